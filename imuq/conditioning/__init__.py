@@ -1,0 +1,1 @@
+"""Samples to samples: clock repair, axes, calibration, rest and health checks."""

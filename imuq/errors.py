@@ -1,0 +1,35 @@
+"""What imuq raises. A message names the place, the cause and the remedy."""
+
+import importlib
+from types import ModuleType
+
+
+class ImuqError(Exception):
+    """Bad data or a bad device. A command exits with status 1."""
+
+
+class UsageError(ImuqError, ValueError):
+    """An option or argument that cannot be right, whatever the data. A command exits with 2."""
+
+
+class ImuqWarning(UserWarning):
+    """How the Python API reports what a command prints as `warning:`."""
+
+
+def printable(text: str, limit: int | None = None) -> str:
+    """Escape whatever a terminal would act on, and cut the text to `limit` characters."""
+    if limit is not None and len(text) > limit:
+        text = text[: limit - 1] + "…"
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a module that comes with an extra, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImuqError(
+            f"{purpose} needs {package}, from the extra imuq[{extra}]. Install it with "
+            f"`pip install {package}`, or `pip install '.[{extra}]'` in imuq's folder."
+        ) from error

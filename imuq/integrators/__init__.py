@@ -1,0 +1,1 @@
+"""Samples to attitude: step rules, the running product, the Kalman filter and its smoother."""

@@ -1,0 +1,1 @@
+"""Bytes to samples or tracks: tables, columns, units, known loggers, bags, serial protocols."""

@@ -1,0 +1,59 @@
+"""What every format is reduced to before its columns and units are worked out.
+
+A text table, a bag, a flight log and a serial protocol all give a Heading, then Rows. A format
+that fixes a unit says so in the name, as a header would: `gyro x (deg/s)`, `time (us)`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from imuq.blocks import Integers
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What a source says about its columns."""
+
+    source: str
+    """The file or port, as the user named it."""
+    format: str
+    """For the summary, such as `WitMotion 11-byte frames`."""
+    names: tuple[str, ...]
+    """One for each column; empty where it has none."""
+    preamble: tuple[str, ...] = ()
+    """The text above the data, which may state the rate, a scale or the logger."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Consecutive rows of a source."""
+
+    columns: Mapping[int, NDArray[Any]]
+    """By position from 0. float64 with NaN for what is missing or unreadable; int64 where all
+    values are whole and float64 might round them; or objects (str) for text such as dates."""
+    lines: Integers | None = None
+    """Each row's line in a text source, from 1."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    @classmethod
+    def of(cls, table: NDArray[Any], lines: Integers | None = None) -> "Rows":
+        """From a (rows, columns) array."""
+        return cls(dict(enumerate(table.T)), lines)
+
+    def take(self, rows: slice | NDArray[Any]) -> "Rows":
+        """The chosen rows."""
+        columns = {index: column[rows] for index, column in self.columns.items()}
+        return Rows(columns, None if self.lines is None else self.lines[rows])
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        """All the rows of the parts, in the columns that the last one has."""
+        columns = {i: np.concatenate([p.columns[i] for p in parts]) for i in parts[-1].columns}
+        lines = [part.lines for part in parts if part.lines is not None]
+        return cls(columns, np.concatenate(lines) if lines else None)

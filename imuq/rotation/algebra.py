@@ -1,0 +1,91 @@
+"""Quaternion algebra."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+
+IDENTITY: Floats = np.array([1.0, 0.0, 0.0, 0.0])
+IDENTITY.flags.writeable = False
+
+
+def components(array: ArrayLike) -> Floats:
+    """The last axis first, so that `w, x, y, z = components(q)`."""
+    return np.moveaxis(np.asarray(array, dtype=np.float64), -1, 0)
+
+
+def length(array: ArrayLike) -> Floats:
+    """Euclidean length along the last axis, which is kept so that the result broadcasts."""
+    array = np.asarray(array, dtype=np.float64)
+    squares: Floats = np.einsum("...i,...i->...", array, array)
+    return np.sqrt(squares)[..., None]
+
+
+def multiply(p: ArrayLike, q: ArrayLike) -> Floats:
+    """The Hamilton product p q (ij = k): the rotation q, then the rotation p."""
+    pw, px, py, pz = components(p)
+    qw, qx, qy, qz = components(q)
+    return np.stack(
+        [
+            pw * qw - px * qx - py * qy - pz * qz,
+            pw * qx + px * qw + py * qz - pz * qy,
+            pw * qy - px * qz + py * qw + pz * qx,
+            pw * qz + px * qy - py * qx + pz * qw,
+        ],
+        axis=-1,
+    )
+
+
+def conjugate(q: ArrayLike) -> Floats:
+    """q* = (w, −x, −y, −z)."""
+    return np.asarray(q, dtype=np.float64) * np.array([1.0, -1.0, -1.0, -1.0])
+
+
+def inverse(q: ArrayLike) -> Floats:
+    """q⁻¹ = q* / |q|²."""
+    return conjugate(q) / length(q) ** 2
+
+
+def normalize(q: ArrayLike) -> Floats:
+    """q / |q|."""
+    return np.asarray(q, dtype=np.float64) / length(q)
+
+
+def exp(q: ArrayLike) -> Floats:
+    """exp (w, v) = eʷ (cos |v|, v sin |v| / |v|)."""
+    q = np.asarray(q, dtype=np.float64)
+    angle = length(q[..., 1:])
+    unit = np.concatenate([np.cos(angle), q[..., 1:] * np.sinc(angle / np.pi)], axis=-1)
+    return unit * np.exp(q[..., :1])
+
+
+def polar(q: ArrayLike) -> tuple[Floats, Floats]:
+    """The unit axis u and the angle φ in [0, π] of q = |q| (cos φ, u sin φ). u is x for real q."""
+    q = np.asarray(q, dtype=np.float64)
+    sine = length(q[..., 1:])
+    axis = np.where(sine == 0, [1.0, 0.0, 0.0], q[..., 1:] / np.where(sine == 0, 1.0, sine))
+    return axis, np.arctan2(sine, q[..., :1])
+
+
+def log(q: ArrayLike) -> Floats:
+    """log q = (ln |q|, u φ), the inverse of `exp`."""
+    axis, angle = polar(q)
+    return np.concatenate([np.log(length(q)), axis * angle], axis=-1)
+
+
+def power(q: ArrayLike, exponent: ArrayLike) -> Floats:
+    """qᵗ = exp(t log q): the same axis and t times the angle."""
+    return exp(log(q) * np.asarray(exponent, dtype=np.float64)[..., None])
+
+
+def rotate(q: ArrayLike, vector: ArrayLike) -> Floats:
+    """q v q* for unit q: body coordinates to world coordinates."""
+    q, vector = np.asarray(q, dtype=np.float64), np.asarray(vector, dtype=np.float64)
+    twice_cross = 2 * np.cross(q[..., 1:], vector)
+    return vector + q[..., :1] * twice_cross + np.cross(q[..., 1:], twice_cross)
+
+
+def angle_between(p: ArrayLike, q: ArrayLike) -> Floats:
+    """The angle in [0, π] of the rotation that takes one attitude to the other."""
+    difference = multiply(conjugate(p), q)
+    return 2 * np.arctan2(length(difference[..., 1:])[..., 0], np.abs(difference[..., 0]))

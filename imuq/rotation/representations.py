@@ -1,0 +1,71 @@
+"""Quaternions to and from matrices and the axis-and-angle family."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from imuq.rotation.algebra import Floats, components, length, normalize, polar
+
+
+def shortest(q: ArrayLike) -> Floats:
+    """Of q and −q, which are one attitude, the one that turns by at most 180°."""
+    q = np.asarray(q, dtype=np.float64)
+    return np.where(q[..., :1] < 0, -q, q)
+
+
+def to_axis_angle(q: ArrayLike) -> tuple[Floats, Floats]:
+    """The unit axis and the angle in [0, π]. The axis of no rotation is x."""
+    axis, half_angle = polar(shortest(q))
+    return axis, 2 * half_angle[..., 0]
+
+
+def from_axis_angle(axis: ArrayLike, angle: ArrayLike) -> Floats:
+    """(cos θ/2, u sin θ/2). The axis may have any length; a zero one gives no rotation."""
+    size = length(axis)
+    unit = np.asarray(axis, dtype=np.float64) / np.where(size == 0, 1.0, size)
+    return from_rotvec(unit * np.asarray(angle, dtype=np.float64)[..., None])
+
+
+def to_rotvec(q: ArrayLike) -> Floats:
+    """The rotation vector u θ, with θ in [0, π]."""
+    axis, angle = to_axis_angle(q)
+    return axis * angle[..., None]
+
+
+def from_rotvec(rotvec: ArrayLike) -> Floats:
+    """exp(½ u θ)."""
+    half = 0.5 * np.asarray(rotvec, dtype=np.float64)
+    angle = length(half)
+    return np.concatenate([np.cos(angle), half * np.sinc(angle / np.pi)], axis=-1)
+
+
+def to_matrix(q: ArrayLike) -> Floats:
+    """The (..., 3, 3) matrix R of unit q, with v_world = R v_body."""
+    w, x, y, z = components(q)
+    rows = [
+        [1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)],
+        [2 * (x * y + w * z), 1 - 2 * (x * x + z * z), 2 * (y * z - w * x)],
+        [2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)],
+    ]
+    return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+
+def from_matrix(matrix: ArrayLike) -> Floats:
+    """The quaternion of a rotation matrix, with w ≥ 0.
+
+    R gives the outer product 4 q qᵀ. Its row with the largest diagonal entry is the multiple of q
+    that is furthest from zero, so the result is accurate at every angle (Shepperd's method).
+    """
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = np.moveaxis(
+        np.asarray(matrix, dtype=np.float64), (-2, -1), (0, 1)
+    )
+    outer = np.array(
+        [
+            [1 + xx + yy + zz, zy - yz, xz - zx, yx - xy],
+            [zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx],
+            [xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy],
+            [yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz],
+        ]
+    )
+    largest = np.einsum("ii...->i...", outer).argmax(axis=0)
+    row = np.take_along_axis(outer, largest[None, None], axis=0)[0]
+    return shortest(normalize(np.moveaxis(row, 0, -1)))

@@ -1,0 +1,1 @@
+"""Exact motions, sensor errors and an emulated device."""

@@ -1,0 +1,1 @@
+"""Tracks to files, pictures and the live view."""
