@@ -4,7 +4,7 @@ A text table, a bag, a flight log and a serial protocol all give a Heading, then
 that fixes a unit says so in the name, as a header would: `gyro x (deg/s)`, `time (us)`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,3 +57,13 @@ class Rows:
         columns = {i: np.concatenate([p.columns[i] for p in parts]) for i in parts[-1].columns}
         lines = [part.lines for part in parts if part.lines is not None]
         return cls(columns, np.concatenate(lines) if lines else None)
+
+
+@dataclass
+class Sheet:
+    """An open source."""
+
+    heading: Heading
+    rows: Iterator[Rows]
+    wanted: Collection[int] | None = None
+    """Once set, the source may leave other columns out of later rows, to save time."""
