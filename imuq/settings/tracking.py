@@ -1,8 +1,10 @@
 """How to turn samples into attitude."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from imuq.errors import UsageError
 from imuq.settings.checks import numbers, one_of
@@ -11,6 +13,16 @@ METHODS = ("euler", "exp", "coning", "rk4", "magnus")
 RATE_FRAMES = ("body", "world")
 FUSIONS = ("6d", "9d")
 WORLDS = ("enu", "ned", "nwu")
+
+UNIT_LENGTH_TOLERANCE = 0.02
+"""Lets a start pose be typed to two digits, as in 0.7,0,0,0.7."""
+
+
+class Span(NamedTuple):
+    """Seconds, counted from a log's first sample."""
+
+    start: float
+    end: float
 
 
 @dataclass(frozen=True)
@@ -37,3 +49,74 @@ class TrackSettings:
             raise UsageError("--initial and --initial-euler both set the start pose. Give one.")
         if self.initial_euler is not None:
             numbers("--initial-euler", self.initial_euler, "ROLL,PITCH,YAW")
+        if self.initial is not None and not self.starts_level:
+            parse_initial(self.initial)
+        if self.bias is not None:
+            parse_bias(self.bias)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        for option, given in ("--smooth", self.smooth), ("--uncertainty", self.uncertainty):
+            if given and not self.fuse:
+                raise UsageError(f"{option} is part of fusion. Add --fuse 6d or --fuse 9d.")
+        for option, value in ("--fuse", self.fuse), ("--calibration", self.calibration):
+            if value and self.rate_frame == "world":
+                raise UsageError(
+                    f"{option} needs the rates that a gyro measures, which are in the body frame. "
+                    f"Drop {option} or --rate-frame world."
+                )
+
+    @property
+    def starts_level(self) -> bool:
+        """Whether the start pose is to come from gravity."""
+        return isinstance(self.initial, str) and self.initial == "level"
+
+    def require_live(self) -> None:
+        """Refuse the choices that need the whole log."""
+        if self.smooth:
+            raise UsageError(
+                "--smooth needs later samples, so it cannot run live. "
+                "Record with --record, then give the recording to `imuq integrate --smooth`."
+            )
+        if self.bias is not None and isinstance(parse_bias(self.bias), Span):
+            raise UsageError(
+                "--bias START:END needs the whole log, so it cannot run live. "
+                "Give --bias auto and hold the sensor still at the start."
+            )
+
+
+def parse_initial(value: str | Sequence[float]) -> tuple[float, ...]:
+    """The unit quaternion that --initial gives."""
+    try:
+        q = numbers("--initial", value, "W,X,Y,Z")
+    except UsageError:
+        raise UsageError(
+            f"--initial is {value!r}. Give a quaternion W,X,Y,Z or the word level; "
+            "for angles, use --initial-euler ROLL,PITCH,YAW."
+        ) from None
+    size = math.hypot(*q)
+    if abs(size - 1) > UNIT_LENGTH_TOLERANCE:
+        raise UsageError(
+            f"--initial has length {size:.3g}, but an attitude's quaternion has length 1. "
+            "Check the four numbers, or give angles with --initial-euler ROLL,PITCH,YAW."
+        )
+    return tuple(part / size for part in q)
+
+
+def parse_bias(value: str | Sequence[float]) -> str | Span | tuple[float, ...]:
+    """The word auto, a span (either end may be left open) or three rates."""
+    if isinstance(value, str) and value == "auto":
+        return value
+    try:
+        if not isinstance(value, str) or ":" not in value:
+            return numbers("--bias", value, "X,Y,Z")
+        start, end = value.split(":")
+        span = Span(float(start or 0), float(end or math.inf))
+    except ValueError:
+        raise UsageError(
+            f"--bias is {value!r}. Give auto, three rates such as 0.01,-0.02,0, "
+            "or the seconds of a rest such as 0:5."
+        ) from None
+    if not 0 <= span.start < span.end:
+        raise UsageError(f"--bias is {value!r}. Give START:END with 0 ≤ START < END, in seconds.")
+    return span

@@ -1,0 +1,125 @@
+"""A simulated IMU: exact readings of a motion, then the errors of a real sensor."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from imuq.blocks import BLOCK_ROWS, Floats
+from imuq.rotation import conjugate, rotate
+from imuq.samples import GRAVITY, Samples
+from imuq.simulation.motions import Motion, Vector
+from imuq.track import Track
+
+MAGNETIC_FIELD = (0.0, 20.0, -44.0)
+"""East, north and up, µT: about that of central Europe."""
+QUADRATURE_POINTS = 5
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """How a sensor samples, and its errors. The defaults are a perfect one.
+
+    The gyro reads (I + diag(scale) + [misalignment]×) ω + bias + walk + noise.
+    """
+
+    rate: float = 100.0
+    """Hz."""
+    averaging: bool = False
+    """Whether a gyro sample is the mean over the interval that it ends, or the rate at its time."""
+    noise: float = 0.0
+    """The gyro's white noise density, rad/s/√Hz."""
+    bias: Vector = (0.0, 0.0, 0.0)
+    """rad/s."""
+    bias_walk: float = 0.0
+    """rad/s/√s."""
+    scale: Vector = (0.0, 0.0, 0.0)
+    """0.01 reads 1 % too much."""
+    misalignment: Vector = (0.0, 0.0, 0.0)
+    """A small rotation vector, rad."""
+    clip: float = math.inf
+    """The gyro's range, rad/s."""
+    jitter: float = 0.0
+    """Samples are taken, and truly stamped, up to this part of a step early or late. Under ½."""
+    accel_noise: float = 0.0
+    """m/s²/√Hz."""
+    mag_noise: float = 0.0
+    """µT/√Hz."""
+
+    @property
+    def gain(self) -> Floats:
+        """The matrix that takes the true rate to the gyro's reading."""
+        return np.eye(3) + np.diag(self.scale) + np.cross(np.eye(3), self.misalignment)
+
+
+PERFECT = Sensor()
+
+
+def simulate(
+    motion: Motion, duration: float, sensor: Sensor = PERFECT, seed: int = 0
+) -> tuple[Samples, Track]:
+    """The samples from t = 0 to `duration` seconds, and the true track."""
+    samples, tracks = zip(*stream(motion, duration, sensor, seed), strict=True)
+    return Samples.join(samples), Track.join(tracks)
+
+
+def stream(
+    motion: Motion,
+    duration: float,
+    sensor: Sensor = PERFECT,
+    seed: int = 0,
+    rows: int = BLOCK_ROWS,
+) -> Iterator[tuple[Samples, Track]]:
+    """`simulate`, a block at a time. `duration` may be infinite; `rows` changes no value."""
+    clock_random, *error_randoms = np.random.default_rng(seed).spawn(5)
+    errors = _Errors(sensor, *error_randoms)
+    first, previous = 0, 0.0
+    while len(index := _indices(first, rows, duration * sensor.rate)):
+        shifts = clock_random.uniform(-sensor.jitter, sensor.jitter, len(index)) * (index > 0)
+        t = (index + shifts) / sensor.rate
+        starts = np.append(previous, t[:-1])
+        gyro = _mean_rate(motion, starts, t) if sensor.averaging else motion.rate(t)
+        q = motion.attitude(t)
+        accel = rotate(conjugate(q), motion.acceleration(t) + np.array([0.0, 0.0, GRAVITY]))
+        yield errors.read(t, gyro, accel, rotate(conjugate(q), MAGNETIC_FIELD)), Track(t, q=q)
+        first, previous = first + rows, t[-1]
+
+
+def _indices(first: int, rows: int, last: float) -> Floats:
+    index = np.arange(first, first + rows, dtype=np.float64)
+    return index[index <= last + 1e-6]  # duration × rate may round to just under a whole number.
+
+
+def _mean_rate(motion: Motion, starts: Floats, ends: Floats) -> Floats:
+    """By Gauss–Legendre quadrature."""
+    nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE_POINTS)
+    rates = [motion.rate(starts + (ends - starts) * (node + 1) / 2) for node in nodes]
+    return np.einsum("k,kni->ni", weights / 2, rates)
+
+
+@dataclass
+class _Errors:
+    """Each error has its own generator, so that adding one leaves the others as they were."""
+
+    sensor: Sensor
+    gyro: np.random.Generator
+    walk: np.random.Generator
+    accel: np.random.Generator
+    mag: np.random.Generator
+    walked: Floats | float = 0.0
+
+    def read(self, t: Floats, rate: Floats, force: Floats, field: Floats) -> Samples:
+        sensor, shape, root_rate = self.sensor, rate.shape, math.sqrt(self.sensor.rate)
+        strides = self.walk.normal(0, sensor.bias_walk / root_rate, shape)
+        strides[0] += self.walked
+        walk = strides.cumsum(axis=0)
+        self.walked = walk[-1]
+        gyro = np.einsum("ij,nj->ni", sensor.gain, rate) + sensor.bias + walk
+        gyro += self.gyro.normal(0, sensor.noise * root_rate, shape)
+        return Samples(
+            t,
+            gyro=gyro.clip(-sensor.clip, sensor.clip),
+            accel=force + self.accel.normal(0, sensor.accel_noise * root_rate, shape),
+            mag=field + self.mag.normal(0, sensor.mag_noise * root_rate, shape),
+        )
