@@ -1,0 +1,93 @@
+"""One look for every picture.
+
+The colours are Okabe and Ito's, which colour-blind readers can tell apart. Whatever has a colour
+of its own also has a dash pattern, a hatch or a label, so that it survives black-and-white print.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from cycler import cycler
+
+from imuq.errors import printable
+
+INK, GREY, FAINT = "#222222", "#777777", "#dddddd"
+RED, GREEN, BLUE = "#d55e00", "#009e73", "#0072b2"
+ORANGE, PURPLE, SKY = "#e69f00", "#cc79a7", "#56b4e9"
+
+SOLID, DASHED, DOTTED = "-", (0, (5, 1.2)), (0, (1.2, 1))
+DASH_DOT, DASH_DOT_DOT, SHORT = (0, (5, 1, 1, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (2.5, 1.5))
+
+XYZ: tuple[dict[str, Any], ...] = (
+    {"color": RED, "linestyle": SOLID},
+    {"color": GREEN, "linestyle": DASHED},
+    {"color": BLUE, "linestyle": DASH_DOT},
+)
+"""Line properties for whatever belongs to the x, y and z axes."""
+
+SERIES: tuple[dict[str, Any], ...] = (
+    {"color": BLUE, "linestyle": SOLID},
+    {"color": ORANGE, "linestyle": DASHED},
+    {"color": INK, "linestyle": DOTTED},
+    {"color": PURPLE, "linestyle": DASH_DOT},
+    {"color": GREEN, "linestyle": SHORT},
+    {"color": RED, "linestyle": DASH_DOT_DOT},
+)
+"""Line properties for anything else, such as overlaid tracks."""
+
+LABEL_CHARACTERS = 60
+
+_SETTINGS: dict[Any, Any] = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 8),
+    "axes.prop_cycle": cycler(color=[line["color"] for line in SERIES]),
+    "axes.edgecolor": GREY,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": "medium",
+    "axes.titlelocation": "left",
+    "figure.constrained_layout.use": True,
+    "figure.titlesize": "large",
+    "font.size": 9,
+    "grid.color": FAINT,
+    "grid.linewidth": 0.5,
+    "hatch.linewidth": 0.5,
+    "legend.frameon": False,
+    "legend.handlelength": 2.4,
+    "lines.linewidth": 1.2,
+    "pdf.fonttype": 42,  # TrueType, since publishers refuse Type 3 fonts.
+    "savefig.dpi": 150,
+    "xtick.color": GREY,
+    "xtick.labelcolor": INK,
+    "ytick.color": GREY,
+    "ytick.labelcolor": INK,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Make, draw and save figures in here.
+
+    No text is parsed as mathematics, so a logarithmic axis needs a plain formatter, such as
+    `axis.set_major_formatter("{x:g}")`.
+    """
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        yield
+
+
+def plain(text: object) -> str:
+    """A user's text as a title or legend entry. A long one keeps its end, where paths differ."""
+    shown = printable(str(text))
+    if len(shown) > LABEL_CHARACTERS:
+        shown = "…" + shown[1 - LABEL_CHARACTERS :]
+    # A legend leaves out labels that start with an underscore.
+    return "\N{ZERO WIDTH SPACE}" + shown if shown.startswith("_") else shown
