@@ -15,33 +15,52 @@ from imuq.rotation.algebra import (
     power,
     rotate,
 )
-from imuq.rotation.euler import from_euler, to_euler
+from imuq.rotation.euler import from_euler, from_sequence, to_euler, to_sequence, unwrap
+from imuq.rotation.interpolation import continuous, nlerp, slerp
+from imuq.rotation.kinematics import mean_rates
 from imuq.rotation.representations import (
     from_axis_angle,
+    from_gibbs,
     from_matrix,
+    from_mrp,
     from_rotvec,
     to_axis_angle,
+    to_gibbs,
     to_matrix,
+    to_mrp,
     to_rotvec,
 )
+from imuq.rotation.worlds import between_worlds
 
 __all__ = [
     "IDENTITY",
     "angle_between",
+    "between_worlds",
     "conjugate",
+    "continuous",
     "exp",
     "from_axis_angle",
     "from_euler",
+    "from_gibbs",
     "from_matrix",
+    "from_mrp",
     "from_rotvec",
+    "from_sequence",
     "inverse",
     "log",
+    "mean_rates",
     "multiply",
+    "nlerp",
     "normalize",
     "power",
     "rotate",
+    "slerp",
     "to_axis_angle",
     "to_euler",
+    "to_gibbs",
     "to_matrix",
+    "to_mrp",
     "to_rotvec",
+    "to_sequence",
+    "unwrap",
 ]

@@ -1,4 +1,8 @@
-"""Quaternions to and from Euler angles."""
+"""Quaternions to and from Euler angles.
+
+A sequence is named as in scipy: `ZYX` turns about the body's moving axes (intrinsic) and `zyx`
+about the world's fixed axes (extrinsic). An extrinsic sequence is the intrinsic one backwards.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,28 +12,61 @@ from imuq.rotation.representations import from_rotvec
 
 POLE = 1e-8
 """Within about this many radians of gimbal lock, the attitude counts as being at it."""
+TURN = 2 * np.pi
 
 
 def to_euler(q: ArrayLike) -> Floats:
     """(roll, pitch, yaw) of the intrinsic Z-Y-X sequence. At pitch ±90°, roll is 0."""
-    w, x, y, z = components(q)
-    # With s = (yaw + roll) / 2 and d = (yaw − roll) / 2, these are (cos s, sin s) and
-    # (cos d, sin d), scaled by factors that vanish at pitch +90° and −90° in turn.
-    cos_s, sin_s, cos_d, sin_d = w - y, z + x, w + y, z - x
-    below, above = np.sqrt(cos_s**2 + sin_s**2), np.sqrt(cos_d**2 + sin_d**2)
-    half_sum, half_difference = np.arctan2(sin_s, cos_s), np.arctan2(sin_d, cos_d)
-    half_sum = np.where(below < POLE, half_difference, half_sum)
-    half_difference = np.where(above < POLE, half_sum, half_difference)
-    pitch = 2 * np.arctan2(above, below) - np.pi / 2
-    angles = np.array([half_sum - half_difference, pitch, half_sum + half_difference])
-    angles -= 2 * np.pi * np.rint(angles / (2 * np.pi))
-    return np.moveaxis(angles, 0, -1)
+    return to_sequence(q, "ZYX")[..., ::-1]
 
 
 def from_euler(angles: ArrayLike) -> Floats:
     """The quaternion of (roll, pitch, yaw) in the intrinsic Z-Y-X sequence."""
-    roll, pitch, yaw = (
-        from_rotvec(angle[..., None] * axis)
-        for angle, axis in zip(components(angles), np.eye(3), strict=True)
-    )
-    return multiply(multiply(yaw, pitch), roll)
+    return from_sequence(angles, "xyz")
+
+
+def to_sequence(q: ArrayLike, sequence: str) -> Floats:
+    """The three angles in the sequence's order. At gimbal lock the third is 0.
+
+    The outer angles lie in [−π, π]. The middle one lies in [−π/2, π/2], or in [0, π] if the first
+    axis is also the last. The method is Bernardes and Viollet's (PLoS ONE 17(11), 2022).
+    """
+    intrinsic = sequence.isupper()
+    i, j, k = ("xyz".index(axis) for axis in sequence.lower()[:: -1 if intrinsic else 1])
+    w, *vector = components(q)
+    cyclic = (j - i) % 3 == 1
+    a, b, c, d = w, vector[i], vector[j], vector[3 - i - j]
+    if not cyclic:
+        d = -d
+    if i != k:  # A quarter turn about the middle axis makes the last axis the same as the first.
+        a, b, c, d = a - c, b + d, c + a, d - b
+    # (a, b) points along half the sum of the outer angles and (c, d) along half their difference.
+    # Each vanishes at one of the poles.
+    near, far = np.sqrt(a * a + b * b), np.sqrt(c * c + d * d)
+    half_sum, half_difference = np.arctan2(b, a), np.arctan2(d, c)
+    if np.any(np.minimum(near, far) < POLE):
+        sign = 1 if intrinsic else -1
+        half_sum = np.where(near < POLE, sign * half_difference, half_sum)
+        half_difference = np.where(far < POLE, sign * half_sum, half_difference)
+    middle, last = 2 * np.arctan2(far, near), half_sum + half_difference
+    if i != k:
+        middle, last = middle - np.pi / 2, last if cyclic else -last
+    angles = np.array([half_sum - half_difference, middle, last])
+    angles[::2] -= TURN * np.rint(angles[::2] / TURN)
+    return np.moveaxis(angles[::-1] if intrinsic else angles, 0, -1)
+
+
+def from_sequence(angles: ArrayLike, sequence: str) -> Floats:
+    """The quaternion of three angles in the sequence's order."""
+    turns = [
+        from_rotvec(angle[..., None] * np.eye(3)["xyz".index(axis)])
+        for angle, axis in zip(components(angles), sequence.lower(), strict=True)
+    ]
+    left, middle, right = turns if sequence.isupper() else turns[::-1]
+    return multiply(multiply(left, middle), right)
+
+
+def unwrap(angles: Floats, previous: Floats | None = None) -> Floats:
+    """Add whole turns to (n, k) angles, so that no row is over π from the row before it."""
+    steps = np.diff(angles, axis=0, prepend=angles[:1] if previous is None else previous[None])
+    return angles - TURN * np.cumsum(np.rint(steps / TURN), axis=0)

@@ -5,6 +5,9 @@ from numpy.typing import ArrayLike
 
 from imuq.rotation.algebra import Floats, components, length, normalize, polar
 
+GIBBS_LIMIT = 1e12
+"""The length that stands for infinity in the Gibbs vector of a half turn."""
+
 
 def shortest(q: ArrayLike) -> Floats:
     """Of q and −q, which are one attitude, the one that turns by at most 180°."""
@@ -36,6 +39,29 @@ def from_rotvec(rotvec: ArrayLike) -> Floats:
     half = 0.5 * np.asarray(rotvec, dtype=np.float64)
     angle = length(half)
     return np.concatenate([np.cos(angle), half * np.sinc(angle / np.pi)], axis=-1)
+
+
+def to_gibbs(q: ArrayLike) -> Floats:
+    """The Gibbs vector u tan(θ/2). At 180° its length is GIBBS_LIMIT, so the axis survives."""
+    q = shortest(q)
+    return q[..., 1:] / np.maximum(q[..., :1], 1 / GIBBS_LIMIT)
+
+
+def from_gibbs(gibbs: ArrayLike) -> Floats:
+    """(1, g) / √(1 + |g|²)."""
+    return normalize(np.insert(np.asarray(gibbs, dtype=np.float64), 0, 1.0, axis=-1))
+
+
+def to_mrp(q: ArrayLike) -> Floats:
+    """The modified Rodrigues parameters u tan(θ/4), of length at most 1."""
+    q = shortest(q)
+    return q[..., 1:] / (1 + q[..., :1])
+
+
+def from_mrp(mrp: ArrayLike) -> Floats:
+    """(1 − |p|², 2 p) / (1 + |p|²)."""
+    square = length(mrp) ** 2
+    return np.concatenate([1 - square, 2 * np.asarray(mrp)], axis=-1) / (1 + square)
 
 
 def to_matrix(q: ArrayLike) -> Floats:

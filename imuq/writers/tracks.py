@@ -1,37 +1,141 @@
-"""Tracks to text."""
+"""Tracks to text, in every form that `--to` names."""
 
-from collections.abc import Iterable
-from typing import BinaryIO
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import BinaryIO, cast
 
 import numpy as np
 
-from imuq.rotation import to_euler
-from imuq.settings.output import OutputSettings
+from imuq.blocks import Floats
+from imuq.report import Report
+from imuq.rotation.forms import (
+    FIXED_FORMS,
+    PER_RADIAN,
+    QUATERNION,
+    SIGMA_NAMES,
+    Form,
+    axis_angle_form,
+    euler_form,
+)
+from imuq.settings.output import WITH_EULER_ANGLES, OutputSettings
 from imuq.track import Track
 from imuq.writers.decimals import Cells, format_rows
+from imuq.writers.derived import Derived, Rates, UnwrappedAngles
+from imuq.writers.edits import Edits, chosen_edits
+
+TIME_DECIMALS = 9
+DEGREE_DECIMALS = 6
+"""At least. Degrees have three decimals fewer than the other values."""
 
 
 class TrackWriter:
-    """Writes a stream of blocks as one track file."""
+    """Writes a stream of blocks as one file, with every output choice applied."""
 
-    def __init__(self, stream: BinaryIO, settings: OutputSettings) -> None:
-        self._stream, self._settings, self._started = stream, settings, False
+    def __init__(
+        self, stream: BinaryIO, settings: OutputSettings, report: Report | None = None
+    ) -> None:
+        self._stream, self._settings = stream, settings
+        self._text: TrackText | None = None
+        self.rows = 0
+        """How many have been written."""
+        edits = chosen_edits(settings, report or Report())
+        if settings.to == "rates":
+            edits.append(Rates(settings.rate_frame))
+        elif settings.unwrap:
+            edits.append(UnwrappedAngles(settings.sequence))
+        self._edits = Edits(*edits)
 
     def write(self, block: Track) -> None:
-        """Write a block now, as a live run needs."""
-        if not self._started:
-            self._stream.write(b"t,qw,qx,qy,qz,roll_deg,pitch_deg,yaw_deg\n")
-            self._started = True
-        cells = [Cells(block.t, 9, b"", block.origin)]
-        cells += [Cells(c, self._settings.precision) for c in block.q.T]
-        cells += [Cells(c, 6) for c in np.degrees(to_euler(block.q)).T]
-        self._stream.write(format_rows(cells))
+        """Write a block now, as a live run needs. Only `rates` and `--zero` hold rows back."""
+        for ready in self._edits.push(block):
+            self._put(ready)
 
     def finish(self) -> None:
         """Write whatever was held back."""
+        for ready in self._edits.flush():
+            self._put(ready)
 
     def write_all(self, blocks: Iterable[Track]) -> None:
         """Write a whole stream and finish."""
         for block in blocks:
             self.write(block)
         self.finish()
+
+    def _put(self, block: Track) -> None:
+        if self._text is None:
+            self._text = TrackText(self._settings, has_sigma=block.sigma is not None)
+            self._stream.write(self._text.header)
+        self._stream.write(self._text.encode(block))
+        self.rows += len(block)
+
+
+class TrackText:
+    """The text of a file. It has no state, so blocks can be encoded in any order, on any thread."""
+
+    def __init__(self, settings: OutputSettings, has_sigma: bool) -> None:
+        self._groups = _groups(settings)
+        if has_sigma and settings.to not in ("rates", "tum"):
+            self._groups.append(
+                _Group("", SIGMA_NAMES, lambda b: np.degrees(cast(Floats, b.sigma)))
+            )
+        names = [name for group in self._groups for name in group.names]
+        in_degrees = max(DEGREE_DECIMALS, settings.precision - 3)
+        self._decimals = [in_degrees if n.endswith("_deg") else settings.precision for n in names]
+        self._json = settings.to == "jsonl"
+        self.header, self._opening, self._ending = b"", b"", b"\n"
+        if self._json:
+            self._opening, self._ending = b'{"t":', b"}\n"
+            self._prefixes = [f',"{name}":'.encode() for name in names]
+        elif settings.to == "tum":
+            self._prefixes = [b" 0 0 0 ", b" ", b" ", b" "]
+        else:
+            self.header = ",".join(["t", *names]).encode() + b"\n"
+            self._prefixes = [b","] * len(names)
+
+    def encode(self, block: Track) -> bytes:
+        """The lines of an edited block."""
+        columns = (column for group in self._groups for column in group.values(block).T)
+        cells = [Cells(block.t, TIME_DECIMALS, self._opening, block.origin)]
+        cells += map(Cells, columns, self._decimals, self._prefixes)
+        text = format_rows(cells, self._ending)
+        return text.replace(b":nan", b":null").replace(b":inf", b":null") if self._json else text
+
+
+def describe(settings: OutputSettings) -> str:
+    """What the columns hold, for a summary."""
+    meaning = "; ".join(group.meaning for group in _groups(settings))
+    return f"TUM trajectory: positions of 0; {meaning}" if settings.to == "tum" else meaning
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Columns that are worked out together."""
+
+    meaning: str
+    names: tuple[str, ...]
+    values: Callable[[Track], Floats]
+
+    @classmethod
+    def of(cls, form: Form) -> "_Group":
+        return cls(form.meaning, form.names, lambda block: form.encode(block.q))
+
+    @classmethod
+    def derived(cls, meaning: str, names: Iterable[str], scale: float = 1.0) -> "_Group":
+        return cls(meaning, tuple(names), lambda block: cast(Derived, block).values * scale)
+
+
+def _groups(settings: OutputSettings) -> list[_Group]:
+    unit = "rad" if settings.radians else "deg"
+    if settings.to in WITH_EULER_ANGLES:
+        form = euler_form(settings.sequence, unit)
+        angles = _Group.of(form)
+        if settings.unwrap:
+            angles = _Group.derived(f"{form.meaning}, unwrapped", form.names, PER_RADIAN[unit])
+        return [angles] if settings.to == "euler" else [_Group.of(QUATERNION), angles]
+    if settings.to == "rates":
+        frame = settings.rate_frame
+        names = [f"omega_{frame}_{axis}_rad_s" for axis in "xyz"]
+        names += [f"alpha_{frame}_{axis}_rad_s2" for axis in "xyz"]
+        return [_Group.derived(f"angular velocity and acceleration in the {frame} frame", names)]
+    forms = {**FIXED_FORMS, "axis-angle": axis_angle_form(unit), "tum": FIXED_FORMS["xyzw"]}
+    return [_Group.of(forms[settings.to])]

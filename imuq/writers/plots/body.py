@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.patches import FancyArrowPatch, Polygon
+from matplotlib.patches import FancyArrowPatch
 
 from imuq.blocks import Floats
 from imuq.rotation import to_matrix
@@ -16,11 +16,9 @@ NORMALS = np.concatenate([np.eye(3), -np.eye(3)])
 _SQUARE = np.array([[1, -1, -1], [1, 1, -1], [1, 1, 1], [1, -1, 1]])
 FACES = HALF_SIZE * [sign * np.roll(_SQUARE, axis, 1) for sign in (1, -1) for axis in range(3)]
 """(6, 4, 3) corners, in the order of NORMALS."""
-POINTER = HALF_SIZE * [[0.85, 0, 1], [0.3, 0.45, 1], [0.3, -0.45, 1]]
-"""A triangle on the +z face that points along x."""
 LIGHT = np.array([-0.36, 0.8, 0.48])
 """Where the light comes from: right, up, towards the viewer."""
-BEHIND, BOARD, ON_BOARD, IN_FRONT = 3, 4, 5, 6
+BEHIND, BOARD, IN_FRONT = 3, 4, 5
 
 
 class Body:
@@ -29,7 +27,6 @@ class Body:
     def __init__(self, axes: Axes, world: str = "enu") -> None:
         self._scene = Scene(axes, world)
         self._faces = PolyCollection([], edgecolors=INK, linewidths=0.7, zorder=BOARD)
-        self._pointer = Polygon(POINTER[:, :2], color=XYZ[0]["color"], zorder=ON_BOARD)
         self._arrows = [
             FancyArrowPatch(
                 (0, 0), (0, 0), arrowstyle="-|>", mutation_scale=14, shrinkA=0, shrinkB=0,
@@ -42,8 +39,8 @@ class Body:
             for name, line in zip("xyz", XYZ, strict=True)
         ]
         axes.add_collection(self._faces, autolim=False)
-        for patch in self._pointer, *self._arrows:
-            axes.add_patch(patch)
+        for arrow in self._arrows:
+            axes.add_patch(arrow)
 
     def pose(self, q: Floats) -> list[Artist]:
         """Turn the body to an attitude. Returns what moved, from back to front, for blitting."""
@@ -52,11 +49,10 @@ class Body:
         facing = normals[:, 2] > 0
         self._faces.set_verts(list((FACES[facing] @ seen)[..., :2]))
         self._faces.set_facecolor([f"{0.76 + 0.2 * lit:.3f}" for lit in normals[facing] @ LIGHT])
-        self._pointer.set(xy=(POINTER @ seen)[:, :2], visible=bool(facing[2]))
         for axis, (arrow, name) in enumerate(zip(self._arrows, self._names, strict=True)):
             tip, depth = seen[axis, :2], IN_FRONT if facing[axis] else BEHIND
             arrow.set_positions(tuple(HALF_SIZE[axis] * tip), tuple(tip))
             arrow.set_zorder(depth)
             name.set(position=tuple(1.1 * tip), zorder=depth)
-        moved: list[Artist] = [self._faces, self._pointer, *self._arrows, *self._names]
+        moved: list[Artist] = [self._faces, *self._arrows, *self._names]
         return sorted(moved, key=Artist.get_zorder)

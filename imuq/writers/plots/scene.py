@@ -45,5 +45,5 @@ class Scene:
 
 def circle(first: ArrayLike, second: ArrayLike) -> Floats:
     """Points on the circle that has these two perpendicular radii."""
-    angle = np.linspace(0, 2 * np.pi, 121)
-    return np.outer(np.cos(angle), first) + np.outer(np.sin(angle), second)
+    angle = np.linspace(0, 2 * np.pi, 121)[:, None]
+    return np.cos(angle) * np.asarray(first) + np.sin(angle) * np.asarray(second)
