@@ -31,8 +31,9 @@ B = TypeVar("B", bound=Block)
 
 @dataclass(frozen=True, eq=False)
 class Rest:
-    """A span in which the sensor was still. Times are those of `Samples.t`."""
+    """A span in which the sensor was still. Its times are seconds after `origin`."""
 
+    origin: int
     start: float
     end: float
     rate: Floats
@@ -56,6 +57,7 @@ class Rest:
         """This rest and the part that comes straight after it."""
         share = part.duration / (self.duration + part.duration)
         return Rest(
+            self.origin,
             self.start,
             part.end,
             self.rate + share * (part.rate - self.rate),
@@ -143,6 +145,7 @@ def _extend(rest: Rest | None, windows: Windows) -> Rest:
     scatter = windows.count @ (windows.gyro - rate) ** 2 / (len(windows) - 1)
     accel = readings(windows.accel)
     part = Rest(
+        windows.origin,
         float(windows.t[0]),
         float(windows.end[-1]),
         rate,

@@ -4,27 +4,78 @@ import numpy as np
 
 from imuq.blocks import Floats, Mark, Stage
 from imuq.integrators.product import running_product
-from imuq.rotation import IDENTITY, conjugate, normalize
+from imuq.integrators.rules import RULES
+from imuq.rotation import IDENTITY, conjugate
 from imuq.samples import Samples
 from imuq.track import Track
 
 
 class GyroIntegrator(Stage[Samples, Track]):
-    """q[k] = normalize(q[k−1] + ½ Δt q[k−1] ω′[k]), holding the attitude across gaps.
+    """q[k] = q[k−1] d[k], with d from a step rule, holding the attitude across gaps.
 
     With world-frame rates q̇ = ½ ω q, so q* follows the body-frame equation with rate −ω.
+    A rule that looks ahead holds that many rows back until the next block.
     """
 
-    def __init__(self, start: Floats = IDENTITY, rate_frame: str = "body") -> None:
+    def __init__(
+        self, start: Floats = IDENTITY, rate_frame: str = "body", method: str = "euler"
+    ) -> None:
+        self._rule = RULES[method]
         self._world = rate_frame == "world"
         self._q = conjugate(start) if self._world else start
-        self._t: float | None = None
+        self._kept: list[Samples] = []  # Rows that the rule will read again,
+        self._done = 0  # how many of them have left already,
+        self._t: float | None = None  # and the time of the row before them.
 
-    def push(self, block: Samples) -> Track:
-        dt = np.diff(block.t, prepend=block.t[0] if self._t is None else self._t)
-        dt[block.marked(Mark.GAP)] = 0.0
-        steps = np.ones((len(block), 4))
-        steps[:, 1:] = block.gyro * ((-0.5 if self._world else 0.5) * dt)[:, None]
-        q = running_product(self._q, normalize(steps))
-        self._q, self._t = q[-1], block.t[-1]
-        return Track(block.t, block.origin, block.marks, q=conjugate(q) if self._world else q)
+    def push(self, block: Samples) -> Track | None:
+        if self._kept:
+            gyro_only = Samples(block.t, block.origin, block.marks, gyro=block.gyro)
+            block = Samples.join([*self._kept, gyro_only])
+        return self._advance(block, len(block) - self._rule.ahead)
+
+    def flush(self) -> Track | None:
+        return self._advance(self._kept[0], len(self._kept[0])) if self._kept else None
+
+    def _advance(self, samples: Samples, stop: int) -> Track | None:
+        """The track from the first row that has not left, up to `stop`."""
+        rows = slice(self._done, max(stop, self._done))
+        track = None
+        if rows.stop > rows.start:
+            rates = -samples.gyro.T if self._world else samples.gyro.T
+            gibbs = self._rule.steps(self._intervals(samples), rates)
+            q = running_product(self._q, _unit_quaternions(gibbs[:, rows]))
+            self._q = q[-1]
+            marks = None if samples.marks is None else samples.marks[rows]
+            track = Track(
+                samples.t[rows], samples.origin, marks, q=conjugate(q) if self._world else q
+            )
+        self._keep(samples, rows.stop)
+        return track
+
+    def _intervals(self, samples: Samples) -> Floats:
+        t = samples.t
+        dt = np.empty(len(t))
+        dt[0] = 0.0 if self._t is None else t[0] - self._t
+        np.subtract(t[1:], t[:-1], out=dt[1:])
+        if samples.marks is not None:
+            dt[samples.marked(Mark.GAP)] = 0.0
+        return dt
+
+    def _keep(self, samples: Samples, done: int) -> None:
+        first = max(done - self._rule.behind, 0)
+        if first:
+            self._t = samples.t[first - 1]
+        self._done = done - first
+        if first < len(samples):
+            gyro_only = Samples(samples.t, samples.origin, samples.marks, gyro=samples.gyro)
+            self._kept = [gyro_only.take(slice(first, None))]
+
+
+def _unit_quaternions(gibbs: Floats) -> Floats:
+    """(3, n) Gibbs vectors g to the (n, 4) quaternions (1, g) / |(1, g)|."""
+    w = 1 / np.sqrt(1 + np.einsum("in,in->n", gibbs, gibbs))
+    steps = np.empty((len(w), 4))
+    steps[:, 0] = w
+    for axis, component in enumerate(gibbs, start=1):
+        np.multiply(component, w, out=steps[:, axis])
+    return steps

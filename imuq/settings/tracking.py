@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from imuq.errors import UsageError
 from imuq.settings.checks import numbers, one_of
+from imuq.settings.moments import Moment
 
 METHODS = ("euler", "exp", "coning", "rk4", "magnus")
 RATE_FRAMES = ("body", "world")
@@ -18,11 +18,12 @@ UNIT_LENGTH_TOLERANCE = 0.02
 """Lets a start pose be typed to two digits, as in 0.7,0,0,0.7."""
 
 
-class Span(NamedTuple):
-    """Seconds, counted from a log's first sample."""
+@dataclass(frozen=True)
+class Span:
+    """A part of a log. An end that is None is the log's own."""
 
-    start: float
-    end: float
+    start: Moment | None
+    end: Moment | None
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class TrackSettings:
         if self.initial is not None and not self.starts_level:
             parse_initial(self.initial)
         if self.bias is not None:
-            parse_bias(self.bias)
+            _parse_bias(self.bias)
         self._check_combinations()
 
     def _check_combinations(self) -> None:
@@ -71,6 +72,11 @@ class TrackSettings:
         """Whether the start pose is to come from gravity."""
         return isinstance(self.initial, str) and self.initial == "level"
 
+    @property
+    def bias_choice(self) -> str | Span | tuple[float, ...] | None:
+        """The word auto, a span, three rates, or None."""
+        return None if self.bias is None else _parse_bias(self.bias)
+
     def require_live(self) -> None:
         """Refuse the choices that need the whole log."""
         if self.smooth:
@@ -78,7 +84,7 @@ class TrackSettings:
                 "--smooth needs later samples, so it cannot run live. "
                 "Record with --record, then give the recording to `imuq integrate --smooth`."
             )
-        if self.bias is not None and isinstance(parse_bias(self.bias), Span):
+        if isinstance(self.bias_choice, Span):
             raise UsageError(
                 "--bias START:END needs the whole log, so it cannot run live. "
                 "Give --bias auto and hold the sensor still at the start."
@@ -103,20 +109,20 @@ def parse_initial(value: str | Sequence[float]) -> tuple[float, ...]:
     return tuple(part / size for part in q)
 
 
-def parse_bias(value: str | Sequence[float]) -> str | Span | tuple[float, ...]:
-    """The word auto, a span (either end may be left open) or three rates."""
+def _parse_bias(value: str | Sequence[float]) -> str | Span | tuple[float, ...]:
     if isinstance(value, str) and value == "auto":
         return value
     try:
         if not isinstance(value, str) or ":" not in value:
             return numbers("--bias", value, "X,Y,Z")
         start, end = value.split(":")
-        span = Span(float(start or 0), float(end or math.inf))
+        span = Span(Moment.parse("--bias", start or None), Moment.parse("--bias", end or None))
     except ValueError:
         raise UsageError(
             f"--bias is {value!r}. Give auto, three rates such as 0.01,-0.02,0, "
             "or the seconds of a rest such as 0:5."
         ) from None
-    if not 0 <= span.start < span.end:
-        raise UsageError(f"--bias is {value!r}. Give START:END with 0 ≤ START < END, in seconds.")
+    low, high = span.start, span.end
+    if low and high and low.after_first_row == high.after_first_row and low.seconds >= high.seconds:
+        raise UsageError(f"--bias is {value!r}. Give START:END in seconds, with START before END.")
     return span

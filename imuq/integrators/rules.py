@@ -1,0 +1,109 @@
+"""Step rules: the rotation d[k] in q[k] = q[k−1] d[k], from body rates.
+
+A rule takes (n,) steps `dt` and (3, n) rates, where dt[k] ends at rate k and is zero across a gap.
+It returns (3, n) Gibbs vectors g = u tan(θ/2), for d = (1, g) / |(1, g)|. So d has w > 0 however
+long a step is, which keeps the sign of q continuous.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from imuq.blocks import Floats
+from imuq.integrators.rules_interpolation import rates_within
+
+RK4_POINTS = 4
+MAGNUS_POINTS = 8
+GAUSS_NODES = 0.5 + math.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
+GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
+PADE_LIMIT = 0.15
+"""Below this x, a Padé approximant of tan(x) / x is exact to rounding, and three times as quick."""
+
+
+def euler(dt: Floats, rates: Floats) -> Floats:
+    """d = (1, ½ Δt ω′), the textbook update."""
+    return np.multiply(rates, 0.5 * dt, order="C")
+
+
+def exp(dt: Floats, rates: Floats) -> Floats:
+    """d = exp(½ Δt ω′), exact while the axis is fixed and a sample is its interval's mean."""
+    return _gibbs(euler(dt, rates))
+
+
+def coning(dt: Floats, rates: Floats) -> Floats:
+    """`exp` with Bortz's term for a turning axis, from this interval's mean rate and the last's.
+
+    The rotation vector gains Δt[k]³ / 6(Δt[k−1] + Δt[k]) · ω′[k−1] × ω′[k], which for even steps is
+    (1/12) Δθ[k−1] × Δθ[k].
+    """
+    before, now = dt[:-1], dt[1:]
+    weight = np.zeros_like(now)
+    np.divide(now * now * now, 6 * (before + now), out=weight, where=(before > 0) & (now > 0))
+    rotvec = rates * dt
+    rotvec[:, 1:] += weight * _cross(rates[:, :-1], rates[:, 1:])
+    return _gibbs(0.5 * rotvec)
+
+
+def rk4(dt: Floats, rates: Floats) -> Floats:
+    """The classical Runge–Kutta step of ḋ = ½ d ω′ from d = 1, with ω′ at mid-step from a cubic."""
+    (middle,) = rates_within(dt, rates, RK4_POINTS, np.array([0.5]), np.ones(1))
+    a, b, c = (0.5 * dt * rate for rate in (np.roll(rates, 1, axis=1), middle, rates))
+    # The four stages, multiplied out: 6 d = 6 + (a + 4b + c) + (ab + bb + bc) + ½ bb (a + c + ½ ac)
+    bb = -_dot(b, b)
+    scalar = 6 - _dot(b, a + c) + bb * (1 - _dot(a, c) / 4)
+    vector = a + 4 * b + c + _cross(a - c, b) + bb / 2 * (a + c + _cross(a, c) / 2)
+    return vector / scalar
+
+
+def magnus(dt: Floats, rates: Floats) -> Floats:
+    """The Magnus expansion to sixth order, on three Gauss points.
+
+    It follows Blanes, Casas and Ros, BIT 40 (2000). Body rates multiply from the right, so their
+    commutator [a, b] is b × a.
+    """
+    early, middle, late = dt * rates_within(dt, rates, MAGNUS_POINTS, GAUSS_NODES, GAUSS_WEIGHTS)
+    slope = math.sqrt(15) / 3 * (late - early)
+    bend = 10 / 3 * (late - 2 * middle + early)
+    first = _cross(slope, middle)
+    second = _cross(2 * bend + first, middle) / -60
+    rotvec = middle + bend / 12 + _cross(slope + second, first - 20 * middle - bend) / 240
+    return _gibbs(0.5 * rotvec)
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A step rule, and how many samples it may read before and after a step's own."""
+
+    steps: Callable[[Floats, Floats], Floats]
+    behind: int = 0
+    ahead: int = 0
+
+
+RULES = {
+    "euler": Rule(euler),
+    "exp": Rule(exp),
+    "coning": Rule(coning, behind=1),
+    "rk4": Rule(rk4, behind=RK4_POINTS - 1, ahead=RK4_POINTS - 2),
+    "magnus": Rule(magnus, behind=MAGNUS_POINTS - 1, ahead=MAGNUS_POINTS - 2),
+}
+
+
+def _gibbs(half_rotvec: Floats) -> Floats:
+    """u θ/2 to u tan(θ/2), in place."""
+    square = _dot(half_rotvec, half_rotvec)
+    if square.max() < PADE_LIMIT**2:
+        half_rotvec *= ((square - 105) * square + 945) / ((15 * square - 420) * square + 945)
+    else:
+        angle = np.sqrt(square + np.finfo(float).tiny)
+        half_rotvec *= np.tan(angle) / angle
+    return half_rotvec
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    return np.einsum("in,in->n", a, b)
+
+
+def _cross(a: Floats, b: Floats) -> Floats:
+    return np.array([a[j] * b[k] - a[k] * b[j] for j, k in ((1, 2), (2, 0), (0, 1))])
