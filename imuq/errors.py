@@ -5,11 +5,15 @@ from types import ModuleType
 
 
 class ImuqError(Exception):
-    """Bad data or a bad device. A command exits with status 1."""
+    """Bad data or a bad device."""
+
+    exit_status = 1
 
 
 class UsageError(ImuqError, ValueError):
-    """An option or argument that cannot be right, whatever the data. A command exits with 2."""
+    """An option or argument that cannot be right, whatever the data."""
+
+    exit_status = 2
 
 
 class ImuqWarning(UserWarning):

@@ -9,7 +9,7 @@ import click
 
 from imuq import __version__
 from imuq.cli.console import print_error
-from imuq.errors import ImuqError, UsageError
+from imuq.errors import ImuqError
 
 COMMANDS = ("integrate", "live", "plot", "inspect", "calibrate", "compare", "convert", "simulate")
 
@@ -31,7 +31,7 @@ class Commands(click.Group):
             return super().invoke(ctx)
         except ImuqError as error:
             print_error(error)
-            ctx.exit(2 if isinstance(error, UsageError) else 1)
+            ctx.exit(error.exit_status)
         except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             ctx.exit(0)

@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from imuq.blocks import Integers
+from imuq.blocks import Floats, Integers
+from imuq.errors import printable
+from imuq.readers.numerals import parse_number
+
+NO_INTEGER = np.iinfo(np.int64).min
+"""Stands for a missing value in an int64 column."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,18 @@ class Heading:
     preamble: tuple[str, ...] = ()
     """The text above the data, which may state the rate, a scale or the logger."""
 
+    def label(self, column: int) -> str:
+        """What to call a column in a message."""
+        return printable(self.names[column], 48) or f"column {column + 1}"
+
+    def listing(self, most: int = 12) -> str:
+        """The columns, for a message that asks the user to choose."""
+        if not any(self.names):
+            return f"{len(self.names)} columns with no header"
+        labels = [self.label(column) for column in range(len(self.names))]
+        more = f" and {len(labels) - most} more" if len(labels) > most else ""
+        return f"found: {', '.join(labels[:most])}{more}"
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -37,6 +54,8 @@ class Rows:
     values are whole and float64 might round them; or objects (str) for text such as dates."""
     lines: Integers | None = None
     """Each row's line in a text source, from 1."""
+    skipped: tuple[int, ...] = ()
+    """Lines among these that hold text in place of a row, such as a repeated header."""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -56,7 +75,17 @@ class Rows:
         """All the rows of the parts, in the columns that the last one has."""
         columns = {i: np.concatenate([p.columns[i] for p in parts]) for i in parts[-1].columns}
         lines = [part.lines for part in parts if part.lines is not None]
-        return cls(columns, np.concatenate(lines) if lines else None)
+        skipped = tuple(line for part in parts for line in part.skipped)
+        return cls(columns, np.concatenate(lines) if lines else None, skipped)
+
+    def numbers(self, column: int) -> Floats:
+        """A column as float64, with NaN for what is not a number."""
+        values = self.columns[column]
+        if values.dtype == object:
+            return np.array([parse_number(str(value)) for value in values], np.float64)
+        if values.dtype == np.int64:
+            return np.where(values == NO_INTEGER, np.nan, values)
+        return values.astype(np.float64, copy=False)
 
 
 @dataclass

@@ -1,9 +1,28 @@
-"""Columns of numbers to fixed-point text, without a Python call for each number."""
+"""Columns of numbers to fixed-point text, without a Python call for each number.
 
-from collections.abc import Sequence
+Each number is cut into groups of four digits, whose text is looked up in a table. The groups are
+laid side by side in rows of equal length, with zero bytes for the signs and leading digits that are
+not needed, and one pass over the whole block then drops the zero bytes.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
+from functools import cache
+from typing import Any
 
-from imuq.blocks import Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from imuq.blocks import Floats, Integers
+
+GROUP = 10_000
+LARGEST = 1e15
+FEW_ROWS = 24
+"""Fewer rows are quicker to print one by one."""
+
+Piece = bytes | NDArray[Any]
+"""The same text for every row, or for each row the text that one unsigned integer holds."""
 
 
 @dataclass(frozen=True)
@@ -20,12 +39,93 @@ class Cells:
 
 def format_rows(columns: Sequence[Cells], ending: bytes = b"\n") -> bytes:
     """The rows as text. Zero has no sign; values that are not finite print as nan, inf or -inf."""
-    from decimal import Decimal
+    count = len(columns[0].values)
+    if count < FEW_ROWS:
+        rows = zip(*(_one_by_one(cells) for cells in columns), strict=True)
+        return b"".join(b"".join(row) + ending for row in rows)
 
-    def cell(c: Cells, v: float) -> bytes:
-        return (
-            c.prefix + format(Decimal(v) + c.origin if c.origin else v, f"z.{c.decimals}f").encode()
-        )
+    template, varying = b"", []
+    for piece in (*(piece for cells in columns for piece in _pieces(cells)), ending):
+        if isinstance(piece, bytes):
+            template += piece
+        else:
+            varying.append((len(template), piece))
+            template += bytes(piece.itemsize)
+    text = bytearray(template) * count
+    for offset, piece in varying:
+        np.ndarray(count, piece.dtype, text, offset, (len(template),))[:] = piece
+    codes = np.frombuffer(text, np.uint8)
+    return codes[codes != 0].tobytes()
 
-    rows = zip(*(c.values.tolist() for c in columns), strict=True)
-    return b"".join(b"".join(map(cell, columns, row)) + ending for row in rows)
+
+def _one_by_one(cells: Cells) -> list[bytes]:
+    values: list[Any] = cells.values.tolist()
+    if cells.origin:
+        values = [Decimal(value) + cells.origin for value in values]
+    return [cells.prefix + f"{value:z.{cells.decimals}f}".encode().lower() for value in values]
+
+
+def _pieces(cells: Cells) -> Iterator[Piece]:
+    values, decimals, scale = cells.values, cells.decimals, 10**cells.decimals
+    low, high = values.min() + cells.origin, values.max() + cells.origin
+    if not (low > -LARGEST and high < LARGEST and decimals <= 18) or (cells.origin and low < 0):
+        yield np.array(_one_by_one(cells))
+        return
+
+    size = values if cells.origin or low >= 0 else np.abs(values)
+    if max(-low, high) * scale < LARGEST:
+        units = np.rint(size * scale).astype(np.int64)
+        whole = units // scale
+        fraction = units - whole * scale
+    else:  # One float64 product would round away the last digits.
+        floor = np.floor(size)
+        fraction = np.rint((size - floor) * scale).astype(np.int64)
+        carry = fraction == scale
+        whole, fraction = floor.astype(np.int64) + carry, np.where(carry, 0, fraction)
+
+    yield cells.prefix
+    if low < 0:
+        yield ((values < 0) & (whole + fraction > 0)).view(np.uint8) * np.uint8(ord("-"))
+    yield from _whole_digits(whole + cells.origin, len(str(int(max(-low, high) + 0.5))))
+    if decimals:
+        yield b"."
+        yield from _padded_digits(fraction, decimals)
+
+
+def _whole_digits(number: Integers, digits: int, last: bool = True) -> Iterator[Piece]:
+    """Up to `digits` digits with no leading zeros. Only the `last` group shows a lone 0."""
+    if digits == 1 and last:
+        yield number.astype(np.uint8) + np.uint8(ord("0"))
+    elif digits <= 4:
+        yield _unpadded_table(last).take(number)
+    else:
+        upper = number // GROUP
+        yield from _whole_digits(upper, digits - 4, last=False)
+        lower = number - upper * GROUP
+        yield np.where(upper > 0, _padded_table(4).take(lower), _unpadded_table(last).take(lower))
+
+
+def _padded_digits(number: Integers, digits: int) -> Iterator[Piece]:
+    if digits > 4:
+        upper = number // GROUP
+        yield from _padded_digits(upper, digits - 4)
+        number = number - upper * GROUP
+    yield _padded_table(min(digits, 4)).take(number)
+
+
+@cache
+def _padded_table(digits: int) -> NDArray[Any]:
+    """The text of every number of so many digits, leading zeros included."""
+    size = 4 if digits == 3 else digits
+    codes = np.zeros((10**digits, size), np.uint8)
+    codes[:, :digits] = np.arange(10**digits)[:, None] // 10 ** np.arange(digits)[::-1] % 10 + ord(
+        "0"
+    )
+    return codes.view(f"u{size}")[:, 0]
+
+
+@cache
+def _unpadded_table(zero_shows: bool) -> NDArray[Any]:
+    smallest_that_shows = [1000, 100, 10, 0 if zero_shows else 1]
+    codes = _padded_table(4).view(np.uint8).reshape(GROUP, 4)
+    return (codes * (np.arange(GROUP)[:, None] >= smallest_that_shows)).view(np.uint32)[:, 0]

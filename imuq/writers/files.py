@@ -34,6 +34,17 @@ def write_error(target: str | Path, error: OSError) -> ImuqError:
     )
 
 
+def make_folder(name: str | Path) -> Path:
+    """The folder, made if it is not there."""
+    try:
+        Path(name).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ImuqError(
+            f"Cannot make the folder {name}: {error.strerror}. Choose another with --output-dir."
+        ) from error
+    return Path(name)
+
+
 @contextmanager
 def whole_file(target: str | Path, inputs: Iterable[str | Path] = ()) -> Iterator[BinaryIO]:
     """Open `target` (`-` is standard output) so that a failure leaves what was there before.

@@ -1,0 +1,106 @@
+"""From logs to track files."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from imuq.errors import ImuqError
+from imuq.pipeline.logs import open_log
+from imuq.pipeline.tracking import track_log
+from imuq.readers.streams import Progress
+from imuq.report import Report
+from imuq.settings.output import OutputSettings
+from imuq.settings.reading import ReadSettings
+from imuq.settings.tracking import TrackSettings
+from imuq.track import Track
+from imuq.writers.files import STANDARD_STREAM, whole_file
+from imuq.writers.tracks import TrackWriter
+
+
+@dataclass(frozen=True)
+class Job:
+    """One log to integrate."""
+
+    log: str
+    target: str
+    picture: str | None
+    inputs: tuple[str, ...]
+    """Files that must not be replaced."""
+    reading: ReadSettings
+    tracking: TrackSettings
+    writing: OutputSettings
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What came of a job."""
+
+    job: Job
+    report: Report
+    error: ImuqError | None = None
+
+
+def stem(log: str) -> str:
+    """`walk` for `logs/walk.csv.gz`."""
+    if log == STANDARD_STREAM:
+        return "stdin"
+    path = Path(os.path.abspath(log))  # noqa: PTH100 (a link keeps its own name)
+    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
+
+
+def distinct_stems(logs: Sequence[str]) -> list[str]:
+    """A stem for each log. Equal ones gain their folder's name, and then a number."""
+    counts = Counter(stem(log).casefold() for log in logs)
+    taken: dict[str, str] = {}
+    for log in logs:
+        base = name = stem(log)
+        if counts[base.casefold()] > 1:
+            base = name = f"{Path(log).resolve().parent.name}-{base}"
+        number = 1
+        while name.casefold() in taken:
+            number += 1
+            name = f"{base}-{number}"
+        taken[name.casefold()] = name
+    return list(taken.values())
+
+
+def run_job(job: Job, progress: Progress | None = None) -> Outcome:
+    """Write the job's track whole, or leave everything as it was."""
+    report = Report()
+    try:
+        _integrate(job, report, progress)
+    except ImuqError as error:
+        return Outcome(job, report, error)
+    return Outcome(job, report)
+
+
+def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
+    """Run the jobs on every core. Outcomes come in the jobs' order."""
+    from concurrent.futures import ProcessPoolExecutor
+
+    with ProcessPoolExecutor(min(len(jobs), os.cpu_count() or 1, 32)) as pool:
+        yield from pool.map(run_job, jobs)
+
+
+def _integrate(job: Job, report: Report, progress: Progress | None) -> None:
+    with (
+        open_log(job.log, job.reading, report, progress) as log,
+        whole_file(job.target, job.inputs) as stream,
+    ):
+        unit = log.meaning.gyro_unit
+        track = track_log(log.blocks, job.tracking, report, unit, job.reading.axes)
+        TrackWriter(stream, job.writing, report).write_all(_noting_the_end(track, report))
+        if job.reading.strict:
+            report.require_clean()
+    report.state("track", "standard output" if job.target == STANDARD_STREAM else job.target)
+
+
+def _noting_the_end(blocks: Iterable[Track], report: Report) -> Iterator[Track]:
+    last = None
+    for last in blocks:
+        yield last
+    if last:
+        roll, pitch, yaw = last[-1].euler()[0]
+        report.state("final", f"roll {roll:z.2f}°, pitch {pitch:z.2f}°, yaw {yaw:z.2f}°")

@@ -1,0 +1,1 @@
+"""Binary logs, each read with the library of its field."""

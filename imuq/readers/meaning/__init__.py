@@ -1,0 +1,1 @@
+"""What the columns of a source mean: which sensor, which axis, which unit, and why."""

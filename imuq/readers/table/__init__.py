@@ -1,0 +1,1 @@
+"""Delimited text to rows of numbers, whatever its encoding, delimiter and header."""
