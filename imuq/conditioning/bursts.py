@@ -1,8 +1,8 @@
 """Spread repeated and bursty timestamps evenly.
 
 Some stamps can be trusted: these are the anchors, and the rows between two anchors are spaced
-evenly. On a clock that stamps each sample, nearly every row is an anchor and keeps its stamp. On one
-that stamps bursts as they arrive, the anchor of each half second is the row that was least delayed.
+evenly. On a clock that stamps each sample, nearly every row is an anchor and keeps its stamp. On
+one that stamps bursts as they arrive, each half second's anchor is the row that was least delayed.
 """
 
 from dataclasses import replace

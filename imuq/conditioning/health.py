@@ -16,7 +16,7 @@ LARGE_STEP = math.radians(45)
 """Turning this far between samples, the default rule loses 2° and the motion is undersampled."""
 GRAVITY_ROWS = 1 << 17
 SCALE_TOLERANCE = 1.5
-"""Accelerations bias the fit by tens of percent; wrong ranges and units are factors of 2 or more."""
+"""Accelerations bias the fit by tens of percent; a wrong range or unit is 2 times or more."""
 
 
 class Steps(Stage[Samples, Samples]):

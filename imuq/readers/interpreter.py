@@ -171,7 +171,7 @@ class _Converter:
             )
 
     def _blank_bad_readings(self, samples: Samples) -> None:
-        """Turn partial and all-zero readings into NaN. Those before the first good one are usual."""
+        """Turn partial and all-zero readings into NaN. Before any good one, they are usual."""
         for name, values in ("mag", samples.mag), ("accel", samples.accel):
             if values is None:
                 continue

@@ -79,6 +79,10 @@ def decide(
 ) -> Meaning:
     """Work out the meaning, or ask for what cannot be known."""
     triples, settings = _choose_columns(heading, head, settings, report)
+    logger = identify(heading).name
+    report.state("format", heading.format + (f", from {logger}" if logger else ""))
+    for name, triple in triples.items():
+        report.state(name, ", ".join(map(heading.label, triple.columns)))
     values = readings(head, triples["gyro"])
     sound = np.isfinite(values).all(axis=1)
     if not sound.any():
@@ -199,19 +203,15 @@ def _doubt_gyro(scale: Scale, values: Floats, accel: Floats | None, report: Repo
 
 def _state(meaning: Meaning, settings: ReadSettings, report: Report) -> None:
     heading, timebase = meaning.heading, meaning.timebase
-    logger = identify(heading).name
-    report.state("format", heading.format + (f", from {logger}" if logger else ""))
     if meaning.rate:
         evidence = "--rate" if settings.rate else "the text above the data"
         report.state("time", f"{meaning.rate:g} Hz ({evidence})")
     elif timebase:
         unit = "" if timebase.text else f": {timebase.unit} ({timebase.evidence})"
         report.state("time", heading.label(timebase.column) + unit)
-    for name, sensor in meaning.sensors.items():
-        text = ", ".join(map(heading.label, sensor.triple.columns))
-        if name != "mag":
-            text += f": {sensor.scale} ({sensor.scale.evidence})"
-        report.state(name, text)
+    for name in meaning.sensors.keys() - {"mag"}:
+        scale = meaning.sensors[name].scale
+        report.state(name, f"{report.facts[name]}: {scale} ({scale.evidence})")
     if rivals := meaning.sensors["gyro"].triple.rivals:
         others = ", ".join(map(heading.label, rivals[:3]))
         report.hint(

@@ -58,7 +58,8 @@ LOGGERS = (
 UNKNOWN = Logger("")
 
 _RATE = re.compile(
-    r"(?:(?:sampl\w*|update|output|data)[ _]?(?:rate|freq\w*)|abtastrate|采样率|^\W*(?:rate|fs|odr))"
+    r"(?:(?:sampl\w*|update|output|data)[ _]?(?:rate|freq\w*)"
+    r"|abtastrate|采样率|^\W*(?:rate|fs|odr))"
     r"[ _(\[]*(?P<before>k?hz)?[)\]]?[\s:=,;\"]*(?P<value>\d+(?:[.,]\d+)?) ?(?P<after>[a-z]*)",
     re.IGNORECASE,
 )

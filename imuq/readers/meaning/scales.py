@@ -135,9 +135,9 @@ def _stated_unit(heading: Heading, triple: Triple, sensor: str) -> tuple[Unit | 
     for line in reversed(heading.preamble):
         words, unit = split_unit(line)
         about_readings = not any(map(str.isdigit, words))  # Not `Gyro range: 500 deg/s`.
-        if unit and unit.quantity == sensor and about_readings:
-            if sensor_named_in(line) == sensor or "unit" in words:
-                return unit, "the text above the data"
+        about_sensor = sensor_named_in(line) == sensor or "unit" in words
+        if unit and unit.quantity == sensor and about_readings and about_sensor:
+            return unit, "the text above the data"
     return None, ""
 
 

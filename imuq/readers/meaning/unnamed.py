@@ -37,4 +37,4 @@ def guessed_triples(head: Rows, time: int | None) -> dict[str, Triple]:
         "gyro": Triple(groups[1 - accel], "guessed"),
         "accel": Triple(groups[accel], "the size of gravity"),
     }
-    return found | {"mag": Triple(group, "guessed") for group in groups[2:]}
+    return found | ({"mag": Triple(groups[2], "guessed")} if groups[2:] else {})

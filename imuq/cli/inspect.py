@@ -1,0 +1,92 @@
+"""`imuq inspect`."""
+
+import json
+from typing import Any
+
+import click
+
+from imuq.cli.console import print_facts, progress_bar, say
+from imuq.cli.options.groups import Command
+from imuq.cli.options.reading import reading_options
+from imuq.report import Finding, Report
+from imuq.settings.reading import ReadSettings
+
+MOST_RESTS_SHOWN = 8
+
+
+@click.command(cls=Command, short_help="Say what a log holds and what is wrong with it.")
+@click.argument("log", type=click.Path(readable=False))
+@click.option("--json", "as_json", is_flag=True, help="Print it for a program.")
+@reading_options
+def inspect(log: str, as_json: bool, reading: ReadSettings) -> None:
+    """Say what LOG holds, how imuq reads it and why, and what is wrong with it.
+
+    \b
+    Examples:
+      imuq inspect walk.csv
+      imuq inspect flight.bag --topic /imu/data --json
+    """
+    from imuq.pipeline.inspection import inspect_log
+
+    report = Report()
+    with progress_bar(log) as progress:
+        found = inspect_log(log, reading, report, progress)
+    if as_json:
+        click.echo(json.dumps(found, indent=2))
+    else:
+        _print(found, report)
+    if reading.strict and any(finding["severity"] != "hint" for finding in found["findings"]):
+        click.get_current_context().exit(1)
+
+
+def _print(found: dict[str, Any], report: Report) -> None:
+    say(found["log"], err=False)
+    print_facts(report.facts | (_figures(found) if "samples" in found else {}), err=False)
+    click.echo()
+    for entry in found["findings"]:
+        finding = Finding(entry["kind"], entry["message"], entry["remedy"], entry["count"])
+        say(f"{entry['severity']}: {finding}", err=False)
+    if not found["findings"]:
+        say("Nothing wrong was found.", err=False)
+
+
+def _figures(found: dict[str, Any]) -> dict[str, str]:
+    lines, time = {}, found["time"]
+    if time["column"]:
+        lines["steps"] = (
+            f"{time['step_s'] * 1e3:.4g} ms, jitter {time['jitter_s'] * 1e3:.3f} ms, "
+            f"longest {time['longest_step_s'] * 1e3:,.1f} ms"
+        )
+        lines["stamps"] = (
+            f"{time['repeats']:,} repeated, {time['backward_steps']:,} backwards, "
+            f"{time['long_steps']:,} late, {time['gaps']:,} after a gap or restart"
+        )
+    for name in "gyro", "accel", "mag":
+        if found[name] and (extremes := found[name]["range"])["min"]:
+            spans = zip("xyz", extremes["min"], extremes["max"], strict=True)
+            text = ", ".join(f"{axis} {low:z.4g} to {high:z.4g}" for axis, low, high in spans)
+            lines[f"{name} range"] = f"{text} {extremes['unit']}"
+    clipped = found["clipped_samples"]
+    lines["clipping"] = f"{clipped:,} samples" if clipped else "none found"
+    lines["gravity"] = _gravity(found)
+    rests = found["rests"]
+    lines["rests"] = f"{len(rests):,}" if rests else "none found"
+    for number, rest in enumerate(rests[:MOST_RESTS_SHOWN], 1):
+        rate = ", ".join(f"{value:z.3f}" for value in rest["rate_deg_s"])
+        span = f"{rest['start_s']:.2f} to {rest['end_s']:.2f} s"
+        lines[f"rest {number}"] = f"{span}, gyro reads {rate} deg/s"
+    return lines
+
+
+def _gravity(found: dict[str, Any]) -> str:
+    if not found["accel"]:
+        return "no accelerometer to check the gyro against"
+    if not (gravity := found["gravity"]):
+        return "cannot check the gyro: record a few slow tilts about each axis"
+    fit = f"scale {gravity['scale']:.3g}, correlation {gravity['correlation']:.2f}"
+    wrong = ["axes or signs"] * (not gravity["axes_agree"]) + ["unit"] * (
+        not gravity["unit_agrees"]
+    )
+    if wrong:
+        return f"disagrees with the gyro's {' and '.join(wrong)} (best fit: {fit})"
+    return f"agrees with the gyro's unit, axes and signs ({fit})"
