@@ -1,0 +1,154 @@
+"""Delimited lines, with or without a header. The table reader's rules apply to them."""
+
+import itertools
+import re
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from imuq.errors import ImuqError, printable
+from imuq.readers.meaning.columns import named_triples
+from imuq.readers.meaning.unnamed import rising_column
+from imuq.readers.protocols.decoder import MONITOR_TIME, SAMPLES_TO_LEARN, Decoder, triple
+from imuq.readers.protocols.text import (
+    NUMBER,
+    PREAMBLE_LINES,
+    Line,
+    LineSplitter,
+    is_noise,
+    last_lines,
+)
+from imuq.readers.sheet import Heading, Rows
+from imuq.readers.table.cells import parse_lines
+from imuq.readers.table.header import split
+from imuq.readers.table.layout import FEWEST_NUMBERS, Layout, find_layout
+from imuq.report import Report
+
+ROWS_TO_RECOGNISE = 4
+
+_LABEL = re.compile(r"[A-Za-z]\s*[:=]\s*[-+.\d]")
+
+
+class Lines(Decoder):
+    """Text between the rows, as after a restart, is passed over. A damaged row becomes NaN."""
+
+    format = "delimited lines"
+    advice = "Print a line for each sample, such as time,gx,gy,gz."
+
+    def __init__(self, source: str) -> None:
+        super().__init__(source)
+        self._splitter = LineSplitter()
+        self._early: deque[Line] = deque(maxlen=PREAMBLE_LINES + SAMPLES_TO_LEARN)
+        self._waiting: list[Line] = []
+        self._layout: Layout | None = None
+        self._header = ""
+        self._full_columns: list[int] = []  # Those in which a missing value is damage.
+        self._stamped = self._rejoining = False
+
+    @classmethod
+    def recognises(cls, data: bytes) -> bool:
+        shapes = [_shape(text) for text in last_lines(data, ROWS_TO_RECOGNISE)]
+        return len(shapes) == ROWS_TO_RECOGNISE and all(shapes) and len(set(shapes)) == 1
+
+    def warn_of_drops(self, report: Report) -> None:
+        """Damaged rows are passed on, and warned of by line when their values are read."""
+
+    def _consume(self, data: bytes) -> None:
+        self._take(self._splitter.split(data))
+
+    def _close(self) -> None:
+        self._take(self._splitter.close())
+
+    def end(self) -> Rows | None:
+        rows = super().end()
+        self._rejoining = self._layout is not None
+        return rows
+
+    def _take(self, lines: list[Line]) -> None:
+        for index, line in enumerate(lines):
+            if self._layout:
+                self._waiting += lines[index:]
+                return
+            self._early.append(line)
+            self.samples += bool(_shape(line.text))
+            if self.samples >= SAMPLES_TO_LEARN:
+                self._learn()
+
+    def _learn(self) -> None:
+        lines = _without_cut_start([line for line in self._early if not is_noise(line.text)])
+        if not (layout := find_layout([line.text for line in lines])):
+            return
+        first = lines[min(layout.first_row, len(lines) - 1)]
+        self._waiting = [line for line in self._early if line.number >= first.number]
+        self._layout, self.samples = layout, 0
+        self._header = lines[layout.first_row - 1].text.strip() if any(layout.names) else ""
+        rows, names = self._parse(layout, self._waiting), layout.names
+        numeric = [column for column, values in rows.columns.items() if values.dtype == np.float64]
+        self._full_columns = [c for c in numeric if np.isnan(rows.columns[c]).sum() < len(rows) / 4]
+        self._stamped = first.stamp is not None and (any(names) or rising_column(rows) is None)
+        if self._stamped:
+            names = (*(triple("gyro") if names == ("",) * 3 else names), MONITOR_TIME)
+        self.heading = Heading(self.source, layout.describe(), names, layout.preamble)
+
+    def _release(self, hurry: bool) -> Rows | None:
+        if hurry and self.samples and not self._layout:
+            self._learn()
+        if not (self._layout and self._waiting):
+            return None
+        if self._rejoining:
+            if len(self._waiting) <= ROWS_TO_RECOGNISE and not hurry:
+                return None
+            self._waiting, self._rejoining = _without_cut_start(self._waiting), False
+        lines, self._waiting = self._waiting, []
+        rows = self._parse(self._layout, lines)
+        for line in lines if rows.skipped else ():
+            if line.number in rows.skipped:
+                self._refuse_new_header(self._layout, line.text)
+        damaged = np.count_nonzero(np.isnan(sum(rows.columns[c] for c in self._full_columns)))
+        self.dropped += int(damaged)
+        self.samples += len(rows)
+        return replace(rows, skipped=()) or None
+
+    def _parse(self, layout: Layout, lines: list[Line]) -> Rows:
+        rows = parse_lines(layout, [line.text for line in lines], [line.number for line in lines])
+        if not self._stamped or rows.lines is None:
+            return rows
+        stamps = {line.number: line.stamp for line in lines}
+        column = np.array([stamps[number] for number in rows.lines.tolist()], np.float64)
+        return replace(rows, columns={**rows.columns, len(layout.names): column})
+
+    def _refuse_new_header(self, layout: Layout, text: str) -> None:
+        """A board that was given a new sketch must not be read with the old one's columns."""
+        names = tuple(split(text, layout.delimiter))
+        known = text.strip().endswith(self._header) or is_noise(text)
+        if not known and len(names) == len(layout.names):
+            if "gyro" in named_triples(Heading(self.source, self.format, names)):
+                raise ImuqError(
+                    f"{self.source} changed its header to `{printable(text, 80)}`. "
+                    "Read what follows it in a run of its own."
+                )
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    """What the rows of one table have in common; nothing if the line is no row."""
+    numbers, words = len(NUMBER.findall(text)), len(re.findall(r"[^\s,;|]+", text))
+    if numbers < max(FEWEST_NUMBERS, words / 2) or _LABEL.search(text) or is_noise(text):
+        return ()
+    delimiters = tuple(map(text.count, ";\t|"))
+    return delimiters if any(delimiters) else (text.count(",") or words,)
+
+
+def _without_cut_start(lines: list[Line]) -> list[Line]:
+    """A stream may be joined in mid-line: then the line lacks cells, or its clock lacks digits."""
+    first, *others = [line.text for line in lines[: ROWS_TO_RECOGNISE + 1]] or [""]
+    if len(others) < 2 or not all(map(_shape, others)):
+        return lines
+    if not _shape(first):
+        return lines[1:] if NUMBER.fullmatch(first.strip(" ,;\t").rpartition(",")[2]) else lines
+    if _shape(first) != _shape(others[0]) or (first[0] in ",;" and others[0][0] not in ",;"):
+        return lines[1:]
+    cut, *clock = (NUMBER.findall(text)[0].replace("ovf", "nan") for text in (first, *others))
+    steps = [float(b) - float(a) for a, b in itertools.pairwise(clock)]
+    far = min(steps) > 0 and abs(float(clock[0]) - float(cut)) > 10 * max(steps)
+    return lines[1:] if far and len(cut) < len(clock[0]) else lines

@@ -1,0 +1,222 @@
+"""The decoders against bytes that imuq did not make: vendors' examples and real captures."""
+
+import struct
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pymavlink.dialects.v20 import common as mavlink
+
+from imuq.errors import ImuqError
+from imuq.readers.protocols.registry import detect
+from tests.serial_streams import Decoded
+
+hexes = bytes.fromhex
+
+WIT_ACCEL = hexes("55 51 00 00 00 FC 00 08 C4 09 77")
+WIT_GYRO = hexes("55 52 00 40 9A F9 55 00 C4 09 9C")
+WIT_MAG = hexes("55 54 64 00 38 FF 2C 01 C4 09 3E")
+WIT_QUATERNION = hexes("55 59 82 5A 00 00 00 00 82 5A 66")
+WIT_BLE = hexes("55 61 0A 00 25 00 16 08 DE FF 07 00 00 00 D5 80 20 FF D0 D9")
+XIMU3 = hexes("C9 40 42 0F" + " 00" * 27 + " 80 3F 0A")
+VNYMR = (
+    b"$VNYMR,+100.949,-007.330,+000.715,-00.0049,-00.2449,+00.5397,-01.258,-00.100,-09.701,"
+    b"-00.000018,+00.001122,-00.000551*69\r\n"
+)
+XSENS = hexes(
+    "FA FF 36 62 10 20 02 A9 86 10 60 04 03 14 ED 53 10 10 0C 07 44 0B E0 07 E3 01"
+    "14 0D 2F 18 37 E0 20 04 01 80 00 07 40 20 0C BC 8E 54 66 C0 E8 2F 10 BF 9A D2"
+    "9E 40 10 0C B9 35 26 9F BD 94 99 30 BC 46 23 46 80 20 0C BB 42 5C 34 3B 10 68"
+    "DF 3A E1 C7 E5 80 30 10 3F 80 00 01 B7 78 C7 F0 37 38 D8 27 37 10 7F EE F7"
+)
+MAVLINK_1 = "FE 16 00 01 01 1A E8 03 00 00 00 00 00 00 18 FC 64 00 38 FF 2C 01" + "00" * 6 + "1F DA"
+MAVLINK_2 = "FD 10 00 00 00 01 01 1A 00 00 E8 03 00 00 00 00 00 00 18 FC 64 00 38 FF 2C 01 57 1A"
+
+
+def xsens_frame(items):
+    length = bytes([len(items)]) if len(items) < 255 else b"\xff" + len(items).to_bytes(2)
+    body = b"\xff\x36" + length + items
+    return b"\xfa" + body + bytes([-sum(body) % 256])
+
+
+def xsens_time(ticks):
+    return hexes("10 60 04") + ticks.to_bytes(4)
+
+
+def test_witmotion():
+    got = Decoded("witmotion", (WIT_ACCEL + WIT_GYRO + WIT_MAG + WIT_QUATERNION) * 2)
+    assert_allclose(got["accel"], [[0, -0.5, 1]] * 2)
+    assert_allclose(got["gyro"], [[1000, -99.9756, 5.1880]] * 2, atol=1e-4)
+    assert_allclose(got["mag"], [[100, -200, 300]] * 2)
+
+
+def test_witmotion_clock_passes_midnight():
+    def time_frame(*fields):
+        body = struct.pack("<8BH", 0x55, 0x50, 24, 1, *fields)
+        return body + bytes([sum(body) % 256])
+
+    data = time_frame(1, 23, 59, 59, 950) + WIT_GYRO + time_frame(2, 0, 0, 0, 50) + WIT_GYRO
+    assert_allclose(Decoded("witmotion", data).si("time"), [[86399.95], [86400.05]])
+
+
+def test_witmotion_ble_refuses_a_cut_frame():
+    got = Decoded("witmotion-ble", WIT_BLE + hexes("55 61 06 00") + WIT_BLE * 2)
+    assert_allclose(got["accel"], [[0.00488, 0.01807, 1.01074]] * 3, atol=1e-5)
+    assert_allclose(got["gyro"], [[-2.0752, 0.4272, 0]] * 3, atol=1e-4)
+    assert got.dropped == 1
+
+
+def test_witmotion_ble_reply_gives_the_magnetometer():
+    reply = hexes("55 71 3A 00 64 00 38 FF 2C 01") + bytes(10)
+    got = Decoded("witmotion-ble", WIT_BLE + reply + WIT_BLE)
+    assert_allclose(got["mag"], [[np.nan] * 3, [100, -200, 300]])
+
+
+@pytest.mark.parametrize(
+    ("protocol", "message", "others"),
+    [
+        ("ximu3", b"I,1000000,0.0000,0.0000,0.0000,0.0000,0.0000,1.0000\r\n", b"T,5,25.0000\n"),
+        ("ximu3-binary", XIMU3, b"\xd4" + bytes(12) + b"\n"),
+    ],
+)
+def test_ximu3(protocol, message, others):
+    got = Decoded(protocol, message + others + b'{"ping":null}\n' + message)
+    assert got.si("time").tolist() == [[1.0]] * 2
+    assert got["accel"].tolist() == [[0, 0, 1]] * 2
+    assert not got["gyro"].any() and not got.dropped
+
+
+def test_ximu3_binary_escapes():
+    got = Decoded("ximu3-binary", XIMU3.replace(hexes("40 42 0F"), hexes("DB DC DB DD DC")))
+    assert got["time"].tolist() == [[0xDCDB0A]]
+
+
+@pytest.mark.parametrize(
+    ("sentence", "gyro", "accel_z"),
+    [
+        (VNYMR, [-0.000018, 0.001122, -0.000551], -9.701),
+        (VNYMR.replace(b"*69", b"*XX"), [-0.000018, 0.001122, -0.000551], -9.701),
+        (
+            b"$VNRRG,27,+006.380,+000.023,-001.953,+1.0640,-0.2531,+3.0614,+00.005,+00.344,"
+            b"-09.758,-0.001222,-0.000450,-0.001218*4F\r\n",
+            [-0.001222, -0.000450, -0.001218],
+            -9.758,
+        ),
+        (
+            b"$VNQMR,-0.017057,-0.000767,+0.056534,+0.998255,+1.0670,-0.2568,+3.0696,-00.019,"
+            b"+00.320,-09.802,-0.002801,-0.001186,-0.001582*44\r\n",
+            [-0.002801, -0.001186, -0.001582],
+            -9.802,
+        ),
+        (
+            b"$VNIMU,+01.0640,-00.2531,+03.0614,+00.005,+00.344,-09.758,+00.100000,-00.200000,"
+            b"+00.300000,+21.6,+099.761*60\r\n",
+            [0.1, -0.2, 0.3],
+            -9.758,
+        ),
+    ],
+)
+def test_vectornav(sentence, gyro, accel_z):
+    got = Decoded("vectornav", sentence)
+    assert got["gyro"].tolist() == [gyro]
+    assert got["accel z"].item() == accel_z
+
+
+@pytest.mark.parametrize(
+    ("line", "dropped"),
+    [
+        (b"$VNYPR,+010.071,+000.278,-002.026*29F8\r\n", 0),
+        (b"$VNYPR,+010.071,+000.278,-002.026,T1162704*2F\r\n", 0),
+        (b"$VNYPR,+010.071,+000.278,-002.026*29F9\r\n", 1),
+        (VNYMR.replace(b"551", b"552"), 1),
+        (VNYMR[:40], 1),
+    ],
+)
+def test_vectornav_checks(line, dropped):
+    got = Decoded("vectornav", VNYMR + line + VNYMR)
+    assert (len(got), got.dropped) == (2, dropped)
+
+
+def test_xsens():
+    got = Decoded("xsens", XSENS)
+    assert got["time"].item() == 5170312300
+    assert_allclose(got["accel"], [[-0.0173742, -7.2557449, -1.2095525]], atol=1e-7)
+    assert_allclose(got["gyro"], [[-0.00296570, 0.00220352, 0.00172257]], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("item", "gyro"),
+    [
+        ("80 21 0C FF FF FB 1B 00 00 03 AC FF FF FF A6", [-0.00119495, 0.00089645, -0.00008583]),
+        (
+            "80 22 12 00 47 9A D2 00 00 00 6D 5F BF 00 00 FF 0A 39 05 FF FF",
+            [0.00109260, 0.00166891, -0.00375026],
+        ),
+        ("80 27 18" + struct.pack(">3d", 1, -2, 3).hex(), [1, -2, 3]),
+        ("70 10 FA" + "00" * 250 + "80 40 0C" + struct.pack(">3f", 1, -2, 3).hex(), [1, -2, 3]),
+    ],
+)
+def test_xsens_number_formats_and_long_frames(item, gyro):
+    assert_allclose(Decoded("xsens", xsens_frame(hexes(item)))["gyro"], [gyro], atol=1e-8)
+
+
+@pytest.mark.parametrize("limit", [1 << 32, 864_000_000])
+def test_xsens_clock_wraps_and_rates_come_from_delta_q(limit):
+    turn = hexes("80 30 10") + struct.pack(">4f", np.cos(0.01), 0, np.sin(0.01), 0)
+    ticks = [(limit + step) % limit for step in range(-250, 100, 100)]
+    got = Decoded("xsens", *(xsens_frame(xsens_time(tick) + turn) for tick in ticks))
+    assert_allclose(np.diff(got.si("time").ravel()), [0.01, 0.01], atol=1e-9)
+    assert_allclose(got["gyro"], [[0, 2, 0]] * 3, atol=1e-5)
+
+
+@pytest.mark.parametrize("frame", [MAVLINK_1, MAVLINK_2])
+def test_mavlink(frame):
+    got = Decoded("mavlink", hexes(frame))
+    assert got.si("time").item() == 1.0
+    assert_allclose(got["gyro"], [[0.1, -0.2, 0.3]])
+    assert_allclose(got["accel"], [[0, 0, -9.80665]])
+
+
+def test_mavlink_reads_one_imu_of_many_on_a_signed_link():
+    link = mavlink.MAVLink(None, 1, 1)
+    link.signing.secret_key, link.signing.sign_outgoing = bytes(32), True
+    messages = [
+        message
+        for ms in range(0, 1000, 20)
+        for message in (
+            link.scaled_imu2_encode(ms, 0, 0, -1000, 7, 7, 7, 0, 0, 0),
+            link.raw_imu_encode(ms * 1000, 0, 0, -1000, 8, 8, 8, 0, 0, 0, id=1),
+            link.raw_imu_encode(ms * 1000, 0, 0, -1000, 100, 200, 300, 0, 0, 0, id=0),
+            link.heartbeat_encode(2, 3, 0, 0, 4),
+        )
+    ]
+    got = Decoded("mavlink", *(message.pack(link) for message in messages))
+    assert_allclose(got["gyro"], [[0.1, 0.2, 0.3]] * 50)
+    assert "RAW_IMU" in got.heading.format and not got.dropped
+
+
+def test_mavlink_without_its_extra_is_recognised_and_gives_the_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymavlink.dialects.v20.ardupilotmega", None)
+    assert detect(hexes(MAVLINK_2) * 5) == "mavlink"
+    with pytest.raises(ImuqError, match="pip install pymavlink"):
+        Decoded("mavlink")
+
+
+@pytest.mark.parametrize(
+    ("path", "protocol", "count"),
+    [
+        ("captures/witmotion-11-byte.bin", "witmotion", 2017),
+        ("captures/arduino-three-lines.txt", "labelled", 490),
+        ("logs/vectornav-vnymr.txt", "vectornav", 1500),
+    ],
+)
+def test_real_captures(real_data, path, protocol, count):
+    data = (real_data / path).read_bytes()
+    got = Decoded(detect(data), data)
+    assert (detect(data), len(got), got.dropped) == (protocol, count, 0)
+    assert got["gyro"].shape == (count, 3)
+    if protocol == "labelled":
+        assert not any(name.startswith("accel") for name in got.heading.names)  # It is linear.
+    else:
+        assert 9 < np.median(np.linalg.norm(got.si("accel"), axis=1)) < 11

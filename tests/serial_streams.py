@@ -1,0 +1,50 @@
+"""Simulated serial streams, and decoding them in pieces."""
+
+import itertools
+
+import numpy as np
+
+from imuq.readers.protocols.registry import DECODERS
+from imuq.readers.sheet import Rows
+from imuq.simulation import Coning, Sensor, simulate
+from imuq.simulation.device import encode
+
+TO_SI = {"(deg/s)": np.pi / 180, "(g)": 9.80665, "(us)": 1e-6, "(ms)": 1e-3}
+
+
+def coning(protocol, count=200, rate=100.0):
+    """The bytes of each sample, the samples, and the true track."""
+    samples, truth = simulate(Coning(0.4, 0.7), (count - 1) / rate, Sensor(rate=rate))
+    return encode(protocol, samples), samples, truth
+
+
+def pieces(data, random, longest):
+    """The bytes, cut at random."""
+    cuts = itertools.accumulate(iter(lambda: random.randint(1, longest), 0), initial=0)
+    for start, end in itertools.pairwise(cuts):
+        if start >= len(data):
+            return
+        yield data[start:end]
+
+
+class Decoded:
+    """All that a decoder makes of some pieces of bytes."""
+
+    def __init__(self, protocol, *chunks):
+        self.decoder = DECODERS[protocol]("device")
+        parts = [rows for rows in (*map(self.decoder.feed, chunks), self.decoder.end()) if rows]
+        self.dropped, self.heading = self.decoder.dropped, self.decoder.heading
+        self.columns = list(Rows.join(parts).columns.values()) if parts else []
+
+    def __len__(self):
+        return len(self.columns[0]) if self.columns else 0
+
+    def __getitem__(self, start):
+        """The columns whose names start so, as written."""
+        named = zip(self.heading.names, self.columns, strict=True)
+        return np.column_stack([column for name, column in named if name.startswith(start)])
+
+    def si(self, start):
+        """The same, in seconds, rad/s or m/s²."""
+        name = next(name for name in self.heading.names if name.startswith(start))
+        return self[start] * TO_SI.get(name.split()[-1], 1.0)
