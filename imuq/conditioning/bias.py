@@ -38,7 +38,8 @@ def describe_rests(rests: Sequence[Rest]) -> str:
 
 def mean_rate(rests: Sequence[Rest]) -> Floats:
     """The gyro's mean reading over all the rests."""
-    return np.average([rest.rate for rest in rests], 0, [rest.duration for rest in rests])
+    weights = [rest.duration for rest in rests] if len(rests) > 1 else None
+    return np.average([rest.rate for rest in rests], 0, weights)
 
 
 def remove_bias(block: Samples, bias: Floats | BiasCurve) -> Samples:

@@ -40,8 +40,7 @@ class LevellingSpan(Stage[Samples, Samples]):
 
 def _levelling_rows(samples: Samples, accel: Floats) -> tuple[Mask, bool]:
     """The rows to average, and whether later ones have come."""
-    read = np.isfinite(accel).all(axis=1) & accel.any(axis=1)
-    read[MAX_ROWS:] = False
+    read = (np.abs(accel).sum(axis=1) > 0) & (np.arange(len(accel)) < MAX_ROWS)  # NaN is not > 0.
     later = np.logical_or.accumulate(samples.t > samples.t[read.argmax()] + LEVELLING_SECONDS)
     return read & ~later, bool(read.any() and later[-1])
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -107,9 +107,9 @@ class _Errors:
     walk: np.random.Generator
     accel: np.random.Generator
     mag: np.random.Generator
-    walked: Floats | float = 0.0
+    walked: Floats | float = field(default=0.0, init=False)
 
-    def read(self, t: Floats, rate: Floats, force: Floats, field: Floats) -> Samples:
+    def read(self, t: Floats, rate: Floats, force: Floats, flux: Floats) -> Samples:
         sensor, shape, root_rate = self.sensor, rate.shape, math.sqrt(self.sensor.rate)
         strides = self.walk.normal(0, sensor.bias_walk / root_rate, shape)
         strides[0] += self.walked
@@ -121,5 +121,5 @@ class _Errors:
             t,
             gyro=gyro.clip(-sensor.clip, sensor.clip),
             accel=force + self.accel.normal(0, sensor.accel_noise * root_rate, shape),
-            mag=field + self.mag.normal(0, sensor.mag_noise * root_rate, shape),
+            mag=flux + self.mag.normal(0, sensor.mag_noise * root_rate, shape),
         )

@@ -1,0 +1,119 @@
+"""Overlapping Allan deviation, and the noise figures that it shows (IEEE Std 952, annex C).
+
+Units are a gyro's. For an accelerometer, read m/s² for rad/s.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from imuq.blocks import BLOCK_ROWS, Floats
+
+POINTS_PER_DECADE = 8
+LEAST_CLUSTERS = 4
+"""The curve ends at the averaging time that fits into the log this often,"""
+TRUSTED_CLUSTERS = 10
+"""and a figure is given only if its part of the curve shows by this one."""
+SHORTEST_FITTED_SECONDS = 0.1
+"""Below this, the sensor's own low-pass filter bends the curve."""
+LEAST_FITTED_POINTS = 3
+MAX_FREEDOM = 800
+"""No sensor follows the model to better than 5 %, which so many degrees of freedom would claim."""
+TERM_COST = 16.0
+"""By how much a further term must lower the deviance, to be more than chance."""
+DOMINANT = 0.7
+FLICKER_FLOOR = math.sqrt(2 * math.log(2) / math.pi)
+"""The curve's floor is 0.664 times the bias instability."""
+RESOLUTION = 1e-12
+"""A smaller deviation is rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class AllanCurve:
+    """One axis's deviation, rad/s, at each averaging time, s."""
+
+    tau: Floats
+    deviation: Floats
+    duration: float
+
+
+@dataclass(frozen=True)
+class Noise:
+    """One axis's figures. None is one that the log is too short to give."""
+
+    density: float | None = None
+    """Angle random walk N, rad/s/√Hz: σ = N / √τ."""
+    instability: float | None = None
+    """Bias instability B, rad/s: the least σ is 0.664 B."""
+    walk: float | None = None
+    """Rate random walk K, rad/s/√s: σ = K √(τ / 3)."""
+    walk_bound: float | None = None
+    """The K that would account for all of the curve's end."""
+
+
+def allan_curve(sums: Floats, step: float) -> AllanCurve:
+    """From the running sums x[0] = 0, x[1], … of readings that are `step` seconds apart.
+
+    σ²(m step) is the mean over k of (x[k + 2m] − 2 x[k + m] + x[k])² / 2m².
+    """
+    count = len(sums) - 1
+    longest = max(count // LEAST_CLUSTERS, 1)
+    exponents = np.arange(int(POINTS_PER_DECADE * math.log10(longest)) + 1) / POINTS_PER_DECADE
+    sizes = np.unique(np.rint(10**exponents).astype(int))
+    deviation = np.sqrt([_variance(sums, size) for size in sizes.tolist()])
+    return AllanCurve(sizes * step, np.where(deviation < RESOLUTION, 0, deviation), count * step)
+
+
+def _variance(sums: Floats, size: int) -> float:
+    total, terms = 0.0, len(sums) - 2 * size
+    for start in range(0, terms, BLOCK_ROWS):
+        stop = min(start + BLOCK_ROWS, terms)
+        early, middle, late = (sums[start + lag : stop + lag] for lag in (0, size, 2 * size))
+        change = late - middle - middle + early
+        total += np.einsum("n,n->", change, change)
+    return total / (2 * size**2 * terms)
+
+
+def read_noise(curve: AllanCurve) -> Noise:
+    """Fit σ² = N² / τ + (0.664 B)² + K² τ / 3, and give the figures whose parts show."""
+    fitted = curve.tau >= SHORTEST_FITTED_SECONDS
+    if fitted.sum() < LEAST_FITTED_POINTS:
+        return Noise()
+    if not curve.deviation[fitted].all():
+        return Noise(density=0.0, walk_bound=0.0)
+    tau, variance = curve.tau[fitted], curve.deviation[fitted] ** 2
+    weights = _fit(_shapes(tau), variance, np.minimum(curve.duration / tau, MAX_FREEDOM))
+    trusted = np.geomspace(tau[0], curve.duration / TRUSTED_CLUSTERS, 100)
+    terms = _shapes(trusted) * weights
+    white, _, walk = terms[-1] / terms[-1].sum()
+    levels_off = white - walk < 1 - DOMINANT
+    return Noise(
+        density=math.sqrt(weights[0]),
+        instability=math.sqrt(terms.sum(axis=1).min()) / FLICKER_FLOOR if levels_off else None,
+        walk=math.sqrt(weights[2]) if walk > DOMINANT else None,
+        walk_bound=math.sqrt(3 * terms[-1].sum() / trusted[-1]),
+    )
+
+
+def _shapes(tau: Floats) -> Floats:
+    return np.stack([1 / tau, np.ones_like(tau), tau / 3], axis=1)
+
+
+def _fit(shapes: Floats, variance: Floats, freedom: Floats) -> Floats:
+    """The positive weights of as few shapes as explain variances that are χ²-distributed."""
+    candidates = []
+    for extras in itertools.product([False, True], repeat=2):
+        used = np.array([True, *extras])
+        weights, model = np.zeros(3), variance
+        for _ in range(5):  # Least squares, weighted by the model, converges on the likeliest.
+            scale = np.sqrt(freedom) / model
+            solution = np.linalg.lstsq(shapes[:, used] * scale[:, None], variance * scale, None)[0]
+            if (solution <= 0).any():
+                break
+            weights[used], model = solution, shapes[:, used] @ solution
+        else:
+            deviance = freedom @ (variance / model - 1 - np.log(variance / model))
+            candidates.append((deviance + TERM_COST * used.sum(), weights))
+    return min(candidates, key=lambda candidate: candidate[0])[1]
