@@ -23,6 +23,12 @@ def rising(track: "Track", after: float = -math.inf) -> "Track":
     return track if later.all() else track.take(later)
 
 
+def usual_step(t: Floats) -> float:
+    """The median of the forward steps, in seconds; 0 if there is none."""
+    steps = np.diff(t)
+    return float(np.median(steps[steps > 0])) if np.any(steps > 0) else 0.0
+
+
 def grid(track: "Track", rate: float, anchor: float) -> Iterator[Floats]:
     """The times anchor + k / rate that the track covers, a block at a time."""
     gaps = np.flatnonzero(track.marked(Mark.GAP)[1:])

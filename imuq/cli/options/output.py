@@ -58,9 +58,11 @@ def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
         chosen = {name: given.pop(name) for name in names}
         chosen["to"] = chosen["to"] or kind_for(others.get("output"))
         if chosen["at"] is not None:
-            from imuq.pipeline.track_files import times_for
+            from imuq.readers.track_times import TimesFile
+            from imuq.writers.files import refuse_to_replace
 
-            chosen["at"] = times_for(chosen["at"], others.get("output"))
+            refuse_to_replace(others.get("output") or "-", [chosen["at"]])
+            chosen["at"] = TimesFile(chosen["at"])
         return command(**given, writing=OutputSettings(rate_frame=others["rate_frame"], **chosen))
 
     decorated: Callable[..., Any] = bundled

@@ -1,0 +1,66 @@
+"""Tracks from files and to files."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from imuq.readers.streams import Progress
+from imuq.readers.track_sources import open_track_sheet
+from imuq.readers.track_times import TimesFile
+from imuq.readers.tracks import Quat, read_track
+from imuq.report import Report
+from imuq.rotation import between_worlds, multiply
+from imuq.settings.output import OutputSettings
+from imuq.settings.reading import ReadSettings
+from imuq.track import Track
+from imuq.writers.files import STANDARD_STREAM, whole_file
+from imuq.writers.tracks import TrackWriter, describe
+
+
+@contextmanager
+def open_track(
+    path: str | Path,
+    reading: ReadSettings,
+    report: Report,
+    quat: Quat = None,
+    progress: Progress | None = None,
+) -> Iterator[Iterator[Track]]:
+    """Open an orientation file, or standard input for `-`, as a stream of blocks."""
+    with open_track_sheet(path, reading, report, progress) as sheet:
+        yield read_track(sheet, reading, quat, report)
+
+
+def load_track(path: str | Path, reading: ReadSettings, report: Report, quat: Quat = None) -> Track:
+    """A whole orientation file. `quat` names its w, x, y and z columns if its header does not."""
+    with open_track(path, reading, report, quat) as blocks:
+        return Track.join(list(blocks))
+
+
+def save_track(
+    blocks: Iterable[Track],
+    target: str | Path,
+    writing: OutputSettings,
+    report: Report,
+    inputs: Iterable[str | Path] = (),
+    strict: bool = False,
+) -> None:
+    """Write a stream of blocks, such as `track.split()`, whole or not at all."""
+    if isinstance(writing.at, TimesFile):
+        inputs = *inputs, writing.at.path
+    with whole_file(target, inputs) as stream:
+        writer = TrackWriter(stream, writing, report)
+        writer.write_all(blocks)
+        if strict:
+            report.require_clean()
+    place = "standard output" if str(target) == STANDARD_STREAM else target
+    report.state("wrote", f"{writer.rows:,} row{'s' * (writer.rows != 1)} to {place}")
+    report.state("columns", describe(writing))
+
+
+def in_world(blocks: Iterable[Track], source: str, target: str, report: Report) -> Iterator[Track]:
+    """The same attitudes as seen in another world frame. The body's axes stay as they are."""
+    change = between_worlds(source, target)
+    for block in blocks:
+        yield replace(block, q=multiply(change, block.q))
+    report.state("world", f"from {source} to {target}")

@@ -1,0 +1,157 @@
+"""Panels over time: lines, bands of uncertainty and shaded spans."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from imuq.blocks import Floats
+from imuq.settings.plotting import PlotSettings
+from imuq.writers.plots.envelope import wrapped
+from imuq.writers.plots.sketch import CLIPPED, NEAR_POLE, SIGNALS, Sketch
+from imuq.writers.plots.style import GREY, INK, ORANGE, PURPLE, SERIES, XYZ, plain
+
+SPAN_STYLES: dict[str, dict[str, Any]] = {
+    "rest": {"facecolor": "#ececec", "linewidth": 0},
+    "gap": {"facecolor": "none", "edgecolor": GREY, "hatch": "////", "linewidth": 0.6},
+    "near gimbal lock": {
+        "facecolor": (PURPLE, 0.15),
+        "edgecolor": (PURPLE, 0.7),
+        "hatch": "..",
+        "linewidth": 0.3,
+    },
+    "gyro clipped": {
+        "facecolor": (ORANGE, 0.4),
+        "edgecolor": ORANGE,
+        "hatch": "xxx",
+        "linewidth": 1.2,
+    },
+}
+LARGE_CLOCK = 1e4
+"""Seconds. A clock that starts later than this makes tick labels hard to read."""
+
+Line = tuple[str, dict[str, Any]]
+"""A signal's name and its line properties."""
+
+
+def legend_of(panel: str, sequence: str | None) -> tuple[str, str, list[Line]]:
+    """A panel's quantity, its unit and its lines."""
+    xyz: list[Line] = list(zip("xyz", XYZ, strict=True))
+    if panel == "rates":
+        return "Body rate", " (°/s)", xyz
+    if panel == "quat":
+        return "Quaternion", "", [("w", {"color": INK, "linestyle": SERIES[2]["linestyle"]}), *xyz]
+    if panel == "sigma":
+        return "1σ", " (°)", [("tilt", SERIES[0]), ("heading", SERIES[1])]
+    if sequence is None:
+        return "Euler angle", " (°)", list(zip(("roll", "pitch", "yaw"), XYZ, strict=True))
+    names = [f"{axis}{n}" for axis, n in zip(sequence.lower(), "₁₂₃", strict=True)]
+    kind = "Intrinsic" if sequence.isupper() else "Extrinsic"
+    return f"{kind} {sequence.upper()}", " (°)", list(zip(names, XYZ, strict=True))
+
+
+class Timeline:
+    """Draws sketches against one time axis. Tracks that share no time each start at 0."""
+
+    def __init__(self, sketches: Sequence[Sketch], settings: PlotSettings) -> None:
+        self.sketches, self._settings = sketches, settings
+        origin = sketches[0].origin
+        starts = [s.origin - origin + s.envelope.bins.start[0] for s in sketches]
+        ends = [s.origin - origin + s.envelope.bins.end[-1] for s in sketches]
+        self.label, zero = "Time (s)", 0
+        if abs(origin + min(starts)) > LARGE_CLOCK:
+            zero = origin + int(np.floor(min(starts)))
+            self.label = f"Time after t = {zero} (s)"
+        self.shifts = {sketch: float(sketch.origin - zero) for sketch in sketches}
+        """What to add to each sketch's times."""
+        if max(starts) - min(ends) > sum(ends) - sum(starts):
+            self.label = "Time after each track's start (s)"
+            self.shifts = {sketch: -sketch.envelope.bins.start[0] for sketch in sketches}
+        self.key: dict[str, Artist] = {}
+        """The shadings that have been used, by name, for a legend."""
+
+    def together(self, axes: Axes, panel: str, sketch: Sketch) -> None:
+        """All of a panel's signals for one track."""
+        quantity, unit, lines = legend_of(panel, self._settings.sequence)
+        for number, (name, style) in enumerate(lines):
+            self._signal(axes, sketch, panel, number, {"label": name, **style})
+        legend_above(axes)
+        self.finish(axes, panel, quantity + unit, [sketch])
+
+    def overlaid(self, rows: Iterable[Axes], panel: str) -> None:
+        """Each of a panel's signals on axes of its own, for every track."""
+        quantity, unit, lines = legend_of(panel, self._settings.sequence)
+        for number, (axes, (name, _)) in enumerate(zip(rows, lines, strict=True)):
+            for index, sketch in enumerate(self.sketches):
+                if panel != "sigma" or sketch.has_sigma:
+                    style = {"label": plain(sketch.name), **SERIES[index % len(SERIES)]}
+                    self._signal(axes, sketch, panel, number, style)
+            label = name.capitalize() if name in ("roll", "pitch", "yaw") else f"{quantity} {name}"
+            self.finish(axes, panel, label + unit, self.sketches)
+
+    def finish(self, axes: Axes, panel: str, label: str, sketches: Sequence[Sketch]) -> None:
+        """Label and scale axes whose lines are drawn, and shade what happened to the tracks."""
+        axes.set(xlabel=self.label, ylabel=label, xmargin=0)
+        if (place := axes.get_subplotspec()) and not place.is_last_row():
+            axes.set_xlabel("")
+        low, high = axes.get_ylim()
+        if panel in ("sigma", "error"):
+            axes.set_ylim(0, high)
+        elif panel == "euler" and high - low > 120:
+            ticks = MaxNLocator(6, steps=[1, 1.8, 3, 3.6, 4.5, 9])
+            axes.yaxis.set_major_locator(ticks)
+            if not self._settings.unwrap:
+                axes.set_ylim(max(low, -190), min(high, 190))
+        for sketch in sketches:
+            bins = sketch.envelope.bins
+            rests = np.clip(np.reshape(sketch.rests, (-1, 2)), bins.start[0], bins.end[-1])
+            spans = {"rest": rests[rests[:, 0] < rests[:, 1]], "gap": bins.gaps()}
+            spans["gyro clipped"] = bins.spans(CLIPPED)
+            if panel == "euler":
+                spans["near gimbal lock"] = bins.spans(NEAR_POLE)
+            for name, times in spans.items():
+                self._shade(axes, name, times + self.shifts[sketch])
+
+    def _signal(
+        self, axes: Axes, sketch: Sketch, panel: str, number: int, style: dict[str, Any]
+    ) -> None:
+        bins, shift = sketch.envelope.bins, self.shifts[sketch]
+        t, values = bins.line(SIGNALS[panel][number])
+        if panel == "euler" and not self._settings.unwrap:
+            t, values = wrapped(t, values)
+        draw_line(axes, t + shift, values, style)
+        if panel == "euler" and sketch.has_sigma and self._settings.sequence is None:
+            tilt, heading = bins.high[SIGNALS["sigma"]]
+            sigma = np.interp(t, bins.start, (tilt, tilt, heading)[number])
+            band: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
+            axes.fill_between(
+                t + shift, values - sigma, values + sigma, color=style["color"], **band
+            )
+            self.key["±1σ"] = Patch(color=GREY, **band)
+
+    def _shade(self, axes: Axes, name: str, spans: Floats) -> None:
+        if len(spans):
+            boxes = [[(start, 0), (start, 1), (end, 1), (end, 0)] for start, end in spans]
+            shading = PolyCollection(boxes, zorder=0.4, **SPAN_STYLES[name])
+            shading.set_transform(axes.get_xaxis_transform())
+            axes.add_collection(shading, autolim=False)
+            self.key[name] = Patch(**SPAN_STYLES[name])
+
+
+def draw_line(axes: Axes, t: Floats, values: Floats, style: dict[str, Any]) -> None:
+    """A line that breaks at NaN. A point with a break on both sides becomes a dot."""
+    known = np.pad(np.isfinite(values), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    axes.plot(t, values, **style)
+    if alone.any():
+        axes.plot(t[alone], values[alone], ".", color=style["color"], markersize=3)
+
+
+def legend_above(axes: Axes) -> None:
+    """Name the lines in one row, where the names hide no data."""
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderaxespad=0, borderpad=0.1)
