@@ -1,0 +1,135 @@
+"""`imuq live` on a pseudo-terminal: lost samples, memory, processor time and latency. Linux only.
+
+    python -m benchmarks.live [--seconds 60] [--protocol lines]
+
+The emulated device never waits: what does not fit in the port's buffer is lost, as on a UART.
+The peer is the usual script, a pyserial `readline` loop with a scalar quaternion update.
+"""
+
+import argparse
+import os
+import select
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from imuq.settings.reading import PROTOCOLS
+from imuq.simulation import HANDHELD, Sensor, simulate
+from imuq.simulation.device import encode
+from tests.wire import Wire
+
+WARM_UP_SECONDS = 1.0
+"""Left out of the figures, since the first rows wait until columns and units are decided."""
+TICK_SECONDS = 0.001
+
+PEER = """
+import math, serial, sys
+port, (w, x, y, z), before = serial.Serial(sys.argv[1], 921600), (1, 0, 0, 0), 0
+port.readline(), port.readline()
+print("t,qw,qx,qy,qz")
+while True:
+    t, *rate = map(float, port.readline().split(b",")[:4])
+    a, b, c = (math.radians(value) * (t - before) / 2e6 for value in rate)
+    q = w - x*a - y*b - z*c, x + w*a + y*c - z*b, y + w*b + z*a - x*c, z + w*c + x*b - y*a
+    (w, x, y, z), before = [value / math.hypot(*q) for value in q], t
+    print(f"{t / 1e6:.6f},{w:.9f},{x:.9f},{y:.9f},{z:.9f}", flush=True)
+"""
+
+
+@dataclass
+class Result:
+    sent: int
+    received: int
+    core_share: float
+    megabytes: tuple[float, float]
+    """Resident, a quarter of the way through and at the end."""
+    latencies: np.ndarray
+
+
+def processor_seconds(pid):
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def megabytes(pid):
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+
+
+def play(wire, process, frames, rate):
+    """Send each frame when it is due, and note when each row comes back."""
+    sent_at, lines_at = np.zeros(len(frames)), np.zeros(len(frames) + 1)
+    sent = lines = 0
+    warm, early_memory, start = None, None, time.monotonic()
+    end = start + len(frames) / rate
+    while lines <= len(frames) and (now := time.monotonic()) < end + 2:
+        due = min(len(frames), int((now - start) * rate) + 1)
+        # If this process was held up, it catches up no faster than a link at twice the rate.
+        due = min(due, sent + max(1, round(2 * rate * TICK_SECONDS)))
+        if due > sent:
+            wire.offer(b"".join(frames[sent:due]))
+            sent_at[sent:due], sent = now, due
+        if select.select([process.stdout], [], [], TICK_SECONDS / 2)[0]:
+            count = os.read(process.stdout.fileno(), 1 << 20).count(b"\n")
+            lines_at[lines : lines + count], lines = time.monotonic(), lines + count
+        if not warm and now - start > WARM_UP_SECONDS:
+            warm = now, processor_seconds(process.pid)
+        if not early_memory and sent > len(frames) / 4:
+            early_memory = megabytes(process.pid)
+        end = max(end, now) if sent < len(frames) else end
+    share = (processor_seconds(process.pid) - warm[1]) / (time.monotonic() - warm[0])
+    latencies = (lines_at[1:] - sent_at)[round(WARM_UP_SECONDS * rate) : lines - 1]
+    return Result(sent, lines - 1, share, (early_memory, megabytes(process.pid)), latencies)
+
+
+def measure(command, protocol, rate, seconds):
+    frames = encode(protocol, simulate(HANDHELD, seconds - 1 / rate, Sensor(rate=rate))[0])
+    with tempfile.TemporaryDirectory() as folder:
+        wire = Wire(Path(folder, "port"))
+        streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE}
+        arguments = [sys.executable, *command, wire.path]
+        with subprocess.Popen(arguments, cwd=folder, stderr=subprocess.DEVNULL, **streams) as run:
+            try:
+                wire.wait_for_host()
+                return play(wire, run, frames, rate)
+            finally:
+                run.kill()
+                wire.unplug()
+
+
+def show(name, rate, result):
+    median, tail = 1000 * np.percentile(result.latencies, [50, 99])
+    lost = result.sent - result.received
+    latency = "-" if lost else f"{median:.1f} / {tail:.1f}"
+    print(
+        f"| {name} | {rate:,} | {result.sent:,} | {lost:,} | {100 * result.core_share:.1f} % "
+        f"| {result.megabytes[0]:.1f} → {result.megabytes[1]:.1f} | {latency} |",
+        flush=True,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seconds", type=float, default=60, help="of the fastest run; at least 8")
+    parser.add_argument("--protocol", choices=PROTOCOLS, default="lines")
+    options = parser.parse_args()
+    imuq = ["-m", "imuq", "live", "-o", "-"]
+    short = max(options.seconds, 8) / 4
+    print("| Reader | Samples/s | Sent | Lost | Of a core | MB | Latency, median / 99 %, ms |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    results = {}
+    for rate, seconds in (100, short), (1000, short), (5000, 4 * short):
+        results[rate] = measure(imuq, options.protocol, rate, seconds)
+        show("imuq live", rate, results[rate])
+    peer = measure(["-c", PEER], "lines", 1000, short)
+    show("readline script", 1000, peer)
+    ratio = peer.core_share / results[1000].core_share
+    print(f"\nAt 1,000 samples a second the script takes {ratio:.1f} times the processor time.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,159 @@
+"""`imuq live`."""
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import click
+
+from imuq.cli.console import print_facts, print_findings, print_warning, say
+from imuq.cli.options.groups import Command, bundle, under
+from imuq.cli.options.output import output_options
+from imuq.cli.options.reading import reading_options
+from imuq.cli.options.tracking import tracking_options
+from imuq.errors import UsageError
+from imuq.report import Finding, Report
+from imuq.settings.live import LiveSettings
+from imuq.settings.output import OutputSettings
+from imuq.settings.reading import ReadSettings
+from imuq.settings.tracking import TrackSettings
+from imuq.writers.live.keys import keyboard
+from imuq.writers.live.terminal import Panel, PlainLines
+
+PATIENCE_SECONDS = 2.0
+"""If the run has not ended this long after a signal, another ends it by force."""
+
+_ending = under("Ending (or press q or Ctrl-C)")
+
+_options = bundle(
+    "settings",
+    LiveSettings,
+    click.argument("port", required=False),
+    click.option("--demo", is_flag=True, help="Use a simulated device in place of a port."),
+    click.option("--baud", type=int, metavar="N", help="Default: try the usual rates."),
+    click.option(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="The track; - is standard output. Default: live-<date>-<time>.track.csv here.",
+    ),
+    click.option("--record", metavar="FILE", help="Also save the samples as a log."),
+    click.option("--overwrite", is_flag=True, help="Replace those files if they exist."),
+    click.option("--plot", is_flag=True, help="Also show a turning body in a window."),
+    _ending("--count", type=int, metavar="N", help="After so many samples."),
+    _ending("--duration", type=float, metavar="S", help="So many seconds after the first sample."),
+    _ending(
+        "--no-reconnect",
+        "reconnect",
+        flag_value=False,
+        default=True,
+        help="When the device is unplugged, with status 1. Default: wait for it.",
+    ),
+)
+
+
+@click.command(cls=Command, short_help="Follow a serial IMU as it turns.")
+@click.option("--list", "list_ports", is_flag=True, help="List the serial ports.")
+@_options
+@tracking_options
+@reading_options
+@output_options
+def live(
+    list_ports: bool,
+    settings: LiveSettings,
+    tracking: TrackSettings,
+    reading: ReadSettings,
+    writing: OutputSettings,
+) -> None:
+    """Show the attitude of the IMU on PORT, and save its track as it comes.
+
+    PORT is a name such as /dev/ttyUSB0 or COM3, or a pyserial URL such as socket://HOST:PORT.
+    The key z zeroes the attitude.
+
+    \b
+    Examples:
+      imuq live --demo --plot
+      imuq live --list
+      imuq live /dev/ttyUSB0 --fuse 6d --record walk.csv
+      imuq live COM3 --baud 38400 --gyro-range 250
+    """
+    if list_ports:
+        _list_ports()
+    elif settings.port or settings.demo:
+        _follow(settings, reading, tracking, writing)
+    else:
+        raise UsageError("Give a port (`imuq live --list` shows them), or try --demo.")
+
+
+def _list_ports() -> None:
+    from imuq.readers.port_names import known_ports
+
+    ports = known_ports()
+    width = max(map(len, ports), default=0)
+    for name, description in ports.items():
+        say(f"{name:<{width}}  {description}".rstrip(), err=False)
+    if not ports:
+        say("No serial ports. Plug the device in with a cable that carries data, or try --demo.")
+
+
+def _follow(
+    settings: LiveSettings, reading: ReadSettings, tracking: TrackSettings, writing: OutputSettings
+) -> None:
+    from imuq.pipeline.live import LiveRun
+
+    report = Report()
+    run = LiveRun(settings, reading, tracking, writing, report)
+    with keyboard() as keys, _signals_calling(run.stop):
+        rows_on_screen = settings.output == "-" and sys.stdout.isatty()
+        in_place = sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and not rows_on_screen
+        legend = "z zeroes the attitude, q quits" if keys else "Ctrl-C quits"
+        display = Panel(legend) if in_place else PlainLines()
+
+        def tell(news: str | Finding) -> None:
+            display.clear()
+            with suppress(OSError):  # A closed terminal must not end the recording.
+                print_warning(news) if isinstance(news, Finding) else say(news)
+
+        report.listener = tell
+        try:
+            run.run(display, keys, tell)
+        finally:
+            _summarise(run.source, report)
+    if reading.strict:
+        report.require_clean()
+
+
+def _summarise(source: str, report: Report) -> None:
+    """A warning was told when it first came. It is told again if more cases followed."""
+    repeated = {kind: found for kind, found in report.warnings.items() if found.count > 1}
+    with suppress(OSError):
+        if report.facts:
+            say(source)
+            print_facts(report.facts)
+        print_findings(Report(warnings=repeated, hints=report.hints))
+
+
+@contextmanager
+def _signals_calling(stop: Callable[[], None]) -> Iterator[None]:
+    """Ctrl-C, SIGTERM and a closed terminal all ask the run to end between two blocks."""
+    times: list[float] = []
+
+    def handle(number: int, _: object) -> None:
+        times.append(time.monotonic())
+        stop()
+        if times[-1] - times[0] > PATIENCE_SECONDS:  # As when nothing reads the pipe of `-o -`.
+            os._exit(128 + number)
+
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    for name in "SIGHUP", "SIGBREAK":  # Each system has one. `nohup` ignores the first.
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            numbers.append(getattr(signal, name))
+    before = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

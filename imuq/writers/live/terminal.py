@@ -1,0 +1,95 @@
+"""The state of a live run on standard error: a panel redrawn in place, or plain lines."""
+
+import os
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+
+import click
+
+from imuq.errors import printable
+
+ANGLES = (("roll", 180), ("pitch", 90), ("yaw", 180))
+"""Each angle's name, and the degrees at the end of its gauge."""
+WIDEST_GAUGE = 49
+UP, ERASE_LINE, ERASE_BELOW = "\x1b[{}A", "\x1b[K", "\x1b[J"
+
+
+@dataclass(frozen=True)
+class Status:
+    """What there is to show."""
+
+    degrees: tuple[float, ...] | None
+    """Roll, pitch and yaw; None before the first sample."""
+    rate: float | None
+    samples: int
+    dropped: int
+    waiting: str | None
+    """What the run is waiting for, if no samples can come."""
+
+    def counts(self) -> str:
+        rate = self.waiting or ("" if self.rate is None else f"{self.rate:.1f} Hz")
+        return f"{rate}  {self.samples:,} samples  {self.dropped:,} bad frames".lstrip()
+
+
+class PlainLines:
+    """For a log file or a pipe."""
+
+    interval = 1.0
+    """Seconds between showings."""
+
+    def show(self, status: Status) -> None:
+        if status.degrees and not status.waiting:
+            pairs = zip(ANGLES, status.degrees, strict=True)
+            angles = "  ".join(f"{name} {degrees:z6.1f}" for (name, _), degrees in pairs)
+            _write(f"{angles}  {status.counts()}\n")
+
+    def clear(self) -> None:
+        """Make way for other text."""
+
+
+class Panel(PlainLines):
+    """For a terminal."""
+
+    interval = 0.1
+
+    def __init__(self, keys: str) -> None:
+        self._keys, self._height = keys, 0
+
+    def show(self, status: Status) -> None:
+        width = _columns() - 1  # A line that wrapped could not be redrawn.
+        lines = [
+            f"  {name:<5} {degrees:z7.1f}°  {_gauge(degrees / end, width - 20)}"
+            for (name, end), degrees in zip(ANGLES, status.degrees or (), strict=False)
+        ]
+        lines += [f"  {printable(status.counts())}", f"  {self._keys}"]
+        _write(self._home() + "".join(f"{line[:width]}{ERASE_LINE}\n" for line in lines))
+        self._height = len(lines)
+
+    def clear(self) -> None:
+        if self._height:
+            _write(self._home() + ERASE_BELOW)
+            self._height = 0
+
+    def _home(self) -> str:
+        return "\r" + UP.format(self._height) if self._height else ""
+
+
+def _gauge(share: float, width: int) -> str:
+    """A bar from the middle, for a share from −1 to 1."""
+    half = max(0, min(width, WIDEST_GAUGE) - 1) // 2
+    bar = "=" * round(abs(share) * half)
+    left, right = (bar, "") if share < 0 else ("", bar)
+    return f"[{left:>{half}}|{right:<{half}}]"
+
+
+def _columns() -> int:
+    try:
+        return os.get_terminal_size(sys.stderr.fileno()).columns or 80
+    except OSError:
+        return 80
+
+
+def _write(text: str) -> None:
+    with suppress(OSError):  # A closed terminal must not end the recording.
+        click.echo(text, nl=False, err=True)

@@ -1,0 +1,347 @@
+"""`imuq live`, through real pseudo-terminals and real pyserial."""
+
+import os
+import random
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import serial
+from numpy.testing import assert_allclose
+
+from imuq.rotation import angle_between, conjugate, multiply
+from imuq.settings.reading import PROTOCOLS
+from tests.serial_streams import coning, pieces
+
+pytest.importorskip("termios", reason="no pseudo-terminals")
+from tests.wire import TIMEOUT_SECONDS, Wire, wait_until
+
+NO_CLOCK = ("labelled", "witmotion", "witmotion-ble", "vectornav")
+
+
+@pytest.fixture
+def wire(imuq):
+    wire = Wire(Path("port"))
+    yield wire
+    wire.unplug()
+
+
+@pytest.fixture
+def live(imuq, wire):
+    """Run the command into live.csv, while `device` plays its part. Returns standard error."""
+
+    def run(device, *options, status=0):
+        def play():
+            wire.wait_for_host()
+            device()
+
+        with ThreadPoolExecutor() as pool:
+            playing = pool.submit(play)
+            limit = "--duration", TIMEOUT_SECONDS
+            result = imuq("live", "port", "-o", "live.csv", *limit, *options, status=status)
+            playing.result()
+        return result.stderr
+
+    return run
+
+
+@pytest.fixture
+def spawn(wire):
+    """Start the command as a process of its own, and wait until it has opened the port."""
+    processes = []
+
+    def start(*options, **streams):
+        command = [sys.executable, "-m", "imuq", "live", "port", *map(str, options)]
+        streams = {"stdin": subprocess.DEVNULL, "stderr": subprocess.PIPE} | streams
+        processes.append(subprocess.Popen(command, **streams))
+        wire.wait_for_host()
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        with process:
+            process.kill()
+
+
+def read(path):
+    return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
+
+
+def rows_in(path):
+    return max(0, Path(path).read_bytes().count(b"\n") - 1) if Path(path).exists() else 0
+
+
+def assert_integrates_to_live_track(imuq, log, *options):
+    imuq("integrate", log, "-o", "file.csv", *options)
+    assert_allclose(read("live.csv")[:, :5], read("file.csv")[:, :5], rtol=0, atol=2e-9)
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_a_port_gives_the_track_of_the_same_bytes_in_a_file(imuq, live, wire, protocol):
+    frames, _, truth = coning(protocol)
+    data = b"".join(frames)
+    options = ("--rate", 100) if protocol in NO_CLOCK else ()
+    chunks = pieces(data, random.Random(1), 90)
+    told = live(lambda: wire.send(*chunks), "--count", 200, "--strict", *options)
+    assert "warning" not in told
+    Path("capture").write_bytes(data)
+    assert_integrates_to_live_track(imuq, "capture", *options)
+    exact = multiply(conjugate(truth.q[0]), truth.q)
+    assert np.degrees(angle_between(read("live.csv")[:, 1:5], exact)).max() < 1.5
+
+
+@pytest.mark.parametrize(
+    ("path", "count", "options"),
+    [
+        ("captures/witmotion-11-byte.bin", 2017, ["--rate", 100]),
+        ("captures/arduino-three-lines.txt", 490, []),
+        ("logs/vectornav-vnymr.txt", 1500, ["--rate", 40]),
+    ],
+)
+def test_real_captures(imuq, live, wire, real_data, path, count, options):
+    live(lambda: wire.send((real_data / path).read_bytes()), "--count", count, *options)
+    assert rows_in("live.csv") == count
+    assert_integrates_to_live_track(imuq, real_data / path, *options)
+
+
+def test_count_cuts_the_track_and_the_recording_short(live, wire):
+    live(lambda: wire.send(*coning("ximu3", 70)[0]), "--count", 33, "--record", "log.csv")
+    assert rows_in("live.csv") == rows_in("log.csv") == 33
+
+
+def test_bursts_from_a_device_with_no_clock(imuq, live, wire):
+    sent = []
+
+    def device():
+        start = time.monotonic()
+        for burst in range(20):
+            time.sleep(max(0, start + 0.05 * burst - time.monotonic()))
+            wire.send(b"0.0\t0.0\t90.0\r\n" * 5)
+            sent.append(time.monotonic())
+
+    live(device, "--count", 100, "--gyro-unit", "deg/s", "--record", "log.csv")
+    steps = np.diff(read("live.csv")[:, 0])
+    period = (sent[-1] - sent[0]) / 95
+    assert steps.min() > period / 3  # By arrival, four steps in five would be zero.
+    assert np.median(steps) == pytest.approx(period, rel=0.3)
+    assert_integrates_to_live_track(imuq, "log.csv")
+
+
+@pytest.mark.parametrize(
+    ("protocol", "options"), [("lines", []), ("xsens", []), ("vectornav", ["--rate", 1000])]
+)
+def test_the_pause_of_a_reconnection_is_a_gap(imuq, live, wire, protocol, options):
+    frames = coning(protocol, rate=1000)[0]
+
+    def device():
+        wire.send(*frames[:100], frames[100][:9])
+        wait_until(lambda: rows_in("live.csv") == 100)
+        wire.unplug()
+        wire.plug()
+        wire.wait_for_host()
+        wire.send(frames[129][2:], *frames[130:])
+
+    told = live(device, "--count", 170, "--record", "log.csv", *options)
+    track = read("live.csv")
+    assert "disconnected after 100 samples" in told and "damaged" not in told
+    assert np.flatnonzero(np.diff(track[:, 0]) > 0.02).tolist() == [99]
+    assert (track[100, 1:] == track[99, 1:]).all() and (track[101, 1:] != track[100, 1:]).any()
+    assert_integrates_to_live_track(imuq, "log.csv")
+
+
+def test_no_reconnect_fails_with_everything_saved(live, wire):
+    def device():
+        wire.send(*coning("lines", 10)[0], b"100000,1.0")
+        wire.drain()
+        wire.unplug()
+
+    assert "disconnected" in live(device, "--no-reconnect", status=1)
+    assert rows_in("live.csv") == 10
+
+
+def test_a_board_that_restarts(live, wire):
+    frames = coning("lines", 80)[0]
+    told = live(lambda: wire.send(*frames, b"\xff\x00\r\n", *frames), "--count", 160)
+    track = read("live.csv")
+    assert re.findall("warning: (.{19})", told) == ["the clock goes back"]
+    assert (np.diff(track[:, 0]) > 0).all() and (track[80, 1:] == track[79, 1:]).all()
+
+
+def test_an_error_loses_nothing_that_was_received(imuq, live, wire):
+    lines = [b"a/g:\t-70\t178\t16144\t%d\t-18\t-4\r\n" % n for n in range(50)]
+    told = live(lambda: wire.send(*lines), "--rate", 100, status=1)
+    assert "--gyro-range" in told and not Path("live.csv").exists()
+    (rescued,) = Path().glob("live-*.capture")
+    assert rescued.name in told
+    imuq("integrate", rescued, "--rate", 100, "--gyro-range", 250, "-o", "file.csv")
+    assert rows_in("file.csv") == 50
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="no device that is always full")
+def test_a_full_disk_for_one_file_leaves_the_other_whole(live, wire):
+    told = live(lambda: wire.send(*coning("ximu3", 30)[0]), "--record", "/dev/full", status=1)
+    assert "Cannot write /dev/full" in told and rows_in("live.csv") == 30
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_ends_the_run_with_every_sample_saved(spawn, wire, name):
+    process = spawn("--method", "magnus")  # It holds samples back.
+    wire.send(*coning("lines", 40)[0], b"400000,1.")
+    wire.drain()
+    process.send_signal(getattr(signal, name))
+    assert process.wait(TIMEOUT_SECONDS) == 0, process.stderr.read()
+    (track,) = Path().glob("*.track.csv")
+    assert re.fullmatch(r"live-\d{4}-\d\d-\d\d-\d{6}\.track\.csv", track.name)
+    assert rows_in(track) == 40
+
+
+def test_rows_reach_a_pipe_as_they_come_and_its_end_is_quiet(spawn, wire):
+    process = spawn("-o", "-", "--record", "log.csv", stdout=subprocess.PIPE)
+    frames = coning("lines", 12)[0]
+    wire.send(*frames[:11])
+    assert [process.stdout.readline() for _ in range(12)][-1].startswith(b"0.100000000,")
+    process.stdout.close()
+    wire.send(frames[11])
+    assert process.wait(TIMEOUT_SECONDS) == 0
+    assert b"rror" not in process.stderr.read() and rows_in("log.csv") == 12
+
+
+def test_keys_and_the_panel_at_a_terminal(imuq, spawn, wire):
+    keyboard, terminal = os.openpty()
+    os.set_blocking(keyboard, False)
+    process = spawn("-o", "live.csv", "--record", "log.csv", stdin=terminal, stderr=terminal)
+    frames, screen = iter(coning("lines", 6000)[0]), bytearray()
+
+    def step():
+        wire.send(next(frames))
+        try:
+            screen.extend(os.read(keyboard, 1 << 16))
+        except BlockingIOError:
+            return
+
+    wait_until(lambda: step() or b"yaw" in screen)
+    os.write(keyboard, b"z")
+    wait_until(lambda: step() or b",2\n" in Path("log.csv").read_bytes())
+    os.write(keyboard, b"q")
+    assert wait_until(lambda: step() or process.poll() is not None) and process.returncode == 0
+    os.close(keyboard)
+    os.close(terminal)
+    (zeroed,) = np.flatnonzero(read("log.csv")[:, -1] == 2)
+    assert zeroed > 0 and read("live.csv")[zeroed, 1:5].tolist() == [1, 0, 0, 0]
+    assert re.search(rb"\d Hz +\d+ samples +0 bad frames", screen) and b"\x1b[2A" in screen
+    assert_integrates_to_live_track(imuq, "log.csv")
+
+
+def test_the_baud_rate_is_found(live, wire):
+    def device():
+        noise = random.Random(0)
+        wait_until(lambda: wire.send(noise.randbytes(200)) or wire.is_at(38400))
+        wire.send(*coning("witmotion", 100)[0])
+
+    told = live(device, "--count", 100, "--rate", 100, "--strict")
+    assert "WitMotion 11-byte frames at 38400 baud" in told
+
+
+def test_silence_and_noise_are_told_apart(live, wire, monkeypatch):
+    monkeypatch.setattr("imuq.pipeline.live.SILENCE_SECONDS", 0.1)
+    assert "No bytes" in live(lambda: None, "--duration", 0.1, status=1)
+
+    def device():
+        wire.send(b"\x1b[2J\xf0\x00" * 9)
+        wire.drain()
+        wire.unplug()
+
+    told = live(device, "--no-reconnect", status=1)
+    assert "not understood" in told and r"\x1b[2J\xf0\x00" in told and "\x1b" not in told
+    assert not list(Path().iterdir())
+
+
+def test_a_socket_that_closes_right_after_its_last_byte(imuq):
+    frames = coning("ximu3-binary", 5000, 1000)[0]
+
+    def serve():
+        with server.accept()[0] as connection:
+            while not Path("live.csv").exists():  # pyserial discards what comes as it connects.
+                connection.sendall(frames.pop(0))
+                time.sleep(0.01)
+            connection.sendall(b"".join(frames))
+
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as pool:
+        server.settimeout(TIMEOUT_SECONDS)
+        pool.submit(serve)
+        url = f"socket://127.0.0.1:{server.getsockname()[1]}"
+        imuq("live", url, "-o", "live.csv", "--no-reconnect", status=1)
+    t = read("live.csv")[:, 0]
+    assert t[0] < 1 and t[-1] == 4.999
+    assert_allclose(np.diff(t), 0.001, atol=1e-9)
+
+
+def test_each_port_failure_has_its_remedy(imuq, wire):
+    assert "--list" in imuq("live", "absent", status=1).stderr
+    assert "protocol" in imuq("live", "nonesuch://x", status=2).stderr
+    Path("capture").touch()
+    assert "imuq integrate" in imuq("live", "capture", status=1).stderr
+    with serial.Serial("port", exclusive=True):
+        assert "in use" in imuq("live", "port", status=1).stderr
+    assert sorted(path.name for path in Path().iterdir()) == ["capture", "port"]
+
+
+def test_no_permission(imuq, wire, monkeypatch):
+    def refuse(*_, **__):
+        raise serial.SerialException(13, "could not open port")
+
+    Path("port").chmod(0)
+    if os.access("port", os.R_OK):  # Nothing is denied to root.
+        monkeypatch.setattr(serial, "serial_for_url", refuse)
+    assert "usermod -aG" in imuq("live", "port", status=1).stderr
+
+
+@pytest.mark.parametrize("option", ["-o", "--record"])
+def test_a_file_is_replaced_only_when_asked_and_only_by_samples(imuq, option):
+    Path("old.csv").write_text("precious")
+    assert "--overwrite" in imuq("live", "--demo", option, "old.csv", status=1).stderr
+    imuq("live", "absent", option, "old.csv", "--overwrite", status=1)
+    assert Path("old.csv").read_text() == "precious"
+    imuq("live", "--demo", "--rate", 1000, "--count", 5, option, "old.csv", "--overwrite")
+    assert rows_in("old.csv") == 5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [],
+        ["port", "--demo"],
+        ["--demo", "--count", 0],
+        ["--demo", "--baud", -1],
+        ["--demo", "--fuse", "6d", "--smooth"],
+        ["--demo", "-o", "same.csv", "--record", "./same.csv"],
+    ],
+)
+def test_bad_usage(imuq, options):
+    assert imuq("live", *options, status=2).stderr.startswith("error: ")
+    assert not list(Path().iterdir())
+
+
+def test_the_demo_runs_for_its_duration_and_its_recording_fuses_alike(imuq):
+    options = "--fuse", "9d"
+    imuq("live", "--demo", "--duration", 0.5, "-o", "live.csv", "--record", "log.csv", *options)
+    assert read("live.csv")[-1, 0] >= 0.45
+    assert_integrates_to_live_track(imuq, "log.csv", *options)
+
+
+def test_list(imuq, monkeypatch):
+    ports = [
+        SimpleNamespace(device="/dev/ttyS0", description="n/a", vid=None, pid=None),
+        SimpleNamespace(device="/dev/ttyUSB0", description="CH340\x07", vid=0x1A86, pid=0x7523),
+    ]
+    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: ports)
+    listed = imuq("live", "--list").stdout
+    assert listed == "/dev/ttyUSB0  CH340\\x07 (USB 1a86:7523)\n/dev/ttyS0\n"
