@@ -83,10 +83,13 @@ def _gravity(found: dict[str, Any]) -> str:
         return "no accelerometer to check the gyro against"
     if not (gravity := found["gravity"]):
         return "cannot check the gyro: record a few slow tilts about each axis"
-    fit = f"scale {gravity['scale']:.3g}, correlation {gravity['correlation']:.2f}"
+    fit = f"scale {gravity['scale']:.3g}, {gravity['wander_deg']:.1f}° unexplained"
     wrong = ["axes or signs"] * (not gravity["axes_agree"]) + ["unit"] * (
         not gravity["unit_agrees"]
     )
     if wrong:
         return f"disagrees with the gyro's {' and '.join(wrong)} (best fit: {fit})"
-    return f"agrees with the gyro's unit, axes and signs ({fit})"
+    untested = f"; too little tilt to test {' and '.join(gravity['untested'])}"
+    return (
+        f"agrees with the gyro's unit, axes and signs ({fit}){untested * bool(gravity['untested'])}"
+    )

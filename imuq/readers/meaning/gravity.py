@@ -1,35 +1,50 @@
 """Gravity as a witness to a gyro's unit, axes and signs.
 
-Gravity is fixed in the world, so in the body it moves as ȧ = a × ω. That is linear in ω: if the
-true rate is s M g for readings g, a scale s and a map of axes M, then over any span
-Δa = s Σᵢⱼ Mᵢⱼ ∫ (a × eᵢ) gⱼ dt. Nine integrals thus test every scale and map at once.
+Turn the accelerometer's readings back by what the gyro measured, and average them over a second:
+the body's own accelerations cancel and gravity is left. It stays put only if the gyro was read
+rightly, so each way to read the gyro is judged by how far gravity then wanders.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import permutations, product
 
 import numpy as np
 
 from imuq.blocks import Floats
-from imuq.readers.meaning.units import COUNTS, M_S2, MILLI_G, G, Unit
+from imuq.readers.meaning.units import COUNTS, DEGREE, M_S2, MILLI_G, G, Unit
+from imuq.rotation import from_rotvec, multiply, rotate
 from imuq.rotation.algebra import length
 
-WINDOW_S = 0.25
-"""Readings are averaged over this long, which removes vibration and keeps hand motion."""
-FEWEST_WINDOWS = 8
-LEAST_TILT_RAD = 0.3
-"""The root sum of squares of gravity's moves below which nothing is concluded."""
-CONVINCING = 0.8
-"""The correlation between predicted and measured moves that counts as evidence."""
-CLEARLY_WORSE = 2.5
-"""How many times the best map's unexplained variance rules another map out."""
+TICK_S = 0.025
+"""Readings are first averaged to about this step."""
+WINDOW_TICKS = 32
+FEWEST_WINDOWS = 4
+MOST_WINDOWS = 24
+"""Only so many pairs of windows are used: those with the most tilt for their shaking."""
+LEAST_TILT = 4 * DEGREE
+"""With less wander than this when the gyro is ignored, nothing is concluded."""
+NOISE_FLOOR = 1.5 * DEGREE
+"""Wander that bias and noise cause anyway."""
+SUPPORTED = 0.7
+"""A reading of the gyro must cut the wander to this share, if it keeps the axes and is in rad/s or
+deg/s."""
+CONVINCING = 0.3
+"""Any other reading must cut it to this: among so many, some fit the body's accelerations."""
+CLEARLY_WORSE = 1.6
+"""A reading is ruled out by one with so many times less wander."""
 
-_MAPS = sorted(
-    (np.eye(3)[list(order)] * np.array(signs)[:, None] for order, signs in
-     product(permutations(range(3)), product((1, -1), repeat=3))),
-    key=lambda matrix: np.abs(matrix - np.eye(3)).sum(),
-)  # fmt: skip
+_MAPS = np.array(
+    [
+        np.eye(3)[list(order)] * np.array(signs)[:, None]
+        for order, signs in product(permutations(range(3)), product((1, -1), repeat=3))
+    ]
+)
+_MAPS = _MAPS[np.argsort(np.abs(_MAPS - np.eye(3)).sum(axis=(1, 2)), kind="stable")]
 """All 48 signed permutations, the nearest to no change first."""
+_UNIT_SCALES = (1.0, DEGREE, 1 / DEGREE)
+_OTHER_SCALES = 2.0 ** np.arange(-16, 4, 1 / 3)
+_FINE_SCALES = 1.02 ** np.arange(-20, 21)
 
 
 @dataclass(frozen=True)
@@ -39,7 +54,10 @@ class Agreement:
     scale: float
     axes: str
     """As `--axes` takes it."""
-    correlation: float
+    wander_deg: float
+    """How far gravity then still moves from one window to the next, RMS."""
+    untested: str
+    """The axes about which the sensor tilted too little for their sign to show."""
 
 
 def steady_size(readings: Floats) -> float:
@@ -62,45 +80,92 @@ def gravity_unit(size: float) -> Unit | None:
 
 def compare_with_gravity(t: Floats, gyro: Floats, accel: Floats) -> Agreement | None:
     """None when the sensor hardly tilts, or accelerates too much for gravity to show."""
-    measured, integrals = _moves(t, gyro, accel)
-    if len(measured) < FEWEST_WINDOWS or np.sum(measured**2) < LEAST_TILT_RAD**2:
+    spans = _Spans.of(t, gyro, accel)
+    if spans is None or (ignored := spans.wander(np.zeros((1, 3, 3)))[0]) < LEAST_TILT:
         return None
-    # terms[n, k, i, j] is component k of ∫ (a × eᵢ) gⱼ dt over window n.
-    crossing = np.cross(np.eye(3)[:, None], np.eye(3)[None, :])
-    terms = np.einsum("mik,nmj->nkij", crossing, integrals).reshape(-1, 9)
-    maps = np.reshape(_MAPS, (-1, 9))
-    power = np.einsum("ci,ij,cj->c", maps, terms.T @ terms, maps)
-    overlap = maps @ (terms.T @ measured.ravel())
-    correlations = overlap / np.sqrt(np.maximum(power, 1e-300) * np.sum(measured**2))
-    if not correlations.max() >= CONVINCING:
+    rough = _search(spans, ignored)
+    candidates = _FINE_SCALES[:, None, None] * rough
+    wander = spans.wander(candidates)
+    fit, least = candidates[wander.argmin()], float(wander.min())
+    scale = float(np.abs(fit).max())
+    axes = ",".join(("-" if row.sum() < 0 else "") + "xyz"[np.abs(row).argmax()] for row in fit)
+    usual = axes == "x,y,z" and any(0.8 < scale / s < 1.25 for s in _UNIT_SCALES)
+    if least > (SUPPORTED if usual else CONVINCING) * ignored:
         return None
-    unexplained = 1.02 - np.maximum(correlations, 0) ** 2  # The 0.02 lets near-perfect fits tie.
-    best = int(np.argmax(unexplained < CLEARLY_WORSE * unexplained.min()))
-    if best:  # No change is ruled out: take the best map, or the simplest that is as good.
-        best = int(np.argmax(unexplained < 1.05 * unexplained.min()))
-    if correlations[best] < CONVINCING:
-        return None
-    axes = ",".join("-"[: int(row.sum() < 0)] + "xyz"[np.abs(row).argmax()] for row in _MAPS[best])
-    return Agreement(float(overlap[best] / power[best]), axes, float(correlations[best]))
+    flipped = spans.wander((1 - 2 * np.eye(3))[:, :, None] * fit)
+    untested = "".join(axis for axis, w in zip("xyz", flipped, strict=True) if w < 1.3 * least)
+    left = math.sqrt(max(least**2 - NOISE_FLOOR**2, 0.0))
+    return Agreement(scale, axes, math.degrees(left), untested)
 
 
-def _moves(t: Floats, gyro: Floats, accel: Floats) -> tuple[Floats, Floats]:
-    """From each window's mean to the next: the change in a / |g|, and ∫ aᵢ gⱼ dt / |g|."""
-    known = np.flatnonzero(np.isfinite(accel).all(axis=1))
-    size = np.median(length(accel[known[::4]])) if len(known) else 0.0
-    step = np.median(t[8:] - t[:-8]) / 8 if len(t) > 8 else 0.0
-    if not (size > 0 and step > 0):
-        return np.empty((0, 3)), np.empty((0, 3, 3))
-    if len(known) < len(t):
-        accel = np.column_stack([np.interp(np.arange(len(t)), known, a) for a in accel[known].T])
-    rows = int(np.clip(round(WINDOW_S / step), 1, len(t)))
-    windows = len(t) // rows
-    dt = np.diff(t, prepend=t[0])[: windows * rows].reshape(windows, rows, 1)
-    broken = (np.abs(dt) > max(2 * WINDOW_S, 3 * step)).any(axis=(1, 2))
-    a = accel[: windows * rows].reshape(windows, rows, 3) / size
-    turn = gyro[: windows * rows].reshape(windows, rows, 3) * dt
-    # The difference of two window means weights the motion between them by a triangle.
-    rising = (a * (np.arange(rows) / rows)[:, None]).transpose(0, 2, 1) @ turn
-    falling = a.transpose(0, 2, 1) @ turn - rising
-    sound = ~(broken[1:] | broken[:-1])
-    return np.diff(a.mean(axis=1), axis=0)[sound], (rising[:-1] + falling[1:])[sound]
+def _search(spans: "_Spans", ignored: float) -> Floats:
+    """Try the likelier readings first. Each stands until one that is clearly better is found."""
+    fit, least = np.eye(3), spans.wander(np.eye(3)[None])[0]
+    families = [_MAPS]
+    families += [np.array(_UNIT_SCALES)[:, None, None] * np.eye(3)]
+    families += [scale * _MAPS for scale in _UNIT_SCALES[1:]]
+    for candidates in [*families, _OTHER_SCALES[:, None, None] * np.eye(3)]:
+        wander = spans.wander(candidates)
+        if wander.min() * CLEARLY_WORSE < least:
+            index = int(np.argmax(wander < 1.05 * wander.min()))
+            fit, least = candidates[index], wander[index]
+        if least < CONVINCING * ignored:
+            break
+    return fit
+
+
+@dataclass(frozen=True)
+class _Spans:
+    """Pairs of adjacent windows, as (ticks, spans, 3) arrays."""
+
+    turns: Floats
+    """The gyro's integral over each tick."""
+    accel: Floats
+    """In g."""
+
+    @classmethod
+    def of(cls, t: Floats, gyro: Floats, accel: Floats) -> "_Spans | None":
+        known = np.flatnonzero(np.isfinite(accel).all(axis=1))
+        step = np.median(t[8:] - t[:-8]) / 8 if len(t) > 8 else 0.0
+        if not (len(known) and 1e-6 < step < 10 * TICK_S):
+            return None
+        if len(known) < len(t):
+            accel = np.array([np.interp(np.arange(len(t)), known, a) for a in accel[known].T]).T
+        rows = max(1, round(TICK_S / step))
+        ticks = round(WINDOW_TICKS * TICK_S / (rows * step))
+        windows = len(t) // (rows * ticks)
+        if windows < FEWEST_WINDOWS:
+            return None
+
+        def by_tick(values: Floats) -> Floats:
+            return values.T[:, : windows * ticks * rows].reshape(-1, windows, ticks, rows).sum(3).T
+
+        dt = np.diff(t, prepend=t[0])[:, None]
+        turns, mean = by_tick(gyro * dt), by_tick(accel) / rows
+        size = np.percentile(length(mean), 25)
+        broken = (by_tick(np.abs(dt)) > 10 * TICK_S + 2 * step).any(axis=(0, 2))
+        moves = length(np.diff(mean.mean(axis=0), axis=0))[:, 0]
+        sound = np.flatnonzero(~(broken[1:] | broken[:-1]))
+        if len(sound) < FEWEST_WINDOWS - 1 or not size > 0:
+            return None
+        shaking = length(mean)[..., 0].std(axis=0) + np.abs(length(mean).mean(axis=0)[:, 0] - size)
+        clarity = moves / (shaking[1:] + shaking[:-1] + 0.05 * size)
+        chosen = sound[np.argsort(clarity[sound])[-min(MOST_WINDOWS, len(sound) // 2 + 2) :]]
+        return cls(
+            *(np.concatenate([a[:, chosen], a[:, chosen + 1]]) for a in (turns, mean / size))
+        )
+
+    def wander(self, matrices: Floats) -> Floats:
+        """For each (3, 3) matrix that might give true rates, gravity's RMS move in radians."""
+        halves = from_rotvec(0.5 * np.einsum("cij,tsj->tcsi", matrices, self.turns))
+        steps = multiply(halves[:-1], halves[1:])  # From the middle of one tick to the next.
+        q = halves[0]
+        turned = [rotate(q, self.accel[0])]
+        for step, accel in zip(steps, self.accel[1:], strict=True):
+            q = multiply(q, step)
+            turned.append(rotate(q, accel))
+        before, after = np.reshape(turned, (2, -1, *turned[0].shape)).mean(axis=1)
+        # A gyro read far too fast smears gravity out, which must not pass for keeping it still.
+        lost = np.maximum(0.9 - length(before + after) / 2, 0.0)
+        squares = length(after - before) ** 2 + lost**2
+        return np.sqrt(squares.mean(axis=(1, 2)) + NOISE_FLOOR**2)
