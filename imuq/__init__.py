@@ -1,3 +1,54 @@
-"""Turn gyroscope data into orientation."""
+"""Turn gyroscope data into orientation.
+
+The names here, and those in `imuq.rotation`, are the public API; docs/api.md describes them. All
+other modules may change. They load on first use, so that the command starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from imuq.errors import ImuqError, ImuqWarning
+
+if TYPE_CHECKING:
+    from imuq import rotation
+    from imuq.api.integrator import Integrator
+    from imuq.api.logs import integrate, read_log
+    from imuq.api.tracks import compare, plot, read_track, write_track
+    from imuq.samples import Samples
+    from imuq.track import Track
 
 __version__ = "0.1.0"
+__all__ = [
+    "ImuqError",
+    "ImuqWarning",
+    "Integrator",
+    "Samples",
+    "Track",
+    "compare",
+    "integrate",
+    "plot",
+    "read_log",
+    "read_track",
+    "rotation",
+    "write_track",
+]
+
+_HOMES = {
+    "Integrator": "api.integrator",
+    "Samples": "samples",
+    "Track": "track",
+    **dict.fromkeys(["integrate", "read_log"], "api.logs"),
+    **dict.fromkeys(["compare", "plot", "read_track", "write_track"], "api.tracks"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "rotation":
+        return importlib.import_module("imuq.rotation")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'imuq' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"imuq.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -14,6 +14,7 @@ Mask = NDArray[np.bool_]
 
 BLOCK_ROWS = 1 << 14
 """Enough rows to hide numpy's cost per call, few enough to stay in the processor's cache."""
+LARGE_BLOCK_ROWS = 1 << 16
 
 
 class Mark(IntEnum):

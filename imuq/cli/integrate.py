@@ -83,7 +83,7 @@ def _tell(outcome: "Outcome") -> int:
     """Print what came of a log, and return the exit status that it calls for."""
     if outcome.error is None:
         say("standard input" if outcome.job.log == "-" else outcome.job.log)
-        print_facts(outcome.report.facts)
+        print_facts({"samples": ""} | outcome.report.facts)
         print_findings(outcome.report)
         return 0
     if outcome.job.reading.strict:

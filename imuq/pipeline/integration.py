@@ -6,17 +6,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from imuq.conditioning.rest import RestFinder
 from imuq.errors import ImuqError
 from imuq.pipeline.logs import open_log
+from imuq.pipeline.plot import draw
+from imuq.pipeline.track_files import save_track
 from imuq.pipeline.tracking import track_log
 from imuq.readers.streams import Progress
 from imuq.report import Report
 from imuq.settings.output import OutputSettings
+from imuq.settings.plotting import PlotSettings
 from imuq.settings.reading import ReadSettings
 from imuq.settings.tracking import TrackSettings
 from imuq.track import Track
-from imuq.writers.files import STANDARD_STREAM, whole_file
-from imuq.writers.tracks import TrackWriter
+from imuq.writers.files import STANDARD_STREAM
+from imuq.writers.plots.sketch import Sketch
 
 
 @dataclass(frozen=True)
@@ -85,16 +89,18 @@ def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
 
 
 def _integrate(job: Job, report: Report, progress: Progress | None) -> None:
-    with (
-        open_log(job.log, job.reading, report, progress) as log,
-        whole_file(job.target, job.inputs) as stream,
-    ):
-        unit = log.meaning.gyro_unit
-        track = track_log(log.blocks, job.tracking, report, unit, job.reading.axes)
-        TrackWriter(stream, job.writing, report).write_all(_noting_the_end(track, report))
-        if job.reading.strict:
-            report.require_clean()
-    report.state("track", "standard output" if job.target == STANDARD_STREAM else job.target)
+    sketch = None
+    with open_log(job.log, job.reading, report, progress) as log:
+        samples, rests = log.blocks, RestFinder()
+        if job.picture:
+            sketch, samples = Sketch(Path(job.log).name, PlotSettings()), rests.run(samples)
+        track = track_log(samples, job.tracking, report, log.meaning.gyro_unit, job.reading.axes)
+        track = _noting_the_end(sketch.watch(track) if sketch else track, report)
+        save_track(track, job.target, job.writing, report, job.inputs, job.reading.strict)
+    if sketch and job.picture:
+        sketch.rests = [(rest.start, rest.end) for rest in rests.rests]
+        draw([sketch], job.picture, PlotSettings(), job.tracking.world, job.inputs)
+        report.state("picture", job.picture)
 
 
 def _noting_the_end(blocks: Iterable[Track], report: Report) -> Iterator[Track]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
-from imuq.blocks import BLOCK_ROWS, Chain, Stage
+from imuq.blocks import LARGE_BLOCK_ROWS, Chain, Stage
 from imuq.conditioning.axes import Axes
 from imuq.conditioning.bursts import Spread
 from imuq.conditioning.clipping import Clipping
@@ -54,7 +54,7 @@ def interpret(sheet: Sheet, settings: ReadSettings, report: Report) -> Log:
         yield from map(interpreter.push, sheet.rows)
         yield interpreter.flush()
 
-    blocks = (part for block in converted() if block for part in block.split(4 * BLOCK_ROWS))
+    blocks = (part for block in converted() if block for part in block.split(LARGE_BLOCK_ROWS))
     first = next(blocks, None)
     if first is None or interpreter.meaning is None:
         raise ImuqError(

@@ -70,6 +70,10 @@ class Rows:
         columns = {index: column[rows] for index, column in self.columns.items()}
         return Rows(columns, None if self.lines is None else self.lines[rows])
 
+    def split(self, rows: int) -> Iterator["Rows"]:
+        """The same rows, at most `rows` at a time."""
+        return (self.take(slice(start, start + rows)) for start in range(0, len(self), rows))
+
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
         """All the rows of the parts, in the columns that the last one has."""

@@ -48,8 +48,7 @@ def open_ulog(path: Path, topic: str | None) -> Iterator[Sheet]:
         readings = (_onto(time, compass["timestamp"], compass[field]) for field in MAG_FIELDS)
         columns |= zip(MAG, readings, strict=True)
 
-    rows = Rows(dict(enumerate(columns.values())))
-    blocks = (rows.take(slice(i, i + BLOCK_ROWS)) for i in range(0, len(rows), BLOCK_ROWS))
+    blocks = Rows(dict(enumerate(columns.values()))).split(BLOCK_ROWS)
     yield Sheet(Heading(str(path), f"PX4 ULog, topic {topic}", tuple(columns)), blocks)
 
 

@@ -1,0 +1,79 @@
+"""Arrays and DataFrames as Sheets."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from imuq.blocks import LARGE_BLOCK_ROWS, Floats
+from imuq.errors import UsageError
+from imuq.readers.sheet import Heading, Rows, Sheet
+
+if TYPE_CHECKING:
+    import pandas
+
+_SI = {"gyro": " (rad/s)", "accel": "", "mag": ""}
+
+
+def as_readings(name: str, values: ArrayLike, count: int | None = None) -> Floats:
+    """A sensor's readings as an (n, 3) array, which must have `count` rows if that is given."""
+    try:
+        array = np.atleast_2d(np.asarray(values, np.float64))
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"{name} is not an array of numbers: {error}.") from None
+    if array.ndim != 2 or array.shape[1] != 3 or len(array) != (count or len(array)):
+        raise UsageError(f"{name} has shape {array.shape}. Give one of shape ({count or 'n'}, 3).")
+    return array
+
+
+def array_sheet(t: ArrayLike | None, sensors: Mapping[str, ArrayLike | None]) -> Sheet:
+    """Times in seconds, rates in rad/s; the settings may say otherwise, as over a header."""
+    columns: dict[str, NDArray[Any]] = {}
+    count = None
+    for name, values in sensors.items():
+        if values is not None:
+            array = as_readings(name, values, count)
+            columns |= {f"{name} {axis}{_SI[name]}": array[:, i] for i, axis in enumerate("xyz")}
+            count = len(array)
+    if t is not None:
+        times = np.asarray(t)
+        if times.shape != (count,):
+            raise UsageError(f"t has shape {times.shape}. Give one time for each of {count} rates.")
+        name, columns_of_time = _column("t", times)
+        columns["t (s)" if name == "t" else name] = columns_of_time
+    return _sheet("the data", "arrays", list(columns.items()))
+
+
+def frame_sheet(frame: "pandas.DataFrame") -> Sheet:
+    """The frame's columns, then its index if that has a name or holds times."""
+    series: list[tuple[Any, Any]] = list(frame.items())
+    if frame.index.name is not None or frame.index.dtype.kind in "Mm":
+        series.append((frame.index.name or "time", frame.index))
+    columns = []
+    for label, values in series:
+        if not isinstance(values.dtype, np.dtype) and values.dtype.kind in "Mfiu":  # pandas' own.
+            whole = values.dtype.kind in "iu" and not values.hasnans
+            values = values.to_numpy(
+                "M8[ns]" if values.dtype.kind == "M" else "i8" if whole else "f8"
+            )
+        name = " ".join(map(str, label)) if isinstance(label, tuple) else label
+        columns.append(_column(name if isinstance(name, str) else "", np.asarray(values)))
+    return _sheet("the DataFrame", "DataFrame", columns)
+
+
+def _column(name: str, values: NDArray[Any]) -> tuple[str, NDArray[Any]]:
+    kind = values.dtype.kind
+    if kind in "Mm":  # NaT has the same bits as NO_INTEGER.
+        return "time (ns)", values.astype(f"{kind}8[ns]").view(np.int64)
+    return name, values.astype(
+        np.int64 if kind in "iu" else float if kind in "fb" else object, copy=False
+    )
+
+
+def _sheet(source: str, kind: str, columns: list[tuple[str, NDArray[Any]]]) -> Sheet:
+    rows = Rows({index: values for index, (_, values) in enumerate(columns)})
+    if not len(rows):
+        raise UsageError(f"There are no samples in {source}. Give at least one.")
+    names = tuple(name for name, _ in columns)
+    return Sheet(Heading(source, kind, names), rows.split(LARGE_BLOCK_ROWS))
