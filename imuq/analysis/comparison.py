@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from imuq.analysis.time_offset import find_offset
-from imuq.blocks import Floats
+from imuq.blocks import Floats, Mark
 from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.resampling import SAME_TIME, interpolate, rising, usual_step
@@ -26,6 +26,8 @@ from imuq.track import Track
 ERRORS = ("total", "heading", "inclination")
 JSON_VERSION = 1
 SIMILAR_STEPS = 1.01
+DROPOUT_STEPS = 10
+"""Across a step this many times the usual one, interpolation would add an error of its own."""
 LITTLE_OVERLAP = 0.1
 """Of the shorter track's duration."""
 
@@ -78,6 +80,7 @@ def compare_tracks(
     track, reference = rising(track), rising(reference)
     if min(len(track), len(reference)) < 2:
         raise ImuqError("A track has fewer than two rows. Give tracks that span some time.")
+    track, reference = _with_dropouts(track), _with_dropouts(reference)
     origins = reference.origin - track.origin
     if settings.offset == "auto":
         shift = find_offset(track, reference, report)
@@ -92,7 +95,7 @@ def compare_tracks(
     if np.median(inclination) > np.pi / 2:
         report.warn(
             "upside down",
-            "The track is upside down against the reference",
+            "the track is upside down against the reference",
             "If their worlds or axes differ, use `imuq convert` with --world or --axes first.",
         )
     return Comparison(
@@ -109,6 +112,11 @@ def error_angles(q: Floats, reference: Floats) -> tuple[Floats, Floats, Floats]:
         2 * np.arctan2(z, w),
         2 * np.arctan2(tilt, np.hypot(w, z)),
     )
+
+
+def _with_dropouts(track: Track) -> Track:
+    steps = np.diff(track.t, prepend=track.t[0])
+    return track.mark(Mark.GAP, steps > DROPOUT_STEPS * usual_step(track.t))
 
 
 def _alignment(q: Floats, reference: Floats, align: str) -> Floats:
@@ -135,7 +143,7 @@ def _at_shared_times(
     if overlap < LITTLE_OVERLAP * min(np.ptp(track.t), np.ptp(reference.t)):
         report.warn(
             "little overlap",
-            f"The tracks share only {overlap:.3f} s: {spans}",
+            f"the tracks share only {overlap:.3f} s: {spans}",
             "If their clocks differ, give --offset auto.",
         )
     sparser_reference = usual_step(reference.t) > SIMILAR_STEPS * usual_step(track.t)

@@ -1,7 +1,7 @@
 """The offset between two clocks, from a motion that both recorded.
 
-It matches angular speed, which is the same in every world frame and for every mounting, and which
-drift does not change. A correlation over all lags finds the place, and a search refines it.
+A correlation of angular speeds, which are the same in every frame, finds the place among all lags.
+A search then refines it on the body rates, allowing for another mounting and for a gyro's bias.
 """
 
 import numpy as np
@@ -10,7 +10,8 @@ from imuq.blocks import Floats, Integers, Mask
 from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.resampling import interpolate, usual_step
-from imuq.rotation import angle_between
+from imuq.rotation import conjugate, multiply, to_rotvec
+from imuq.rotation.algebra import length
 from imuq.track import Track
 
 FINEST_STEP = 0.02
@@ -23,8 +24,8 @@ LEAST_VARIATION = 1e-3
 """Of the square root of the speed, √(rad/s)."""
 LOBE_DEPTH, RIVAL_MARGIN = 0.1, 0.01
 """How far correlation must dip between two peaks, and how close a second peak is a rival."""
-SPEED_SECONDS = 0.1
-"""The search takes speed over this long, so that a camera's jitter does not count as motion."""
+RATE_SECONDS = 0.1
+"""The search takes rates over this long, so that a camera's jitter does not count as motion."""
 SEARCH_POINTS, SEARCH_ROUNDS, SEARCH_TRIES = 10_000, 6, 7
 
 
@@ -34,7 +35,7 @@ def find_offset(track: Track, reference: Track, report: Report) -> float:
     step = max(FINEST_STEP, usual_step(track.t), usual_step(reference.t), longest / MOST_STEPS)
     # The square root keeps a marker's glitch from outweighing the motion.
     ours, theirs = (
-        np.sqrt(_speeds(one, np.arange(one.t[0], one.t[-1] - step, step), step))
+        np.sqrt(length(_rates(one, np.arange(one.t[0], one.t[-1] - step, step), step))[:, 0])
         for one in (track, reference)
     )
     correlation = _correlate(ours, theirs)
@@ -48,20 +49,20 @@ def find_offset(track: Track, reference: Track, report: Report) -> float:
     if len(offsets) > 1:
         report.warn(
             "ambiguous offset",
-            f"The motion repeats, so {len(offsets)} time offsets fit, and the smallest was taken",
+            f"the motion repeats, so {len(offsets)} time offsets fit, and the smallest was taken",
             "Give --offset in seconds if that is wrong.",
         )
     nearest = offsets[np.abs(offsets + (reference.origin - track.origin)).argmin()]
     return _refine(track, reference, nearest, step)
 
 
-def _speeds(track: Track, t: Floats, seconds: float) -> Floats:
-    """The angle turned in so many seconds from each time, per second. NaN where it is unknown."""
+def _rates(track: Track, t: Floats, seconds: float) -> Floats:
+    """The mean body rate over so many seconds from each time. NaN where it is unknown."""
     q = np.full((2, len(t), 4), np.nan)
     for poses, times in zip(q, (t, t + seconds), strict=True):
         known = interpolate(track, times)
         poses[np.searchsorted(times, known.t)] = known.q
-    return angle_between(*q) / seconds
+    return to_rotvec(multiply(conjugate(q[0]), q[1])) / seconds
 
 
 def _correlate(a: Floats, b: Floats) -> Floats:
@@ -95,18 +96,26 @@ def _peaks(correlation: Floats, best: float) -> Integers:
 
 
 def _refine(track: Track, reference: Track, offset: float, reach: float) -> float:
-    """The offset nearby with the least absolute difference of speeds."""
-    seconds = max(SPEED_SECONDS, reach)
+    """The offset nearby at which the body rates fit best."""
+    seconds = max(RATE_SECONDS, reach)
     start, end = (
         max(track.t[0] + offset, reference.t[0]),
         min(track.t[-1] + offset, reference.t[-1]),
     )
     t = np.linspace(start, end, SEARCH_POINTS)
-    theirs = _speeds(reference, t, seconds)
+    theirs = _rates(reference, t, seconds)
     for _ in range(SEARCH_ROUNDS):
         tries = offset + np.linspace(-reach, reach, SEARCH_TRIES)
-        misfits = np.abs([_speeds(track, t - shift, seconds) - theirs for shift in tries])
-        if not (known := np.isfinite(misfits).all(axis=0)).any():
+        ours = np.array([_rates(track, t - shift, seconds) for shift in tries])
+        if not (known := np.isfinite(ours + theirs).all(axis=(0, 2))).any():
             break
-        offset, reach = tries[misfits[:, known].sum(axis=1).argmin()], tries[1] - tries[0]
+        misfits = [_misfit(rates[known], theirs[known]) for rates in ours]
+        offset, reach = tries[np.argmin(misfits)], tries[1] - tries[0]
     return float(offset)
+
+
+def _misfit(a: Floats, b: Floats) -> float:
+    """The distance left between vectors after the best shift and turn (orthogonal Procrustes)."""
+    a, b = a - a.mean(axis=0), b - b.mean(axis=0)
+    left, _, right = np.linalg.svd(a.T @ b)
+    return float(length(a @ left @ right - b).sum())

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from typing import TYPE_CHECKING
 
 import click
 
@@ -9,10 +10,13 @@ from imuq.cli.console import print_facts, print_findings, say
 from imuq.cli.options.groups import Command, bundle
 from imuq.cli.options.output import end_option, start_option
 from imuq.cli.options.track_reading import track_reading_options
-from imuq.errors import UsageError
+from imuq.errors import ImuqError, UsageError
 from imuq.report import Report
 from imuq.settings.comparison import ALIGNMENTS, CompareSettings
 from imuq.settings.reading import ReadSettings
+
+if TYPE_CHECKING:
+    from imuq.track import Track
 
 
 @click.command(cls=Command, short_help="Measure a track's error against a reference.")
@@ -71,37 +75,42 @@ def compare(
     from imuq.analysis.comparison import compare_tracks
     from imuq.pipeline.compare import plot_comparison, summarize
     from imuq.pipeline.integration import stem
-    from imuq.pipeline.track_files import load_track
+    from imuq.pipeline.track_files import short_names
 
     if output == "-" or track == reference == "-":
         raise UsageError("Only one of TRACK and REFERENCE can be -, and -o cannot. Name a file.")
     report = Report()
     try:
-        ours = load_track(track, ReadSettings(max_gap=reading.max_gap), report)
-        read = {"track": _described(track, report)}
-        theirs = load_track(reference, reading, report, quat)
-        read["reference"] = _described(reference, report)
+        try:
+            ours = _load(track, ReadSettings(max_gap=reading.max_gap), None, report)
+        except ImuqError as error:
+            if "--" not in str(error):
+                raise
+            raise ImuqError(f"{error} For TRACK, do that in `imuq convert` first.") from error
+        theirs = _load(reference, reading, quat, report)
         comparison = compare_tracks(ours, theirs, comparing, report)
         if reading.strict:
             report.require_clean()
-        if plot or output:
-            picture = output or stem(track).removesuffix(".track") + ".compare.png"
-            plot_comparison(comparison, picture, (track, reference), [track, reference])
-            read["picture"] = [picture]
-        for label, (first, *more) in read.items():
-            print_facts({f"{label:<11}": first})
-            for text in more:
-                say(f"{'':15}{text}")
         if as_json:
             warnings = [asdict(finding) for finding in report.warnings.values()]
             click.echo(json.dumps({**comparison.to_dict(), "warnings": warnings}, indent=2))
         else:
+            say("Error", err=False)
             print_facts(summarize(comparison), err=False)
+        if plot or output:
+            picture = output or stem(track).removesuffix(".track") + ".compare.png"
+            files = track, reference
+            plot_comparison(comparison, picture, short_names(files), files)
+            say(f"Drew {picture}")
     finally:
         print_findings(report)
 
 
-def _described(path: str, report: Report) -> list[str]:
-    """How the file that was read last was understood."""
-    facts = report.facts
-    return [f"{path}: {facts['rows']}", f"time {facts['time']}", f"attitude {facts['attitude']}"]
+def _load(path: str, reading: ReadSettings, quat: str | None, report: Report) -> "Track":
+    """Read a file, and say how it was understood."""
+    from imuq.pipeline.track_files import load_track
+
+    track = load_track(path, reading, report, quat)
+    say("standard input" if path == "-" else path)
+    print_facts(report.facts)
+    return track

@@ -59,15 +59,15 @@ def plot(
     """
     from imuq.pipeline.integration import stem
     from imuq.pipeline.plot import PICTURE_FORMATS, draw, newest_track, sketch_file
+    from imuq.pipeline.track_files import short_names
     from imuq.writers.plots.figures import destination, picture_format
 
     files = files or (str(newest_track(Path())),)
     fallback = stem(files[0]).removesuffix(".track") + (".overlay" if files[1:] else ".track")
     if (target := destination(output, fallback + ".png")) is not None:
         picture_format(target, PICTURE_FORMATS)
-    names = ["standard input" if file == "-" else Path(file).name for file in files]
     sketches = []
-    for file, name in zip(files, names if len(set(names)) == len(files) else files, strict=True):
+    for file, name in zip(files, short_names(files), strict=True):
         report = Report()
         with progress_bar(file) as progress:
             sketch = sketch_file(file, name, plotting, reading, tracking, report, quat, progress)

@@ -30,7 +30,7 @@ def summarize(comparison: Comparison) -> dict[str, str]:
 def plot_comparison(
     comparison: Comparison,
     target: str | Path | None,
-    names: tuple[str, str] = ("track", "reference"),
+    names: Iterable[str] = ("track", "reference"),
     inputs: Iterable[str | Path] = (),
 ) -> "Figure":
     """Save the picture of a comparison, or show it if the target is None."""

@@ -1,6 +1,6 @@
 """Tracks from files and to files."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -64,3 +64,9 @@ def in_world(blocks: Iterable[Track], source: str, target: str, report: Report) 
     for block in blocks:
         yield replace(block, q=multiply(change, block.q))
     report.state("world", f"from {source} to {target}")
+
+
+def short_names(paths: Sequence[str]) -> list[str]:
+    """What a picture calls each file: its name, or its path if names do not tell them apart."""
+    names = ["standard input" if path == STANDARD_STREAM else Path(path).name for path in paths]
+    return names if len(set(names)) == len(paths) else list(paths)

@@ -22,7 +22,8 @@ from imuq.rotation.forms import (
 from imuq.settings.output import SEQUENCES
 from imuq.settings.reading import Column
 
-TUM_WIDTH, TUM_QUATERNION = 8, (7, 4, 5, 6)
+TUM_NAMES = ("timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
+TUM_QUATERNION = 7, 4, 5, 6
 UNIT_TOLERANCE = 0.02
 """How far from 1 the length of a quaternion that is printed to two decimals may be."""
 
@@ -76,9 +77,9 @@ def given_quaternion(heading: Heading, given: str | Sequence[Column]) -> Attitud
 
 
 def tum_quaternion(heading: Heading, head: Rows) -> Attitude | None:
-    """A TUM trajectory has no header, and eight numbers between spaces that end in a quaternion."""
-    shaped = len(heading.names) == TUM_WIDTH and heading.format.startswith("space")
-    if not shaped or any(heading.names):
+    """A TUM trajectory has eight numbers between spaces: seconds, a position and x, y, z, w."""
+    unnamed = ("",) * len(TUM_NAMES)
+    if heading.names not in (unnamed, TUM_NAMES) or not heading.format.startswith("space"):
         return None
     lengths = np.linalg.norm([head.numbers(column) for column in TUM_QUATERNION], axis=0)
     if np.mean(np.abs(lengths - 1) < UNIT_TOLERANCE) < 0.5:

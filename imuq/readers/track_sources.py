@@ -53,13 +53,13 @@ def _open_json_lines(stream: Stream, report: Report) -> Sheet | None:
     if not keys or not named_attitudes(heading):
         return None
 
-    def as_csv(text: bytes) -> bytes:
-        rows = map(_members, filter(bytes.strip, text.splitlines()))
-        return "".join(
-            ",".join(row.get(key, "") or "nan" for key in keys) + "\n" for row in rows
-        ).encode()
+    def as_csv(line: bytes) -> bytes:
+        members = _members(line)
+        cells = (members.get(key) or "nan" for key in keys) if line.strip() else ()
+        return ",".join(cells).encode(errors="replace") + b"\n"
 
-    chunks = map(as_csv, whole_lines(chain([stream.head], stream.rest), stream.name))
+    texts = whole_lines(chain([stream.head], stream.rest), stream.name)
+    chunks = (b"".join(map(as_csv, text.splitlines())) for text in texts)
     sheet = open_table(Stream(stream.name, next(chunks), chunks), report)
     sheet.heading = heading
     return sheet

@@ -19,7 +19,7 @@ from imuq.readers.table.layout import FEWEST_NUMBERS
 from imuq.readers.table.reader import open_table
 from imuq.readers.table.text import whole_lines
 from imuq.readers.timebase import LATEST_S, choose_timebase
-from imuq.readers.track_columns import TUM_WIDTH
+from imuq.readers.track_columns import tum_quaternion
 from imuq.readers.track_sources import open_track_sheet
 from imuq.readers.tracks import peek
 from imuq.report import Report
@@ -66,12 +66,12 @@ def _times(sheet: Sheet, is_list: bool) -> Iterator[Block]:
     heading, head, doubts = sheet.heading, peek(sheet), Report()
     timebase = choose_timebase(heading, head, ReadSettings(), doubts)
     numeric = [c for c in head.columns if np.isfinite(head.numbers(c)).any()]
-    if timebase:
+    if tum_quaternion(heading, head):
+        column, is_list = 0, True
+    elif timebase:
         column = timebase.column
     elif is_list and len(numeric) == FEWEST_NUMBERS:  # One column of numbers, and the padding.
         column = numeric[0]
-    elif len(heading.names) == TUM_WIDTH and heading.format.startswith("space"):
-        column, is_list = 0, True
     else:
         raise ImuqError(
             f"{heading.source} has no column of rising times. "

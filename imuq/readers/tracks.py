@@ -8,10 +8,9 @@ import numpy as np
 
 from imuq.blocks import Floats, Integers, Mark, Mask
 from imuq.errors import ImuqError, UsageError
-from imuq.readers.meaning.loggers import stated_rate
-from imuq.readers.meaning.units import split_unit
 from imuq.readers.sheet import Heading, Rows, Sheet
-from imuq.readers.timebase import Timebase, choose_timebase, mean_step
+from imuq.readers.timebase import mean_step
+from imuq.readers.track_clock import choose_clock
 from imuq.readers.track_columns import (
     UNIT_TOLERANCE,
     Attitude,
@@ -67,7 +66,7 @@ def read_track(sheet: Sheet, settings: ReadSettings, quat: Quat, report: Report)
     heading, head = sheet.heading, peek(sheet)
     if (attitude := find_attitude(sheet, quat, report)) is None:
         raise no_attitude(heading)
-    if not any(heading.names) and quat is None:  # TUM's first column is seconds.
+    if tum_quaternion(heading, head):  # Its first column is seconds.
         settings = replace(settings, time=settings.time or 1, time_unit=settings.time_unit or "s")
     report.state("format", heading.format)
     reader = _Reader(heading, head, attitude, settings, report)
@@ -95,22 +94,21 @@ class _Reader:
         report: Report,
     ) -> None:
         self._source, self._attitude, self._report = heading.source, attitude, report
-        self._timebase, self._rate = _choose_clock(heading, head, attitude, settings, report)
+        self._clock = choose_clock(heading, head, attitude.columns[0], settings, report)
         self._mounting = _mounting(settings.axes) if settings.axes else None
         has_sigma = set(SIGMA_NAMES) <= set(heading.names)
         self._sigma = [heading.names.index(name) for name in SIGMA_NAMES] if has_sigma else []
-        self.columns = {*attitude.columns, *self._sigma}
-        self.columns.update(self._timebase.columns if self._timebase else ())
+        self.columns = {*attitude.columns, *self._sigma, *self._clock.columns}
 
         self._rows_seen = self._rows_kept = self._gaps = 0
         self._first, self._latest, self._latest_row = np.nan, -np.inf, -1
         self._q: Floats | None = None
-        self._step = mean_step(self._times(head)[length(self._quaternions(head))[:, 0] > 0])
-        self._max_gap = settings.max_gap or max(GAP_SECONDS, GAP_STEPS * self._step)
-        self._max_lost = settings.max_gap or LOST_STEPS * self._step
+        step = mean_step(self._clock.seconds(head, 0)[length(self._quaternions(head))[:, 0] > 0])
+        self._max_gap = settings.max_gap or max(GAP_SECONDS, GAP_STEPS * step)
+        self._max_lost = settings.max_gap or LOST_STEPS * step
 
     def convert(self, rows: Rows) -> Track:
-        t, q = self._times(rows), self._quaternions(rows)
+        t, q = self._clock.seconds(rows, self._rows_seen), self._quaternions(rows)
         numbers = self._rows_seen + np.arange(len(rows))
         lines = numbers + 1 if rows.lines is None else rows.lines
         self._rows_seen += len(rows)
@@ -129,8 +127,7 @@ class _Reader:
         )
         kept[kept] = self._in_order(t[kept], lines[kept])
         sigma = np.radians(_table(rows, self._sigma)) if self._sigma else None
-        origin = self._timebase.origin if self._timebase else 0
-        track = Track(t, origin, q=q / np.where(kept, size, 1)[:, None], sigma=sigma)
+        track = Track(t, self._clock.origin, q=q / np.where(kept, size, 1)[:, None], sigma=sigma)
         if not kept.all():
             track, numbers = track[kept], numbers[kept]
         return self._joined_on(track, numbers) if track else track
@@ -146,11 +143,6 @@ class _Reader:
         self._report.state(
             "rows", f"{self._rows_kept:,} in {self._latest - self._first:.3f} s{gaps}"
         )
-
-    def _times(self, rows: Rows) -> Floats:
-        if self._timebase:
-            return self._timebase.seconds(rows)
-        return (self._rows_seen + np.arange(len(rows))) / self._rate
 
     def _quaternions(self, rows: Rows) -> Floats:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -199,26 +191,6 @@ def _table(rows: Rows, columns: Sequence[int]) -> Floats:
     values = np.column_stack([rows.numbers(column) for column in columns])
     values[np.abs(values) > 1e30] = np.nan
     return values
-
-
-def _choose_clock(
-    heading: Heading, head: Rows, attitude: Attitude, settings: ReadSettings, report: Report
-) -> tuple[Timebase | None, float]:
-    """The column that times the rows, or else their rate."""
-    words = split_unit(heading.names[attitude.columns[0]])[0]
-    if not settings.rate and (timebase := choose_timebase(heading, head, settings, report, words)):
-        unit = "" if timebase.text else f": {timebase.unit} ({timebase.evidence})"
-        report.state("time", heading.label(timebase.column) + unit)
-        return timebase, np.nan
-    if not (rate := settings.rate or stated_rate(heading)):
-        raise ImuqError(
-            f"{heading.source} has no column of rising times ({heading.listing()}). "
-            "Give the column with --time, or the rate of its rows with --rate."
-        )
-    report.state(
-        "time", f"{rate:g} Hz ({'--rate' if settings.rate else 'the text above the data'})"
-    )
-    return None, rate
 
 
 def _mounting(axes: str) -> Floats:

@@ -225,7 +225,7 @@ class _ResampleAt(_Resample):
         if missed := self._wanted - self._given:
             self._report.warn(
                 "times left out",
-                f"The track does not cover {missed:,} of the {self._wanted:,} times of --at",
+                f"the track does not cover {missed:,} of the {self._wanted:,} times of --at",
                 "They have no row, so match rows by t and not by position.",
             )
         yield from ()

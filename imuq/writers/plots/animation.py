@@ -21,7 +21,7 @@ from imuq.writers.plots.sketch import SIGNALS, Sketch
 from imuq.writers.plots.style import INK, plain, styled
 
 FRAMES_PER_SECOND = 20
-LONGEST_SECONDS = 15
+LONGEST_SECONDS = 20
 """A longer track is sped up to fit."""
 DOTS_PER_INCH, ROW_INCHES = 90, (7.6, 3.0)
 COLOURS = 128
@@ -57,15 +57,17 @@ def _frames(
     count = int((end - start) / speed * FRAMES_PER_SECOND) + 1
 
     bodies, cursors = [], []
-    grid = figure.subplots(len(tracks), 2, width_ratios=[2, 3], sharex="col", squeeze=False)
-    for (left, right), sketch in zip(grid, timeline.sketches, strict=True):
-        timeline.together(right, "euler", sketch)
-        left.set_title(plain(sketch.name if title is None else title))
-        bodies.append(Body(left, world))
-        cursors.append(right.axvline(start, color=INK, linewidth=1))
-    grid[0, 1].set_title("real time" if speed == 1 else f"{speed:,}× speed")
+    left, right = figure.subfigures(1, 2, width_ratios=[2, 3], squeeze=False)[0]
+    scenes, charts = (part.subplots(len(tracks), squeeze=False)[:, 0] for part in (left, right))
+    for scene, chart, sketch in zip(scenes, charts, timeline.sketches, strict=True):
+        timeline.together(chart, "euler", sketch)
+        chart.set_xlim(start, max(end, start + 1 / FRAMES_PER_SECOND))
+        scene.set_title(plain(sketch.name if title is None else title))
+        bodies.append(Body(scene, world))
+        cursors.append(chart.axvline(start, color=INK, linewidth=1))
+    charts[0].set_title("real time" if speed == 1 else f"{speed:,}× speed")
     if timeline.key:
-        figure.legend(timeline.key.values(), timeline.key, loc="outside lower right", ncols=5)
+        right.legend(timeline.key.values(), list(timeline.key), loc="outside lower right", ncols=5)
 
     def moved(t: float) -> list[Artist]:
         for cursor in cursors:

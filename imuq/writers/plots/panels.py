@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MultipleLocator
 
 from imuq.blocks import Floats
 from imuq.settings.plotting import PlotSettings
@@ -103,8 +103,8 @@ class Timeline:
         if panel in ("sigma", "error"):
             axes.set_ylim(0, high)
         elif panel == "euler" and high - low > 120:
-            ticks = MaxNLocator(6, steps=[1, 1.8, 3, 3.6, 4.5, 9])
-            axes.yaxis.set_major_locator(ticks)
+            if steps := [step for step in (30, 45, 90, 180, 360) if high - low < 7 * step]:
+                axes.yaxis.set_major_locator(MultipleLocator(steps[0]))
             if not self._settings.unwrap:
                 axes.set_ylim(max(low, -190), min(high, 190))
         for sketch in sketches:

@@ -13,8 +13,8 @@ from imuq.rotation import from_euler, to_matrix
 from imuq.writers.plots.style import FAINT, GREY
 
 AZIMUTH, ELEVATION = np.radians(35), np.radians(22)
-REACH = 1.4
-"""The picture's half-width, where the world's axes have length 1."""
+REACH = 1.3
+"""The picture's half-width, in units of length."""
 
 
 class Scene:
@@ -29,8 +29,9 @@ class Scene:
         axes.set_axis_off()
         self.line(circle([1, 0, 0], [0, 1, 0]), FAINT)
         for name, direction in zip("XYZ", np.eye(3), strict=True):
-            self.line([0 * direction, 1.15 * direction], GREY)
-            x, y, _ = self.project(1.27 * direction)
+            to_rim = direction / np.hypot(*self.project(direction)[:2])  # Of the unit sphere.
+            self.line([0 * to_rim, 1.09 * to_rim], GREY)
+            x, y, _ = self.project(1.21 * to_rim)
             axes.text(x, y, name, color=GREY, ha="center", va="center", zorder=1)
 
     def project(self, points: ArrayLike) -> Floats:

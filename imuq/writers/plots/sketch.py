@@ -18,7 +18,8 @@ SIGNALS = {"quat": range(4), "rates": range(4, 7), "euler": range(7, 10), "sigma
 """Each panel's signals in the envelope. Angles are in degrees, and Euler angles are unwrapped."""
 CLIPPED, NEAR_POLE = 12, 13
 
-NEAR_POLE_DEGREES = 5.0
+NEAR_POLE_DEGREES = 10.0
+"""This close to gimbal lock, the outer angles turn over five times as fast as the body."""
 CELLS_PER_RADIUS = 80
 """A path on the sphere is followed from cell to cell of this grid, about two pixels each."""
 MAX_PATH_POINTS = 20_000

@@ -23,7 +23,7 @@ def draw_sphere(
 ) -> None:
     """Draw each path with its line properties: bold on the near side, faint on the far side."""
     scene = Scene(axes, world)
-    axes.set_title(f"Body {axis} axis", loc="center", pad=0)
+    axes.set_title(f"Body {axis}", pad=-6, y=1)
     axes.add_patch(Circle((0, 0), 1, facecolor="#fafafa", edgecolor=GREY, linewidth=0.7, zorder=0))
     for meridian in [1, 0, 0], [0, 1, 0]:
         scene.line(circle(meridian, [0, 0, 1]), FAINT)

@@ -55,6 +55,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlesize": "medium",
     "axes.titlelocation": "left",
     "figure.constrained_layout.use": True,
+    "figure.constrained_layout.w_pad": 0.08,
     "figure.titlesize": "large",
     "font.size": 9,
     "grid.color": FAINT,

@@ -1,0 +1,46 @@
+import json
+from pathlib import Path
+
+import pytest
+from scipy.spatial.transform import Rotation
+
+from imuq.track import Track
+from tests.tracks import text_of, tumble, tumbling
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path):
+    """A track that drifts 6° a minute, and a reference on Unix time that began 2 s earlier."""
+    t = tumbling(20).t
+    drift = Rotation.from_euler("z", t[:, None] / 10, degrees=True)
+    (tmp_path / "a.track.csv").write_text(text_of(Track.from_scipy(t, drift * tumble(t + 2))))
+    (tmp_path / "truth.txt").write_text(text_of(tumbling(30, 100, 1_700_000_000), to="tum"))
+
+
+def test_json(imuq):
+    found = json.loads(
+        imuq("compare", "a.track.csv", "truth.txt", "--offset=auto", "--json").stdout
+    )
+    assert found["offset_s"] == pytest.approx(1_700_000_002, abs=1e-3)
+    expected = {"rms_deg": 2 / 3**0.5, "max_deg": 2, "final_deg": 2, "drift_deg_per_min": 6}
+    assert found["heading"] == pytest.approx(expected, abs=0.05)
+    assert (found["version"], found["warnings"]) == (1, [])
+
+
+def test_text_and_picture(imuq):
+    result = imuq("compare", "a.track.csv", "truth.txt", "--offset", "1700000002", "--plot")
+    assert "heading 1.155° 2.000° 2.000° +6.000°/min" in " ".join(result.stdout.split())
+    assert "TUM" in result.stderr
+    assert Path("a.compare.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_different_clocks(imuq):
+    assert "--offset auto" in imuq("compare", "a.track.csv", "truth.txt", status=1).stderr
+
+
+def test_euroc_with_its_known_bias(imuq, real_data):
+    truth = real_data / "tracks/euroc-groundtruth.csv"
+    bias = ",".join(truth.read_text().splitlines()[1].split(",")[11:14])
+    imuq("integrate", real_data / "logs/euroc-imu.csv", f"--bias={bias}")
+    found = json.loads(imuq("compare", "euroc-imu.track.csv", truth, "--json").stdout)
+    assert found["total"]["max_deg"] < 0.5
