@@ -17,6 +17,9 @@ from imuq.settings.tracking import Span
 LISTED_RESTS = 3
 WATCHED_SECONDS = 30.0
 """After this much steady gyro, the hint has all that it needs."""
+WATCHED_ROWS = 1 << 17
+"""The hint looks no further than this, so that it costs a long log next to nothing."""
+SUSPECT_BIAS = math.radians(3)
 NOTABLE_DRIFT = math.radians(1)
 NOTABLE_SIGMAS = 4.0
 UNSTEADY_SPAN = math.radians(3)
@@ -55,6 +58,12 @@ def bias_from_rests(blocks: Iterable[Samples], report: Report) -> Floats | BiasC
         warn_of_no_rest(report)
         return np.zeros(3)
     report.state("bias", f"{describe_rate(mean_rate(rests))} from {describe_rests(rests)}")
+    if len(rests) == 1 and math.hypot(*rests[0].rate) > SUSPECT_BIAS:
+        report.hint(
+            "large bias",
+            "The bias is large and comes from one rest, which a steady turn can look like",
+            "If the sensor was turning there, drop --bias auto.",
+        )
     return BiasCurve.through(rests)
 
 
@@ -119,12 +128,16 @@ class BiasWatch(Stage[Samples, Samples]):
         self._finder = RestFinder()
         self._first: float | None = None
         self._duration = 0.0
+        self._rows = 0
 
     def push(self, block: Samples) -> Samples:
         if self._first is None:
             self._first = block.t[0]
         self._duration = block.t[-1] - self._first
-        return self._finder.push(block) if self._finder.judged_seconds < WATCHED_SECONDS else block
+        if self._rows < WATCHED_ROWS and self._finder.judged_seconds < WATCHED_SECONDS:
+            self._finder.push(block.take(slice(WATCHED_ROWS - self._rows)))
+            self._rows += len(block)
+        return block
 
     def flush(self) -> None:
         self._finder.flush()
@@ -137,5 +150,5 @@ class BiasWatch(Stage[Samples, Samples]):
                 "bias",
                 f"The gyro reads {math.degrees(size):.2g} °/s where the sensor seems still, which "
                 f"makes up to {math.degrees(size * self._duration):,.0f}° of drift here",
-                "Add --bias auto to remove it.",
+                "If it was still, add --bias auto.",
             )

@@ -16,7 +16,6 @@ LEARNING_SECONDS = 0.5
 WAITING_SECONDS = 2.0
 """The first samples wait up to this long for a bias, so that it is removed from them too."""
 REMEMBERED_PARTS = 8
-HOLD_STILL = "hold the sensor still for 3 s, so that it can be learned"
 
 
 class BiasLearner(Stage[Samples, Samples]):
@@ -26,15 +25,12 @@ class BiasLearner(Stage[Samples, Samples]):
         self._report = report
         self._finder = RestFinder()
         self._bias: Floats | None = None
-        self._learned_until = -math.inf
-        self._slot: float | None = None
-        self._deadline: float | None = None
-        self._waiting: list[Samples] = []
-        report.state("bias", HOLD_STILL)
+        self._learned_until: float | None = None
+        self._slot = math.nan
+        self._waiting: list[Samples] | None = []  # None once the wait is over.
+        report.hint("hold still", "The bias is learned at rest", "Hold the sensor still for 3 s.")
 
     def push(self, block: Samples) -> Samples | None:
-        if self._deadline is None:
-            self._deadline = block.t[0] + WAITING_SECONDS
         slots = np.floor(block.t / LEARNING_SECONDS)
         starts = [0, *np.flatnonzero(np.diff(slots)) + 1]
         ready = []
@@ -42,34 +38,43 @@ class BiasLearner(Stage[Samples, Samples]):
             if slots[start] != self._slot:
                 self._slot = slots[start]
                 self._learn()
-                if self._bias is not None or block.t[start] >= self._deadline:
-                    ready += self._release()
-            self._waiting.append(self._finder.push(block.take(slice(start, stop))))
-            if self._deadline == -math.inf:
-                ready += self._release()
+                if self._has_waited_enough(block.t[start]):
+                    ready += self._end_wait()
+            piece = self._finder.push(block.take(slice(start, stop)))
+            if self._waiting is None:
+                ready.append(self._corrected(piece))
+            else:
+                self._waiting.append(piece)
         return Samples.join(ready) if ready else None
 
     def flush(self) -> Samples | None:
         self._finder.flush()
         self._learn()
+        self._report.hints.pop("hold still", None)
         if self._bias is None:
             warn_of_no_rest(self._report)
-        return Samples.join(self._release()) if self._waiting else None
+        return Samples.join(self._end_wait()) if self._waiting else None
 
     def _learn(self) -> None:
+        """A rest that turns out to be a slow turn is unlearned."""
         rests = self._finder.recent
-        if (rests[-1].end if rests else -math.inf) == self._learned_until:
-            return
-        if rests:
+        if not rests:
+            self._bias = self._learned_until = None
+        elif rests[-1].end != self._learned_until:
             parts = [part for rest in rests for part in rest.parts[-REMEMBERED_PARTS:]]
             self._bias = BiasCurve.through(parts[-REMEMBERED_PARTS:]).rates[-1]
             self._learned_until = rests[-1].end
-            when = f"t = {rests[-1].origin + self._learned_until:z.1f} s"
+            when = f"t = {rests[-1].origin + rests[-1].end:z.1f} s"
             self._report.state("bias", f"{describe_rate(self._bias)}, last learned at {when}")
-        else:  # What began like a rest has turned out to be a slow turn.
-            self._bias, self._learned_until = None, -math.inf
-            self._report.state("bias", HOLD_STILL)
 
-    def _release(self) -> list[Samples]:
-        waiting, self._waiting, self._deadline = self._waiting, [], -math.inf
-        return waiting if self._bias is None else [remove_bias(b, self._bias) for b in waiting]
+    def _has_waited_enough(self, now: float) -> bool:
+        if not self._waiting:
+            return False
+        return self._bias is not None or abs(now - self._waiting[0].t[0]) >= WAITING_SECONDS
+
+    def _end_wait(self) -> list[Samples]:
+        waiting, self._waiting = self._waiting or [], None
+        return [self._corrected(block) for block in waiting]
+
+    def _corrected(self, block: Samples) -> Samples:
+        return block if self._bias is None else remove_bias(block, self._bias)

@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from imuq.blocks import Block, Chain, Floats, Mark, Stage
-from imuq.conditioning.rest_checks import BIAS_SLEW, is_still, readings
+from imuq.conditioning.rest_checks import BIAS_SLEW, is_still, mean_rate, readings, variance_of_mean
 from imuq.conditioning.rest_windows import SteadyMarker, Windower, Windows
 from imuq.samples import Samples
 
@@ -141,15 +141,13 @@ class RestFinder(Stage[Samples, Samples]):
 
 
 def _extend(rest: Rest | None, windows: Windows) -> Rest:
-    rate = windows.count @ windows.gyro / windows.count.sum()
-    scatter = windows.count @ (windows.gyro - rate) ** 2 / (len(windows) - 1)
     accel = readings(windows.accel)
     part = Rest(
         windows.origin,
         float(windows.t[0]),
         float(windows.end[-1]),
-        rate,
-        float(scatter.mean() / windows.count.sum()),
+        mean_rate(windows),
+        variance_of_mean(windows),
         accel.mean(axis=0) if len(accel) else np.full(3, np.nan),
     )
     return rest.extended(part) if rest else part

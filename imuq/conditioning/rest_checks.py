@@ -8,6 +8,8 @@ from imuq.blocks import Floats
 from imuq.conditioning.rest_windows import Windows
 
 LEAST_WINDOWS = 3
+MAX_DOUBT = math.radians(0.12)
+"""rad/s. A mean rate that is less certain than this comes from a lull, not from a rest."""
 BIAS_SLEW = math.radians(0.05)
 """rad/s². Even a gyro that is warming up changes its bias more slowly."""
 LEAST_TURN = math.radians(0.1)
@@ -20,15 +22,28 @@ MAX_CORRELATION = 0.9
 
 def is_still(windows: Windows) -> bool:
     """Whether a run of steady windows is long enough, with no trend in any sensor."""
+    windows = windows.take(windows.count > windows.count.mean() / 2)  # A log's ends cut theirs.
     if len(windows) < LEAST_WINDOWS:
         return False
     t = (windows.t + windows.end) / 2
     return not (
-        np.linalg.norm(_trend(t, windows.gyro)) > BIAS_SLEW
+        variance_of_mean(windows) > MAX_DOUBT**2
+        or np.linalg.norm(_trend(t, windows.gyro)) > BIAS_SLEW
         or _shakes(windows.accel)
         or _turns(t, windows.accel)
         or _turns(t, windows.mag)
     )
+
+
+def mean_rate(windows: Windows) -> Floats:
+    """The gyro's mean reading."""
+    return windows.count @ windows.gyro / windows.count.sum()
+
+
+def variance_of_mean(windows: Windows) -> float:
+    """Of each axis of `mean_rate`, from the scatter of the windows, which includes any wobble."""
+    scatter = windows.count @ (windows.gyro - mean_rate(windows)) ** 2 / (len(windows) - 1)
+    return float(scatter.mean() / windows.count.sum())
 
 
 def readings(vectors: Floats) -> Floats:
@@ -43,7 +58,8 @@ def _shakes(accel: Floats) -> bool:
 
 def _turns(t: Floats, vectors: Floats) -> bool:
     """Whether a vector that is fixed in the world turns in the body: |v × v̇| / |v|²."""
-    read = np.isfinite(vectors).all(axis=1)
+    held = np.isclose(vectors, np.roll(vectors, 1, axis=0), rtol=1e-12, atol=0).all(axis=1)
+    read = np.isfinite(vectors).all(axis=1) & ~held
     if read.sum() < LEAST_WINDOWS:
         return False
     mean, slope = vectors[read].mean(axis=0), _trend(t[read], vectors[read])
@@ -64,7 +80,7 @@ def _trend(t: Floats, vectors: Floats) -> Floats:
     squares = np.vdot(residuals, residuals)
     lagged = np.vdot(residuals[1:], residuals[:-1])
     correlation = min(max(lagged / squares, 0.0), MAX_CORRELATION) if squares else 0.0
-    freedom = 3 * (len(t) - 2)
-    variance = squares / freedom / (t @ t) * (1 + correlation) / (1 - correlation)
-    bar = TREND_SIGMAS * (1 + 2 / freedom)
+    noise = (residuals**2).sum(axis=0).max() / (len(t) - 2)  # Coarse axes differ widely in it.
+    variance = noise / (t @ t) * (1 + correlation) / (1 - correlation)
+    bar = TREND_SIGMAS * (1 + 1 / (len(t) - 2))
     return slope if slope @ slope > bar**2 * variance else np.zeros(3)

@@ -11,8 +11,8 @@ from imuq.samples import Samples
 WINDOW_SECONDS = 0.2
 NEIGHBOURS = 2
 """A window is steady if it agrees with this many on each side, which keeps motion's edges out."""
-MAX_BIAS = math.radians(9)
-"""rad/s. Enough for 5 °/s on all three axes; a faster steady rate is a spin."""
+MAX_BIAS = math.radians(7)
+"""rad/s on any axis. A faster steady rate is a spin."""
 MAX_NOISE = math.radians(2.5)
 """Standard deviation of a sample at rest, rad/s."""
 LEAST_NOISE = math.radians(0.1)
@@ -66,7 +66,7 @@ def _summarise(samples: Samples, starts: Integers) -> Windows:
     count = stops - starts
     gyro = np.add.reduceat(samples.gyro, starts) / count[:, None]
     variance = np.add.reduceat(np.square(samples.gyro), starts) / count[:, None] - gyro**2
-    quiet = (_squares(gyro) < MAX_BIAS**2) & (variance @ np.ones(3) < 3 * MAX_NOISE**2)
+    quiet = (np.abs(gyro) < MAX_BIAS).all(axis=1) & (variance.mean(axis=1) < MAX_NOISE**2)
     if samples.marks is not None:
         quiet &= ~np.logical_or.reduceat(samples.marked(Mark.GAP), starts)
     accel, mag = (
@@ -84,10 +84,6 @@ def _summarise(samples: Samples, starts: Integers) -> Windows:
         accel=accel,
         mag=mag,
     )
-
-
-def _squares(vectors: Floats) -> Floats:
-    return np.einsum("ni,ni->n", vectors, vectors)
 
 
 def _means(values: Floats, starts: Integers) -> Floats:
@@ -131,6 +127,8 @@ def _steady(windows: Windows) -> Mask:
         np.stack([array[member] for member in members])
         for array in (windows.gyro, windows.variance, windows.count[:, None])
     )
-    noise = np.maximum(variances.mean(axis=0), LEAST_NOISE**2)
+    centre = (counts * means).sum(axis=0) / counts.sum(axis=0)
+    freedom = np.maximum((counts - 1).sum(axis=0), 1)
+    noise = np.maximum((counts * variances).sum(axis=0) / freedom, LEAST_NOISE**2)
     allowed = WANDER + NOISE_SIGMAS * np.sqrt(noise / counts)
-    return steady & (np.abs(means - means.mean(axis=0)) < allowed).all(axis=(0, 2))
+    return steady & (np.abs(means - centre) < allowed).all(axis=(0, 2))

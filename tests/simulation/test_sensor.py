@@ -1,0 +1,48 @@
+"""The simulated sensor has the errors that it is asked for."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from imuq.samples import Samples
+from imuq.simulation import HANDHELD, STILL, Coning, Sensor, Spin, simulate, stream
+
+
+def test_a_perfect_sensor_sees_gravity_and_north():
+    samples, truth = simulate(Spin((1, 2, 3)), 2.3)
+    to_world = Rotation.from_quat(truth.q, scalar_first=True)
+    assert samples.t == pytest.approx(np.arange(231) / 100)
+    assert np.allclose(to_world.apply(samples.accel), [0, 0, 9.80665])
+    assert np.allclose(to_world.apply(samples.mag), [0, 20, -44])
+
+
+def test_mean_rates_are_the_integral_over_each_step():
+    samples, _ = simulate(Coning(), 1, Sensor(averaging=True, jitter=0.3))
+    integral = math.sin(math.radians(10)) * np.cos(4 * math.pi * samples.t)
+    assert samples.gyro[1:, 0] == pytest.approx(np.diff(integral) / np.diff(samples.t), abs=1e-12)
+
+
+def test_scale_misalignment_bias_and_clipping():
+    sensor = Sensor(scale=(0.1, 0, 0), misalignment=(0, 0, 0.01), bias=(0, 0, -9), clip=3)
+    assert simulate(Spin((2, 0, 0)), 1, sensor)[0].gyro[50] == pytest.approx([2.2, 0.02, -3])
+
+
+def test_random_errors_have_the_stated_sizes():
+    noisy, _ = simulate(STILL, 50, Sensor(rate=400, noise=0.01, accel_noise=0.02, mag_noise=0.03))
+    spreads = [values[:, 2].std() for values in (noisy.gyro, noisy.accel, noisy.mag)]
+    assert spreads == pytest.approx([0.2, 0.4, 0.6], rel=0.02)
+    walking, _ = simulate(STILL, 50, Sensor(rate=400, bias_walk=0.01, jitter=0.2))
+    assert np.diff(walking.gyro, axis=0).std() == pytest.approx(0.01 / 20, rel=0.02)
+    assert np.abs(walking.t * 400 - np.arange(len(walking))).max() == pytest.approx(0.2, rel=0.01)
+
+
+def test_an_endless_stream_in_small_blocks_has_the_same_values():
+    sensor = Sensor(averaging=True, noise=0.01, bias_walk=0.01, jitter=0.2, accel_noise=0.01)
+    whole, _ = simulate(HANDHELD, 6.99, sensor, seed=3)
+    blocks = itertools.islice(stream(HANDHELD, math.inf, sensor, seed=3, rows=7), 100)
+    joined = Samples.join([samples for samples, _ in blocks])
+    for name in "t", "gyro", "accel":
+        assert np.allclose(getattr(joined, name), getattr(whole, name), rtol=0, atol=1e-12)
