@@ -36,7 +36,7 @@ class ClockSurvey(Stage[Samples, Samples]):
         usual = self._habits.step
         steps, self._last = np.diff(np.append(self._last, block.t)), [block.t[-1]]
         errors = steps[np.abs(steps) <= self._habits.leap] - usual
-        self._moments += len(errors), errors.sum(), errors @ errors
+        self._moments += np.array([len(errors), errors.sum(), errors @ errors])
         kinds = (steps >= 0) & (steps < SHORT * usual), steps > LONG * usual, steps < 0
         self._counts += np.count_nonzero(kinds, axis=1)
         self._longest = float(steps.max(initial=self._longest))

@@ -10,7 +10,7 @@ from imuq.errors import UsageError
 from imuq.pipeline.plot import plot_tracks
 from imuq.pipeline.track_files import load_track, save_track
 from imuq.settings.checks import one_of
-from imuq.settings.comparing import CompareSettings
+from imuq.settings.comparison import CompareSettings
 from imuq.settings.output import OutputSettings, kind_for
 from imuq.settings.plotting import PlotSettings
 from imuq.settings.reading import Column, ReadSettings

@@ -47,7 +47,7 @@ class Clipping(Stage[Samples, Samples]):
                 if clipped.any():
                     block, self._open[axis] = block.mark(Mark.CLIPPED, clipped), bool(clipped[-1])
                     first = clipped & ~np.append(was_open, clipped[:-1])
-                    starts += [(row, axis) for row in np.flatnonzero(first)]
+                    starts += [(row, axis) for row in np.flatnonzero(first).tolist()]
         self._peaks = np.maximum(self._peaks, highest)
         if starts:
             row, axis = min(starts)

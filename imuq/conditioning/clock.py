@@ -35,7 +35,9 @@ class Habits:
         steps = steps[(steps >= -10 * median) & (steps <= max(10 * median, 1.5))]
         mean = float(steps.mean())
         short = steps < SHORT * mean
-        if short.mean() < BURSTY_SHARE or short.sum() < 4 or mean <= 0:
+        # One long run of short steps that are not zero is a higher rate, and no burst.
+        recurring = np.sum(short[:-1] & ~short[1:]) >= 3 or np.sum(steps == 0) >= 4
+        if short.mean() < BURSTY_SHARE or not recurring or mean <= 0:
             return cls(median, 0.0)
         pauses = np.flatnonzero(~short)
         if len(pauses) > 1:  # Whole bursts only.
@@ -84,7 +86,8 @@ class Unwrap(Stage[Samples, Samples]):
         """A stamp that leaps away while its neighbours stay together goes between them."""
         across = steps[:-1] + steps[1:]
         t, mended = block.t.copy(), -2
-        for row in np.flatnonzero(leaps[:-1] & leaps[1:] & (np.abs(across) <= self._habits.leap)):
+        strays = leaps[:-1] & leaps[1:] & (np.abs(across) <= self._habits.leap)
+        for row in np.flatnonzero(strays).tolist():
             if row > mended + 1:
                 t[row], mended = t[row + 1] - across[row] / 2, row
                 self._report.warn(

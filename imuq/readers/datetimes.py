@@ -14,7 +14,7 @@ NANOSECONDS = 10**9
 
 _SECONDS = re.compile(r"(\d{1,10})(?:\.(\d*))?", re.ASCII)
 _CLOCK = re.compile(
-    r"(?:(?P<date>.*[^\d:]))??(?:(?P<hour>\d{1,2}):)?(?P<minute>\d{1,2}):(?P<second>\d{1,2})"
+    r"(?:(?P<date>.*?[^\d:]))??(?:(?P<hour>\d{1,2}):)?(?P<minute>\d{1,2}):(?P<second>\d{1,2})"
     r"(?:[.,](?P<fraction>\d+)|[:_](?P<milli>\d{1,3}))? ?(?P<half>[AaPp][Mm])? ?"
     r"(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
     re.ASCII,

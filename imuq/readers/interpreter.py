@@ -113,7 +113,7 @@ class _Converter:
         """Where sensors take turns, move the others' readings to the gyro's next row."""
         if "gyro" not in self._sparse or not self._waiting:
             return None
-        own = ~np.isnan(sensors["gyro"]).all(axis=1)
+        own: Mask = np.isnan(sensors["gyro"]).sum(axis=1) < 3
         target = np.append(np.flatnonzero(own), len(own))
         for name, waiting in self._waiting.items():
             source = np.flatnonzero(~np.isnan(sensors[name]).any(axis=1))

@@ -4,7 +4,8 @@ import math
 import re
 
 _TIDY = str.maketrans(
-    {"−": "-", "–": "-"} | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}'’")
+    {"−": "-", "–": "-", "－": "-", "．": "."}
+    | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}'’")
 )
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),

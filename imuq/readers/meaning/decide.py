@@ -84,7 +84,7 @@ def decide(
     for name, triple in triples.items():
         report.state(name, ", ".join(map(heading.label, triple.columns)))
     values = readings(head, triples["gyro"])
-    sound = np.isfinite(values).all(axis=1)
+    sound = np.isfinite(values.sum(axis=1))
     if not sound.any():
         label = heading.label(triples["gyro"].columns[0])
         raise ImuqError(

@@ -143,7 +143,7 @@ class _Spans:
         dt = np.diff(t, prepend=t[0])[:, None]
         turns, mean = by_tick(gyro * dt), by_tick(accel) / rows
         size = np.percentile(length(mean), 25)
-        broken = (by_tick(np.abs(dt)) > 10 * TICK_S + 2 * step).any(axis=(0, 2))
+        broken = by_tick(np.abs(dt)).max(axis=(0, 2)) > 10 * TICK_S + 2 * step
         moves = length(np.diff(mean.mean(axis=0), axis=0))[:, 0]
         sound = np.flatnonzero(~(broken[1:] | broken[:-1]))
         if len(sound) < FEWEST_WINDOWS - 1 or not size > 0:

@@ -71,7 +71,7 @@ _SPELLINGS = [
 def split_unit(name: str) -> tuple[str, Unit | None]:
     """A name as lower-case words without its unit, and the unit: `gyroX_dps` is `gyro x`, deg/s."""
     text = unicodedata.normalize("NFKC", name[:200].replace("º", "°").replace("˚", "°"))
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z][XYZ])(?=[A-Z][a-z])", " ", text)
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z][XYZ])(?=[A-Z][A-Za-z])", " ", text)
     text = text.lower().replace("_", " ").replace("â°", "°").strip()
     found = None
     for spelling, unit in _SPELLINGS:

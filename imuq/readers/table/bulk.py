@@ -91,7 +91,7 @@ def _read(
             dtype={column: object for column in wanted if column in layout.text_columns},
             skipinitialspace=layout.delimiter not in " \t" and b' "' in text[:4096],
             keep_default_na=False,
-            na_values={column: [""] for column in wanted if column not in layout.text_columns},
+            na_values=[""],
             low_memory=False,
             encoding_errors="replace",
         )
@@ -112,13 +112,12 @@ def _read(
 
 
 def _as_text(values: NDArray[Any], decimal: str) -> list[str]:
+    """pandas gives NaN for an empty cell, and numbers in a column that it failed to convert."""
     return [v.strip() if isinstance(v, str) else str(v).replace(".", decimal) for v in values]
 
 
 def _has_empty_row(columns: Collection[NDArray[Any]]) -> bool:
-    empty = np.True_
-    for values in columns:
-        empty = empty & (np.isnan(values) if values.dtype.kind == "f" else values.dtype == object)
-        if not empty.any():
-            return False
-    return any(values.dtype.kind == "f" for values in columns)
+    numeric = [values for values in columns if values.dtype != object]
+    if not numeric or not np.isnan(numeric[0]).any():
+        return False
+    return bool(np.isnan(numeric).all(axis=0).any())

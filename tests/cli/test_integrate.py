@@ -1,0 +1,142 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from imuq.readers import streams
+from imuq.rotation import angle_between, from_euler
+from tests.tables import HEADER, lines, save, scalar_loop, wobble
+
+T, GYRO = wobble()
+LOG = lines(T, GYRO)
+IMUQ = [sys.executable, "-m", "imuq"]
+
+
+def track(path="log.track.csv"):
+    return np.loadtxt(path, delimiter=",", skiprows=1)
+
+
+def test_writes_the_standard_track_and_a_summary(imuq):
+    result = imuq("integrate", save("log.csv", LOG))
+    assert Path("log.track.csv").read_text().splitlines()[:2] == [
+        "t,qw,qx,qy,qz,roll_deg,pitch_deg,yaw_deg",
+        "0.000000000,1.000000000,0.000000000,0.000000000,0.000000000,0.000000,0.000000,0.000000",
+    ]
+    assert angle_between(track()[:, 1:5], from_euler(np.radians(track()[:, 5:]))).max() < 1e-7
+    assert not result.stdout
+    for fact in "200 over 1.990 s, 100 Hz", "rad/s (header)", "yaw", "log.track.csv":
+        assert fact in result.stderr
+    assert "warning" not in result.stderr
+
+
+@pytest.mark.parametrize("chunk", [1 << 19, 1 << 22])
+def test_equals_the_scalar_loop_on_uneven_steps(imuq, monkeypatch, chunk):
+    monkeypatch.setattr(streams, "CHUNK_BYTES", chunk)
+    t = np.cumsum(np.random.default_rng(1).uniform(0.004, 0.016, 40_000)).round(6)
+    gyro = wobble(len(t))[1]
+    imuq("integrate", save("log.csv", lines(t, gyro)), "--precision", 15)
+    assert angle_between(track()[:, 1:5], scalar_loop(t, gyro)).max() < 1e-9
+
+
+def test_options_for_columns_units_axes_and_start(imuq):
+    save("log.csv", lines(GYRO[:, [2, 0, 1]] * [-1, 1, 1] * 1000, header="a,b,c"))
+    options = "--gyro a,2,c --rate 100 --gyro-unit deg/s --gyro-scale 0.001 --axes y,z,-x"
+    imuq("integrate", "log.csv", *options.split(), "--initial", "0,1,0,0")
+    assert_allclose(track()[:, 1:5], scalar_loop(T, np.radians(GYRO), (0, 1, 0, 0)), atol=1e-9)
+
+
+def test_raw_timing_integrates_across_everything(imuq):
+    t = T + 2 * (T > 1)
+    imuq("integrate", save("log.csv", lines(t, GYRO)), "--timing", "raw")
+    assert_allclose(track()[:, 1:5], scalar_loop(t, GYRO), atol=1e-9)
+    assert "line 103" in imuq("integrate", "log.csv").stderr
+    assert_allclose(track()[101, 1:], track()[100, 1:])
+
+
+def test_standard_input_and_output(imuq):
+    imuq("integrate", save("log.csv", LOG))
+    piped = imuq("integrate", "-", "-o", "-", stdin=Path("log.csv").read_bytes())
+    assert piped.stdout == Path("log.track.csv").read_text()
+
+
+def test_a_closed_pipe_ends_quietly(tmp_path):
+    command = [*IMUQ, "integrate", save(tmp_path / "log.csv", lines(*wobble(9000))), "-o", "-"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.readline()
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "cause"),
+    [
+        (None, [], "No such file"),
+        ("", [], "empty"),
+        (LOG, ["--gyro", "a,b,c"], 'no column "a"'),
+        (lines(GYRO, header="gx,gy,gz"), [], "--rate"),
+        ([*LOG, "junk"], ["--strict"], "--strict"),
+        (lines(T, GYRO, header="t,\x1b[2Ja,b,c"), [], r"\x1b[2Ja"),
+    ],
+)
+def test_a_failure_leaves_earlier_output_intact(imuq, content, options, cause):
+    save("log.track.csv", "earlier")
+    if content is not None:
+        save("log.csv", content)
+    said = imuq("integrate", "log.csv", *options, status=1).stderr
+    assert cause in said
+    assert len(said.splitlines()) <= 2
+    assert Path("log.track.csv").read_text() == "earlier"
+    assert not list(Path().glob(".*"))
+
+
+def test_a_full_disk_leaves_earlier_output_intact(tmp_path):
+    resource = pytest.importorskip("resource")
+    save(tmp_path / "log.csv", LOG)
+    save(tmp_path / "log.track.csv", "earlier")
+    done = subprocess.run(
+        [*IMUQ, "integrate", "log.csv"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
+    )
+    assert done.returncode == 1
+    assert done.stderr.startswith("error: Cannot write log.track.csv")
+    assert {p.name: p.read_text()[:7] for p in tmp_path.iterdir()} == {
+        "log.csv": HEADER[:7],
+        "log.track.csv": "earlier",
+    }
+
+
+def test_never_replaces_its_input(imuq):
+    Path("link.csv").symlink_to(save("log.csv", LOG))
+    assert "would be replaced" in imuq("integrate", "log.csv", "-o", "link.csv", status=2).stderr
+    assert Path("log.csv").read_text().startswith(HEADER)
+
+
+def test_several_logs_with_one_bad_and_two_alike(imuq):
+    for folder, count in ("a", 50), ("b", 60):
+        Path(folder).mkdir()
+        save(f"{folder}/log.csv", LOG[: count + 1])
+    logs = "a/log.csv", save("bad.csv", ""), "b/log.csv"
+    assert "bad.csv is empty" in imuq("integrate", *logs, "--output-dir", "out", status=1).stderr
+    rows = {path.name: len(track(path)) for path in Path("out").iterdir()}
+    assert rows == {"a-log.track.csv": 50, "b-log.track.csv": 60}
+
+
+def test_plot_draws_beside_the_track(imuq):
+    imuq("integrate", save("log.csv", LOG), "--plot")
+    assert Path("log.track.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "options", ["--rate 0", "--rate nan", "--axes x,x,y", "--gyro 1,2", "--precision 16"]
+)
+def test_bad_usage(imuq, options):
+    imuq("integrate", save("log.csv", LOG), *options.split(), status=2)
+    assert not Path("log.track.csv").exists()
