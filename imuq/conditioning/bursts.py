@@ -101,6 +101,7 @@ class Spread(Stage[Samples, Samples]):
         opener = np.maximum.accumulate(np.where(short, -1, index))
         run = index - opener
         ends_burst = (opener >= 0) & long[opener] & next_long & (run < LONGEST_BURST)
+        ends_burst[-1] |= final and opener[-1] < 0 and steps.min() > 0  # A higher rate ends.
         return np.flatnonzero(
             np.where(short, ends_burst | (run % LONGEST_BURST == 0), ~(long & next_short))
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from imuq.blocks import Floats, Mask
 from imuq.errors import ImuqError
-from imuq.readers.meaning.decide import Meaning, decide, readings
+from imuq.readers.meaning.decide import Meaning, decide
 from imuq.readers.meaning.scales import ASSUMED, RARE_LIMIT
 from imuq.readers.meaning.units import DEGREE
 from imuq.readers.sheet import Heading, Rows
@@ -79,7 +79,7 @@ class _Converter:
         self._sparse = {
             name
             for name, sensor in meaning.sensors.items()
-            if np.isnan(readings(head, sensor.triple)).all(axis=1).mean() > SPARSE_SHARE
+            if np.isnan(head.readings(sensor.triple.columns)).all(axis=1).mean() > SPARSE_SHARE
         }
         stamps = meaning.timebase.seconds(head.take(slice(100))) if meaning.timebase else [0.0]
         self._start = next((t for t in stamps if np.isfinite(t)), 0.0)
@@ -90,7 +90,9 @@ class _Converter:
 
     def convert(self, rows: Rows) -> Samples | None:
         meaning = self._meaning
-        sensors = {name: readings(rows, sensor.triple) for name, sensor in meaning.sensors.items()}
+        sensors = {
+            name: rows.readings(sensor.triple.columns) for name, sensor in meaning.sensors.items()
+        }
         for name, values in sensors.items():
             values *= meaning.sensors[name].scale.to_si
         own = self._gyro_rows(sensors)
@@ -144,10 +146,7 @@ class _Converter:
             problem = f"line {skipped[0]} is text and not a row"
         else:
             place = f"line {min(lines)}" if lines else f"the row at {samples.place(bad[0])}"
-            impossible = largest[bad[0]] > self._limit
-            problem = (
-                f"{place} has {'an impossible rate' if impossible else 'a missing or bad cell'}"
-            )
+            problem = f"{place} has {self._fault(samples, bad[0])}"
         self._report.warn(
             "bad rows",
             f"{problem}; bad rows were left out",
@@ -155,6 +154,16 @@ class _Converter:
             len(bad) + len(skipped),
         )
         return samples.take(np.delete(np.arange(len(samples)), bad))
+
+    def _fault(self, samples: Samples, row: int) -> str:
+        meaning = self._meaning
+        missing = np.isnan(samples.gyro[row])
+        if missing.all():
+            return "cells missing, extra or unreadable"
+        if missing.any():
+            column = meaning.sensors["gyro"].triple.columns[missing.argmax()]
+            return f"no number for {meaning.heading.label(column)}"
+        return "no readable time" if np.isnan(samples.t[row]) else "an impossible rate"
 
     def _refuse_impossible_run(self, samples: Samples, largest: Floats) -> None:
         impossible = np.concatenate([self._recent_impossible, largest > self._limit])

@@ -17,6 +17,8 @@ from imuq.readers.numerals import parse_number
 
 NO_INTEGER = np.iinfo(np.int64).min
 """Stands for a missing value in an int64 column."""
+ABSURD = 1e30
+"""A larger number is damage in any unit, and would overflow the sums that judge it."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,13 @@ class Rows:
         if values.dtype == np.int64:
             return np.where(values == NO_INTEGER, np.nan, values)
         return values.astype(np.float64, copy=False)
+
+    def readings(self, columns: Sequence[int]) -> Floats:
+        """A copy of three columns as (n, 3), NaN where absurd. Each axis is contiguous."""
+        values = np.array([self.numbers(column) for column in columns])
+        if values.size and not -ABSURD < values.min() <= values.max() < ABSURD:
+            values[np.abs(values) > ABSURD] = np.nan
+        return values.T
 
 
 @dataclass

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from imuq.readers.binary.formats import binary_format, open_binary
+from imuq.readers.devices import one_device
 from imuq.readers.protocols.capture import open_capture
 from imuq.readers.sheet import Sheet
 from imuq.readers.streams import Progress, open_stream
@@ -24,4 +25,4 @@ def open_sheet(
         return
     with open_stream(path, settings.topic, progress) as stream:
         capture = open_capture(stream.head, stream.rest, stream.name, settings.protocol, report)
-        yield capture or open_table(stream, report)
+        yield capture or one_device(open_table(stream, report), settings.topic)

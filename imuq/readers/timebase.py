@@ -14,7 +14,7 @@ from imuq.readers.meaning.columns import column_number
 from imuq.readers.meaning.loggers import identify, stated_rate, stated_scale
 from imuq.readers.meaning.names import CLOCK, NOT_A_CLOCK
 from imuq.readers.meaning.units import split_unit
-from imuq.readers.sheet import NO_INTEGER, Heading, Rows
+from imuq.readers.sheet import ABSURD, NO_INTEGER, Heading, Rows
 from imuq.report import Report
 from imuq.settings.reading import TIME_UNITS, ReadSettings
 
@@ -76,7 +76,7 @@ def choose_timebase(
     if settings.time is not None:
         columns = [column_number(heading, settings.time, "--time")]
     else:
-        columns = list(_named_clocks(heading, rows))
+        columns = list(named_clocks(heading, rows))
     candidates = []
     for column in columns:
         doubts = Report()
@@ -111,7 +111,7 @@ def mean_step(t: Floats) -> float:
     return max(float(steps[np.abs(steps) <= limit].mean()), 0.0)
 
 
-def _named_clocks(heading: Heading, rows: Rows) -> Iterator[int]:
+def named_clocks(heading: Heading, rows: Rows) -> Iterator[int]:
     for column, name in enumerate(heading.names):
         words, unit = split_unit(name)
         if NOT_A_CLOCK.search(words) or (unit and unit.quantity != "time"):
@@ -173,7 +173,7 @@ def _choose_tick(
     if len(logger.ticks) == 1:
         return logger.ticks[0], f"as {logger.name} writes it"
 
-    values = np.where(np.abs(values) < 1e30, values, np.nan)
+    values = np.where(np.abs(values) < ABSURD, values, np.nan)
     ticks: Sequence[float] = logger.ticks or tuple(TIME_UNITS.values())
     step = mean_step(values)
     if not step:

@@ -255,3 +255,18 @@ def test_sensors_on_rows_of_their_own(tmp_path):
     assert_allclose(samples.t, T)
     assert_allclose(samples.accel[:, 0], GYRO[:, 0])
     assert not report.warnings
+
+
+def test_devices_that_take_turns_need_a_choice(tmp_path):
+    rows = ["time,DeviceName,gx,gy,gz"]
+    for t, (x, y, z) in zip(T, GYRO, strict=True):
+        rows += [f"{t},left,{x},{y},{z}", f"{t + 0.003},right,0.1,0.2,0.3"]
+    with pytest.raises(ImuqError, match=r"left, right.*--topic"):
+        read(save(tmp_path / "log.csv", rows))
+    assert_allclose(read(tmp_path / "log.csv", topic="left")[0].gyro, GYRO)
+
+
+def test_an_angle_unit_on_a_gyro_is_read_per_second_with_a_warning(load):
+    samples, report = load("t," + triple("gyr_?_deg"), T, GYRO)
+    assert_allclose(samples.gyro, GYRO * DEGREE)
+    assert "gyro unit" in report.warnings

@@ -38,7 +38,11 @@ reading_options = bundle(
     _columns("--gyro", metavar="X,Y,Z", help="Gyro."),
     _columns("--accel", metavar="X,Y,Z", help="Accelerometer."),
     _columns("--mag", metavar="X,Y,Z", help="Magnetometer."),
-    _columns("--topic", metavar="NAME", help="Topic of a bag or flight log, or file in a zip."),
+    _columns(
+        "--topic",
+        metavar="NAME",
+        help="Which of several: a bag's topic, a zip's file, a table's device.",
+    ),
     _columns(
         "--protocol",
         type=click.Choice(PROTOCOLS),

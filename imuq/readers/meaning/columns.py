@@ -126,8 +126,8 @@ def _classify(words: str, unit: Unit | None) -> tuple[str, int] | None:
         return "mag", 0
     if quantity in SENSOR_WORDS:
         return quantity, ranks.get(quantity, 3)
-    if unit and unit.name == "rad" and words == "gyro":  # PX4's gyro_rad is in rad/s.
-        return "gyro", 0
+    if quantity == "angle" and "gyro" in ranks and "angle" not in words.split():
+        return "gyro", ranks["gyro"] + 4  # As in gyro_x_deg, which means deg/s.
     if quantity in ("angle", "other") or not ranks:
         return None
     sensor = min(ranks, key=ranks.__getitem__)

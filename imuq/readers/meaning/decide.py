@@ -5,15 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from imuq.blocks import Floats
-from imuq.errors import ImuqError
+from imuq.errors import ImuqError, printable
 from imuq.readers.meaning.columns import Triple, given_triple, named_triples
 from imuq.readers.meaning.gravity import gravity_unit, steady_size
 from imuq.readers.meaning.loggers import identify, stated_rate
-from imuq.readers.meaning.scales import ASSUMED, Scale, accel_scale, gyro_scale, peak_rate
+from imuq.readers.meaning.scales import (
+    ASSUMED,
+    PER_SECOND_ASSUMED,
+    Scale,
+    accel_scale,
+    gyro_scale,
+    peak_rate,
+)
 from imuq.readers.meaning.units import M_S2, Unit
 from imuq.readers.meaning.unnamed import guessed_triples, rising_column
 from imuq.readers.sheet import Heading, Rows
-from imuq.readers.timebase import Timebase, choose_timebase, mean_step
+from imuq.readers.timebase import Timebase, choose_timebase, mean_step, named_clocks
 from imuq.report import Report
 from imuq.settings.reading import ReadSettings
 
@@ -67,13 +74,6 @@ class Meaning:
         return columns | ({self.marks_column} if self.marks_column is not None else set())
 
 
-def readings(rows: Rows, triple: Triple) -> Floats:
-    """A triple's values as written, (n, 3), NaN where absurd. Each axis is contiguous."""
-    values = np.array([rows.numbers(column) for column in triple.columns])
-    values[np.abs(values) > 1e30] = np.nan
-    return values.T
-
-
 def decide(
     heading: Heading, head: Rows, settings: ReadSettings, report: Report, live: bool
 ) -> Meaning:
@@ -83,7 +83,7 @@ def decide(
     report.state("format", heading.format + (f", from {logger}" if logger else ""))
     for name, triple in triples.items():
         report.state(name, ", ".join(map(heading.label, triple.columns)))
-    values = readings(head, triples["gyro"])
+    values = head.readings(triples["gyro"].columns)
     sound = np.isfinite(values.sum(axis=1))
     if not sound.any():
         label = heading.label(triples["gyro"].columns[0])
@@ -96,9 +96,9 @@ def decide(
 
     timebase = choose_timebase(heading, head, settings, report, triples["gyro"].words)
     stamps = timebase.seconds(head) if timebase else None
-    rate = _choose_rate(heading, stamps, settings, report, live)
+    rate = _choose_rate(heading, head, stamps, settings, report, live)
     t = np.arange(len(head)) / rate if rate else stamps
-    accel = readings(head, triples["accel"]) if "accel" in triples else None
+    accel = head.readings(triples["accel"].columns) if "accel" in triples else None
     if t is not None and not (timed := np.isfinite(t)).all():
         t, values, accel = t[timed], values[timed], None if accel is None else accel[timed]
 
@@ -158,14 +158,23 @@ def _choose_columns(
 
 
 def _choose_rate(
-    heading: Heading, stamps: Floats | None, settings: ReadSettings, report: Report, live: bool
+    heading: Heading,
+    head: Rows,
+    stamps: Floats | None,
+    settings: ReadSettings,
+    report: Report,
+    live: bool,
 ) -> float | None:
     if stamps is None:
         # A sketch's stated rate is often more than its serial link carries.
         rate = settings.rate or (None if live else stated_rate(heading))
         if rate is None and not live:
+            problem = f"has no time column ({heading.listing()})"
+            if (column := next(named_clocks(heading, head), None)) is not None:
+                values = printable(", ".join(map(str, head.columns[column][:3])), 80)
+                problem = f"has no rising times in {heading.label(column)} (it starts {values})"
             raise ImuqError(
-                f"{heading.source} has no usable time column ({heading.listing()}). "
+                f"{heading.source} {problem}. "
                 "Give the sample rate with --rate, or the column with --time."
             )
         return rate
@@ -190,6 +199,12 @@ def _doubt_gyro(scale: Scale, values: Floats, accel: Floats | None, report: Repo
             "swapped",
             f"the gyro has a constant size of {size:.3g}, as an accelerometer has from gravity",
             "If the columns are swapped or mislabelled, give the right ones with --gyro.",
+        )
+    if scale.evidence == PER_SECOND_ASSUMED:
+        report.warn(
+            "gyro unit",
+            f"the header gives the gyro the unit of an angle, which was read as {scale.unit.name}",
+            f"If the columns do hold rates, confirm with --gyro-unit {scale.unit.name}.",
         )
     if scale.evidence == ASSUMED:
         peak = peak_rate(values) * abs(scale.factor)

@@ -34,6 +34,7 @@ COMMON_LIMIT = 2100 * DEGREE
 RARE_LIMIT = 4700 * DEGREE
 """Just above what any consumer gyro can measure, rad/s."""
 ASSUMED = "assumed"
+PER_SECOND_ASSUMED = "header, taken to mean per second"
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,8 @@ def _stated_unit(heading: Heading, triple: Triple, sensor: str) -> tuple[Unit | 
     logger = identify(heading)
     if known := logger.gyro_unit if sensor == "gyro" else logger.accel_unit:
         return known, f"as {logger.name} writes it"
+    if sensor == "gyro" and (angle := units.pop()) and angle.quantity == "angle":
+        return (RAD_S if angle.size == 1 else DEG_S), PER_SECOND_ASSUMED
     for line in reversed(heading.preamble):
         words, unit = split_unit(line)
         about_readings = not any(map(str.isdigit, words))  # Not `Gyro range: 500 deg/s`.

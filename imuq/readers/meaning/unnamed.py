@@ -6,15 +6,15 @@ import numpy as np
 
 from imuq.readers.meaning.columns import Triple
 from imuq.readers.meaning.gravity import gravity_unit, steady_size
-from imuq.readers.sheet import Rows
+from imuq.readers.sheet import ABSURD, Rows
 
 
 def rising_column(head: Rows, taken: Collection[int] = ()) -> int | None:
     """The only column that rises as steadily as a clock. One that rises by 1 counts packets."""
     rising = []
     for column in head.columns.keys() - taken:
-        steps = np.diff(head.numbers(column)[:1000])
-        steps = steps[np.isfinite(steps)]
+        values = head.numbers(column)[:1000]
+        steps = np.diff(values[np.abs(values) < ABSURD])
         if len(steps) >= 3 and np.mean(steps >= 0) > 0.98 and np.mean(steps > 0) > 0.3:
             rising += [column] * bool(np.median(steps) != 1)
     return rising[0] if len(rising) == 1 else None
@@ -28,7 +28,7 @@ def guessed_triples(head: Rows, time: int | None) -> dict[str, Triple]:
         return {"gyro": Triple(groups[0], "the only three columns")}
     if len(numeric) not in (6, 9):
         return {}
-    readings = [np.column_stack([head.numbers(c) for c in group]) for group in groups[:2]]
+    readings = [head.readings(group) for group in groups[:2]]
     like_gravity = [gravity_unit(steady_size(reading)) is not None for reading in readings]
     if sum(like_gravity) != 1:
         return {}

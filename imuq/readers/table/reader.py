@@ -83,7 +83,7 @@ def _rows(sheet: Sheet, layout: Layout, chunks: Iterator[bytes], report: Report)
                 yield parse_lines(layout, _lines(text), range(number, number + count), wanted)
             number, previous = number + count, text
         if last := chunk[end:].decode(errors="replace"):
-            if is_cut_short(layout, last, _lines(previous[-SMALL_BYTES:])[-SAMPLE_LINES:]):
+            if is_cut_short(layout, last, _lines(previous)[-SAMPLE_LINES:]):
                 report.warn(
                     "cut line",
                     f"line {number}, the last, is cut short and was left out",
