@@ -18,7 +18,7 @@ TRUSTED_CLUSTERS = 10
 """and a figure is given only if its part of the curve shows by this one."""
 SHORTEST_FITTED_SECONDS = 0.1
 """Below this, the sensor's own low-pass filter bends the curve."""
-LEAST_FITTED_POINTS = 3
+LEAST_FITTED_POINTS = 6
 MAX_FREEDOM = 800
 """No sensor follows the model to better than 5 %, which so many degrees of freedom would claim."""
 TERM_COST = 16.0

@@ -66,9 +66,9 @@ def simulate(output: str | None, truth: str | None, settings: SimulationSettings
       imuq integrate handheld.csv --bias auto
       imuq compare handheld.track.csv handheld.truth.csv
     """
-    from imuq.pipeline.simulation import write_simulation
+    from imuq.pipeline.simulation import default_name, write_simulation
 
-    output = output or f"{settings.motion}.csv"
+    output = output or default_name(settings.motion)
     truth = truth or _truth_beside(output)
     if truth and os.path.realpath(truth) == os.path.realpath(output):
         raise UsageError(f"The log and the track would both go to {output}. Change --truth.")

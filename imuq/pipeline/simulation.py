@@ -1,8 +1,11 @@
 """A simulated log and its true track, written side by side."""
 
 import math
+from contextlib import suppress
+from pathlib import Path
 from typing import BinaryIO
 
+from imuq.errors import UsageError
 from imuq.report import Report
 from imuq.samples import Samples
 from imuq.settings.checks import numbers
@@ -16,7 +19,17 @@ DEGREE = math.pi / 180
 PERCENT = 0.01
 UNITS = {"gyro": "rad/s", "accel": "m/s^2", "mag": "uT"}
 HEADINGS = ["time (s)", *(f"{name}_{axis} ({UNITS[name]})" for name in UNITS for axis in "xyz")]
+HEADER = ",".join(HEADINGS).encode() + b"\n"
 LEAST_TIME_DECIMALS = 6
+
+
+def default_name(motion: str) -> str:
+    """MOTION.csv, unless that could be someone's recording."""
+    name = f"{motion}.csv"
+    with suppress(OSError), Path(name).open("rb") as existing:
+        if existing.read(len(HEADER)) != HEADER:
+            raise UsageError(f"{name} exists and is not a simulated log. Name a file with -o.")
+    return name
 
 
 def write_simulation(
@@ -25,7 +38,7 @@ def write_simulation(
     """Write the log, and the true track if there is a place for it."""
     blocks = stream(_motion(settings), settings.duration, _sensor(settings), settings.seed)
     writer = truth and TrackWriter(truth, OutputSettings(precision=settings.precision))
-    log.write(",".join(HEADINGS).encode() + b"\n")
+    log.write(HEADER)
     count = 0
     for samples, track in blocks:
         log.write(_rows(samples, settings.precision))

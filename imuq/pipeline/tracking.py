@@ -23,6 +23,7 @@ from imuq.conditioning.bias import (
 from imuq.conditioning.bias_live import BiasLearner
 from imuq.conditioning.calibration import Calibration, axes_matrix
 from imuq.conditioning.level import LevellingSpan, level_pose
+from imuq.errors import UsageError
 from imuq.integrators.gyro import GyroIntegrator
 from imuq.pipeline.spool import Spool
 from imuq.report import Report
@@ -31,6 +32,9 @@ from imuq.samples import Samples
 from imuq.settings.checks import numbers
 from imuq.settings.tracking import Span, TrackSettings, parse_initial
 from imuq.track import Track
+
+MAX_GIVEN_BIAS = 100.0
+"""rad/s."""
 
 
 def live_tracker(
@@ -81,6 +85,8 @@ def _known_correction(
     """From --calibration and --bias X,Y,Z, which takes the place of the calibration's bias."""
     choice, bias = settings.bias_choice, None
     if isinstance(choice, tuple):
+        if max(map(abs, choice)) * abs(gyro_unit) > MAX_GIVEN_BIAS:
+            raise UsageError("--bias is beyond any gyro's range. Give it in the log's gyro unit.")
         bias = np.array(choice) * gyro_unit
         report.state("bias", f"{describe_rate(bias)}, as given")
     if settings.calibration is None:

@@ -9,6 +9,7 @@ from imuq.settings.output import MAX_PRECISION
 
 MOTIONS = ("handheld", "spin", "coning", "still", "poses")
 SAMPLINGS = ("instant", "mean")
+MAX_VALUE = 1_000_000
 MAX_RATE = 100_000
 """Hz. Stamps have at least six decimals."""
 
@@ -56,4 +57,6 @@ class SimulationSettings:
 def vector(option: str, text: str, unit: float) -> tuple[float, float, float]:
     """X,Y,Z times the unit."""
     x, y, z = numbers(option, text, "X,Y,Z")
+    if max(abs(x), abs(y), abs(z)) > MAX_VALUE:
+        raise UsageError(f"{option} is {text}. Give numbers within ±{MAX_VALUE:,}.")
     return x * unit, y * unit, z * unit

@@ -23,6 +23,15 @@ def test_options_are_in_degrees_and_per_cent(imuq, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_the_default_name_replaces_only_a_simulated_log(imuq, tmp_path):
+    (tmp_path / "still.csv").write_text("t,gx,gy,gz\n")
+    assert "-o" in imuq("simulate", "still", status=2).stderr
+    assert (tmp_path / "still.csv").read_text() == "t,gx,gy,gz\n"
+    for seconds in 1, 2:
+        imuq("simulate", "spin", "--duration", seconds)
+    assert len(pd.read_csv("spin.csv")) == 201
+
+
 def test_the_seed_decides_the_noise(imuq):
     first, again, other = (
         imuq("simulate", "still", "-o", "-", "--duration", 1, "--noise", 1, "--seed", seed).stdout
@@ -40,6 +49,7 @@ def test_the_seed_decides_the_noise(imuq):
         "--noise -1",
         "--seed -1",
         "--bias 1,2",
+        "--spin 1e308,0,0",
         "--precision 16",
         "--cone 10,2",
         "--truth spin.csv",

@@ -109,6 +109,11 @@ def test_a_large_bias_from_one_rest_is_queried():
     assert list(run(simulate(STILL, 5, MEMS)[0], bias="auto")[1].hints) == ["large bias"]
 
 
+def test_an_impossible_bias_is_refused(handheld):
+    with pytest.raises(ImuqError, match="log's gyro unit"):
+        run(handheld[0], bias="120,0,0")
+
+
 def test_given_start_poses(handheld):
     samples = handheld[0].take(slice(5))
     assert run(samples, initial="0.7,0,0,-0.7")[0].q[0] == pytest.approx(
