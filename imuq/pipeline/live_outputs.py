@@ -52,10 +52,12 @@ class Outputs:
         self._text = io.BytesIO()
         self._writer = TrackWriter(self._text, writing, report)
         self._zeroing = Edits(*chosen_edits(OutputSettings(), report))  # For what is shown.
+        self._zeroed = False
 
     def write(self, samples: Samples, meaning: Meaning) -> None:
         if self.zero_next:
-            samples, self.zero_next = samples.mark(Mark.ZERO, slice(1)), False
+            samples = samples.mark(Mark.ZERO, slice(1))
+            self.zero_next, self._zeroed = False, True
         self._tracker = self._tracker or live_tracker(
             self._tracking, self._report, meaning.gyro_unit, self._axes
         )
@@ -84,7 +86,7 @@ class Outputs:
         self._writer.write(track)
         self._save()
         self.count += len(track)
-        for shown in self._zeroing.push(track):
+        for shown in self._zeroing.push(track) if self._zeroed else [track]:
             self.attitude = shown.q[-1]
             if self.window:
                 self.window.add(shown)

@@ -140,8 +140,8 @@ class Receiver:
             if step and not 1 / WRONG_UNIT_RATIO < step / period < WRONG_UNIT_RATIO:
                 self._report.warn(
                     "clock speed",
-                    f"the device's clock, read as {meaning.timebase.unit}, gives {1 / step:.4g} Hz, "
-                    f"but samples arrive at {1 / period:.3g} Hz",
+                    f"the device's clock, read as {meaning.timebase.unit}, gives {1 / step:.4g} "
+                    f"Hz, but samples arrive at {1 / period:.3g} Hz",
                     "Unless this is a replay, start again with the right --time-unit.",
                 )
 

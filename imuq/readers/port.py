@@ -10,10 +10,12 @@ from typing import NamedTuple, Protocol, Self
 from imuq.errors import ImuqError
 
 POLL_SECONDS = 0.002
-BATCH_SECONDS = 0.010
+BATCH_SECONDS = 0.013
 """Bytes are handed on at most this often: each handing costs the same, however few they are."""
 RETRY_SECONDS = 0.2
 BATCH_BYTES = 1 << 16
+SAFE_BYTES = 1500
+"""A port that gave less than this need not be read between batches: its buffer holds 4096."""
 BACKLOG_BYTES = 1 << 24
 """With this much untaken, reading waits, so that memory is bounded."""
 
@@ -107,10 +109,12 @@ class Port:
                     seen = time.monotonic()
                 if last_round:
                     return
-                if len(batch) >= BATCH_BYTES or (batch and time.monotonic() >= due):
+                pause, now = POLL_SECONDS, time.monotonic()
+                if len(batch) >= BATCH_BYTES or (batch and now >= due):
+                    pause = BATCH_SECONDS if len(batch) < SAFE_BYTES else POLL_SECONDS
+                    due = now + BATCH_SECONDS - POLL_SECONDS / 2
                     self._give(seen, batch)
-                    due = time.monotonic() + BATCH_SECONDS - POLL_SECONDS / 2
-                time.sleep(POLL_SECONDS)
+                time.sleep(pause)
         finally:
             self._give(seen, batch)
 

@@ -9,8 +9,6 @@ from serial.tools import list_ports
 
 from imuq.errors import ImuqError, UsageError
 
-IN_USE = "is in use. Close the program that has it, such as the Arduino serial monitor"
-
 
 def known_ports() -> dict[str, str]:
     """Each port's description by its name, USB devices first."""
@@ -28,7 +26,12 @@ def open_port(name: str, baud: int) -> serial.Serial:
     A read that waits loses what it has gathered if the device goes away meanwhile.
     """
     try:
-        return serial.serial_for_url(name, baud, timeout=0, exclusive=True)
+        port = serial.serial_for_url(name, baud, timeout=0, exclusive=True, do_not_open=True)
+        if name.lower().startswith("socket://"):
+            # Opening discards waiting bytes as stale. On a new connection they are the header.
+            port.reset_input_buffer = lambda: None  # type: ignore[method-assign]
+        port.open()
+        return port
     except OSError as error:
         raise ImuqError(f"{name} {_explain(name, error)}.") from error
     except Exception as error:  # pyserial's URL handlers let many kinds through.
@@ -54,7 +57,7 @@ def _explain(name: str, error: OSError) -> str:
             "$USER`, then log in again"
         )
     if error.errno in (errno.EAGAIN, errno.EBUSY) or "PermissionError" in text:
-        return IN_USE
+        return "is in use. Close the program that has it, such as the Arduino serial monitor"
     return f"cannot be opened as a serial port: {text}. See `imuq live --list`"
 
 

@@ -10,7 +10,7 @@ from imuq.simulation.motions import HANDHELD
 from imuq.simulation.sensor import Sensor, stream
 
 DEMO_SENSOR = Sensor(noise=math.radians(0.005), accel_noise=0.002, mag_noise=0.05)
-DEMO_MOTION = replace(HANDHELD, rest_seconds=1.0)
+DEMO_MOTION = replace(HANDHELD, rest_seconds=0.5)
 BLOCK_ROWS = 256
 
 

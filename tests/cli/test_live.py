@@ -264,14 +264,11 @@ def test_silence_and_noise_are_told_apart(live, wire, monkeypatch):
     assert not list(Path().iterdir())
 
 
-def test_a_socket_that_closes_right_after_its_last_byte(imuq):
+def test_a_socket_that_sends_at_once_and_closes_at_once(imuq):
     frames = coning("ximu3-binary", 5000, 1000)[0]
 
     def serve():
         with server.accept()[0] as connection:
-            while not Path("live.csv").exists():  # pyserial discards what comes as it connects.
-                connection.sendall(frames.pop(0))
-                time.sleep(0.01)
             connection.sendall(b"".join(frames))
 
     with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as pool:
@@ -279,9 +276,7 @@ def test_a_socket_that_closes_right_after_its_last_byte(imuq):
         pool.submit(serve)
         url = f"socket://127.0.0.1:{server.getsockname()[1]}"
         imuq("live", url, "-o", "live.csv", "--no-reconnect", status=1)
-    t = read("live.csv")[:, 0]
-    assert t[0] < 1 and t[-1] == 4.999
-    assert_allclose(np.diff(t), 0.001, atol=1e-9)
+    assert_allclose(read("live.csv")[:, 0], np.arange(5000) / 1000, atol=1e-9)
 
 
 def test_each_port_failure_has_its_remedy(imuq, wire):

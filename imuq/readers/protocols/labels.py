@@ -1,6 +1,7 @@
 """The names of the numbers on a labelled line, such as `Rotation X: 0.01, Y: 0.2, Z: 0 rad/s`."""
 
 import functools
+import itertools
 import re
 from dataclasses import dataclass, field
 
@@ -23,7 +24,8 @@ SKETCHES = {
 """Lines of stock sketches whose labels do not tell all. Each # is a number."""
 
 SENSORS = {
-    "gyro": r"gyro?(?:scope)?|rot(?:ation)?|angular (?:vel\w*|rate|speed)|omega|[gw](?= [xyz]\b)|^g$",
+    "gyro": r"gyro?(?:scope)?|rot(?:ation)?|angular (?:vel\w*|rate|speed)|omega"
+    r"|[gw](?= [xyz]\b)|^g$",
     "accel": r"acc(?:el(?:eration|erometer)?)?|a(?= [xyz]\b)|^a$",
     "mag": r"magn?(?:etometer|etic)?|compass|m(?= [xyz]\b)|^m$",
     "time": r"time(?:stamp)?|millis|micros|^ts?\b|^[mu]s$",
@@ -80,7 +82,7 @@ def name_numbers(labels: Labels) -> tuple[str, ...]:
     if known := SKETCHES.get("#".join(labels).strip()):
         return known
     groups: list[_Group] = []
-    for before, after in zip(labels, labels[1:], strict=False):
+    for before, after in itertools.pairwise(labels):
         label = _without_unit(before) if groups else before
         words = _words(label)
         axis = re.search(r"\b[xyz]\b", words)

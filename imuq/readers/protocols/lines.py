@@ -76,7 +76,7 @@ class Lines(Decoder):
                 self._learn()
 
     def _learn(self) -> None:
-        lines = _without_cut_start([line for line in self._early if not is_noise(line.text)])
+        lines = _without_cut_start([line for line in map(_after_noise, self._early) if line.text])
         if not (layout := find_layout([line.text for line in lines])):
             return
         first = lines[min(layout.first_row, len(lines) - 1)]
@@ -105,13 +105,14 @@ class Lines(Decoder):
         for line in lines if rows.skipped else ():
             if line.number in rows.skipped:
                 self._refuse_new_header(self._layout, line.text)
-        damaged = np.count_nonzero(np.isnan(sum(rows.columns[c] for c in self._full_columns)))
-        self.dropped += int(damaged)
+        missing = np.isnan([rows.columns[column] for column in self._full_columns])
+        self.dropped += int(np.count_nonzero(missing.any(axis=0)))
         self.samples += len(rows)
         return replace(rows, skipped=()) or None
 
     def _parse(self, layout: Layout, lines: list[Line]) -> Rows:
-        rows = parse_lines(layout, [line.text for line in lines], [line.number for line in lines])
+        texts, numbers = [line.text for line in lines], [line.number for line in lines]
+        rows = _parse_sound(layout, texts, numbers) or parse_lines(layout, texts, numbers)
         if not self._stamped or rows.lines is None:
             return rows
         stamps = {line.number: line.stamp for line in lines}
@@ -121,13 +122,27 @@ class Lines(Decoder):
     def _refuse_new_header(self, layout: Layout, text: str) -> None:
         """A board that was given a new sketch must not be read with the old one's columns."""
         names = tuple(split(text, layout.delimiter))
-        known = text.strip().endswith(self._header) or is_noise(text)
-        if not known and len(names) == len(layout.names):
-            if "gyro" in named_triples(Heading(self.source, self.format, names)):
-                raise ImuqError(
-                    f"{self.source} changed its header to `{printable(text, 80)}`. "
-                    "Read what follows it in a run of its own."
-                )
+        if text.strip().endswith(self._header) or is_noise(text):
+            return
+        heading = Heading(self.source, self.format, names)
+        if len(names) >= FEWEST_NUMBERS and "gyro" in named_triples(heading):
+            raise ImuqError(
+                f"{self.source} changed its header to `{printable(text, 80)}`. "
+                "Read what follows it in a run of its own."
+            )
+
+
+def _parse_sound(layout: Layout, texts: list[str], numbers: list[int]) -> Rows | None:
+    """The rows if every cell is a plain number, as nearly always. Several times quicker."""
+    if layout.text_columns or layout.integer_columns or layout.decimal != ".":
+        return None
+    try:
+        delimiter = None if layout.delimiter == " " else layout.delimiter
+        table = np.array([text.split(delimiter) for text in texts], np.float64)
+    except ValueError:
+        return None
+    sound = table.shape[1:] == (len(layout.names),) and not np.isnan(table).any()
+    return Rows.of(table, np.array(numbers)) if sound and "_" not in "".join(texts) else None
 
 
 def _shape(text: str) -> tuple[int, ...]:
@@ -137,6 +152,14 @@ def _shape(text: str) -> tuple[int, ...]:
         return ()
     delimiters = tuple(map(text.count, ";\t|"))
     return delimiters if any(delimiters) else (text.count(",") or words,)
+
+
+def _after_noise(line: Line) -> Line:
+    """A bootloader's noise runs on into the header. A row that it runs into may lack digits."""
+    if not is_noise(line.text):
+        return line
+    text = re.split(r"[\x00-\x08\x0b-\x1f\x7f\ufffd]", line.text)[-1]
+    return line._replace(text="" if is_noise(text) or _shape(text) else text)
 
 
 def _without_cut_start(lines: list[Line]) -> list[Line]:

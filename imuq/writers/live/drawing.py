@@ -39,7 +39,7 @@ class Picture:
         chart.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0.2)
         scene.set_title("z zeroes, q quits")
         self._readout = scene.text(0.5, 0, "", transform=scene.transAxes, ha="center")
-        self._readout.set_family("monospace")
+        self._readout.set(family="monospace", va="bottom")
 
     def show(self, rows: Floats) -> list[Artist]:
         """Take the latest rows of t, w, x, y, z, and return what moved."""

@@ -25,6 +25,11 @@ def test_start_up_text_is_passed_over(delimiter, header):
     assert "Booting v1.2" in got.heading.preamble
 
 
+def test_a_header_is_found_behind_the_noise_of_a_bootloader():
+    got = Decoded("lines", b"r\xf8l\x00\x9c" + (HEADER + rows(30)).encode())
+    assert (got.heading.names, len(got)) == (("time", "gx", "gy", "gz"), 30)
+
+
 @pytest.mark.parametrize("cut", range(20))
 def test_a_cut_first_line_is_never_a_sample(cut):
     got = Decoded("lines", rows(30)[cut:].encode())
