@@ -119,7 +119,7 @@ def named_clocks(heading: Heading, rows: Rows) -> Iterator[int]:
         values = rows.columns[column]
         dated = values.dtype == object and any(re.search(r"\d:\d\d", str(v)) for v in values[:3])
         seconds_too = _partner(heading, column, "s") is not None
-        if (CLOCK.search(words) or (unit and not words) or dated) and not seconds_too:
+        if (CLOCK.search(words) or (unit and words in ("", "x")) or dated) and not seconds_too:
             yield column
 
 

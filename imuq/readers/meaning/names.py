@@ -6,9 +6,9 @@ from imuq.readers.meaning.units import split_unit
 
 SENSOR_WORDS = {
     "gyro": (
-        r"gyr|giros|[гΓ]ироскоп|陀螺|角速度|ジャイロ|자이로|drehrate|winkelgeschw"
+        r"gyr|giros|гироскоп|陀螺|角速度|ジャイロ|자이로|drehrate|winkelgeschw"
         r"|\bang(ular|le)? ?(vel|rate|speed)|\brot(ation(al)?)? ?(rate|vel|speed)|rate of turn"
-        r"|\b(turn|body) ?rate|omega|ω",
+        r"|\b(turn|body) ?rate|omega|ω|\bpqr\b|(vitesse|velocidade?|velocità) ang",
         r"(^| )(w|as|rate|rates|rotation rate)( \d+)?$|^w ",
         r"(^| )(g|gy|gr)( (raw|cal|filt|filtered))?( \d+)?$",
     ),
@@ -26,7 +26,7 @@ SENSOR_WORDS = {
 DECOY = re.compile(
     r"bias|offset|drift|\bcov|\bvar\b|variance|\bstd|sigma|noise|error|\berr\b|accuracy|status"
     r"|setpoint|\bsp\b|\bcmd|command|\bdes\b|desired|target|integral|delta|\binc\b|clip|\btemp"
-    r"|\bscale\b|\bgain\b|range|^b [wag]\b|\bang(ular)? ?acc|角加速度|heading|\bangle$|\bpos\b"
+    r"|\bscale\b|\bgain\b|\brange|^b [wag]\b|\bang(ular)? ?acc|角加速度|heading|\bangle$|\bpos\b"
 )
 """Triples that describe a sensor, or are made from one, but are not its readings."""
 
