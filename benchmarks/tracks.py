@@ -18,7 +18,8 @@ CONVERT_SCRIPT = """
 import pandas as pd
 from scipy.spatial.transform import Rotation
 track = pd.read_csv("track.csv")
-angles = Rotation.from_quat(track[["qx", "qy", "qz", "qw"]].to_numpy(copy=True)).as_euler("ZXZ", True)
+rotations = Rotation.from_quat(track[["qx", "qy", "qz", "qw"]].to_numpy(copy=True))
+angles = rotations.as_euler("ZXZ", degrees=True)
 pd.DataFrame(angles, index=track.t).to_csv("out.csv", float_format="%.6f")
 """
 PLOT_SCRIPT = """

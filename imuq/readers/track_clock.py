@@ -1,6 +1,6 @@
 """What times the rows of an orientation file: a column, or a rate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from imuq.readers.meaning.decide import RATE_TOLERANCE
 from imuq.readers.meaning.loggers import stated_rate
 from imuq.readers.meaning.units import split_unit
 from imuq.readers.sheet import Heading, Rows
-from imuq.readers.timebase import Timebase, choose_timebase, mean_step
+from imuq.readers.timebase import LARGE_CLOCK_S, Timebase, choose_timebase, mean_step
 from imuq.report import Report
 from imuq.settings.reading import ReadSettings
 
@@ -45,6 +45,11 @@ def choose_clock(
 ) -> Stamped | Counted:
     """--rate; or else a column, by preference one named like the attitude; or a stated rate."""
     words = split_unit(heading.names[attitude_column])[0]
+    chosen = settings.time or settings.time_unit or settings.rate
+    if not chosen and heading.names[0] == "t" and _counts_by_one(head.numbers(0)):
+        heading = replace(heading, names=("t (s)", *heading.names[1:]))
+        problem = "t rises by 1 a row, and was taken to be seconds, as in a track file"
+        report.hint("time unit", problem, "If that is wrong, give --time-unit or --rate.")
     timebase = choose_timebase(heading, head, settings, report, words)
     if timebase and not settings.rate:
         unit = "" if timebase.text else f": {timebase.unit} ({timebase.evidence})"
@@ -67,3 +72,8 @@ def choose_clock(
             "Drop it unless the timestamps are wrong; `imuq convert --resample` interpolates.",
         )
     return Counted(rate, stamps[np.isfinite(stamps)][0], timebase.origin)
+
+
+def _counts_by_one(values: Floats) -> bool:
+    """Whether small numbers rise by 1, which says nothing of their unit."""
+    return bool(values[0] < LARGE_CLOCK_S and mean_step(values) == 1)

@@ -44,15 +44,21 @@ def to_sequence(q: ArrayLike, sequence: str) -> Floats:
     # Each vanishes at one of the poles.
     near, far = np.sqrt(a * a + b * b), np.sqrt(c * c + d * d)
     half_sum, half_difference = np.arctan2(b, a), np.arctan2(d, c)
-    if np.any(np.minimum(near, far) < POLE):
+    if np.any(near < POLE) or np.any(far < POLE):
         sign = 1 if intrinsic else -1
         half_sum = np.where(near < POLE, sign * half_difference, half_sum)
         half_difference = np.where(far < POLE, sign * half_sum, half_difference)
-    middle, last = 2 * np.arctan2(far, near), half_sum + half_difference
+    angles = np.empty((3, *np.shape(w)))  # Filled in place, as every row of a track comes here.
+    first, middle, last = (angles[row, ...] for row in range(3))
+    np.subtract(half_sum, half_difference, out=first)
+    np.add(half_sum, half_difference, out=last)
+    np.arctan2(far, near, out=middle)
+    middle *= 2
     if i != k:
-        middle, last = middle - np.pi / 2, last if cyclic else -last
-    angles = np.array([half_sum - half_difference, middle, last])
-    angles[::2] -= TURN * np.rint(angles[::2] / TURN)
+        middle -= np.pi / 2
+        last *= 1 if cyclic else -1
+    for outer in first, last:
+        outer -= TURN * np.rint(outer / TURN)
     return np.moveaxis(angles[::-1] if intrinsic else angles, 0, -1)
 
 

@@ -110,6 +110,11 @@ def test_an_unstated_convention_is_asked_for(read, text):
         read(text)
 
 
+def test_a_t_of_whole_numbers_is_seconds(read, report):
+    assert_allclose(read(table("t,qw,qx,qy,qz", (W, X, Y, Z), times=(0, 1, 2))).t, [0, 1, 2])
+    assert list(report.hints) == ["time unit"]
+
+
 def test_columns_that_are_given(read):
     track = read(table("", (X, Y, Z, W), times=(500, 510)), "5,2,3,4", time=1, time_unit="ms")
     assert_allclose(np.c_[track.t, track.q], [[0.5, W, X, Y, Z], [0.51, W, X, Y, Z]])
