@@ -7,6 +7,7 @@ The peer is the usual script, a pyserial `readline` loop with a scalar quaternio
 """
 
 import argparse
+import math
 import os
 import select
 import subprocess
@@ -64,8 +65,8 @@ def play(wire, process, frames, rate):
     """Send each frame when it is due, and note when each row comes back."""
     sent_at, lines_at = np.zeros(len(frames)), np.zeros(len(frames) + 1)
     sent = lines = 0
-    warm, early_memory, start = None, None, time.monotonic()
-    end = start + len(frames) / rate
+    warm = early_memory = share = None
+    start, end = time.monotonic(), math.inf
     while lines <= len(frames) and (now := time.monotonic()) < end + 2:
         due = min(len(frames), int((now - start) * rate) + 1)
         # If this process was held up, it catches up no faster than a link at twice the rate.
@@ -80,9 +81,9 @@ def play(wire, process, frames, rate):
             warm = now, processor_seconds(process.pid)
         if not early_memory and sent > len(frames) / 4:
             early_memory = megabytes(process.pid)
-        end = max(end, now) if sent < len(frames) else end
-    share = (processor_seconds(process.pid) - warm[1]) / (time.monotonic() - warm[0])
-    latencies = (lines_at[1:] - sent_at)[round(WARM_UP_SECONDS * rate) : lines - 1]
+        if not share and sent == len(frames):
+            share, end = (processor_seconds(process.pid) - warm[1]) / (now - warm[0]), now
+    latencies = (lines_at[1:] - sent_at)[round(WARM_UP_SECONDS * rate) : max(0, lines - 1)]
     return Result(sent, lines - 1, share, (early_memory, megabytes(process.pid)), latencies)
 
 
@@ -95,16 +96,19 @@ def measure(command, protocol, rate, seconds):
         with subprocess.Popen(arguments, cwd=folder, stderr=subprocess.DEVNULL, **streams) as run:
             try:
                 wire.wait_for_host()
-                return play(wire, run, frames, rate)
+                result = play(wire, run, frames, rate)
+                for track in Path(folder).glob("*.track.csv"):
+                    result.received = track.read_bytes().count(b"\n") - 1
+                return result
             finally:
                 run.kill()
                 wire.unplug()
 
 
 def show(name, rate, result):
-    median, tail = 1000 * np.percentile(result.latencies, [50, 99])
-    lost = result.sent - result.received
-    latency = "-" if lost else f"{median:.1f} / {tail:.1f}"
+    lost, latency = result.sent - result.received, "-"
+    if len(result.latencies) and not lost:
+        latency = "{:.1f} / {:.1f}".format(*1000 * np.percentile(result.latencies, [50, 99]))
     print(
         f"| {name} | {rate:,} | {result.sent:,} | {lost:,} | {100 * result.core_share:.1f} % "
         f"| {result.megabytes[0]:.1f} → {result.megabytes[1]:.1f} | {latency} |",
@@ -117,14 +121,15 @@ def main():
     parser.add_argument("--seconds", type=float, default=60, help="of the fastest run; at least 8")
     parser.add_argument("--protocol", choices=PROTOCOLS, default="lines")
     options = parser.parse_args()
-    imuq = ["-m", "imuq", "live", "-o", "-"]
+    imuq = ["-m", "imuq", "live"]
     short = max(options.seconds, 8) / 4
     print("| Reader | Samples/s | Sent | Lost | Of a core | MB | Latency, median / 99 %, ms |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     results = {}
     for rate, seconds in (100, short), (1000, short), (5000, 4 * short):
-        results[rate] = measure(imuq, options.protocol, rate, seconds)
-        show("imuq live", rate, results[rate])
+        results[rate] = measure([*imuq, "-o", "-"], options.protocol, rate, seconds)
+        show("imuq live -o -", rate, results[rate])
+    show("imuq live, to a file", 1000, measure(imuq, options.protocol, 1000, short))
     peer = measure(["-c", PEER], "lines", 1000, short)
     show("readline script", 1000, peer)
     ratio = peer.core_share / results[1000].core_share

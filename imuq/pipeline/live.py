@@ -27,6 +27,8 @@ from imuq.writers.live.window import Window
 
 DEMO = "the simulated device"
 IDLE_SECONDS = 0.05
+FILE_SECONDS = 0.04
+"""Arrivals gather this long when no program waits for the rows, which saves processor time."""
 
 
 class LiveRun:
@@ -82,6 +84,8 @@ class LiveRun:
         monitor = Monitor(self._port, self._receiver, self.outputs, display, notify)
         start = now = next_look = time.monotonic()
         while not self._is_over(start, now):
+            if self.outputs.track.is_regular and not self._port.backlog:
+                time.sleep(FILE_SECONDS)
             arrivals = self._port.take(IDLE_SECONDS)
             now, was_decided = time.monotonic(), self._receiver.meaning is not None
             self._receive(arrivals, now)

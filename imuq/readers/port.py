@@ -58,6 +58,11 @@ class Port:
     def __exit__(self, *_: object) -> None:
         self.stop()
 
+    @property
+    def backlog(self) -> int:
+        """How many bytes wait to be taken."""
+        return self._bytes_given - self._bytes_taken
+
     def take(self, timeout: float) -> list[Arrival]:
         """What has arrived, up to a bounded amount. Waits so many seconds for the first."""
         arrivals: list[Arrival] = []
@@ -119,7 +124,7 @@ class Port:
             self._give(seen, batch)
 
     def _has_room(self, batch: bytearray) -> bool:
-        return len(batch) < BATCH_BYTES and self._bytes_given - self._bytes_taken < BACKLOG_BYTES
+        return len(batch) < BATCH_BYTES and self.backlog < BACKLOG_BYTES
 
     def _give(self, seen: float, batch: bytearray) -> None:
         if batch:

@@ -25,6 +25,8 @@ class GrowingFile:
     def __init__(self, target: str, overwrite: bool) -> None:
         self.target, self.size = target, 0
         self.name = "standard output" if target == STANDARD_STREAM else target
+        self.is_regular = target != STANDARD_STREAM
+        """False for a pipe or a device."""
         self._stream: BinaryIO | None = None
         self._failed = False
         self._mode = "wb" if overwrite else "xb"
@@ -44,7 +46,7 @@ class GrowingFile:
         elif path.is_file() or path.is_dir():
             path.open("ab").close()
         else:  # A device or a named pipe.
-            self._mode = "wb"
+            self._mode, self.is_regular = "wb", False
 
     def append(self, data: bytes) -> None:
         """Hand the bytes to the system. After one failure, later ones are ignored."""
@@ -76,6 +78,6 @@ class GrowingFile:
 
     def _cut_back(self) -> None:
         """Remove the part of a row that a full disk let through."""
-        if self._stream and self.target != STANDARD_STREAM:
+        if self._stream and self.is_regular:
             with suppress(OSError):
                 self._stream.truncate(self.size)
