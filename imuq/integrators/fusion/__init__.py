@@ -1,0 +1,16 @@
+"""Attitude from gyro, accelerometer and magnetometer: a multiplicative Kalman filter and smoother.
+
+strapdown     integrates the gyro, and divides the rows into intervals
+intervals     sums each interval's readings
+model         the state, and how it moves over an interval
+measurements  what gravity, rest and the magnetic field say about it
+motion, rest, compass    judge how far each of those can be trusted just now
+filter        one prediction and one update for each interval
+smoother      the backward pass
+tracker       turns the estimates back into one attitude for each row
+"""
+
+from imuq.integrators.fusion.smoother import smooth
+from imuq.integrators.fusion.tracker import Fusion
+
+__all__ = ["Fusion", "smooth"]

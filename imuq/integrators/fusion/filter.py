@@ -1,0 +1,127 @@
+"""The multiplicative extended Kalman filter: one prediction and one update for each interval."""
+
+import math
+
+import numpy as np
+
+from imuq.blocks import Floats
+from imuq.integrators.fusion import intervals
+from imuq.integrators.fusion.compass import Compass
+from imuq.integrators.fusion.intervals import Interval
+from imuq.integrators.fusion.measurements import at_rest, update
+from imuq.integrators.fusion.model import (
+    ATTITUDE,
+    HEADING,
+    MOVING,
+    POSITION,
+    SIZE,
+    TILT,
+    VELOCITY,
+    Estimate,
+    Prediction,
+    predict,
+    sensor_noise,
+    sensor_variances,
+)
+from imuq.integrators.fusion.motion import Course, TiltWatch
+from imuq.integrators.fusion.rest import RestWatch
+from imuq.integrators.fusion.scalars import Quaternion, matrix, product, uprighting
+from imuq.integrators.fusion.settings import ALIGNMENT, INTERVAL_SECONDS, MOTION
+from imuq.samples import GRAVITY
+
+_ALIGNED = np.delete(np.r_[MOVING], HEADING)
+"""The states that an alignment starts afresh."""
+
+
+class Filter:
+    """Follows the strapdown frame in north-west-up.
+
+    `start` is the first attitude. Unless it is `given`, it stands only until the first readings,
+    which give the tilt, and the heading too: north `with_mag`, and otherwise yaw 0.
+    """
+
+    def __init__(self, start: Quaternion, given: bool, with_mag: bool) -> None:
+        variances = sensor_variances()
+        variances[TILT] = (ALIGNMENT.given if given else ALIGNMENT.unknown) ** 2
+        variances[HEADING] = ALIGNMENT.unknown**2 if with_mag and not given else 0.0
+        variances[VELOCITY], variances[POSITION] = MOTION.speed**2, MOTION.position**2
+        self.estimate = Estimate(start, np.zeros(SIZE), np.diag(variances))
+        self._course, self._tilt_watch, self._rest_watch = Course(), TiltWatch(), RestWatch()
+        self._compass = Compass(heading_given=given)
+        self._aligning = self._needs_yaw = not given
+        self._lost = self._resting = False
+        self._doubt_seconds = 0.0
+
+    def step(self, interval: Interval) -> Prediction:
+        """Move `estimate` to the interval's end, and return the prediction that it came from."""
+        fast = interval.rate_square > ALIGNMENT.fast_rate**2
+        self._doubt_seconds = (
+            ALIGNMENT.doubt_seconds if fast else self._doubt_seconds - interval.seconds
+        )
+        self._aligning |= self._lost or self.estimate.tilt_variance > ALIGNMENT.limit**2
+        prediction = predict(self.estimate, interval)
+        prior = prediction.estimate
+        if interval.seconds:
+            self._resting = self._rest_watch.is_resting(prior, interval)
+            if interval.accel_seconds and not self._aligning:
+                self._course.travel.observe(prediction, interval, self._resting)
+        prior.variances[:] += self._noise(interval)
+        self._lost = False
+
+        self.estimate = Estimate(prior.frame, prior.values.copy(), prior.covariance.copy())
+        if interval.gap:
+            pass  # The readings are from before it, and the estimate is from after it.
+        elif self._aligning:
+            self._align(prediction, interval)
+        elif interval.seconds:
+            self._update(prediction, interval)
+        return prediction
+
+    def _noise(self, interval: Interval) -> Floats:
+        noise = sensor_noise(interval)
+        self._course.add_noise(noise, interval.seconds)
+        self._compass.add_noise(noise, interval)
+        if self._lost or interval.gap:
+            noise[ATTITUDE] += ALIGNMENT.unknown**2
+        if self._aligning:
+            noise[VELOCITY] += MOTION.speed**2
+            noise[POSITION] += MOTION.position**2
+        return noise
+
+    def _update(self, prediction: Prediction, interval: Interval) -> None:
+        estimate, in_doubt = self.estimate, self._doubt_seconds > 0
+        measurements = []
+        if interval.mag_seconds:
+            measurements += self._compass.measure(
+                estimate, prediction.sums, interval.mag_seconds, in_doubt
+            )
+        if interval.accel_seconds:
+            measurements.append(self._course.measure(estimate, interval.accel_seconds))
+            self._lost = self._tilt_watch.is_lost(prediction.impulse, interval, in_doubt)
+        if self._resting:
+            measurements.append(at_rest(estimate, interval))
+        self.estimate = update(estimate, measurements)
+
+    def _align(self, prediction: Prediction, interval: Interval) -> None:
+        """Take the force for gravity. A single reading serves until a whole interval has come."""
+        estimate, impulse = self.estimate, math.hypot(*prediction.impulse)
+        if impulse <= ALIGNMENT.least_force * interval.accel_seconds:
+            return
+        correction = uprighting(*prediction.impulse)
+        estimate.frame = product(correction, estimate.frame)
+        sums = matrix(correction).dot(prediction.sums)
+
+        extra_speed = MOTION.speed_per_force * abs(impulse / interval.accel_seconds - GRAVITY)
+        estimate.values[_ALIGNED] = estimate.covariance[_ALIGNED] = 0.0
+        estimate.covariance[:, _ALIGNED] = 0.0
+        estimate.variances[TILT] = ALIGNMENT.aligned**2
+        estimate.variances[VELOCITY] = MOTION.speed**2 + extra_speed**2
+        estimate.variances[POSITION] = MOTION.position**2
+        self._course, self._tilt_watch = Course(extra_speed), TiltWatch()
+        self._aligning = interval.accel_seconds < INTERVAL_SECONDS / 2
+
+        if self._needs_yaw:
+            x, y, _ = sums[:, intervals.AXES][:, 0].tolist()
+            estimate.values[HEADING], self._needs_yaw = -math.atan2(y, x), False
+        if interval.mag_seconds:
+            self._compass.point(estimate, sums)

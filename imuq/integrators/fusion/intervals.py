@@ -1,0 +1,185 @@
+"""Pre-integration: all that the filter needs to know of an interval, summed a block at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from imuq.blocks import Floats, Integers, Mark
+from imuq.integrators.fusion.strapdown import Steps
+
+SHORTEST_WEIGHT = 1e-6
+"""s. Lets a reading with no time before it, such as the first, still give a direction."""
+LONGEST_WEIGHT = 1.0
+"""s. A reading stands for the time since the one before, up to this."""
+
+
+# The columns of an interval's sums, which are vectors in the strapdown frame. R is body to
+# strapdown frame; ω, a and m are the readings; w is the time that a reading stands for.
+GYRO_ERRORS = slice(0, 12)
+"""Σ R dt and Σ R ⊗ ω dt: how the gyro's bias and gain act."""
+ACCEL_ERRORS = slice(12, 16)
+"""Σ R w and Σ R (ω × a) w: how the accelerometer's bias and delay act."""
+AXES = slice(12, 15)
+"""Σ R w."""
+MAG_ERRORS = slice(16, 20)
+"""The means of R and R (ω × m): how hard iron and the magnetometer's delay act."""
+IMPULSE = 20
+"""Σ R a w."""
+DISPLACEMENT = 21
+"""Σ R a w × (time left)."""
+FIELD = 22
+"""The mean of R m."""
+
+
+class Interval(NamedTuple):
+    """The rows between two updates."""
+
+    sums: Floats
+    """(3, 23), as above."""
+    seconds: float
+    accel_seconds: float
+    """Σ w."""
+    mag_seconds: float
+    gap: float
+    """Non-zero if it ends with a gap."""
+    clipped: float
+    """The angle turned while the gyro was at the end of its range, rad."""
+    rate_square: float
+    """The mean of |ω|²."""
+    angle_noise: float
+    """The variance that the gyro's roughness, read as white noise, adds about an axis, rad²."""
+    velocity_noise: float
+    """Likewise for the accelerometer, (m/s)²."""
+    gyro: list[float]
+    """The mean in the body frame, as are `accel` and `mag`."""
+    accel: list[float]
+    mag: list[float]
+
+
+RECORD = np.dtype(
+    [
+        ("sums", float, (3, FIELD + 1)),
+        *((name, float) for name in Interval._fields[1:-3]),
+        *((name, float, 3) for name in Interval._fields[-3:]),
+    ]
+)
+"""An interval as an array holds it."""
+Records = NDArray[np.void]
+NONE: Records = np.empty(0, RECORD)
+
+
+def unpack(records: Records) -> Iterator[Interval]:
+    """Each record as an Interval."""
+    if not len(records):
+        return iter(())
+    others = (records[name].tolist() for name in Interval._fields[1:])
+    return map(Interval, records["sums"], *others)
+
+
+class Preintegrator:
+    """Gathers rows, and sums each interval once it has closed."""
+
+    def __init__(self) -> None:
+        self._open: list[Steps] = []
+        self._gyro, self._accel, self._mag = _Channel(), _Channel(), _Channel()
+
+    def push(self, steps: Steps) -> Records:
+        """The intervals that these rows close."""
+        if not steps.closes.any():
+            self._open.append(steps)
+            return NONE
+        end = np.flatnonzero(steps.closes)[-1] + 1
+        closed = Steps.join([*self._open, steps.take(slice(end))])
+        self._open = [steps.take(slice(end, None))]
+        return self._summarize(closed)
+
+    def _summarize(self, steps: Steps) -> Records:
+        ends = np.flatnonzero(steps.closes)
+        firsts = np.append(0, ends[:-1] + 1)
+        counts = ends - firsts + 1
+        dt, gyro, accel, mag = steps.dt, steps.gyro, steps.accel, steps.mag
+        clock = dt.cumsum()
+
+        def total(values: Floats) -> Floats:
+            return np.add.reduceat(values, firsts, axis=-1)
+
+        def shares(weights: Floats) -> Floats:
+            return weights / np.maximum(total(weights), SHORTEST_WEIGHT).repeat(counts)
+
+        accel_rows, mag_rows = np.flatnonzero(accel.any(axis=1)), np.flatnonzero(mag.any(axis=1))
+        w, mag_w = self._accel.weights(clock, accel_rows), self._mag.weights(clock, mag_rows)
+        moment = w * (clock[ends].repeat(counts) - clock + dt / 2)
+        gyro_share, accel_share, mag_share = shares(dt), shares(w), shares(mag_w)
+
+        axes = np.ascontiguousarray(steps.axes.transpose(1, 2, 0))
+
+        def turned(vectors: Floats) -> Floats:
+            return np.einsum("ijn,jn->in", axes, vectors.T)[:, None]
+
+        force = turned(accel)
+        columns = [
+            axes * dt,
+            (axes[:, :, None] * (gyro.T * dt)).reshape(3, 9, -1),
+            axes * w,
+            turned(np.cross(gyro, accel)) * w,
+            axes * mag_share,
+            turned(np.cross(gyro, mag)) * mag_share,
+            force * w,
+            force * moment,
+            turned(mag) * mag_share,
+        ]
+        rate_squares = _squares(gyro)
+        terms: dict[str, Floats] = {
+            "seconds": dt,
+            "accel_seconds": w,
+            "mag_seconds": mag_w,
+            "gap": steps.marked(Mark.GAP).astype(float),
+            "clipped": steps.marked(Mark.CLIPPED) * np.sqrt(rate_squares) * dt,
+            "rate_square": rate_squares * gyro_share,
+            "angle_noise": self._gyro.roughness(gyro, np.arange(len(gyro))) * dt**2,
+            "velocity_noise": self._accel.roughness(accel, accel_rows) * w**2,
+            "gyro": gyro.T * gyro_share,
+            "accel": accel.T * accel_share,
+            "mag": mag.T * mag_share,
+        }
+        records = np.empty(len(ends), RECORD)
+        records["sums"] = np.concatenate([total(c) for c in columns], axis=1).transpose(2, 0, 1)
+        for name, values in terms.items():
+            records[name] = total(values).T
+        return records
+
+
+class _Channel:
+    """What must be remembered of one sensor from block to block. `rows` hold its readings."""
+
+    def __init__(self) -> None:
+        self._age = 0.0
+        self._last_two: Floats | None = None
+
+    def weights(self, clock: Floats, rows: Integers) -> Floats:
+        """The seconds that each row's reading stands for."""
+        times = np.append(-self._age, clock[rows])
+        self._age = clock[-1] - times[-1]
+        weights = np.zeros(len(clock))
+        weights[rows] = np.diff(times).clip(SHORTEST_WEIGHT, LONGEST_WEIGHT)
+        return weights
+
+    def roughness(self, values: Floats, rows: Integers) -> Floats:
+        """Each row's estimate of the variance of white noise on one axis.
+
+        A second difference of such noise has 6 times its variance on each of 3 axes. Motion that
+        is too quick for the sample rate shows in it too, and spoils an integral in the same way.
+        """
+        variances = np.zeros(len(values))
+        if len(rows):
+            before = values[rows[[0, 0]]] if self._last_two is None else self._last_two
+            readings = np.concatenate([before, values[rows]])
+            self._last_two = readings[-2:]
+            variances[rows] = _squares(np.diff(readings, 2, axis=0)) / 18
+        return variances
+
+
+def _squares(vectors: Floats) -> Floats:
+    return np.einsum("ni,ni->n", vectors, vectors)

@@ -1,0 +1,116 @@
+"""How the body is moving, which decides how far the accelerometer shows gravity."""
+
+import math
+
+from imuq.blocks import Floats
+from imuq.integrators.fusion import intervals
+from imuq.integrators.fusion.intervals import Interval
+from imuq.integrators.fusion.measurements import Measurement, on_course
+from imuq.integrators.fusion.model import CLIMB, GYRO_BIAS, POSITION, VELOCITY, Estimate, Prediction
+from imuq.integrators.fusion.scalars import Vector, share
+from imuq.integrators.fusion.settings import ALIGNMENT, MOTION, TRAVEL
+from imuq.samples import GRAVITY
+
+
+class Travel:
+    """Watches for acceleration that lasts.
+
+    In a room, every acceleration is soon undone, so a few seconds' mean of the force is gravity.
+    In a vehicle it is not, and the filter has to lean on the gyro for longer.
+    """
+
+    def __init__(self) -> None:
+        self._square = TRAVEL.start**2
+        self._swing_square = 0.0
+        self._means = [0j, 0j, 0j]
+        self._baseline = 0j
+
+    def observe(self, prediction: Prediction, interval: Interval, resting: bool) -> None:
+        """Take in an interval that has accelerometer readings."""
+        seconds = interval.accel_seconds
+        rate = interval.gyro - prediction.estimate.values[GYRO_BIAS]
+        roll, pitch, _ = prediction.sums[:, intervals.AXES].dot(rate).tolist()
+        swing_square = (roll**2 + pitch**2) / seconds**2
+        self._swing_square += share(seconds, TRAVEL.swing_memory) * (
+            swing_square - self._swing_square
+        )
+
+        lasting = complex(*prediction.impulse[:2]) / seconds
+        weight = share(seconds, TRAVEL.smoothing)
+        for stage, mean in enumerate(self._means):
+            lasting = self._means[stage] = mean + weight * (lasting - mean)
+        self._baseline += share(seconds, TRAVEL.baseline_memory) * (lasting - self._baseline)
+
+        forgetting = 1 / (TRAVEL.resting_memory if resting else TRAVEL.memory)
+        forgetting += TRAVEL.swing_forgetting * self._swing_square
+        remembered = self._square * math.exp(-seconds * forgetting)
+        self._square = max(remembered, abs(lasting - self._baseline) ** 2)
+
+    @property
+    def velocity_walk_square(self) -> float:
+        """(m/s)²/s."""
+        belief = (self._square / (self._square + TRAVEL.threshold**2)) ** 2
+        belief /= 1 + self._swing_square / TRAVEL.swing**2
+        return belief * TRAVEL.duration * self._square
+
+
+class Course:
+    """Sets the noise of velocity and position from how much the body has lately moved."""
+
+    def __init__(self, extra_speed: float = 0.0) -> None:
+        self.travel = Travel()
+        self._speed_square = self._climb_square = MOTION.recent_speed**2 + extra_speed**2
+
+    def add_noise(self, noise: Floats, seconds: float) -> None:
+        """Add the variance that the motion brings to each state."""
+        level = MOTION.velocity_walk**2 + self.travel.velocity_walk_square
+        climb = MOTION.climb_walk**2 + MOTION.climb_walk_share**2 * self._climb_square
+        position = MOTION.position_walk**2 + MOTION.position_walk_share**2 * self._speed_square
+        noise[VELOCITY] += seconds * level, seconds * level, seconds * climb
+        noise[POSITION] = seconds * position
+
+    def measure(self, estimate: Estimate, seconds: float) -> Measurement:
+        """The measurement for an interval with this many seconds of accelerometer readings."""
+        x, y, _ = estimate.values[VELOCITY].tolist()
+        climb_square = estimate.values.item(CLIMB) ** 2
+        memory = MOTION.climb_memory if climb_square > self._climb_square else MOTION.speed_memory
+        self._climb_square += share(seconds, memory) * (climb_square - self._climb_square)
+        self._speed_square += share(seconds, MOTION.speed_memory) * (
+            x**2 + y**2 - self._speed_square
+        )
+        position = MOTION.position_noise**2 + MOTION.position_noise_share**2 * self._speed_square
+        climb = MOTION.climb_noise**2 + MOTION.climb_noise_share**2 * self._climb_square
+        return on_course(estimate, position / seconds, climb / seconds)
+
+
+class TiltWatch:
+    """Notices a tilt that is wrong beyond the filter's model, as after clipping with no mark.
+
+    A wrong tilt turns gravity and keeps its size, whereas an acceleration adds to it.
+    """
+
+    def __init__(self) -> None:
+        self._level = self._earlier_level = 0j
+        self._up = GRAVITY
+        self._evidence = 0.0
+
+    def is_lost(self, impulse: Vector, interval: Interval, in_doubt: bool) -> bool:
+        """Take in an interval that has accelerometer readings."""
+        seconds, (x, y, z) = interval.accel_seconds, impulse
+        weight = share(seconds, ALIGNMENT.memory)
+        self._up += weight * (z / seconds - self._up)
+        self._level += weight * (complex(x, y) / seconds - self._level)
+        self._earlier_level += weight * (self._level - self._earlier_level)
+
+        level = abs(self._level)
+        like_gravity = abs(math.hypot(level, self._up) - GRAVITY) < ALIGNMENT.size_tolerance
+        steady = abs(self._level - self._earlier_level) < ALIGNMENT.steadiness * level
+        limit = ALIGNMENT.doubtful_tilt if in_doubt and steady else ALIGNMENT.impossible_tilt
+        if like_gravity and math.atan2(level, self._up) > limit:
+            turning = interval.rate_square > ALIGNMENT.turning_rate**2
+            self._evidence += seconds / (
+                ALIGNMENT.turning_patience if turning else ALIGNMENT.patience
+            )
+        else:
+            self._evidence = 0.0
+        return self._evidence > 1
