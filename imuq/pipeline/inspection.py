@@ -1,4 +1,4 @@
-"""What a log holds and what is wrong with it, as plain data. docs/inspect.md lists the keys."""
+"""What a log holds and what is wrong with it, as the plain data of `imuq inspect --json`."""
 
 from collections import deque
 from dataclasses import asdict

@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from imuq.readers.meaning.units import DEG_S, M_S2, MILLI_G, RAD_S, G, Unit
+from imuq.readers.meaning.units import DEG_S, M_S2, RAD_S, G, Unit
 from imuq.readers.numerals import parse_number
 from imuq.readers.sheet import Heading
 
@@ -52,7 +52,6 @@ LOGGERS = (
     Logger("ROS", r"angular_velocity[./]x\b", gyro_unit=RAD_S),
     Logger("Sensor Logger", r"^time,seconds_elapsed,", gyro_unit=RAD_S, ticks=(1e-9,)),
     Logger("Physics Toolbox", r"\bgFx\b.*\bwx\b", gyro_unit=RAD_S, accel_unit=G),
-    Logger("OpenLog Artemis", r"^rtcDate,rtcTime,.*\bgX\b", gyro_unit=DEG_S, accel_unit=MILLI_G),
     Logger("iOS SensorLog", r"\baccelerometerAccelerationX\b", gyro_unit=RAD_S, accel_sign=-1),
     Logger("iOS Core Motion", r"rotationRate\W?x", gyro_unit=RAD_S, accel_sign=-1),
 )
