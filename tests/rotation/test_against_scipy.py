@@ -50,7 +50,8 @@ def test_exp_log_and_power(q, exponent):
     assert_allclose(rotation.exp(rotation.log(2 * q)), 2 * q, atol=1e-14)
     if q[0] > 0:
         assert_allclose(2 * rotation.log(q)[1:], scipy(q).as_rotvec(), atol=1e-14)
-        assert_same(rotation.power(q, exponent), scipy(q) ** exponent)
+        expected = Rotation.from_rotvec(exponent * scipy(q).as_rotvec())
+        assert_same(rotation.power(q, exponent), expected)
 
 
 @given(quaternions)
