@@ -60,8 +60,10 @@ def sketch_file(
                 report.hint("track", problem, "Options of integration act only on logs.")
             return Sketch.of(read_track(sheet, reading, quat, report), name, settings)
         log, finder = read_sheet(sheet, reading, report), RestFinder()
-        samples, unit = finder.run(log.blocks), log.meaning.gyro_unit
-        sketch = Sketch.of(track_log(samples, tracking, report, unit, reading.axes), name, settings)
+        sketch = Sketch(name, settings)
+        samples, unit = sketch.watch_gyro(finder.run(log.blocks)), log.meaning.gyro_unit
+        for _ in sketch.watch(track_log(samples, tracking, report, unit, reading.axes)):
+            pass
     sketch.rests = [(rest.start, rest.end) for rest in finder.rests]
     return sketch
 

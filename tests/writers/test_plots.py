@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from imuq.pipeline.plot import plot_tracks
+from imuq.samples import Samples
 from imuq.settings.plotting import PlotSettings
 from imuq.track import Track
 from imuq.writers.plots.body import Body
@@ -73,6 +74,15 @@ def test_spans_near_gimbal_lock(sequence, expected):
     track = Track.from_scipy(pitch, Rotation.from_euler("y", pitch[:, None], degrees=True))
     sketch = Sketch.of([track], "", PlotSettings(sequence=sequence))
     assert_allclose(sketch.envelope.bins.spans(NEAR_POLE), [expected])
+
+
+def test_rates_come_from_the_log_if_there_is_one():
+    t, settings = np.arange(9.0), PlotSettings(start="+2", end=4)
+    track = Track.from_scipy(t, Rotation.from_euler("z", 5 * t[:, None], degrees=True))
+    sketch = Sketch.of([track], "", settings)
+    assert_allclose(sketch.line("rates", 2), [[2, 3, 4], [np.nan, 5, 5]])
+    list(sketch.watch_gyro(Samples(t, gyro=np.radians(np.c_[t, t, -t])).split(3)))
+    assert_allclose(sketch.line("rates", 2), [[2, 3, 4], [-2, -3, -4]])
 
 
 def test_a_long_path_on_the_sphere_keeps_every_place():

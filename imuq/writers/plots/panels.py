@@ -14,7 +14,7 @@ from imuq.blocks import Floats
 from imuq.settings.plotting import PlotSettings
 from imuq.writers.plots.envelope import wrapped
 from imuq.writers.plots.sketch import CLIPPED, NEAR_POLE, SIGNALS, Sketch
-from imuq.writers.plots.style import GREY, INK, ORANGE, PURPLE, SERIES, XYZ, plain
+from imuq.writers.plots.style import BLUE, GREY, INK, ORANGE, PURPLE, SERIES, XYZ, plain
 
 SPAN_STYLES: dict[str, dict[str, Any]] = {
     "rest": {"facecolor": "#ececec", "linewidth": 0},
@@ -121,7 +121,7 @@ class Timeline:
         self, axes: Axes, sketch: Sketch, panel: str, number: int, style: dict[str, Any]
     ) -> None:
         bins, shift = sketch.envelope.bins, self.shifts[sketch]
-        t, values = bins.line(SIGNALS[panel][number])
+        t, values = sketch.line(panel, number)
         if panel == "euler" and not self._settings.unwrap:
             t, values = wrapped(t, values)
         draw_line(axes, t + shift, values, style)
@@ -132,7 +132,7 @@ class Timeline:
             axes.fill_between(
                 t + shift, values - sigma, values + sigma, color=style["color"], **band
             )
-            self.key["±1σ"] = Patch(color=GREY, **band)
+            self.key["±1σ"] = Patch(color=BLUE, **band)
 
     def _shade(self, axes: Axes, name: str, spans: Floats) -> None:
         if len(spans):

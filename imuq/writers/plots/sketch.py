@@ -8,6 +8,8 @@ from imuq.blocks import Floats, Integers, Mark
 from imuq.report import Report
 from imuq.resampling import rising
 from imuq.rotation import mean_rates, to_matrix, unwrap
+from imuq.samples import Samples
+from imuq.settings.moments import Moment
 from imuq.settings.output import OutputSettings
 from imuq.settings.plotting import PlotSettings
 from imuq.track import Track
@@ -32,9 +34,10 @@ class Sketch:
         self.name, self.origin, self.has_sigma = name, 0, False
         self.rests: list[tuple[float, float]] = []
         """Starts and ends, for whoever has seen the log to fill in."""
-        self.envelope = Envelope()
+        self.envelope, self.gyro = Envelope(), Envelope()
+        self._settings = settings
         self.paths = [SpherePath() for _ in "xyz"]
-        self._sequence, self._wants_paths = settings.sequence, "sphere" in settings.panels_for(1)
+        self._wants_paths = "sphere" in settings.panels_for(1)
         trimming = OutputSettings(start=settings.start, end=settings.end)
         self._edits = Edits(*chosen_edits(trimming, Report()))
         self._previous: list[Track] = []
@@ -48,6 +51,33 @@ class Sketch:
             yield block
         for rows in self._edits.flush():
             self._add(rows)
+
+    def watch_gyro(self, blocks: Iterable[Samples]) -> Iterator[Samples]:
+        """Pass the track's log through unchanged, so that the rates drawn are those measured.
+
+        Rates that are worked out from a fused track would show each correction as a spike.
+        """
+        start = Moment.parse("--start", self._settings.start)
+        end = Moment.parse("--end", self._settings.end)
+        first, latest = None, -np.inf
+        for block in blocks:
+            first = block.t[0] if first is None else first
+            kept = block.t > np.maximum.accumulate(np.append(latest, block.t[:-1]))
+            if start:
+                kept &= block.t >= start.locate(block.origin, first)
+            if end:
+                kept &= block.t <= end.locate(block.origin, first)
+            if kept.any():
+                rates = np.degrees(block.gyro.T[:, kept])
+                self.gyro.add(block.t[kept], rates, block.marked(Mark.GAP)[kept])
+            latest = max(latest, block.t.max())
+            yield block
+
+    def line(self, panel: str, number: int) -> tuple[Floats, Floats]:
+        """The times and values of one of a panel's signals."""
+        if panel == "rates" and self.gyro.rows:
+            return self.gyro.bins.line(number)
+        return self.envelope.bins.line(SIGNALS[panel][number])
 
     @classmethod
     def of(cls, blocks: Iterable[Track], name: str, settings: PlotSettings) -> "Sketch":
@@ -73,10 +103,11 @@ class Sketch:
         rates = np.full((len(block), 3), np.nan)
         rates[len(block) - len(window) + 1 :] = mean_rates(window.t, window.q)
         rates[block.marked(Mark.GAP)] = np.nan
-        angles = unwrap(block.euler(self._sequence, radians=True), self._angles)
+        sequence = self._settings.sequence
+        angles = unwrap(block.euler(sequence, radians=True), self._angles)
         self._angles = angles[-1]
         sigma = np.zeros((len(block), 2)) if block.sigma is None else np.minimum(block.sigma, np.pi)
-        proper = self._sequence is not None and self._sequence[0] == self._sequence[2]
+        proper = sequence is not None and sequence[0] == sequence[2]
         from_pole = np.sin(angles[:, 1]) if proper else np.cos(angles[:, 1])
         near_pole = from_pole < np.sin(np.radians(NEAR_POLE_DEGREES))
         signals = np.empty((NEAR_POLE + 1, len(block)))
