@@ -25,7 +25,7 @@ from imuq.conditioning.calibration import Calibration, axes_matrix
 from imuq.conditioning.level import LevellingSpan, level_pose
 from imuq.errors import UsageError
 from imuq.integrators.gyro import GyroIntegrator
-from imuq.pipeline.spool import Spool
+from imuq.spool import Spool
 from imuq.report import Report
 from imuq.rotation import IDENTITY, from_euler
 from imuq.samples import Samples

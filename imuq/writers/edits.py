@@ -1,8 +1,6 @@
 """Changes to a stream of tracks on its way out: zeroing, resampling and trimming."""
 
 import math
-import pickle
-import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -15,9 +13,9 @@ from imuq.resampling import SAME_TIME, grid, interpolate, rising
 from imuq.rotation import conjugate, continuous, multiply
 from imuq.settings.moments import Moment
 from imuq.settings.output import OutputSettings
+from imuq.spool import Spool
 from imuq.track import Track
 
-HELD_IN_MEMORY_BYTES = 1 << 23
 CLOCK_REMEDY = "Give a time on that clock, or seconds after the first row, such as +2.5."
 
 
@@ -114,14 +112,14 @@ class _ZeroAt(Edit):
 
     def __init__(self, moment: Moment, clock: _Clock) -> None:
         self._moment, self._clock = moment, clock
-        self._held = tempfile.SpooledTemporaryFile(HELD_IN_MEMORY_BYTES)  # noqa: SIM115
+        self._held: Spool[Track] = Spool()
         self._previous: list[Track] = []
         self._undo: Floats | None = None
 
     def push(self, block: Track) -> Iterator[Track]:
         ready: Iterable[Track] = [block]
         if self._undo is None:
-            pickle.dump(block, self._held)
+            self._held.append(block)
             window = rising(Track.join([*self._previous, block]))
             self._previous = [window[-1]]
             if not (zero := interpolate(window, np.array([self._clock.locate(self._moment)]))):
@@ -139,10 +137,7 @@ class _ZeroAt(Edit):
 
     def _release(self) -> Iterator[Track]:
         with self._held as held:
-            end = held.tell()
-            held.seek(0)
-            while held.tell() < end:
-                yield pickle.load(held)
+            yield from held
 
 
 class _Resample(Edit):

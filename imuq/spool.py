@@ -13,21 +13,25 @@ IN_MEMORY_BYTES = 1 << 23
 
 
 class Spool(Generic[T]):
-    """Takes in a whole stream, keeps it in an unnamed temporary file and replays it at will."""
+    """Keeps blocks in an unnamed temporary file, and replays them at will."""
 
-    def __init__(self, blocks: Iterable[T]) -> None:
+    def __init__(self, blocks: Iterable[T] = ()) -> None:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
         self._count = 0
+        for block in blocks:
+            self.append(block)
+
+    def append(self, block: T) -> None:
+        """Add a block. All must be added before the first replay."""
         try:
-            for block in blocks:
-                pickle.dump(block, self._file, pickle.HIGHEST_PROTOCOL)
-                self._count += 1
+            pickle.dump(block, self._file, pickle.HIGHEST_PROTOCOL)
             self._file.flush()
         except OSError as error:
             raise ImuqError(
-                f"Cannot keep the samples for a second pass in {tempfile.gettempdir()}: "
+                f"Cannot keep the rows for a second pass in {tempfile.gettempdir()}: "
                 f"{error.strerror}. Free some space there, or set TMPDIR to another folder."
             ) from error
+        self._count += 1
 
     def __iter__(self) -> Iterator[T]:
         position = 0
