@@ -15,10 +15,10 @@ from imuq.conditioning.bias_curve import BiasCurve
 from imuq.conditioning.rest import Rest, find_rests, mark_rests
 from imuq.errors import ImuqError
 from imuq.integrators.product import running_product
-from imuq.spool import Spool
 from imuq.report import Report
 from imuq.rotation import IDENTITY, from_rotvec
 from imuq.samples import GRAVITY, Samples
+from imuq.spool import Spool
 
 SAME_POSE = 0.05
 """Gravity moves by less than this part of itself between rests in one pose."""

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from imuq.conditioning.rest import RestFinder
 from imuq.errors import ImuqError
 from imuq.pipeline.logs import open_log
-from imuq.pipeline.plot import draw
+from imuq.pipeline.plot import draw, sketched_track
 from imuq.pipeline.track_files import save_track
 from imuq.pipeline.tracking import track_log
 from imuq.readers.streams import Progress
@@ -89,17 +88,18 @@ def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
 
 
 def _integrate(job: Job, report: Report, progress: Progress | None) -> None:
-    sketch = None
-    with open_log(job.log, job.reading, report, progress) as log:
-        samples, rests = log.blocks, RestFinder()
+    reading, tracking = job.reading, job.tracking
+    view = PlotSettings(start=job.writing.start, end=job.writing.end)
+    sketch = Sketch(Path(job.log).name, view)
+    with open_log(job.log, reading, report, progress) as log:
         if job.picture:
-            sketch, samples = Sketch(Path(job.log).name, PlotSettings()), rests.run(samples)
-        track = track_log(samples, job.tracking, report, log.meaning.gyro_unit, job.reading.axes)
-        track = _noting_the_end(sketch.watch(track) if sketch else track, report)
-        save_track(track, job.target, job.writing, report, job.inputs, job.reading.strict)
-    if sketch and job.picture:
-        sketch.rests = [(rest.start, rest.end) for rest in rests.rests]
-        draw([sketch], job.picture, PlotSettings(), job.tracking.world, job.inputs)
+            track = sketched_track(log, sketch, reading, tracking, report)
+        else:
+            track = track_log(log.blocks, tracking, report, log.meaning.gyro_unit, reading.axes)
+        track = _noting_the_end(track, report)
+        save_track(track, job.target, job.writing, report, job.inputs, reading.strict)
+    if job.picture:
+        draw([sketch], job.picture, view, tracking.world, job.inputs)
         report.state("picture", job.picture)
 
 

@@ -1,19 +1,13 @@
-"""From tracks and logs to a picture.
+"""From tracks and logs to a picture."""
 
-To draw a stream that is on its way elsewhere:
-
-    sketch = Sketch(name, settings)
-    writer.write_all(sketch.watch(blocks))
-    draw([sketch], target, settings)
-"""
-
-from collections.abc import Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from imuq.conditioning.rest import RestFinder
 from imuq.errors import ImuqError
-from imuq.pipeline.logs import read_sheet
+from imuq.pipeline.logs import Log, read_sheet
 from imuq.pipeline.tracking import track_log
 from imuq.readers.meaning.columns import named_triples
 from imuq.readers.sheet import Sheet
@@ -59,13 +53,22 @@ def sketch_file(
                 problem = f"{name} is a track already, and was drawn as it is"
                 report.hint("track", problem, "Options of integration act only on logs.")
             return Sketch.of(read_track(sheet, reading, quat, report), name, settings)
-        log, finder = read_sheet(sheet, reading, report), RestFinder()
         sketch = Sketch(name, settings)
-        samples, unit = sketch.watch_gyro(finder.run(log.blocks)), log.meaning.gyro_unit
-        for _ in sketch.watch(track_log(samples, tracking, report, unit, reading.axes)):
-            pass
-    sketch.rests = [(rest.start, rest.end) for rest in finder.rests]
+        log = read_sheet(sheet, reading, report)
+        deque(sketched_track(log, sketch, reading, tracking, report), maxlen=0)
     return sketch
+
+
+def sketched_track(
+    log: Log, sketch: Sketch, reading: ReadSettings, tracking: TrackSettings, report: Report
+) -> Iterator[Track]:
+    """A log's track, which is sketched with the log's rates and rests as it passes."""
+    finder = RestFinder()
+    samples = sketch.watch_gyro(finder.run(log.blocks))
+    yield from sketch.watch(
+        track_log(samples, tracking, report, log.meaning.gyro_unit, reading.axes)
+    )
+    sketch.rests = [(rest.start, rest.end) for rest in finder.rests]
 
 
 def _is_track(sheet: Sheet, reading: ReadSettings) -> bool:

@@ -25,12 +25,12 @@ from imuq.conditioning.calibration import Calibration, axes_matrix
 from imuq.conditioning.level import LevellingSpan, level_pose
 from imuq.errors import UsageError
 from imuq.integrators.gyro import GyroIntegrator
-from imuq.spool import Spool
 from imuq.report import Report
 from imuq.rotation import IDENTITY, from_euler
 from imuq.samples import Samples
 from imuq.settings.checks import numbers
 from imuq.settings.tracking import Span, TrackSettings, parse_initial
+from imuq.spool import Spool
 from imuq.track import Track
 
 MAX_GIVEN_BIAS = 100.0

@@ -1,7 +1,8 @@
 """Tracks to text, in every form that `--to` names."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import BinaryIO, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from imuq.rotation.forms import (
     euler_form,
 )
 from imuq.settings.output import WITH_EULER_ANGLES, OutputSettings
+from imuq.threads import call_ahead
 from imuq.track import Track
 from imuq.writers.decimals import Cells, format_rows
 from imuq.writers.derived import Derived, Rates, UnwrappedAngles
@@ -47,26 +49,25 @@ class TrackWriter:
 
     def write(self, block: Track) -> None:
         """Write a block now, as a live run needs. Only `rates` and `--zero` hold rows back."""
-        for ready in self._edits.push(block):
-            self._put(ready)
+        self._stream.writelines(encode() for encode in self._encoders(self._edits.push(block)))
 
     def finish(self) -> None:
         """Write whatever was held back."""
-        for ready in self._edits.flush():
-            self._put(ready)
+        self._stream.writelines(encode() for encode in self._encoders(self._edits.flush()))
 
     def write_all(self, blocks: Iterable[Track]) -> None:
-        """Write a whole stream and finish."""
-        for block in blocks:
-            self.write(block)
+        """Write a whole stream and finish. Text is made on other threads while the stream flows."""
+        edited = (rows for block in blocks for rows in self._edits.push(block))
+        self._stream.writelines(call_ahead(self._encoders(edited)))
         self.finish()
 
-    def _put(self, block: Track) -> None:
-        if self._text is None:
-            self._text = TrackText(self._settings, has_sigma=block.sigma is not None)
-            self._stream.write(self._text.header)
-        self._stream.write(self._text.encode(block))
-        self.rows += len(block)
+    def _encoders(self, blocks: Iterable[Track]) -> Iterator[Callable[[], bytes]]:
+        for block in blocks:
+            if self._text is None:
+                self._text = TrackText(self._settings, has_sigma=block.sigma is not None)
+                self._stream.write(self._text.header)
+            self.rows += len(block)
+            yield from (partial(self._text.encode, part) for part in block.split())
 
 
 class TrackText:

@@ -1,7 +1,10 @@
 """A stream of delimited text as a Sheet."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
+
+import numpy as np
 
 from imuq.errors import ImuqError, printable
 from imuq.readers.sheet import Heading, Rows, Sheet
@@ -11,6 +14,7 @@ from imuq.readers.table.cells import is_cut_short, parse_lines
 from imuq.readers.table.layout import Layout, find_layout
 from imuq.readers.table.text import choose_encoding, is_binary, whole_lines
 from imuq.report import Report
+from imuq.threads import call_ahead
 
 MAX_COLUMNS = 2000
 MAX_PREAMBLE_LINES = 2000
@@ -40,7 +44,7 @@ def open_table(stream: Stream, report: Report) -> Sheet:
 
     body = text[sum(len(line) + 1 for line in first[: layout.first_row]) :]
     sheet = Sheet(Heading(name, layout.describe(), layout.names, layout.preamble), iter(()))
-    sheet.rows = _rows(sheet, layout, chain([body], chunks), report)
+    sheet.rows = call_ahead(_parsers(sheet, layout, chain([body], chunks), report))
     return sheet
 
 
@@ -70,17 +74,21 @@ def _checked(layout: Layout | None, lines: list[str], name: str, report: Report)
     return layout
 
 
-def _rows(sheet: Sheet, layout: Layout, chunks: Iterator[bytes], report: Report) -> Iterator[Rows]:
+def _parsers(
+    sheet: Sheet, layout: Layout, chunks: Iterator[bytes], report: Report
+) -> Iterator[Callable[[], Rows]]:
     number, previous, bulk = layout.first_row + 1, b"", False
     for chunk in chunks:
         end = chunk.rfind(b"\n") + 1
         wanted = sheet.wanted or range(len(layout.names))
         if text := chunk[:end]:
-            count = text.count(b"\n")
+            count = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
             if bulk := bulk or len(text) >= SMALL_BYTES:
-                yield parse_chunk(layout, text, number, wanted)
+                yield partial(parse_chunk, layout, text, number, wanted)
             else:
-                yield parse_lines(layout, _lines(text), range(number, number + count), wanted)
+                yield partial(
+                    parse_lines, layout, _lines(text), range(number, number + count), wanted
+                )
             number, previous = number + count, text
         if last := chunk[end:].decode(errors="replace"):
             if is_cut_short(layout, last, _lines(previous)[-SAMPLE_LINES:]):
@@ -90,7 +98,7 @@ def _rows(sheet: Sheet, layout: Layout, chunks: Iterator[bytes], report: Report)
                     "The logger probably lost power or was not closed.",
                 )
             else:
-                yield parse_lines(layout, [last], [number], sheet.wanted or wanted)
+                yield partial(parse_lines, layout, [last], [number], sheet.wanted or wanted)
 
 
 def _lines(text: bytes) -> list[str]:
