@@ -13,6 +13,7 @@ import numpy as np
 
 from imuq.blocks import Floats
 from imuq.integrators.rules_interpolation import rates_within
+from imuq.rotation.algebra import cross
 
 RK4_POINTS = 4
 MAGNUS_POINTS = 8
@@ -42,7 +43,7 @@ def coning(dt: Floats, rates: Floats) -> Floats:
     weight = np.zeros_like(now)
     np.divide(now * now * now, 6 * (before + now), out=weight, where=(before > 0) & (now > 0))
     rotvec = rates * dt
-    rotvec[:, 1:] += weight * _cross(rates[:, :-1], rates[:, 1:])
+    rotvec[:, 1:] += weight * cross(rates[:, :-1], rates[:, 1:])
     return _gibbs(0.5 * rotvec)
 
 
@@ -53,7 +54,7 @@ def rk4(dt: Floats, rates: Floats) -> Floats:
     # The four stages, multiplied out: 6 d = 6 + (a + 4b + c) + (ab + bb + bc) + ½ bb (a + c + ½ ac)
     bb = -_dot(b, b)
     scalar = 6 - _dot(b, a + c) + bb * (1 - _dot(a, c) / 4)
-    vector = a + 4 * b + c + _cross(a - c, b) + bb / 2 * (a + c + _cross(a, c) / 2)
+    vector = a + 4 * b + c + cross(a - c, b) + bb / 2 * (a + c + cross(a, c) / 2)
     return vector / scalar
 
 
@@ -66,9 +67,9 @@ def magnus(dt: Floats, rates: Floats) -> Floats:
     early, middle, late = dt * rates_within(dt, rates, MAGNUS_POINTS, GAUSS_NODES, GAUSS_WEIGHTS)
     slope = math.sqrt(15) / 3 * (late - early)
     bend = 10 / 3 * (late - 2 * middle + early)
-    first = _cross(slope, middle)
-    second = _cross(2 * bend + first, middle) / -60
-    rotvec = middle + bend / 12 + _cross(slope + second, first - 20 * middle - bend) / 240
+    first = cross(slope, middle)
+    second = cross(2 * bend + first, middle) / -60
+    rotvec = middle + bend / 12 + cross(slope + second, first - 20 * middle - bend) / 240
     return _gibbs(0.5 * rotvec)
 
 
@@ -103,7 +104,3 @@ def _gibbs(half_rotvec: Floats) -> Floats:
 
 def _dot(a: Floats, b: Floats) -> Floats:
     return np.einsum("in,in->n", a, b)
-
-
-def _cross(a: Floats, b: Floats) -> Floats:
-    return np.array([a[j] * b[k] - a[k] * b[j] for j, k in ((1, 2), (2, 0), (0, 1))])

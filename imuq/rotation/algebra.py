@@ -21,6 +21,13 @@ def length(array: ArrayLike) -> Floats:
     return np.sqrt(squares)[..., None]
 
 
+def cross(a: Floats, b: Floats) -> Floats:
+    """a × b for arrays of shape (3, ...). With the axes first it is several times numpy's speed."""
+    return np.array(
+        [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+    )
+
+
 def multiply(p: ArrayLike, q: ArrayLike) -> Floats:
     """The Hamilton product p q (ij = k): the rotation q, then the rotation p."""
     pw, px, py, pz = components(p)

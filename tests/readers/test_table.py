@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from imuq.errors import ImuqError
 from imuq.readers import streams
-from imuq.readers.table import reader
+from imuq.readers.table import bulk, reader
 from tests.tables import HEADER, lines, read, save, wobble
 
 T, GYRO = wobble(300)
@@ -18,12 +18,14 @@ TEXT = "\n".join(LINES) + "\n"
 BODY = TEXT.partition("\n")[2]
 
 
-@pytest.fixture(params=["cell by cell", "in bulk"])
+@pytest.fixture(params=["cell by cell", "plain", "general"])
 def log(request, tmp_path, monkeypatch):
-    """Writes a log, to be read by each of the two parsers; in bulk, in several chunks."""
-    if request.param == "in bulk":
+    """Writes a log, to be read by each of the parsers; by those for long logs, in several chunks."""
+    if request.param != "cell by cell":
         monkeypatch.setattr(reader, "SMALL_BYTES", 64)
         monkeypatch.setattr(streams, "CHUNK_BYTES", 4093)
+    if request.param == "general":
+        monkeypatch.setattr(bulk, "parse_plain", lambda *_: None)
     return lambda content, name="log.csv": save(tmp_path / name, content)
 
 
@@ -153,13 +155,12 @@ def test_unix_time_keeps_its_nanoseconds(log, form):
     assert_array_equal(np.rint(samples.t * 1e9), np.delete(nanoseconds, 200))
 
 
-def test_only_odd_lines_leave_the_fast_path(tmp_path, monkeypatch):
-    from imuq.readers.table import bulk
-
+@pytest.mark.parametrize("form", ["{:.6f}", "{:.6e}"])
+def test_only_odd_lines_leave_the_fast_path(tmp_path, monkeypatch, form):
     careful = []
     parse = bulk.parse_lines
     monkeypatch.setattr(bulk, "parse_lines", lambda *a: careful.extend(a[1]) or parse(*a))
-    rows = lines(*wobble(20_000))
+    rows = lines(*wobble(20_000), form=form)
     rows[5000::5000] = ["junk"] * 4
     assert len(read(save(tmp_path / "log.csv", rows))[0]) == 19_996
     assert careful == ["junk"] * 4

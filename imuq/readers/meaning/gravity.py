@@ -13,8 +13,7 @@ import numpy as np
 
 from imuq.blocks import Floats
 from imuq.readers.meaning.units import COUNTS, DEGREE, M_S2, MILLI_G, G, Unit
-from imuq.rotation import from_rotvec, multiply, rotate
-from imuq.rotation.algebra import length
+from imuq.rotation.algebra import cross, length
 
 TICK_S = 0.025
 """Readings are first averaged to about this step."""
@@ -26,6 +25,8 @@ LEAST_TILT = 4 * DEGREE
 """With less wander than this when the gyro is ignored, nothing is concluded."""
 NOISE_FLOOR = 1.5 * DEGREE
 """Wander that bias and noise cause anyway."""
+LARGEST_TURN = 1.0
+"""A reading that turns the body further in a tick, RMS in rad, is impossible."""
 SUPPORTED = 0.7
 """A reading of the gyro must cut the wander to this share, if it keeps the axes and is in rad/s or
 deg/s."""
@@ -44,7 +45,7 @@ _MAPS = _MAPS[np.argsort(np.abs(_MAPS - np.eye(3)).sum(axis=(1, 2)), kind="stabl
 """All 48 signed permutations, the nearest to no change first."""
 _UNIT_SCALES = (1.0, DEGREE, 1 / DEGREE)
 _OTHER_SCALES = 2.0 ** np.arange(-16, 4, 1 / 3)
-_FINE_SCALES = 1.02 ** np.arange(-20, 21)
+_FINE_SCALES = 1.025 ** np.arange(-14, 15)
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,8 @@ def _search(spans: "_Spans", ignored: float) -> Floats:
     families += [np.array(_UNIT_SCALES)[:, None, None] * np.eye(3)]
     families += [scale * _MAPS for scale in _UNIT_SCALES[1:]]
     for candidates in [*families, _OTHER_SCALES[:, None, None] * np.eye(3)]:
+        if least < CLEARLY_WORSE * NOISE_FLOOR:
+            break
         wander = spans.wander(candidates)
         if wander.min() * CLEARLY_WORSE < least:
             index = int(np.argmax(wander < 1.05 * wander.min()))
@@ -116,10 +119,13 @@ def _search(spans: "_Spans", ignored: float) -> Floats:
 
 @dataclass(frozen=True)
 class _Spans:
-    """Pairs of adjacent windows, as (ticks, spans, 3) arrays."""
+    """Pairs of adjacent windows, as (ticks, 3, 2, spans) arrays.
+
+    The ticks of both windows run towards the moment between them, so the later one's run backwards.
+    """
 
     turns: Floats
-    """The gyro's integral over each tick."""
+    """The gyro's integral from the middle of each tick to that of the next, or to that moment."""
     accel: Floats
     """In g."""
 
@@ -151,21 +157,30 @@ class _Spans:
         shaking = length(mean)[..., 0].std(axis=0) + np.abs(length(mean).mean(axis=0)[:, 0] - size)
         clarity = moves / (shaking[1:] + shaking[:-1] + 0.05 * size)
         chosen = sound[np.argsort(clarity[sound])[-min(MOST_WINDOWS, len(sound) // 2 + 2) :]]
-        return cls(
-            *(np.concatenate([a[:, chosen], a[:, chosen + 1]]) for a in (turns, mean / size))
-        )
+        turns = np.stack([turns[:, chosen], -turns[::-1, chosen + 1]], axis=1) / 2
+        turns[:-1] += turns[1:]
+        mean = np.stack([mean[:, chosen], mean[::-1, chosen + 1]], axis=1) / size
+        return cls(*(np.ascontiguousarray(a.transpose(0, 3, 1, 2)) for a in (turns, mean)))
 
     def wander(self, matrices: Floats) -> Floats:
         """For each (3, 3) matrix that might give true rates, gravity's RMS move in radians."""
-        halves = from_rotvec(0.5 * np.einsum("cij,tsj->tcsi", matrices, self.turns))
-        steps = multiply(halves[:-1], halves[1:])  # From the middle of one tick to the next.
-        q = halves[0]
-        turned = [rotate(q, self.accel[0])]
-        for step, accel in zip(steps, self.accel[1:], strict=True):
-            q = multiply(q, step)
-            turned.append(rotate(q, accel))
-        before, after = np.reshape(turned, (2, -1, *turned[0].shape)).mean(axis=1)
+        maps = matrices.transpose(1, 0, 2).reshape(-1, 3)
+        total = np.zeros((3, len(matrices), *self.accel.shape[2:]))
+        for turn, accel in zip(self.turns, self.accel, strict=True):
+            turns = (maps @ turn.reshape(3, -1)).reshape(total.shape)
+            total = _seen_after(turns, total + accel[:, None])
+        before, after = np.moveaxis(total / len(self.accel), 2, 0)
         # A gyro read far too fast smears gravity out, which must not pass for keeping it still.
-        lost = np.maximum(0.9 - length(before + after) / 2, 0.0)
-        squares = length(after - before) ** 2 + lost**2
-        return np.sqrt(squares.mean(axis=(1, 2)) + NOISE_FLOOR**2)
+        lost = np.maximum(0.9 - np.linalg.norm(before + after, axis=0) / 2, 0.0)
+        squares = np.sum((after - before) ** 2, axis=0) + lost**2
+        turn = np.sqrt(np.mean(self.turns**2) * np.sum(matrices**2, axis=(1, 2)))
+        wander = np.sqrt(squares.mean(axis=1) + NOISE_FLOOR**2)
+        return np.where(turn < LARGEST_TURN, wander, math.pi)
+
+
+def _seen_after(turn: Floats, vector: Floats) -> Floats:
+    """A fixed (3, ...) vector as a body sees it after a turn, by way of its Gibbs vector."""
+    angle = np.sqrt(np.sum(turn * turn, axis=0)) + 1e-12
+    gibbs = turn * (np.tan(angle / 2) / angle)
+    once = cross(vector, gibbs)
+    return vector + (once + cross(once, gibbs)) * (2 / (1 + np.sum(gibbs * gibbs, axis=0)))

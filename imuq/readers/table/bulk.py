@@ -1,47 +1,35 @@
-"""Chunks of lines to rows through pandas' C parser.
+"""Chunks of a long table to rows: the usual lines all at once, and the odd ones cell by cell."""
 
-pandas reads a row with cells missing or extra without complaint, and slows tenfold on a column
-with one stray word. So each line's shape, what is left of it without its numbers, is compared with
-the usual one, and the few odd lines go to the careful parser.
-"""
-
-import io
-from collections import Counter
 from collections.abc import Collection
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from imuq.readers.sheet import Rows
-from imuq.readers.table.cells import parse_column, parse_lines
-from imuq.readers.table.header import is_comment, split
+from imuq.readers.table.cells import parse_lines
+from imuq.readers.table.general import parse_general
 from imuq.readers.table.layout import Layout
-
-MOST_ODD = 0.1
-"""With a larger share of odd lines, the table has cells of varying text, which shapes must omit."""
+from imuq.readers.table.plain import parse_plain
 
 
 def parse_chunk(layout: Layout, text: bytes, first_line: int, wanted: Collection[int]) -> Rows:
     """Parse whole lines, the first of which has the given line number."""
     if layout.delimiter == " ":
         text = _squeeze_spaces(text)
-    usual = _usual_lines(layout, text)
-    numbers = np.arange(first_line, first_line + len(usual))
-    if usual.all() and (columns := _read(layout, text, len(usual), wanted)):
-        return Rows(columns, numbers)
+    columns, usual = parse_plain(layout, text, wanted) or parse_general(layout, text, wanted)
+    rows = Rows(columns, first_line + np.flatnonzero(usual))
+    if usual.all():
+        return rows
 
-    lines = np.array(text.split(b"\n")[:-1], object)
-    columns = _read(layout, b"\n".join([*lines[usual], b""]), int(usual.sum()), wanted)
-    odd = ~usual if columns else slice(None)
-    odd_lines = [line.decode(errors="replace") for line in lines[odd]]
-    careful = parse_lines(layout, odd_lines, numbers[odd].tolist(), wanted)
+    ends = np.append(-1, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+    odd = np.flatnonzero(~usual)
+    lines = [text[ends[i] + 1 : ends[i + 1]].decode(errors="replace") for i in odd.tolist()]
+    careful = parse_lines(layout, lines, (first_line + odd).tolist(), wanted)
     if not columns:
         return careful
-    rows = Rows.join([Rows(columns, numbers[usual]), careful])
+    rows = Rows.join([rows, careful])
     assert rows.lines is not None
-    ordered = rows.take(np.argsort(rows.lines, kind="stable"))
-    return Rows(ordered.columns, ordered.lines, careful.skipped)
+    return replace(rows.take(np.argsort(rows.lines, kind="stable")), skipped=careful.skipped)
 
 
 def _squeeze_spaces(text: bytes) -> bytes:
@@ -50,74 +38,3 @@ def _squeeze_spaces(text: bytes) -> bytes:
     before = np.concatenate([np.array([ord("\n")], np.uint8), codes[:-1]])
     extra = (codes == ord(" ")) & ((before == ord(" ")) | (before == ord("\n")))
     return codes[~extra].tobytes().replace(b" \n", b"\n")
-
-
-def _usual_lines(layout: Layout, text: bytes) -> NDArray[np.bool_]:
-    """Which lines have the commonest shape of a whole row."""
-    structure = set(f'{layout.delimiter}"#%\n'.encode())
-    numeric = set(f"0123456789+-eE {layout.decimal}".encode()) - structure
-    for omitted in numeric, set(range(256)) - structure:
-        shapes = text.translate(None, bytes(omitted))
-        first = shapes[:20_000].split(b"\n")[:-1]
-        shape = next((s for s, _ in Counter(first).most_common() if _is_whole(layout, s)), b"\n")
-        count = shapes.count(b"\n")
-        if len(shapes) == count * (len(shape) + 1) and shapes == (shape + b"\n") * count:
-            return np.ones(count, bool)
-        usual = np.array(shapes.split(b"\n")[:-1], object) == shape
-        if usual.mean() > 1 - MOST_ODD:
-            break
-    return usual
-
-
-def _is_whole(layout: Layout, shape: bytes) -> bool:
-    line = shape.decode(errors="replace")
-    width = line.count(" ") + 1 if layout.delimiter == " " else len(split(line, layout.delimiter))
-    return width in layout.widths and not is_comment(line) and line.count('"') % 2 == 0
-
-
-def _read(
-    layout: Layout, text: bytes, count: int, wanted: Collection[int]
-) -> dict[int, NDArray[Any]] | None:
-    """The wanted columns of `count` lines of one shape, or None if pandas cannot give them."""
-    import pandas as pd
-
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(text),
-            sep=layout.delimiter,
-            decimal=layout.decimal,
-            header=None,
-            usecols=sorted(wanted),
-            dtype={column: object for column in wanted if column in layout.text_columns},
-            skipinitialspace=layout.delimiter not in " \t" and b' "' in text[:4096],
-            keep_default_na=False,
-            na_values=[""],
-            low_memory=False,
-            encoding_errors="replace",
-        )
-    except (ValueError, OverflowError):
-        return None
-    if len(frame) != count:
-        return None
-    columns = {column: frame[column].to_numpy() for column in wanted}
-    for column, values in columns.items():
-        if values.dtype.kind not in "if":
-            columns[column] = parse_column(layout, column, _as_text(values, layout.decimal))
-        elif column not in layout.integer_columns:
-            columns[column] = values.astype(np.float64, copy=False)
-        elif values.dtype.kind == "f":  # Rounded already.
-            return None
-    # A row with no values may be blank, text or bad, which only the careful parser can tell.
-    return None if _has_empty_row(columns.values()) else columns
-
-
-def _as_text(values: NDArray[Any], decimal: str) -> list[str]:
-    """pandas gives NaN for an empty cell, and numbers in a column that it failed to convert."""
-    return [v.strip() if isinstance(v, str) else str(v).replace(".", decimal) for v in values]
-
-
-def _has_empty_row(columns: Collection[NDArray[Any]]) -> bool:
-    numeric = [values for values in columns if values.dtype != object]
-    if not numeric or not np.isnan(numeric[0]).any():
-        return False
-    return bool(np.isnan(numeric).all(axis=0).any())
