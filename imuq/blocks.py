@@ -16,6 +16,10 @@ BLOCK_ROWS = 1 << 14
 """Enough rows to hide numpy's cost per call, few enough to stay in the processor's cache."""
 LARGE_BLOCK_ROWS = 1 << 16
 
+# glibc hands freed memory back to the system, and faults it in again for the next block, until it
+# has seen one large allocation freed. This untouched one saves a third of the time of a long log.
+np.empty(1 << 24, np.uint8)
+
 
 class Mark(IntEnum):
     """Bits that say something about a row. Recordings store them, so the values are fixed."""

@@ -20,7 +20,7 @@ BODY = TEXT.partition("\n")[2]
 
 @pytest.fixture(params=["cell by cell", "plain", "general"])
 def log(request, tmp_path, monkeypatch):
-    """Writes a log, to be read by each of the parsers; by those for long logs, in several chunks."""
+    """Writes a log, to be read by each of the parsers; by the bulk ones, in several chunks."""
     if request.param != "cell by cell":
         monkeypatch.setattr(reader, "SMALL_BYTES", 64)
         monkeypatch.setattr(streams, "CHUNK_BYTES", 4093)
