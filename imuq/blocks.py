@@ -1,7 +1,7 @@
 """What Samples and Track share: blocks of timed rows, and the stages that they flow through."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, Generic, Self, TypeVar
 
@@ -44,13 +44,14 @@ class Block:
         return len(self.t)
 
     def _arrays(self) -> dict[str, NDArray[Any]]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def take(self, rows: slice | NDArray[Any]) -> Self:
         """The chosen rows."""
-        taken: dict[str, Any] = {name: array[rows] for name, array in self._arrays().items()}
-        return replace(self, **taken)
+        if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
+            return self
+        taken = {name: array[rows] for name, array in self._arrays().items()}
+        return type(self)(**vars(self) | taken)
 
     def split(self, rows: int = BLOCK_ROWS) -> Iterator[Self]:
         """The same rows, at most `rows` at a time."""
@@ -75,13 +76,21 @@ class Block:
 
     def marked(self, mark: Mark) -> Mask:
         """Which rows carry the mark."""
-        return self._all_marks() & np.uint8(mark) != 0
+        return np.zeros(len(self), bool) if self.marks is None else self.marks & int(mark) != 0
 
     def mark(self, mark: Mark, rows: slice | NDArray[Any]) -> Self:
         """A copy in which the chosen rows also carry the mark."""
         marks = self._all_marks().copy()
         marks[rows] |= np.uint8(mark)
         return replace(self, marks=marks)
+
+
+def steps_to(values: Floats, previous: float | None) -> Floats:
+    """Each value less the one before it, which for the first is `previous`, or else itself."""
+    steps = np.empty(len(values))
+    steps[0] = 0.0 if previous is None else values[0] - previous
+    np.subtract(values[1:], values[:-1], out=steps[1:])
+    return steps
 
 
 In = TypeVar("In", bound=Block)

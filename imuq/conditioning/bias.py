@@ -17,6 +17,8 @@ from imuq.settings.tracking import Span
 LISTED_RESTS = 3
 WATCHED_SECONDS = 30.0
 """After this much steady gyro, the hint has all that it needs."""
+GATHERED = 64
+"""Blocks of up to so many rows, as from a port, are looked at so many at a time."""
 WATCHED_ROWS = 1 << 17
 """The hint looks no further than this, so that it costs a long log next to nothing."""
 SUSPECT_BIAS = math.radians(3)
@@ -129,17 +131,26 @@ class BiasWatch(Stage[Samples, Samples]):
         self._first: float | None = None
         self._duration = 0.0
         self._rows = 0
+        self._waiting: list[Samples] = []
 
     def push(self, block: Samples) -> Samples:
         if self._first is None:
             self._first = block.t[0]
         self._duration = block.t[-1] - self._first
         if self._rows < WATCHED_ROWS and self._finder.judged_seconds < WATCHED_SECONDS:
-            self._finder.push(block.take(slice(WATCHED_ROWS - self._rows)))
+            self._waiting.append(block.take(slice(WATCHED_ROWS - self._rows)))
             self._rows += len(block)
+            if len(block) > GATHERED or len(self._waiting) > GATHERED:
+                self._look()
         return block
 
+    def _look(self) -> None:
+        if self._waiting:
+            self._finder.push(Samples.join(self._waiting))
+        self._waiting = []
+
     def flush(self) -> None:
+        self._look()
         self._finder.flush()
         if not (rests := self._finder.rests):
             return

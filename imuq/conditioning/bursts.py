@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from imuq.blocks import Floats, Integers, Mark, Stage
+from imuq.blocks import Floats, Integers, Mark, Stage, steps_to
 from imuq.conditioning.clock import LONG, SHORT, Habits
 from imuq.errors import ImuqError
 from imuq.report import Report
@@ -36,6 +36,9 @@ class Spread(Stage[Samples, Samples]):
         self._moved = 0
 
     def push(self, block: Samples) -> Samples | None:
+        if self._needs_nothing(block):
+            self._anchor, self._latest = block.t[-1], block.t[-1] + self._shift
+            return replace(block, t=block.t + self._shift) if self._shift else block
         gaps = np.flatnonzero(block.marked(Mark.GAP)).tolist()
         ready = []
         for start, end in zip([0, *gaps], [*gaps, len(block)], strict=True):
@@ -52,6 +55,17 @@ class Spread(Stage[Samples, Samples]):
         self._held, self._anchor, self._binned = None, None, 0
         return ready
 
+    def _needs_nothing(self, block: Samples) -> bool:
+        """Whether every row is plainly an anchor, as in nearly every block of a sound log."""
+        if self._bin or self._held or block.marked(Mark.GAP).any():
+            return False
+        steps = self._relative_steps(block.t)
+        return bool(steps.min() >= SHORT and steps[-1] <= LONG)
+
+    def _relative_steps(self, stamps: Floats) -> Floats:
+        previous = stamps[0] - self._step if self._anchor is None else self._anchor
+        return steps_to(stamps, previous) / self._step
+
     def _extend(self, block: Samples) -> Samples | None:
         block = Samples.join([self._held, block]) if self._held else block
         ready = self._release(block, final=False)
@@ -66,22 +80,18 @@ class Spread(Stage[Samples, Samples]):
         """Time the rows up to the last anchor, or all if `final`, and hold the others."""
         stamps, before = block.t, self._anchor
         rows = self._least_delayed(stamps, final) if self._bin else self._trusted(stamps, final)
-        if len(rows) == len(stamps) and not self._bin:
-            t, count = stamps, len(stamps)
-        else:
-            times = stamps[rows]
-            rising = np.diff(times, prepend=-np.inf if before is None else before) > 0
-            rows, times = rows[rising], times[rising]
-            count = len(stamps) if final else int(rows.max(initial=-1)) + 1
-            if not count:
-                self._held = block
-                return None
-            if before is not None:
-                rows, times = np.append(-1, rows), np.append(before, times)
-            index = np.arange(count)
-            beyond = index - index.clip(rows[0], rows[-1])
-            t = np.interp(index, rows, times) + beyond * self._step
-            self._count_moved(stamps[:count], before)
+        times = stamps[rows]
+        rising = np.diff(times, prepend=-np.inf if before is None else before) > 0
+        rows, times = rows[rising], times[rising]
+        count = len(stamps) if final else int(rows.max(initial=-1)) + 1
+        if not count:
+            self._held = block
+            return None
+        if before is not None:
+            rows, times = np.append(-1, rows), np.append(before, times)
+        index = np.arange(count)
+        t = np.interp(index, rows, times) + (index - index.clip(rows[0], rows[-1])) * self._step
+        self._count_moved(stamps[:count], before)
         if before is None:  # A stretch starts at its own first stamp, and after the last one.
             self._shift = max(stamps[0], self._latest + self._step * SHORT) - t[0]
         self._anchor, self._latest = float(stamps[count - 1]), float(t[-1] + self._shift)
@@ -91,12 +101,9 @@ class Spread(Stage[Samples, Samples]):
 
     def _trusted(self, stamps: Floats, final: bool) -> Integers:
         """Rows reached by a usual step, the last row of a burst, and the first after a dropout."""
-        previous = stamps[0] - self._step if self._anchor is None else self._anchor
-        steps = np.diff(stamps, prepend=previous) / self._step
+        steps = self._relative_steps(stamps)
         short, long = steps < SHORT, steps > LONG
         index = np.arange(len(steps))
-        if not (short.any() or long[-1]):
-            return index
         next_short, next_long = np.append(short[1:], not final), np.append(long[1:], False)
         opener = np.maximum.accumulate(np.where(short, -1, index))
         run = index - opener

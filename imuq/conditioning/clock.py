@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from imuq.blocks import Floats, Mark, Mask, Stage
+from imuq.blocks import Floats, Mark, Mask, Stage, steps_to
 from imuq.report import Report
 from imuq.samples import Samples
 
@@ -66,21 +66,18 @@ class Unwrap(Stage[Samples, Samples]):
     def push(self, block: Samples) -> Samples | None:
         if self._held:
             block, self._held = Samples.join([self._held, block]), None
-        steps = self._steps(block.t)
-        leaps = np.abs(steps) > self._habits.leap
-        if leaps.any():
-            block = self._mend_strays(block, steps, leaps)
-            if abs(self._steps(block.t)[-1]) > self._habits.leap:
-                # Only the next stamp can tell a stray from a jump.
-                block, self._held = block.take(slice(-1)), block.take(slice(-1, None))
-        return self._rising(block) if block else None
+        steps = steps_to(block.t, self._stamp)
+        if max(steps.max(), -steps.min()) <= self._habits.leap:
+            return self._rising(block, steps)
+        block = self._mend_strays(block, steps, np.abs(steps) > self._habits.leap)
+        steps = steps_to(block.t, self._stamp)
+        if abs(steps[-1]) > self._habits.leap:  # Only the next stamp can tell a stray from a jump.
+            block, self._held = block.take(slice(-1)), block.take(slice(-1, None))
+        return self._rising(block, steps[: len(block)]) if block else None
 
     def flush(self) -> Samples | None:
         held, self._held = self._held, None
-        return self._rising(held) if held else None
-
-    def _steps(self, t: Floats) -> Floats:
-        return np.diff(t, prepend=t[0] if self._stamp is None else self._stamp)
+        return self._rising(held, steps_to(held.t, self._stamp)) if held else None
 
     def _mend_strays(self, block: Samples, steps: Floats, leaps: Mask) -> Samples:
         """A stamp that leaps away while its neighbours stay together goes between them."""
@@ -97,8 +94,7 @@ class Unwrap(Stage[Samples, Samples]):
                 )
         return replace(block, t=t)
 
-    def _rising(self, block: Samples) -> Samples:
-        steps = self._steps(block.t)
+    def _rising(self, block: Samples, steps: Floats) -> Samples:
         self._stamp = float(block.t[-1])
         t = block.t + self._offset
         backwards = steps.min() < 0

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from imuq.blocks import Mark, Stage
+from imuq.blocks import Floats, Mark, Stage, steps_to
 from imuq.conditioning.axes import compose
 from imuq.conditioning.clock import LONG
 from imuq.readers.meaning.gravity import Agreement, compare_with_gravity
 from imuq.report import Report
+from imuq.rotation.algebra import length
 from imuq.samples import Samples
 from imuq.settings.reading import ReadSettings
 
@@ -32,7 +33,7 @@ class Steps(Stage[Samples, Samples]):
         if self._first is None:
             self._first = self._last = float(block.t[0])
             self._steps = -1
-        dt = np.diff(block.t, prepend=self._last)
+        dt = steps_to(block.t, self._last)
         gaps = block.marked(Mark.GAP)
         dt[gaps] = 0.0
         self._last = float(block.t[-1])
@@ -40,24 +41,28 @@ class Steps(Stage[Samples, Samples]):
         self._steps += len(block) - int(np.count_nonzero(gaps))
         self._integrated += float(dt.sum())
         self._dropouts += int(np.count_nonzero(dt > 1.5 * LONG * self._usual_step))
-        if len(backwards := np.flatnonzero(dt < 0)):
+        if dt.min() < 0:
+            backwards = np.flatnonzero(dt < 0)
             self._report.warn(
                 "restarts",
                 f"the clock goes back at {block.place(backwards[0])}, and was taken as written",
                 "--timing auto repairs it.",
                 len(backwards),
             )
-        x, y, z = block.gyro.T
-        turns = (x * x + y * y + z * z) * dt * dt
-        if len(large := np.flatnonzero(turns > LARGE_STEP**2)):
+        fastest = max(block.gyro.max(), -block.gyro.min())
+        if fastest * math.sqrt(3) * dt.max() > LARGE_STEP:
+            self._check_turns(block, length(block.gyro)[:, 0] * dt)
+        return block
+
+    def _check_turns(self, block: Samples, turns: Floats) -> None:
+        if len(large := np.flatnonzero(turns > LARGE_STEP)):
             self._report.warn(
                 "large steps",
-                f"the body turns {math.degrees(math.sqrt(turns[large[0]])):.0f}° "
+                f"the body turns {math.degrees(turns[large[0]]):.0f}° "
                 f"in one step at {block.place(large[0])}",
                 "Check --gyro-unit and --time-unit; if they are right, sample faster.",
                 len(large),
             )
-        return block
 
     def flush(self) -> None:
         if self._first is None:

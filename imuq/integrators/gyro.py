@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from imuq.blocks import Floats, Mark, Stage
+from imuq.blocks import Floats, Mark, Stage, steps_to
 from imuq.integrators.product import running_product
 from imuq.integrators.rules import RULES
 from imuq.rotation import IDENTITY, conjugate
@@ -53,10 +53,7 @@ class GyroIntegrator(Stage[Samples, Track]):
         return track
 
     def _intervals(self, samples: Samples) -> Floats:
-        t = samples.t
-        dt = np.empty(len(t))
-        dt[0] = 0.0 if self._t is None else t[0] - self._t
-        np.subtract(t[1:], t[:-1], out=dt[1:])
+        dt = steps_to(samples.t, self._t)
         if samples.marks is not None:
             dt[samples.marked(Mark.GAP)] = 0.0
         return dt

@@ -65,7 +65,9 @@ class Timebase:
                 t = (rows.numbers(self.column) - self.origin * per_second) / per_second
         if self.nanosecond_column is not None:
             t = t + rows.numbers(self.nanosecond_column) / 1e9
-        return np.where(np.abs(t) < LATEST_S, t, np.nan)
+        if not max(t.max(initial=0), -t.min(initial=0)) < LATEST_S:
+            t[np.abs(t) >= LATEST_S] = np.nan
+        return t
 
 
 def choose_timebase(

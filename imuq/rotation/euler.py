@@ -44,7 +44,7 @@ def to_sequence(q: ArrayLike, sequence: str) -> Floats:
     # Each vanishes at one of the poles.
     near, far = np.sqrt(a * a + b * b), np.sqrt(c * c + d * d)
     half_sum, half_difference = np.arctan2(b, a), np.arctan2(d, c)
-    if np.any(near < POLE) or np.any(far < POLE):
+    if np.minimum(near, far).min(initial=1.0) < POLE:
         sign = 1 if intrinsic else -1
         half_sum = np.where(near < POLE, sign * half_difference, half_sum)
         half_difference = np.where(far < POLE, sign * half_sum, half_difference)

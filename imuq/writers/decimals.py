@@ -18,7 +18,7 @@ from imuq.blocks import Floats, Integers
 
 GROUP = 10_000
 LARGEST = 1e15
-FEW_ROWS = 24
+FEW_ROWS = 100
 """Fewer rows are quicker to print one by one."""
 
 Piece = bytes | NDArray[Any]
@@ -41,8 +41,8 @@ def format_rows(columns: Sequence[Cells], ending: bytes = b"\n") -> bytes:
     """The rows as text. Zero has no sign; values that are not finite print as nan, inf or -inf."""
     count = len(columns[0].values)
     if count < FEW_ROWS:
-        rows = zip(*(_one_by_one(cells) for cells in columns), strict=True)
-        return b"".join(b"".join(row) + ending for row in rows)
+        forms = "".join(f"{_escaped(cells.prefix)}{{:z.{cells.decimals}f}}" for cells in columns)
+        return "".join(map((forms + _escaped(ending)).format, *map(_exact, columns))).encode()
 
     template, varying = b"", []
     for piece in (*(piece for cells in columns for piece in _pieces(cells)), ending):
@@ -58,18 +58,20 @@ def format_rows(columns: Sequence[Cells], ending: bytes = b"\n") -> bytes:
     return codes[codes != 0].tobytes()
 
 
-def _one_by_one(cells: Cells) -> list[bytes]:
-    values: list[Any] = cells.values.tolist()
-    if cells.origin:
-        values = [Decimal(value) + cells.origin for value in values]
-    return [cells.prefix + f"{value:z.{cells.decimals}f}".encode().lower() for value in values]
+def _escaped(text: bytes) -> str:
+    return text.decode().replace("{", "{{").replace("}", "}}")
+
+
+def _exact(cells: Cells) -> list[Any]:
+    values: list[float] = cells.values.tolist()
+    return [Decimal(value) + cells.origin for value in values] if cells.origin else values
 
 
 def _pieces(cells: Cells) -> Iterator[Piece]:
     values, decimals, scale = cells.values, cells.decimals, 10**cells.decimals
     low, high = values.min() + cells.origin, values.max() + cells.origin
     if not (low > -LARGEST and high < LARGEST and decimals <= 18) or (cells.origin and low < 0):
-        yield np.array(_one_by_one(cells))
+        yield np.array([cells.prefix + f"{v:z.{decimals}f}".encode() for v in _exact(cells)])
         return
 
     size = values if cells.origin or low >= 0 else np.abs(values)
