@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from imuq.cli.console import print_facts, print_findings, progress_bar, say
+from imuq.cli.names import input_name, stem
 from imuq.cli.options.groups import Command
 from imuq.cli.options.reading import reading_options
 from imuq.errors import UsageError
@@ -45,13 +46,12 @@ def calibrate(
     """
     from imuq.pipeline.calibration import survey
     from imuq.pipeline.calibration_text import calibration_file, kalibr_yaml, summarise
-    from imuq.pipeline.integration import stem
     from imuq.pipeline.logs import open_log
 
     if kalibr and output == STANDARD_STREAM:
         raise UsageError("--kalibr and -o - both write to standard output. Give -o a file.")
     target = output or f"{stem(log)}.calibration.json"
-    source = "standard input" if log == STANDARD_STREAM else log
+    source = input_name(log)
     report = Report()
     with whole_file(target, [log]) as stream:
         with progress_bar(log) as progress, open_log(log, reading, report, progress) as opened:

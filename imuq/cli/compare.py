@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from imuq.cli.console import print_facts, print_findings, say
+from imuq.cli.names import input_name, short_names, stem
 from imuq.cli.options.groups import Command, bundle
 from imuq.cli.options.output import end_option, start_option
 from imuq.cli.options.track_reading import track_reading_options
@@ -74,8 +75,6 @@ def compare(
     """
     from imuq.analysis.comparison import compare_tracks
     from imuq.pipeline.compare import plot_comparison, summarize
-    from imuq.pipeline.integration import stem
-    from imuq.pipeline.track_files import short_names
 
     if output == "-" or track == reference == "-":
         raise UsageError("Only one of TRACK and REFERENCE can be -, and -o cannot. Name a file.")
@@ -111,6 +110,6 @@ def _load(path: str, reading: ReadSettings, quat: str | None, report: Report) ->
     from imuq.pipeline.track_files import load_track
 
     track = load_track(path, reading, report, quat)
-    say("standard input" if path == "-" else path)
+    say(input_name(path))
     print_facts(report.facts)
     return track

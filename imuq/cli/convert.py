@@ -3,6 +3,7 @@
 import click
 
 from imuq.cli.console import print_facts, print_findings, progress_bar, say
+from imuq.cli.names import input_name, stem
 from imuq.cli.options.groups import Command, under
 from imuq.cli.options.output import output_options
 from imuq.cli.options.track_reading import track_reading_options
@@ -53,7 +54,6 @@ def convert(
       imuq convert walk.track.csv --at frames.txt --zero +0 -o frames.csv
       imuq convert walk.track.csv --world ned --axes x,-y,-z
     """
-    from imuq.pipeline.integration import stem
     from imuq.pipeline.track_files import in_world, open_track, save_track
 
     if rate_frame != "body" and writing.to != "rates":
@@ -71,7 +71,7 @@ def convert(
             if world or from_world:
                 blocks = in_world(blocks, from_world or "enu", world or "enu", report)
             save_track(blocks, output, writing, report, [track], reading.strict)
-        say("standard input" if track == "-" else track)
+        say(input_name(track))
         print_facts(report.facts)
     finally:
         print_findings(report)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from imuq.cli.console import print_error, print_facts, print_findings, progress_bar, say
+from imuq.cli.names import distinct_stems, input_name
 from imuq.cli.options.groups import Command
 from imuq.cli.options.output import output_options
 from imuq.cli.options.reading import reading_options
@@ -53,7 +54,7 @@ def integrate(
       imuq integrate counts.txt --gyro 4,5,6 --rate 100 --gyro-range 250
       imuq integrate logs/*.csv --output-dir tracks
     """
-    from imuq.pipeline.integration import Job, distinct_stems, run_job, run_jobs
+    from imuq.pipeline.integration import Job, run_job, run_jobs
     from imuq.writers.files import make_folder
 
     if output is not None and (len(logs) > 1 or output_dir is not None):
@@ -82,7 +83,7 @@ def integrate(
 def _tell(outcome: "Outcome") -> int:
     """Print what came of a log, and return the exit status that it calls for."""
     if outcome.error is None:
-        say("standard input" if outcome.job.log == "-" else outcome.job.log)
+        say(input_name(outcome.job.log))
         print_facts({"samples": ""} | outcome.report.facts)
         print_findings(outcome.report)
         return 0

@@ -89,7 +89,7 @@ def live(
 
 
 def _list_ports() -> None:
-    from imuq.readers.port_names import known_ports
+    from imuq.readers.ports.names import known_ports
 
     ports = known_ports()
     width = max(map(len, ports), default=0)
@@ -102,7 +102,7 @@ def _list_ports() -> None:
 def _follow(
     settings: LiveSettings, reading: ReadSettings, tracking: TrackSettings, writing: OutputSettings
 ) -> None:
-    from imuq.pipeline.live import LiveRun
+    from imuq.pipeline.live.run import LiveRun
 
     report = Report()
     run = LiveRun(settings, reading, tracking, writing, report)

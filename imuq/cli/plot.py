@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from imuq.cli.console import print_facts, print_findings, progress_bar, say
+from imuq.cli.names import short_names, stem
 from imuq.cli.options.groups import Command, bundle
 from imuq.cli.options.output import end_option, start_option
 from imuq.cli.options.reading import reading_options
@@ -57,9 +58,7 @@ def plot(
       imuq plot walk.track.csv truth.csv --panels euler
       imuq plot walk.track.csv -o walk.gif
     """
-    from imuq.pipeline.integration import stem
     from imuq.pipeline.plot import PICTURE_FORMATS, draw, newest_track, sketch_file
-    from imuq.pipeline.track_files import short_names
     from imuq.writers.plots.figures import destination, picture_format
 
     files = files or (str(newest_track(Path())),)

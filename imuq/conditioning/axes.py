@@ -31,6 +31,11 @@ class Axes(Stage[Samples, Samples]):
         )
 
 
+def axes_matrix(axes: str | None) -> Floats:
+    """The matrix that takes the sensor's axes to the body's."""
+    return np.array([sign * np.eye(3)[axis] for axis, sign in parse_axes(axes or "x,y,z")])
+
+
 def compose(first: str | None, then: str) -> str:
     """The one map that does what two do in turn."""
     inner = parse_axes(first or "x,y,z")
@@ -51,4 +56,4 @@ def _in_words(axes: str) -> str:
         f"body {body} is sensor {'-' if sign < 0 else '+'}{'xyz'[axis]}"
         for body, (axis, sign) in zip("xyz", parse_axes(axes), strict=True)
     )
-    return words + (" (a mirror image)" if np.linalg.det(_remap(np.eye(3), axes)) < 0 else "")
+    return words + (" (a mirror image)" if np.linalg.det(axes_matrix(axes)) < 0 else "")

@@ -10,7 +10,6 @@ import numpy as np
 from imuq.blocks import Floats
 from imuq.errors import ImuqError
 from imuq.samples import Samples
-from imuq.settings.reading import parse_axes
 
 FORMAT = "imuq calibration"
 VERSION = 1
@@ -53,11 +52,6 @@ class Calibration:
         if np.linalg.matrix_rank(matrix) < 3:
             raise ImuqError(f"{path}: gyro_matrix is singular, so it would lose an axis. {REMAKE}")
         return cls(bias, matrix)
-
-
-def axes_matrix(axes: str | None) -> Floats:
-    """The matrix that takes the sensor's axes, in which a file holds its values, to the body's."""
-    return np.array([sign * np.eye(3)[axis] for axis, sign in parse_axes(axes or "x,y,z")])
 
 
 def _read(path: str | Path) -> dict[str, Any]:

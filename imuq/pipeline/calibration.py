@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from imuq.analysis.allan import AllanCurve, Noise, allan_curve, read_noise
-from imuq.analysis.gyro_fit import GyroFit, Turn, fit_gyro
+from imuq.analysis.gyro_fit import GyroFit, fit_gyro
+from imuq.analysis.turns import turns_between
 from imuq.blocks import Floats, Mark
 from imuq.conditioning.bias import describe_rests, mean_rate
-from imuq.conditioning.bias_curve import BiasCurve
 from imuq.conditioning.rest import Rest, find_rests, mark_rests
 from imuq.errors import ImuqError
 from imuq.integrators.product import running_product
@@ -24,9 +24,6 @@ SAME_POSE = 0.05
 """Gravity moves by less than this part of itself between rests in one pose."""
 MAX_BREAK_SECONDS = 15.0
 """Rests in one pose that are this close, as around a bump of the table, are one for noise."""
-MAX_TURN_SECONDS = 30.0
-MAX_TURN_ROWS = 1 << 20
-"""Of all the turns that are kept in memory."""
 LEAST_TURNS = 5
 MAX_SIGMA = 0.01
 MAX_MISFIT = math.radians(1)
@@ -118,7 +115,7 @@ def _noise(log: Iterable[Samples], rests: Sequence[Rest], sensor: str) -> Sensor
 
 
 def _fit(log: Iterable[Samples], rests: Sequence[Rest], report: Report) -> GyroFit | None:
-    turns = list(_turns(log, rests))
+    turns = list(turns_between(log, rests))
     if sum(math.dist(turn.before, turn.after) > SAME_POSE for turn in turns) < LEAST_TURNS:
         return None
     fit = fit_gyro(turns, lambda increments: running_product(IDENTITY, from_rotvec(increments)))
@@ -132,32 +129,3 @@ def _fit(log: Iterable[Samples], rests: Sequence[Rest], report: Report) -> GyroF
         return fit
     report.warn("scale", f"Scale and misalignment are left out, because {problem}", remedy)
     return None
-
-
-def _turns(log: Iterable[Samples], rests: Sequence[Rest]) -> Iterator[Turn]:
-    """The short moves between rests that know gravity, if the gyro saw all of them."""
-    pairs = [
-        (before, after)
-        for before, after in itertools.pairwise(rests)
-        if 0 < after.start - before.end < MAX_TURN_SECONDS
-        and all(0 < math.hypot(*rest.gravity) < math.inf for rest in (before, after))
-    ]
-    bias = BiasCurve.through(rests)
-    for (before, after), move in zip(pairs, _moves(log, pairs), strict=False):
-        if not (move.marked(Mark.GAP) | move.marked(Mark.CLIPPED)).any():
-            increments = (move.gyro - bias.at(move.t))[1:] * np.diff(move.t)[:, None]
-            duration = after.start - before.end
-            yield Turn(before.gravity / GRAVITY, after.gravity / GRAVITY, increments, duration)
-
-
-def _moves(log: Iterable[Samples], pairs: Sequence[tuple[Rest, Rest]]) -> Iterator[Samples]:
-    """The samples from the end of each pair's first rest to the start of its second."""
-    index, rows, pieces = 0, 0, []
-    for block in log:
-        while index < len(pairs) and rows < MAX_TURN_ROWS:
-            before, after = pairs[index]
-            pieces.append(block.take((block.t >= before.end) & (block.t <= after.start)))
-            if block.t[-1] < after.start:
-                break
-            yield (move := Samples.join(pieces))
-            index, rows, pieces = index + 1, rows + len(move), []

@@ -8,8 +8,9 @@ import numpy as np
 
 from imuq.analysis.allan import Noise
 from imuq.blocks import Floats
+from imuq.conditioning.axes import axes_matrix
 from imuq.conditioning.bias import describe_rate
-from imuq.conditioning.calibration import Calibration, axes_matrix
+from imuq.conditioning.calibration import Calibration
 from imuq.errors import ImuqError
 from imuq.pipeline.calibration import SensorNoise, Survey
 from imuq.report import Report

@@ -1,7 +1,6 @@
 """From logs to track files."""
 
 import os
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,8 +17,8 @@ from imuq.settings.plotting import PlotSettings
 from imuq.settings.reading import ReadSettings
 from imuq.settings.tracking import TrackSettings
 from imuq.track import Track
-from imuq.writers.files import STANDARD_STREAM
 from imuq.writers.plots.sketch import Sketch
+from imuq.writers.tracks import describe_attitude
 
 
 @dataclass(frozen=True)
@@ -43,30 +42,6 @@ class Outcome:
     job: Job
     report: Report
     error: ImuqError | None = None
-
-
-def stem(log: str) -> str:
-    """`walk` for `logs/walk.csv.gz`."""
-    if log == STANDARD_STREAM:
-        return "stdin"
-    path = Path(os.path.abspath(log))  # noqa: PTH100 (a link keeps its own name)
-    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
-
-
-def distinct_stems(logs: Sequence[str]) -> list[str]:
-    """A stem for each log. Equal ones gain their folder's name, and then a number."""
-    counts = Counter(stem(log).casefold() for log in logs)
-    taken: dict[str, str] = {}
-    for log in logs:
-        base = name = stem(log)
-        if counts[base.casefold()] > 1:
-            base = name = f"{Path(log).resolve().parent.name}-{base}"
-        number = 1
-        while name.casefold() in taken:
-            number += 1
-            name = f"{base}-{number}"
-        taken[name.casefold()] = name
-    return list(taken.values())
 
 
 def run_job(job: Job, progress: Progress | None = None) -> Outcome:
@@ -108,5 +83,4 @@ def _noting_the_end(blocks: Iterable[Track], report: Report) -> Iterator[Track]:
     for last in blocks:
         yield last
     if last:
-        roll, pitch, yaw = last[-1].euler()[0]
-        report.state("final", f"roll {roll:z.2f}°, pitch {pitch:z.2f}°, yaw {yaw:z.2f}°")
+        report.state("final", describe_attitude(last.q[-1]))

@@ -12,8 +12,8 @@ from imuq.pipeline.tracking import track_log
 from imuq.readers.meaning.columns import named_triples
 from imuq.readers.sheet import Sheet
 from imuq.readers.streams import Progress
-from imuq.readers.track_sources import open_track_sheet
-from imuq.readers.tracks import Quat, find_attitude, read_track
+from imuq.readers.tracks.reader import Quat, find_attitude, read_track
+from imuq.readers.tracks.sources import open_track_sheet
 from imuq.report import Report
 from imuq.settings.plotting import PlotSettings
 from imuq.settings.reading import ReadSettings

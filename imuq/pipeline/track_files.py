@@ -1,14 +1,14 @@
 """Tracks from files and to files."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from imuq.readers.streams import Progress
-from imuq.readers.track_sources import open_track_sheet
-from imuq.readers.track_times import TimesFile
-from imuq.readers.tracks import Quat, read_track
+from imuq.readers.tracks.reader import Quat, read_track
+from imuq.readers.tracks.sources import open_track_sheet
+from imuq.readers.tracks.times import TimesFile
 from imuq.report import Report
 from imuq.rotation import between_worlds, multiply
 from imuq.settings.output import OutputSettings
@@ -54,8 +54,9 @@ def save_track(
         if strict:
             report.require_clean()
     place = "standard output" if str(target) == STANDARD_STREAM else target
-    report.state("wrote", f"{writer.rows:,} row{'s' * (writer.rows != 1)} to {place}")
-    report.state("columns", describe(writing))
+    report.state("track", f"{place} ({writer.rows:,} row{'s' * (writer.rows != 1)})")
+    if writing != OutputSettings():
+        report.state("columns", describe(writing))
 
 
 def in_world(blocks: Iterable[Track], source: str, target: str, report: Report) -> Iterator[Track]:
@@ -64,9 +65,3 @@ def in_world(blocks: Iterable[Track], source: str, target: str, report: Report) 
     for block in blocks:
         yield replace(block, q=multiply(change, block.q))
     report.state("world", f"from {source} to {target}")
-
-
-def short_names(paths: Sequence[str]) -> list[str]:
-    """What a picture calls each file: its name, or its path if names do not tell them apart."""
-    names = ["standard input" if path == STANDARD_STREAM else Path(path).name for path in paths]
-    return names if len(set(names)) == len(paths) else list(paths)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from imuq.blocks import Chain, Floats, Stage
+from imuq.conditioning.axes import axes_matrix
 from imuq.conditioning.bias import (
     BiasWatch,
     bias_from_rests,
@@ -21,7 +22,7 @@ from imuq.conditioning.bias import (
     remove_bias,
 )
 from imuq.conditioning.bias_live import BiasLearner
-from imuq.conditioning.calibration import Calibration, axes_matrix
+from imuq.conditioning.calibration import Calibration
 from imuq.conditioning.level import LevellingSpan, level_pose
 from imuq.errors import UsageError
 from imuq.integrators.gyro import GyroIntegrator

@@ -76,4 +76,4 @@ def _sheet(source: str, kind: str, columns: list[tuple[str, NDArray[Any]]]) -> S
     if not len(rows):
         raise UsageError(f"There are no samples in {source}. Give at least one.")
     names = tuple(name for name, _ in columns)
-    return Sheet(Heading(source, kind, names), rows.split(LARGE_BLOCK_ROWS))
+    return Sheet(Heading(source, kind, names, has_header=True), rows.split(LARGE_BLOCK_ROWS))

@@ -33,6 +33,13 @@ class Heading:
     """One for each column; empty where it has none."""
     preamble: tuple[str, ...] = ()
     """The text above the data, which may state the rate, a scale or the logger."""
+    has_header: bool = False
+    """Whether the names are the source's own, and not what imuq knows of its format."""
+
+    @property
+    def evidence(self) -> str:
+        """Why a unit in a name can be believed."""
+        return "header" if self.has_header else "format"
 
     def label(self, column: int) -> str:
         """What to call a column in a message."""
@@ -94,7 +101,7 @@ class Rows:
         return values.astype(np.float64, copy=False)
 
     def readings(self, columns: Sequence[int]) -> Floats:
-        """A copy of three columns as (n, 3), NaN where absurd. Each axis is contiguous."""
+        """A copy of k columns as (n, k), NaN where absurd. Each column is contiguous."""
         values = np.array([self.numbers(column) for column in columns])
         if values.size and not -ABSURD < values.min() <= values.max() < ABSURD:
             values[np.abs(values) > ABSURD] = np.nan

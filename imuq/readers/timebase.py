@@ -168,7 +168,7 @@ def _choose_tick(
     if settings.time_unit:
         return TIME_UNITS[settings.time_unit], "--time-unit"
     if (unit := split_unit(heading.names[column])[1]) and unit.quantity == "time":
-        return unit.size, "header"
+        return unit.size, heading.evidence
     logger = identify(heading)
     if scale := stated_scale(heading, "time"):
         return abs(scale), "the text above the data"

@@ -9,6 +9,7 @@ import numpy as np
 
 from imuq.blocks import Floats
 from imuq.report import Report
+from imuq.rotation import to_euler
 from imuq.rotation.forms import (
     FIXED_FORMS,
     PER_RADIAN,
@@ -106,6 +107,11 @@ def describe(settings: OutputSettings) -> str:
     """What the columns hold, for a summary."""
     meaning = "; ".join(group.meaning for group in _groups(settings))
     return f"TUM trajectory: positions of 0; {meaning}" if settings.to == "tum" else meaning
+
+
+def describe_attitude(q: Floats) -> str:
+    """One attitude, for a summary."""
+    return "roll {:z.2f}°, pitch {:z.2f}°, yaw {:z.2f}°".format(*np.degrees(to_euler(q)))
 
 
 @dataclass(frozen=True)

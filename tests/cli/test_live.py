@@ -251,7 +251,7 @@ def test_the_baud_rate_is_found(live, wire):
 
 
 def test_silence_and_noise_are_told_apart(live, wire, monkeypatch):
-    monkeypatch.setattr("imuq.pipeline.live.SILENCE_SECONDS", 0.1)
+    monkeypatch.setattr("imuq.pipeline.live.run.SILENCE_SECONDS", 0.1)
     assert "No bytes" in live(lambda: None, "--duration", 0.1, status=1)
 
     def device():

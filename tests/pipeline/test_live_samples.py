@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from imuq.blocks import Mark
-from imuq.pipeline.live_samples import Receiver
-from imuq.readers.port import Arrival
-from imuq.readers.port_search import Search
+from imuq.pipeline.live.samples import Receiver
+from imuq.readers.ports.port import Arrival
+from imuq.readers.ports.search import Search
 from imuq.report import Report
 from imuq.samples import Samples
 from imuq.settings.reading import PROTOCOLS, ReadSettings

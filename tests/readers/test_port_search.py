@@ -2,8 +2,8 @@
 
 import random
 
-from imuq.readers.port import Arrival
-from imuq.readers.port_search import Search
+from imuq.readers.ports.port import Arrival
+from imuq.readers.ports.search import Search
 from tests.serial_streams import coning
 
 

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from imuq.blocks import Block, Mark
 from imuq.errors import ImuqError
 from imuq.pipeline.track_files import load_track
-from imuq.readers.track_times import TimesFile
+from imuq.readers.tracks.times import TimesFile
 from imuq.report import Report
 from imuq.settings.output import KINDS, SEQUENCES
 from imuq.settings.reading import ReadSettings

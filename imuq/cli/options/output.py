@@ -58,7 +58,7 @@ def output_options(command: Callable[..., Any]) -> Callable[..., Any]:
         chosen = {name: given.pop(name) for name in names}
         chosen["to"] = chosen["to"] or kind_for(others.get("output"))
         if chosen["at"] is not None:
-            from imuq.readers.track_times import TimesFile
+            from imuq.readers.tracks.times import TimesFile
             from imuq.writers.files import refuse_to_replace
 
             refuse_to_replace(others.get("output") or "-", [chosen["at"]])

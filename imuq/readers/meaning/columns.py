@@ -72,7 +72,7 @@ def named_triples(heading: Heading) -> dict[str, Triple]:
     parsed = [split_unit(name) for name in heading.names]
     candidates: dict[str, list[tuple[tuple[int, ...], Triple]]] = {}
     for words, columns in _triples([words for words, _ in parsed]):
-        evidence = "header"
+        evidence = heading.evidence
         if words in ("", "axis", "value", "values", "val", "xyz") and (title := _title(heading)):
             words, evidence = title
         if found := _classify(words, parsed[columns[0]][1]):

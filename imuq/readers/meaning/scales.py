@@ -129,7 +129,7 @@ def _stated_unit(heading: Heading, triple: Triple, sensor: str) -> tuple[Unit | 
             f"Correct the header, or give the one unit with --{sensor}-unit."
         )
     if stated:
-        return stated.pop(), "header"
+        return stated.pop(), heading.evidence
     logger = identify(heading)
     if known := logger.gyro_unit if sensor == "gyro" else logger.accel_unit:
         return known, f"as {logger.name} writes it"

@@ -89,7 +89,9 @@ class Lines(Decoder):
         self._stamped = first.stamp is not None and (any(names) or rising_column(rows) is None)
         if self._stamped:
             names = (*(triple("gyro") if names == ("",) * 3 else names), MONITOR_TIME)
-        self.heading = Heading(self.source, layout.describe(), names, layout.preamble)
+        self.heading = Heading(
+            self.source, layout.describe(), names, layout.preamble, has_header=True
+        )
 
     def _release(self, hurry: bool) -> Rows | None:
         if hurry and self.samples and not self._layout:

@@ -43,7 +43,9 @@ def open_table(stream: Stream, report: Report) -> Sheet:
     layout = _checked(find_layout(lines), lines, name, report)
 
     body = text[sum(len(line) + 1 for line in first[: layout.first_row]) :]
-    sheet = Sheet(Heading(name, layout.describe(), layout.names, layout.preamble), iter(()))
+    sheet = Sheet(
+        Heading(name, layout.describe(), layout.names, layout.preamble, has_header=True), iter(())
+    )
     sheet.rows = call_ahead(_parsers(sheet, layout, chain([body], chunks), report))
     return sheet
 

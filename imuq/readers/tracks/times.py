@@ -19,9 +19,9 @@ from imuq.readers.table.layout import FEWEST_NUMBERS
 from imuq.readers.table.reader import open_table
 from imuq.readers.table.text import whole_lines
 from imuq.readers.timebase import LATEST_S, choose_timebase
-from imuq.readers.track_columns import tum_quaternion
-from imuq.readers.track_sources import open_track_sheet
-from imuq.readers.tracks import peek
+from imuq.readers.tracks.columns import tum_quaternion
+from imuq.readers.tracks.reader import peek
+from imuq.readers.tracks.sources import open_track_sheet
 from imuq.report import Report
 from imuq.settings.reading import ReadSettings
 

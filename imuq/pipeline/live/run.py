@@ -5,25 +5,23 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 
-import numpy as np
-
 from imuq.errors import ImuqError
-from imuq.pipeline.live_monitor import SILENCE_SECONDS, Monitor
-from imuq.pipeline.live_outputs import Outputs, Rescue
-from imuq.pipeline.live_samples import Receiver
-from imuq.readers.port import Arrival, Link, Port
-from imuq.readers.port_names import open_port
-from imuq.readers.port_search import Search
+from imuq.pipeline.live.monitor import SILENCE_SECONDS, Monitor
+from imuq.pipeline.live.outputs import Outputs, Rescue
+from imuq.pipeline.live.samples import Receiver
+from imuq.readers.ports.names import open_port
+from imuq.readers.ports.port import Arrival, Link, Port
+from imuq.readers.ports.search import Search
 from imuq.report import Report
-from imuq.rotation import to_euler
 from imuq.samples import Samples
 from imuq.settings.live import LiveSettings
 from imuq.settings.output import OutputSettings
 from imuq.settings.reading import ReadSettings
 from imuq.settings.tracking import TrackSettings
 from imuq.writers.live.keys import Keys
-from imuq.writers.live.terminal import ANGLES, PlainLines
+from imuq.writers.live.terminal import PlainLines
 from imuq.writers.live.window import Window
+from imuq.writers.tracks import describe_attitude
 
 DEMO = "the simulated device"
 IDLE_SECONDS = 0.05
@@ -164,8 +162,7 @@ class LiveRun:
     def _state_results(self) -> None:
         outputs, report = self.outputs, self._report
         if outputs.attitude is not None:
-            angles = zip(ANGLES, np.degrees(to_euler(outputs.attitude)), strict=True)
-            report.state("final", ", ".join(f"{name} {x:z.2f}°" for (name, _), x in angles))
+            report.state("final", describe_attitude(outputs.attitude))
         for label, file in ("track", outputs.track), ("recording", outputs.record):
             if file and file.size:
                 report.state(label, file.name)

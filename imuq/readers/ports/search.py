@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from imuq.readers.port import Arrival
+from imuq.readers.ports.port import Arrival
 from imuq.readers.protocols.decoder import Decoder
 from imuq.readers.protocols.registry import DECODERS, detect
 from imuq.readers.protocols.text import is_text

@@ -10,8 +10,8 @@ from imuq.blocks import Floats, Integers, Mark, Mask
 from imuq.errors import ImuqError, UsageError
 from imuq.readers.sheet import Heading, Rows, Sheet
 from imuq.readers.timebase import mean_step
-from imuq.readers.track_clock import choose_clock
-from imuq.readers.track_columns import (
+from imuq.readers.tracks.clock import choose_clock
+from imuq.readers.tracks.columns import (
     UNIT_TOLERANCE,
     Attitude,
     given_quaternion,
@@ -188,9 +188,7 @@ class _Reader:
 
 
 def _table(rows: Rows, columns: Sequence[int]) -> Floats:
-    values = np.column_stack([rows.numbers(column) for column in columns])
-    values[np.abs(values) > 1e30] = np.nan
-    return values
+    return np.ascontiguousarray(rows.readings(columns))
 
 
 def _mounting(axes: str) -> Floats:

@@ -12,8 +12,8 @@ from imuq.errors import ImuqError
 from imuq.pipeline.logs import conditioner
 from imuq.readers.interpreter import Interpreter
 from imuq.readers.meaning.decide import Meaning
-from imuq.readers.port import Arrival
-from imuq.readers.port_search import Search
+from imuq.readers.ports.port import Arrival
+from imuq.readers.ports.search import Search
 from imuq.readers.protocols.decoder import Decoder
 from imuq.readers.sheet import Rows
 from imuq.readers.timebase import mean_step

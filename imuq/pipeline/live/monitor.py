@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from imuq.pipeline.live_outputs import Outputs
-from imuq.pipeline.live_samples import Receiver
-from imuq.readers.port import Port
+from imuq.pipeline.live.outputs import Outputs
+from imuq.pipeline.live.samples import Receiver
+from imuq.readers.ports.port import Port
 from imuq.rotation import to_euler
 from imuq.writers.live.terminal import PlainLines, Status
 

@@ -15,7 +15,7 @@ from imuq.readers.sources import open_sheet
 from imuq.readers.streams import Progress, Stream, open_stream
 from imuq.readers.table.reader import open_table
 from imuq.readers.table.text import whole_lines
-from imuq.readers.track_columns import named_attitudes
+from imuq.readers.tracks.columns import named_attitudes
 from imuq.report import Report
 from imuq.rotation.forms import QUATERNION, euler_form
 from imuq.settings.reading import ReadSettings

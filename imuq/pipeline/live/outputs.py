@@ -9,7 +9,7 @@ from imuq.blocks import Floats, Mark, Stage
 from imuq.errors import ImuqError, UsageError
 from imuq.pipeline.tracking import live_tracker
 from imuq.readers.meaning.decide import Meaning
-from imuq.readers.port import Arrival
+from imuq.readers.ports.port import Arrival
 from imuq.report import Report
 from imuq.samples import Samples
 from imuq.settings.live import LiveSettings

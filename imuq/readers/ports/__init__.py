@@ -1,0 +1,1 @@
+"""Serial ports: naming and opening them, reading them, and finding their baud and protocol."""

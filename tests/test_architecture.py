@@ -1,0 +1,61 @@
+"""Imports run one way, and no command loads more than it needs."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import imuq
+from imuq.cli.main import COMMANDS
+from tests.tables import lines, save, wobble
+
+PACKAGE = Path(imuq.__file__).parent
+FOUNDATION = "errors report settings rotation blocks resampling samples track spool threads"
+STAGES = "readers conditioning integrators analysis writers simulation pipeline api cli"
+LAYERS = [*FOUNDATION.split(), *STAGES.split()]
+
+
+def imported_layers(node):
+    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+        return
+    if isinstance(node, ast.ImportFrom) and node.module.startswith("imuq."):
+        yield node.module.split(".")[1]
+    for child in ast.iter_child_nodes(node):
+        yield from imported_layers(child)
+
+
+def test_imports_run_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if not own.startswith("__"):
+            used = set(imported_layers(ast.parse(path.read_text(encoding="utf-8"))))
+            assert used <= set(LAYERS[: LAYERS.index(own) + 1]), path
+
+
+def run_without(modules, *commands, cwd=None):
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({modules.split()}))
+from imuq.cli.main import main
+sys.exit(max(main(command.split(), standalone_mode=False) or 0 for command in {commands}))
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_help_needs_no_heavy_library():
+    commands = "--version", "--help", *(f"{name} --help" for name in COMMANDS)
+    said = run_without("numpy pandas matplotlib serial", *commands)
+    assert imuq.__version__ in said
+    assert said.count("Example") == len(COMMANDS) + 1
+
+
+@pytest.mark.parametrize("rows", [200, 20_000])
+def test_a_plain_log_needs_only_numpy_and_nothing_of_posix(tmp_path, rows):
+    save(tmp_path / "log.csv", lines(*wobble(rows)))
+    commands = "integrate log.csv", "inspect log.csv", "convert log.track.csv --to tum"
+    run_without("pandas matplotlib scipy termios tty pty fcntl resource", *commands, cwd=tmp_path)
+    assert (tmp_path / "log.tum").exists()

@@ -1,0 +1,48 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def sample_commands(page):
+    """The commands of those blocks that start from the sample data."""
+    return [
+        shlex.split(line, comments=True)[1:]
+        for block in blocks(page, "sh")
+        if "sample_data/" in block
+        for line in block.replace("\\\n", "").splitlines()
+        if line.startswith("imuq ") and not re.search(r"imuq live| > | \| ", line)
+    ]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") or sample_commands(p)], ids=lambda p: p.name
+)
+def test_examples_run(imuq, page):
+    shutil.copytree(ROOT / "sample_data", "sample_data")
+    Path("docs/images").mkdir(parents=True)
+    for command in sample_commands(page):
+        imuq(*command)
+    exec("\n".join(blocks(page, "python")), {})
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+                slugs = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+                assert anchor in slugs, f"{page.name}: {path}#{anchor}"
