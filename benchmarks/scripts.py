@@ -43,7 +43,9 @@ INTEGRATORS = {"pandas": with_numpy_quaternion, "ahrs": with_ahrs, "skinematics"
 
 
 def main(name, log, track):
-    if name == "polars":
+    if name in ("pandas", "polars"):  # numpy-quaternion starts sooner where scipy is not installed.
+        sys.modules["scipy"] = None
+    if name.startswith("polars"):
         import polars
 
         table = polars.read_csv(log).to_numpy()

@@ -50,7 +50,7 @@ class Block:
         """The chosen rows."""
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
-        taken = {name: array[rows] for name, array in self._arrays().items()}
+        taken: dict[str, Any] = {name: array[rows] for name, array in self._arrays().items()}
         return type(self)(**vars(self) | taken)
 
     def split(self, rows: int = BLOCK_ROWS) -> Iterator[Self]:

@@ -34,7 +34,7 @@ def output_of(result):
 def test_names_of_outputs(imuq, options, name, start):
     result = imuq("convert", "walk.track.csv", *options)
     assert Path(name).read_text().startswith(start)
-    assert f"501 rows to {name}" in result.stderr
+    assert f"{name} (501 rows)" in result.stderr
 
 
 def test_evo_opens_tum(imuq):
