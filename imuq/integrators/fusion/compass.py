@@ -24,6 +24,12 @@ class Compass:
         self._disturbance_square = 0.0
         self._candidate: Vector = (0.0, 0.0, 0.0)
         self._candidate_seconds = 0.0
+        self._disturbed_lead = 0.0
+
+    @property
+    def mostly_disturbed(self) -> bool:
+        """Whether the field has been badly disturbed for longer than it has not."""
+        return self._disturbed_lead > 0
 
     def add_noise(self, noise: Floats, interval: Interval) -> None:
         """Add the variance that the surroundings bring to each state."""
@@ -61,6 +67,8 @@ class Compass:
         self._disturbance_square += share(seconds, FIELD.disturbance_memory) * (
             math.hypot(*residual) ** 2 - self._disturbance_square
         )
+        disturbed = self._disturbance_square > FIELD.disturbed**2
+        self._disturbed_lead += seconds if disturbed else -seconds
         self._watch(estimate, residual, seconds, in_doubt)
         across = (
             FIELD.noise**2
@@ -84,14 +92,21 @@ class Compass:
 
     def _watch(self, estimate: Estimate, residual: Vector, seconds: float, in_doubt: bool) -> None:
         """Time how long the field has held steady away from the known one."""
-        if not math.dist(residual, self._candidate) < FIELD.tolerance < math.hypot(*residual):
+        if math.dist(residual, self._candidate) > FIELD.tolerance:
             self._candidate, self._candidate_seconds = residual, 0.0
             return
         self._candidate = blend(self._candidate, residual, share(seconds, FIELD.new_field_memory))
-        self._candidate_seconds += seconds
-        north, west, up = self._candidate
-        horizontal = estimate.values.item(EARTH_FIELD.start) / self._strength
-        unlikeness = math.hypot(math.hypot(horizontal + north, west) - horizontal, up)
-        turned = in_doubt and unlikeness < FIELD.likeness
-        wait = FIELD.turned_field_seconds if turned else FIELD.new_field_seconds
+        wait = self._wait(estimate.values.item(EARTH_FIELD.start) / self._strength, in_doubt)
+        self._candidate_seconds = self._candidate_seconds + seconds if wait else 0.0
         self._adopting = self._candidate_seconds > wait
+
+    def _wait(self, horizontal: float, in_doubt: bool) -> float:
+        """The seconds after which the candidate is adopted, or 0 if it is the known field."""
+        north, west, up = self._candidate
+        bearing = abs(math.atan2(west, horizontal + north))
+        alike = math.hypot(math.hypot(horizontal + north, west) - horizontal, up) < FIELD.likeness
+        if in_doubt and alike and bearing > FIELD.turned_field_bearing:
+            return FIELD.turned_field_seconds
+        if math.hypot(north, west, up) > FIELD.tolerance:
+            return FIELD.new_field_seconds
+        return FIELD.new_bearing_seconds if bearing > FIELD.bearing_tolerance else 0.0

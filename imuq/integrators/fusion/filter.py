@@ -11,6 +11,7 @@ from imuq.integrators.fusion.intervals import Interval
 from imuq.integrators.fusion.measurements import at_rest, update
 from imuq.integrators.fusion.model import (
     ATTITUDE,
+    GYRO_BIAS,
     HEADING,
     MOVING,
     POSITION,
@@ -19,9 +20,10 @@ from imuq.integrators.fusion.model import (
     VELOCITY,
     Estimate,
     Prediction,
+    allow_for_sampling,
     predict,
+    sensor_covariance,
     sensor_noise,
-    sensor_variances,
 )
 from imuq.integrators.fusion.motion import Course, TiltWatch
 from imuq.integrators.fusion.rest import RestWatch
@@ -41,16 +43,16 @@ class Filter:
     """
 
     def __init__(self, start: Quaternion, given: bool, with_mag: bool) -> None:
-        variances = sensor_variances()
+        self.estimate = Estimate(start, np.zeros(SIZE), sensor_covariance())
+        variances = self.estimate.variances
         variances[TILT] = (ALIGNMENT.given if given else ALIGNMENT.unknown) ** 2
         variances[HEADING] = ALIGNMENT.unknown**2 if with_mag and not given else 0.0
         variances[VELOCITY], variances[POSITION] = MOTION.speed**2, MOTION.position**2
-        self.estimate = Estimate(start, np.zeros(SIZE), np.diag(variances))
         self._course, self._tilt_watch, self._rest_watch = Course(), TiltWatch(), RestWatch()
-        self._compass = Compass(heading_given=given)
+        self.compass = Compass(heading_given=given)
         self._aligning = self._needs_yaw = not given
-        self._lost = self._resting = False
-        self._doubt_seconds = 0.0
+        self._resting = self._knows_step = False
+        self._doubt_seconds = self._tilt_error = 0.0
 
     def step(self, interval: Interval) -> Prediction:
         """Move `estimate` to the interval's end, and return the prediction that it came from."""
@@ -58,7 +60,10 @@ class Filter:
         self._doubt_seconds = (
             ALIGNMENT.doubt_seconds if fast else self._doubt_seconds - interval.seconds
         )
-        self._aligning |= self._lost or self.estimate.tilt_variance > ALIGNMENT.limit**2
+        self._aligning |= self._tilt_error > 0 or self.estimate.tilt_variance > ALIGNMENT.limit**2
+        if interval.seconds and not self._knows_step:
+            allow_for_sampling(self.estimate, interval.seconds / interval.rows)
+            self._knows_step = True
         prediction = predict(self.estimate, interval)
         prior = prediction.estimate
         if interval.seconds:
@@ -66,7 +71,7 @@ class Filter:
             if interval.accel_seconds and not self._aligning:
                 self._course.travel.observe(prediction, interval, self._resting)
         prior.variances[:] += self._noise(interval)
-        self._lost = False
+        self._tilt_error = 0.0
 
         self.estimate = Estimate(prior.frame, prior.values.copy(), prior.covariance.copy())
         if interval.gap:
@@ -80,9 +85,12 @@ class Filter:
     def _noise(self, interval: Interval) -> Floats:
         noise = sensor_noise(interval)
         self._course.add_noise(noise, interval.seconds)
-        self._compass.add_noise(noise, interval)
-        if self._lost or interval.gap:
+        self.compass.add_noise(noise, interval)
+        if interval.gap:
             noise[ATTITUDE] += ALIGNMENT.unknown**2
+        if self._tilt_error:
+            noise[ATTITUDE] += (ALIGNMENT.lost_spread * self._tilt_error) ** 2
+            noise[GYRO_BIAS] += ALIGNMENT.lost_bias**2 if self._doubt_seconds <= 0 else 0.0
         if self._aligning:
             noise[VELOCITY] += MOTION.speed**2
             noise[POSITION] += MOTION.position**2
@@ -92,14 +100,16 @@ class Filter:
         estimate, in_doubt = self.estimate, self._doubt_seconds > 0
         measurements = []
         if interval.mag_seconds:
-            measurements += self._compass.measure(
+            measurements += self.compass.measure(
                 estimate, prediction.sums, interval.mag_seconds, in_doubt
             )
         if interval.accel_seconds:
             measurements.append(self._course.measure(estimate, interval.accel_seconds))
-            self._lost = self._tilt_watch.is_lost(prediction.impulse, interval, in_doubt)
+            self._tilt_error = self._tilt_watch.error(
+                prediction.impulse, interval, in_doubt, self._resting
+            )
         if self._resting:
-            measurements.append(at_rest(estimate, interval))
+            measurements.append(at_rest(estimate, interval, self._rest_watch.wavering))
         self.estimate = update(estimate, measurements)
 
     def _align(self, prediction: Prediction, interval: Interval) -> None:
@@ -124,4 +134,4 @@ class Filter:
             x, y, _ = sums[:, intervals.AXES][:, 0].tolist()
             estimate.values[HEADING], self._needs_yaw = -math.atan2(y, x), False
         if interval.mag_seconds:
-            self._compass.point(estimate, sums)
+            self.compass.point(estimate, sums)

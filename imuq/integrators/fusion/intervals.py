@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from imuq.blocks import Floats, Integers, Mark
+from imuq.integrators.fusion.bilinear import cross
 from imuq.integrators.fusion.strapdown import Steps
 
 SHORTEST_WEIGHT = 1e-6
@@ -39,6 +40,7 @@ class Interval(NamedTuple):
     sums: Floats
     """(3, 23), as above."""
     seconds: float
+    rows: float
     accel_seconds: float
     """Σ w."""
     mag_seconds: float
@@ -123,9 +125,9 @@ class Preintegrator:
             axes * dt,
             (axes[:, :, None] * (gyro.T * dt)).reshape(3, 9, -1),
             axes * w,
-            turned(np.cross(gyro, accel)) * w,
+            turned(cross(gyro, accel)) * w,
             axes * mag_share,
-            turned(np.cross(gyro, mag)) * mag_share,
+            turned(cross(gyro, mag)) * mag_share,
             force * w,
             force * moment,
             turned(mag) * mag_share,
@@ -133,6 +135,7 @@ class Preintegrator:
         rate_squares = _squares(gyro)
         terms: dict[str, Floats] = {
             "seconds": dt,
+            "rows": np.ones(len(dt)),
             "accel_seconds": w,
             "mag_seconds": mag_w,
             "gap": steps.marked(Mark.GAP).astype(float),

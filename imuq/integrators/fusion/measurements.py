@@ -46,9 +46,9 @@ def on_course(estimate: Estimate, position_variance: float, climb_variance: floa
     return Measurement((-_ON_COURSE.dot(estimate.values)).tolist(), _ON_COURSE, variances)
 
 
-def at_rest(estimate: Estimate, interval: Interval) -> Measurement:
-    """A still gyro reads its bias: mean ω = b."""
-    variance = (REST.noise**2 + interval.angle_noise / interval.seconds) / interval.seconds
+def at_rest(estimate: Estimate, interval: Interval, wavering: float) -> Measurement:
+    """A still gyro reads its bias: mean ω = b. `wavering` is that less its running mean, rad/s."""
+    variance = REST.noise**2 / interval.seconds + (REST.wavering_noise * wavering) ** 2
     residual = interval.gyro - estimate.values[GYRO_BIAS]
     return Measurement(residual.tolist(), _AT_REST, [variance] * 3)
 

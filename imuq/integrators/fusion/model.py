@@ -101,7 +101,7 @@ class Prediction:
     """∫ true force dt, m/s."""
 
 
-def sensor_variances() -> Floats:
+def sensor_covariance() -> Floats:
     """Of the sensors' errors, before any reading."""
     spreads = np.zeros(SIZE)
     spreads[GRAVITY_ERROR] = ACCEL.gravity
@@ -110,7 +110,17 @@ def sensor_variances() -> Floats:
     spreads[ACCEL_BIAS] = ACCEL.bias
     spreads[ACCEL_DELAY] = ACCEL.delay
     spreads[MAG_DELAY] = FIELD.delay
-    return spreads**2
+    return np.diag(spreads**2)
+
+
+def allow_for_sampling(estimate: Estimate, step: float) -> None:
+    """Set what is known of the delays from the time between samples.
+
+    The sums place each reading in the middle of its step, which is right for a mean over the step.
+    A reading may as well be from the step's end, half a step early by that measure.
+    """
+    estimate.values[[ACCEL_DELAY, MAG_DELAY]] = -step / 2
+    estimate.variances[[ACCEL_DELAY, MAG_DELAY]] += (step / 2) ** 2
 
 
 def _sensor_walks() -> Floats:

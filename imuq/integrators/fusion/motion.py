@@ -20,7 +20,7 @@ class Travel:
     """
 
     def __init__(self) -> None:
-        self._square = TRAVEL.start**2
+        self._seen_square, self._assumed_square = 0.0, TRAVEL.start**2
         self._swing_square = 0.0
         self._means = [0j, 0j, 0j]
         self._baseline = 0j
@@ -43,15 +43,24 @@ class Travel:
 
         forgetting = 1 / (TRAVEL.resting_memory if resting else TRAVEL.memory)
         forgetting += TRAVEL.swing_forgetting * self._swing_square
-        remembered = self._square * math.exp(-seconds * forgetting)
-        self._square = max(remembered, abs(lasting - self._baseline) ** 2)
+        kept = math.exp(-seconds * forgetting)
+        self._seen_square = max(kept * self._seen_square, abs(lasting - self._baseline) ** 2)
+        self._assumed_square *= 0.0 if resting and _is_quiet(interval) else kept
 
     @property
     def velocity_walk_square(self) -> float:
         """(m/s)²/s."""
-        belief = (self._square / (self._square + TRAVEL.threshold**2)) ** 2
+        square = max(self._seen_square, self._assumed_square)
+        belief = (square / (square + TRAVEL.threshold**2)) ** 2
         belief /= 1 + self._swing_square / TRAVEL.swing**2
-        return belief * TRAVEL.duration * self._square
+        return belief * TRAVEL.duration * square
+
+
+def _is_quiet(interval: Interval) -> bool:
+    return (
+        interval.velocity_noise < TRAVEL.quiet_noise**2 * interval.accel_seconds
+        and abs(math.hypot(*interval.accel) - GRAVITY) < TRAVEL.quiet_force
+    )
 
 
 class Course:
@@ -94,23 +103,21 @@ class TiltWatch:
         self._up = GRAVITY
         self._evidence = 0.0
 
-    def is_lost(self, impulse: Vector, interval: Interval, in_doubt: bool) -> bool:
-        """Take in an interval that has accelerometer readings."""
+    def error(self, impulse: Vector, interval: Interval, in_doubt: bool, resting: bool) -> float:
+        """Take in an interval with accelerometer readings. The error in rad if clear, or else 0."""
         seconds, (x, y, z) = interval.accel_seconds, impulse
         weight = share(seconds, ALIGNMENT.memory)
         self._up += weight * (z / seconds - self._up)
         self._level += weight * (complex(x, y) / seconds - self._level)
         self._earlier_level += weight * (self._level - self._earlier_level)
 
-        level = abs(self._level)
-        like_gravity = abs(math.hypot(level, self._up) - GRAVITY) < ALIGNMENT.size_tolerance
-        steady = abs(self._level - self._earlier_level) < ALIGNMENT.steadiness * level
-        limit = ALIGNMENT.doubtful_tilt if in_doubt and steady else ALIGNMENT.impossible_tilt
-        if like_gravity and math.atan2(level, self._up) > limit:
-            turning = interval.rate_square > ALIGNMENT.turning_rate**2
-            self._evidence += seconds / (
-                ALIGNMENT.turning_patience if turning else ALIGNMENT.patience
-            )
-        else:
+        level, limit = abs(self._level), ALIGNMENT.impossible_tilt
+        if in_doubt and abs(self._level - self._earlier_level) < ALIGNMENT.steadiness * level:
+            limit = ALIGNMENT.resting_tilt if resting else ALIGNMENT.doubtful_tilt
+        tilt, size = math.atan2(level, self._up), math.hypot(level, self._up)
+        if tilt < limit or abs(size - GRAVITY) > ALIGNMENT.size_tolerance:
             self._evidence = 0.0
-        return self._evidence > 1
+            return 0.0
+        turning = interval.rate_square > ALIGNMENT.turning_rate**2
+        self._evidence += seconds / (ALIGNMENT.turning_patience if turning else ALIGNMENT.patience)
+        return tilt if self._evidence > 1 else 0.0

@@ -75,7 +75,7 @@ class MotionSettings:
     """m/s/√s."""
     position_walk: float = 0.004
     """m/√s."""
-    position_walk_share: float = 0.5
+    position_walk_share: float = 0.45
     """√s."""
     position_noise: float = 0.005
     """m √s."""
@@ -97,6 +97,10 @@ class TravelSettings:
 
     start: float = 1.2
     """m/s², assumed until the motion shows otherwise."""
+    quiet_noise: float = 0.01
+    """m/s²/√Hz. A body that rests with less roughness than this is on no running vehicle."""
+    quiet_force: float = 0.1
+    """m/s². It must also read gravity's size to within this."""
     smoothing: float = 1.2
     """s. The memory of each of three running means in a row, which leave what lasts."""
     baseline_memory: float = 12.0
@@ -141,12 +145,18 @@ class AlignmentSettings:
     """m/s². A force that is further from gravity's size is not gravity alone."""
     doubtful_tilt: float = 5 * DEGREE
     """rad. While in doubt, a steady force this far from the vertical shows a wrong tilt."""
+    resting_tilt: float = 1 * DEGREE
+    """rad. The same, at rest."""
     steadiness: float = 0.25
     """A steady force changes within `memory` by less than this part of its horizontal size."""
     impossible_tilt: float = 30 * DEGREE
     """rad. At any time, so does a force this far from it."""
-    patience: float = 1.0
-    """s, for which either must last."""
+    patience: float = 0.7
+    """s, for which any of these must last."""
+    lost_spread: float = 2.0
+    """The attitude's spread then grows by this times the error in tilt."""
+    lost_bias: float = 0.5 * DEGREE
+    """rad/s, added to the bias's spread if the tilt went wrong with no fast turn to blame."""
     turning_rate: float = 1.0
     """rad/s."""
     turning_patience: float = 3.0
@@ -169,16 +179,26 @@ class RestSettings:
     """Of the running mean's size."""
     field_change: float = 0.02
     """Of the running mean's size."""
+    anchor_seconds: float = 60.0
+    """The longest time over which such a change is gathered."""
     unexplained: float = 0.5
     """Such a change shows a turn if the gyro explains all but this part of it."""
     turn_validity: float = 3.0
     """The turn is taken to go on for this many times as long as the change took."""
+    largest_shift: float = 2 * DEGREE
+    """rad/s. The bias may have jumped by up to this, if gravity or the field denies a turn."""
+    overdue: float = 3.0
+    """For that, the turn should have moved it by this many times the change allowed above."""
+    leverage: float = 0.3
+    """And the sine of its angle to the turn's axis must be above this, unlike in a car's bend."""
     gate: float = 4.0
     """Sigmas. A steady rate that is further from the known bias is a turn."""
     gate_margin: float = 0.3 * DEGREE
     """rad/s, added to the gate."""
-    noise: float = 0.05 * DEGREE
+    noise: float = 0.04 * DEGREE
     """rad/√s. Above the gyro's own, as its bias in motion is not quite that at rest."""
+    wavering_noise: float = 2.0
+    """Further noise, as a multiple of the change in rate, so that a turn's onset counts little."""
 
 
 @dataclass(frozen=True)
@@ -207,12 +227,20 @@ class FieldSettings:
     """s, behind the gyro."""
     tolerance: float = 0.1
     """Fields that differ by more are different fields."""
+    bearing_tolerance: float = 9 * DEGREE
+    """rad. So are fields that differ in little but their bearing, by more than this."""
+    new_bearing_seconds: float = 40.0
+    """For which such a field must hold steady to be adopted."""
+    disturbed: float = 0.15
+    """The user is warned if the disturbance is above this for most of the time."""
     new_field_seconds: float = 20.0
     """For which a different field must hold steady to be adopted."""
     new_field_memory: float = 5.0
     """s."""
     likeness: float = 0.03
     """A field whose strength and dip are within this of the known one is the same, turned."""
+    turned_field_bearing: float = 4 * DEGREE
+    """rad. It counts as turned from this angle on."""
     turned_field_seconds: float = 2.0
     """For which that must hold steady to be adopted, while the attitude is in doubt."""
 

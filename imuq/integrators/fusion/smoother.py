@@ -72,6 +72,7 @@ def _smoothed_nodes(table: Records, setup: Setup, with_covariance: bool) -> Reco
         for interval in unpack(stretch):
             kalman.step(interval)
 
+    setup.conclude(kalman)
     later = kalman.estimate
     nodes = [setup.nodes([later])]
     for kalman, stretch in reversed(copies):

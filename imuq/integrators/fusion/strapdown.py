@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from imuq.blocks import Block, Floats, Mark, Mask, Stage
+from imuq.integrators.fusion.bilinear import cross, to_matrix
 from imuq.integrators.fusion.settings import INTERVAL_SECONDS
 from imuq.integrators.product import running_product
-from imuq.rotation import IDENTITY, from_rotvec, normalize, to_matrix
+from imuq.rotation import IDENTITY, from_rotvec, normalize
 from imuq.samples import Samples
 
 TICK_SLACK = 1e-6
@@ -48,14 +49,15 @@ class Strapdown(Stage[Samples, Steps]):
 
     def __init__(self, with_mag: bool) -> None:
         self._with_mag = with_mag
-        self._t: float | None = None
-        self._clock = 0.0
+        self._t: Floats | None = None
+        self._clock = np.zeros(1)
         self._turn = np.zeros(3)
         self._q = IDENTITY
         self._awaited = {"accel", "mag"} if with_mag else {"accel"}
 
     def push(self, block: Samples) -> Steps:
-        elapsed = block.t - np.append(block.t[0] if self._t is None else self._t, block.t[:-1])
+        before = block.t[:1] if self._t is None else self._t
+        elapsed = block.t - np.concatenate([before, block.t[:-1]])
         gaps = block.marked(Mark.GAP)
         dt = np.maximum(elapsed, 0) * ~gaps
         q, axes = self._integrate(block.gyro * dt[:, None])
@@ -63,7 +65,7 @@ class Strapdown(Stage[Samples, Steps]):
         mag = _readings(block.mag if self._with_mag else None, len(block))
         closes = self._ticks(dt) | gaps
         closes[0] |= self._t is None
-        self._t = block.t[-1]
+        self._t = block.t[-1:]
         for sensor, readings in ("accel", accel), ("mag", mag):
             if sensor in self._awaited and readings.any():
                 closes[readings.any(axis=1).argmax()] = True
@@ -77,14 +79,14 @@ class Strapdown(Stage[Samples, Steps]):
     def _integrate(self, turns: Floats) -> tuple[Floats, Floats]:
         """q[k] = q[k−1] exp(½ (Δθ[k] + Δθ[k−1] × Δθ[k] / 12)), and R halfway there."""
         earlier = np.concatenate([self._turn[None], turns[:-1]])
-        q = running_product(self._q, from_rotvec(turns + np.cross(earlier, turns) / 12))
+        q = running_product(self._q, from_rotvec(turns + cross(earlier, turns) / 12))
         halfway = normalize(q + np.concatenate([self._q[None], q[:-1]]))
         self._turn, self._q = turns[-1], q[-1]
         return q, to_matrix(halfway)
 
     def _ticks(self, dt: Floats) -> Mask:
-        clock = np.append(self._clock, dt).cumsum()
-        self._clock = clock[-1]
+        clock = np.concatenate([self._clock, dt]).cumsum()
+        self._clock = clock[-1:]
         ticks = np.floor(clock / INTERVAL_SECONDS + TICK_SLACK)
         return ticks[1:] > ticks[:-1]
 

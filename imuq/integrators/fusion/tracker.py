@@ -6,14 +6,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from imuq.blocks import Floats, Stage
+from imuq.integrators.fusion.bilinear import multiply
 from imuq.integrators.fusion.filter import Filter
 from imuq.integrators.fusion.intervals import Preintegrator, Records, unpack
-from imuq.integrators.fusion.model import GYRO_ERRORS, HEADING, Estimate
+from imuq.integrators.fusion.model import GYRO_BIAS, GYRO_ERRORS, HEADING, Estimate
 from imuq.integrators.fusion.presence import Presence
 from imuq.integrators.fusion.scalars import Quaternion, product
 from imuq.integrators.fusion.strapdown import Steps, Strapdown
 from imuq.report import Report
-from imuq.rotation import IDENTITY, between_worlds, conjugate, from_rotvec, multiply
+from imuq.rotation import IDENTITY, between_worlds, conjugate, from_rotvec
 from imuq.samples import Samples
 from imuq.settings.tracking import TrackSettings
 from imuq.track import Track
@@ -31,10 +32,11 @@ class Setup:
     def __init__(self, settings: TrackSettings, start: Floats | None, report: Report) -> None:
         self.with_mag = settings.fuse == "9d"
         self.start = start
+        self._report = report
         # Without north, yaw 0 is the x axis of any world, and only the vertical can differ.
         world = "nwu" if settings.world == "enu" and not self.with_mag else settings.world
-        self._to_world = between_worlds("nwu", world)
-        self._world_quaternion = _quaternion(self._to_world)
+        to_world = between_worlds("nwu", world)
+        self._to_world, self._from_world = _quaternion(to_world), _quaternion(conjugate(to_world))
 
         sensors = "gravity and magnetic north" if self.with_mag else "gravity"
         smoothed = ", smoothed" if settings.smooth else ""
@@ -48,8 +50,19 @@ class Setup:
 
     def new_filter(self) -> Filter:
         """A filter that has seen nothing."""
-        start = multiply(conjugate(self._to_world), IDENTITY if self.start is None else self.start)
-        return Filter(_quaternion(start), self.start is not None, self.with_mag)
+        start = _quaternion(IDENTITY if self.start is None else self.start)
+        return Filter(product(self._from_world, start), self.start is not None, self.with_mag)
+
+    def conclude(self, kalman: Filter) -> None:
+        """Report what the filter has found by the end of the stream."""
+        x, y, z = np.degrees(kalman.estimate.values[GYRO_BIAS])
+        self._report.state("fused bias", f"{x:z.3f}, {y:z.3f}, {z:z.3f} °/s at the end")
+        if kalman.compass.mostly_disturbed:
+            self._report.warn(
+                "magnetic field",
+                "The magnetic field is disturbed for most of the time, so the heading may be wrong",
+                "Calibrate the magnetometer, check that its axes are the gyro's, or use --fuse 6d.",
+            )
 
     def nodes(self, estimates: Iterable[Estimate]) -> Records:
         """An array of NODE."""
@@ -58,7 +71,7 @@ class Setup:
     def _node(self, estimate: Estimate) -> tuple[object, ...]:
         variances = estimate.tilt_variance, estimate.covariance.item(HEADING, HEADING)
         sigma = [min(math.sqrt(max(variance, 0.0)), math.pi) for variance in variances]
-        q = product(self._world_quaternion, estimate.attitude)
+        q = product(self._to_world, estimate.attitude)
         return q, estimate.values[GYRO_ERRORS], 0.0, sigma
 
 
@@ -122,3 +135,4 @@ class Fusion(Stage[Samples, Track]):
 
     def flush(self) -> None:
         self._presence.finish()
+        self._setup.conclude(self._filter)
