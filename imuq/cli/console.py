@@ -1,15 +1,18 @@
 """What commands say to people. Text from a user's file is escaped here, on its way out."""
 
 import os
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import click
 
 from imuq.errors import printable
-from imuq.report import Finding, Report
+from imuq.report import Report
 
+COLOURS = {"error": "red", "warning": "yellow", "hint": "cyan"}
 LONG_FILE_BYTES = 20_000_000
 
 
@@ -18,16 +21,15 @@ def say(text: str, *, err: bool = True) -> None:
     click.echo(printable(text), err=err)
 
 
-def _tagged(tag: str, colour: str, text: object) -> None:
-    click.echo(f"{click.style(tag + ':', fg=colour, bold=True)} {printable(str(text))}", err=True)
-
-
-def print_error(error: Exception) -> None:
-    _tagged("error", "red", error)
-
-
-def print_warning(finding: Finding) -> None:
-    _tagged("warning", "yellow", finding)
+def print_tagged(tag: str, text: object, *, err: bool = True) -> None:
+    """Print an error, warning or hint: one line, or at a terminal several that break at words."""
+    line = f"{tag}: {printable(str(text))}"
+    if (sys.stderr if err else sys.stdout).isatty():
+        width = max(shutil.get_terminal_size().columns - 1, 40)
+        line = textwrap.fill(
+            line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+    click.echo(click.style(tag, fg=COLOURS[tag], bold=True) + line.removeprefix(tag), err=err)
 
 
 def print_facts(facts: Mapping[str, str], *, err: bool = True) -> None:
@@ -40,9 +42,9 @@ def print_facts(facts: Mapping[str, str], *, err: bool = True) -> None:
 def print_findings(report: Report) -> None:
     """Print the warnings, then the hints."""
     for finding in report.warnings.values():
-        print_warning(finding)
+        print_tagged("warning", finding)
     for finding in report.hints.values():
-        _tagged("hint", "cyan", finding)
+        print_tagged("hint", finding)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from imuq.cli.console import print_facts, progress_bar, say
+from imuq.cli.console import print_facts, print_tagged, progress_bar, say
 from imuq.cli.options.groups import Command
 from imuq.cli.options.reading import reading_options
 from imuq.report import Finding, Report
@@ -45,7 +45,7 @@ def _print(found: dict[str, Any], report: Report) -> None:
     click.echo()
     for entry in found["findings"]:
         finding = Finding(entry["kind"], entry["message"], entry["remedy"], entry["count"])
-        say(f"{entry['severity']}: {finding}", err=False)
+        print_tagged(entry["severity"], finding, err=False)
     if not found["findings"]:
         say("Nothing wrong was found.", err=False)
 
@@ -83,7 +83,7 @@ def _gravity(found: dict[str, Any]) -> str:
         return "no accelerometer to check the gyro against"
     if not (gravity := found["gravity"]):
         return "cannot check the gyro: record a few slow tilts about each axis"
-    fit = f"scale {gravity['scale']:.3g}, {gravity['wander_deg']:.1f}° unexplained"
+    fit = f"scale {gravity['scale']:.2g}"
     wrong = ["axes or signs"] * (not gravity["axes_agree"]) + ["unit"] * (
         not gravity["unit_agrees"]
     )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from imuq.cli.console import print_error, print_facts, print_findings, progress_bar, say
+from imuq.cli.console import print_facts, print_findings, print_tagged, progress_bar, say
 from imuq.cli.names import distinct_stems, input_name
 from imuq.cli.options.groups import Command
 from imuq.cli.options.output import output_options
@@ -68,8 +68,8 @@ def integrate(
     jobs = []
     for log, stem in zip(logs, distinct_stems(logs), strict=True):
         target = str(folder / (stem + writing.suffix)) if output is None else output
-        beside = f"{stem}.track.png" if target == "-" else f"{target.removesuffix('.csv')}.png"
-        jobs.append(Job(log, target, beside if plot else None, inputs, reading, tracking, writing))
+        picture = str(folder / f"{stem}.track.png") if plot else None
+        jobs.append(Job(log, target, picture, inputs, reading, tracking, writing))
 
     if len(jobs) == 1:
         with progress_bar(logs[0]) as progress:
@@ -89,5 +89,5 @@ def _tell(outcome: "Outcome") -> int:
         return 0
     if outcome.job.reading.strict:
         print_findings(outcome.report)
-    print_error(outcome.error)
+    print_tagged("error", outcome.error)
     return outcome.error.exit_status

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 import click
 
-from imuq.cli.console import print_facts, print_findings, print_warning, say
+from imuq.cli.console import print_facts, print_findings, print_tagged, say
 from imuq.cli.options.groups import Command, bundle, under
 from imuq.cli.options.output import output_options
 from imuq.cli.options.reading import reading_options
@@ -115,7 +115,7 @@ def _follow(
         def tell(news: str | Finding) -> None:
             display.clear()
             with suppress(OSError):  # A closed terminal must not end the recording.
-                print_warning(news) if isinstance(news, Finding) else say(news)
+                print_tagged("warning", news) if isinstance(news, Finding) else say(news)
 
         report.listener = tell
         try:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from imuq import __version__
-from imuq.cli.console import print_error
+from imuq.cli.console import print_tagged
 from imuq.errors import ImuqError
 
 COMMANDS = ("integrate", "live", "plot", "inspect", "calibrate", "compare", "convert", "simulate")
@@ -30,7 +30,7 @@ class Commands(click.Group):
         try:
             return super().invoke(ctx)
         except ImuqError as error:
-            print_error(error)
+            print_tagged("error", error)
             ctx.exit(error.exit_status)
         except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -63,7 +63,7 @@ def bias_from_rests(blocks: Iterable[Samples], report: Report) -> Floats | BiasC
     if len(rests) == 1 and math.hypot(*rests[0].rate) > SUSPECT_BIAS:
         report.hint(
             "large bias",
-            "The bias is large and comes from one rest, which a steady turn can look like",
+            "the bias is large and comes from one rest, which a steady turn can look like",
             "If the sensor was turning there, drop --bias auto.",
         )
     return BiasCurve.through(rests)
@@ -106,7 +106,7 @@ def bias_from_span(blocks: Iterable[Samples], span: Span, report: Report) -> Flo
     if (squares / count - mean**2).max() > UNSTEADY_SPAN**2:
         report.warn(
             "moving span",
-            f"The sensor moved in the span of --bias, {where}",
+            f"the sensor moved in the span of --bias, {where}",
             "Choose one of the rests that `imuq inspect` lists, or give --bias auto.",
         )
     return mean
@@ -159,7 +159,7 @@ class BiasWatch(Stage[Samples, Samples]):
         if size > NOTABLE_SIGMAS * noise and size * self._duration > NOTABLE_DRIFT:
             self._report.hint(
                 "bias",
-                f"The gyro reads {math.degrees(size):.2g} °/s where the sensor seems still, which "
+                f"the gyro reads {math.degrees(size):.2g} °/s where the sensor seems still, which "
                 f"makes up to {math.degrees(size * self._duration):,.0f}° of drift here",
                 "If it was still, add --bias auto.",
             )

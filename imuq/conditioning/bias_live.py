@@ -28,7 +28,7 @@ class BiasLearner(Stage[Samples, Samples]):
         self._learned_until: float | None = None
         self._slot = math.nan
         self._waiting: list[Samples] | None = []  # None once the wait is over.
-        report.hint("hold still", "The bias is learned at rest", "Hold the sensor still for 3 s.")
+        report.hint("hold still", "the bias is learned at rest", "Hold the sensor still for 3 s.")
 
     def push(self, block: Samples) -> Samples | None:
         slots = np.floor(block.t / LEARNING_SECONDS)

@@ -62,7 +62,7 @@ def level_pose(samples: Samples, turned: Floats, world: str, report: Report) -> 
     if max(_scatter(readings), abs(math.hypot(*up) - GRAVITY)) > UNSTEADY * GRAVITY:
         report.warn(
             "level",
-            "The accelerometer does not show gravity alone at the start, so the tilt is uncertain",
+            "the accelerometer does not show gravity alone at the start, so the tilt is uncertain",
             "Start at rest, or use --fuse 6d.",
         )
     x, y, z = -up if world == "ned" else up  # The world's z axis, in the body.

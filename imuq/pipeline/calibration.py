@@ -127,5 +127,5 @@ def _fit(log: Iterable[Samples], rests: Sequence[Rest], report: Report) -> GyroF
         remedy = "Record 12 poses or more, turning about each of the three axes."
     else:
         return fit
-    report.warn("scale", f"Scale and misalignment are left out, because {problem}", remedy)
+    report.warn("scale", f"scale and misalignment are left out, because {problem}", remedy)
     return None

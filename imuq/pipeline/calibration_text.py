@@ -82,7 +82,7 @@ def kalibr_yaml(survey: Survey, topic: str | None, report: Report) -> str:
     else:
         report.warn(
             "kalibr accelerometer",
-            "The log has no accelerometer, whose figures Kalibr needs too",
+            "the log has no accelerometer, whose figures Kalibr needs too",
             "Name its columns with --accel, or add them from its data sheet.",
         )
     lines += [f"rostopic: {json.dumps(topic or '/imu0')}", f"update_rate: {survey.rate:.1f}  # Hz"]
@@ -99,7 +99,7 @@ def _kalibr_lines(name: str, unit: str, noise: SensorNoise, report: Report) -> l
         remark = "; not measured: a rough ceiling, as the log is too short"
         report.warn(
             f"kalibr {name} walk",
-            f"The log is too short to show the {name}'s random walk, so a rough ceiling is given",
+            f"the log is too short to show the {name}'s random walk, so a rough ceiling is given",
             "Record some hours at rest.",
         )
     return [
