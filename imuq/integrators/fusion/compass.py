@@ -41,6 +41,10 @@ class Compass:
             noise[HEADING] += ALIGNMENT.unknown**2
             noise[EARTH_FIELD] += self._strength**2
 
+    def forget(self) -> None:
+        """Adopt the next field, as the known one may have been seen through a wrong tilt."""
+        self._adopting = True
+
     def point(self, estimate: Estimate, sums: Floats) -> None:
         """Turn the estimate to north, if its heading is too uncertain for a linear update."""
         if not self._heading_given and estimate.variances[HEADING] < ALIGNMENT.limit**2:
@@ -96,9 +100,11 @@ class Compass:
             self._candidate, self._candidate_seconds = residual, 0.0
             return
         self._candidate = blend(self._candidate, residual, share(seconds, FIELD.new_field_memory))
-        wait = self._wait(estimate.values.item(EARTH_FIELD.start) / self._strength, in_doubt)
+        horizontal = estimate.values.item(EARTH_FIELD.start) / self._strength
+        wait = self._wait(horizontal, in_doubt)
         self._candidate_seconds = self._candidate_seconds + seconds if wait else 0.0
-        self._adopting = self._candidate_seconds > wait
+        # A negative horizontal field fits as well as the true one, with the heading reversed.
+        self._adopting = self._candidate_seconds > wait or horizontal < 0
 
     def _wait(self, horizontal: float, in_doubt: bool) -> float:
         """The seconds after which the candidate is adopted, or 0 if it is the known field."""

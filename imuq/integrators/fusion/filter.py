@@ -6,6 +6,7 @@ import numpy as np
 
 from imuq.blocks import Floats
 from imuq.integrators.fusion import intervals
+from imuq.integrators.fusion.alignment import Alignment, TiltWatch
 from imuq.integrators.fusion.compass import Compass
 from imuq.integrators.fusion.intervals import Interval
 from imuq.integrators.fusion.measurements import at_rest, update
@@ -25,11 +26,10 @@ from imuq.integrators.fusion.model import (
     sensor_covariance,
     sensor_noise,
 )
-from imuq.integrators.fusion.motion import Course, TiltWatch
+from imuq.integrators.fusion.motion import Course
 from imuq.integrators.fusion.rest import RestWatch
-from imuq.integrators.fusion.scalars import Quaternion, matrix, product, uprighting
-from imuq.integrators.fusion.settings import ALIGNMENT, INTERVAL_SECONDS, MOTION
-from imuq.samples import GRAVITY
+from imuq.integrators.fusion.scalars import Quaternion, matrix, product
+from imuq.integrators.fusion.settings import ALIGNMENT, MOTION
 
 _ALIGNED = np.delete(np.r_[MOVING], HEADING)
 """The states that an alignment starts afresh."""
@@ -48,39 +48,50 @@ class Filter:
         variances[TILT] = (ALIGNMENT.given if given else ALIGNMENT.unknown) ** 2
         variances[HEADING] = ALIGNMENT.unknown**2 if with_mag and not given else 0.0
         variances[VELOCITY], variances[POSITION] = MOTION.speed**2, MOTION.position**2
-        self._course, self._tilt_watch, self._rest_watch = Course(), TiltWatch(), RestWatch()
         self.compass = Compass(heading_given=given)
-        self._aligning = self._needs_yaw = not given
+        self._rest_watch = RestWatch()
+        self._alignment = None if given else Alignment()
+        self._needs_yaw = not given
         self._resting = self._knows_step = False
         self._doubt_seconds = self._tilt_error = 0.0
+        self._forget_motion()
+
+    def _forget_motion(self, extra_speed: float = 0.0) -> None:
+        self._course = Course(extra_speed)
+        self._watches = TiltWatch(ALIGNMENT.memory), TiltWatch(ALIGNMENT.long_memory)
 
     def step(self, interval: Interval) -> Prediction:
         """Move `estimate` to the interval's end, and return the prediction that it came from."""
-        fast = interval.rate_square > ALIGNMENT.fast_rate**2
-        self._doubt_seconds = (
-            ALIGNMENT.doubt_seconds if fast else self._doubt_seconds - interval.seconds
-        )
-        self._aligning |= self._tilt_error > 0 or self.estimate.tilt_variance > ALIGNMENT.limit**2
-        if interval.seconds and not self._knows_step:
-            allow_for_sampling(self.estimate, interval.seconds / interval.rows)
-            self._knows_step = True
+        self._prepare(interval)
         prediction = predict(self.estimate, interval)
         prior = prediction.estimate
         if interval.seconds:
             self._resting = self._rest_watch.is_resting(prior, interval)
-            if interval.accel_seconds and not self._aligning:
+            if interval.accel_seconds and not self._alignment:
                 self._course.travel.observe(prediction, interval, self._resting)
         prior.variances[:] += self._noise(interval)
         self._tilt_error = 0.0
 
         self.estimate = Estimate(prior.frame, prior.values.copy(), prior.covariance.copy())
         if interval.gap:
-            pass  # The readings are from before it, and the estimate is from after it.
-        elif self._aligning:
-            self._align(prediction, interval)
+            return prediction  # The readings are from before the gap, and the estimate from after.
+        if self._alignment:
+            self._align(self._alignment, prediction, interval)
         elif interval.seconds:
             self._update(prediction, interval)
         return prediction
+
+    def _prepare(self, interval: Interval) -> None:
+        self._doubt_seconds -= interval.seconds
+        if interval.rate_square > ALIGNMENT.fast_rate**2:
+            self._doubt_seconds = ALIGNMENT.doubt_seconds
+        if self._tilt_error or self.estimate.tilt_variance > ALIGNMENT.limit**2:
+            self._alignment = Alignment()
+        if self._tilt_error > ALIGNMENT.impossible_tilt:
+            self.compass.forget()
+        if interval.seconds and not self._knows_step:
+            allow_for_sampling(self.estimate, interval.seconds / interval.rows)
+            self._knows_step = True
 
     def _noise(self, interval: Interval) -> Floats:
         noise = sensor_noise(interval)
@@ -91,7 +102,7 @@ class Filter:
         if self._tilt_error:
             noise[ATTITUDE] += (ALIGNMENT.lost_spread * self._tilt_error) ** 2
             noise[GYRO_BIAS] += ALIGNMENT.lost_bias**2 if self._doubt_seconds <= 0 else 0.0
-        if self._aligning:
+        if self._alignment:
             noise[VELOCITY] += MOTION.speed**2
             noise[POSITION] += MOTION.position**2
         return noise
@@ -105,31 +116,33 @@ class Filter:
             )
         if interval.accel_seconds:
             measurements.append(self._course.measure(estimate, interval.accel_seconds))
-            self._tilt_error = self._tilt_watch.error(
-                prediction.impulse, interval, in_doubt, self._resting
+            quick, slow = self._watches
+            self._tilt_error = max(
+                quick.error(prediction.impulse, interval, in_doubt, self._resting),
+                slow.error(prediction.impulse, interval, in_doubt=False, resting=False),
             )
         if self._resting:
             measurements.append(at_rest(estimate, interval, self._rest_watch.wavering))
         self.estimate = update(estimate, measurements)
 
-    def _align(self, prediction: Prediction, interval: Interval) -> None:
-        """Take the force for gravity. A single reading serves until a whole interval has come."""
-        estimate, impulse = self.estimate, math.hypot(*prediction.impulse)
-        if impulse <= ALIGNMENT.least_force * interval.accel_seconds:
+    def _align(self, alignment: Alignment, prediction: Prediction, interval: Interval) -> None:
+        """Set the tilt from the mean force, and start velocity and position afresh."""
+        if not interval.accel_seconds:
             return
-        correction = uprighting(*prediction.impulse)
+        if not (correction := alignment.correction(prediction.impulse, interval.accel_seconds)):
+            return
+        estimate, extra_speed = self.estimate, MOTION.speed_per_force * alignment.unrest
         estimate.frame = product(correction, estimate.frame)
-        sums = matrix(correction).dot(prediction.sums)
-
-        extra_speed = MOTION.speed_per_force * abs(impulse / interval.accel_seconds - GRAVITY)
         estimate.values[_ALIGNED] = estimate.covariance[_ALIGNED] = 0.0
         estimate.covariance[:, _ALIGNED] = 0.0
         estimate.variances[TILT] = ALIGNMENT.aligned**2
         estimate.variances[VELOCITY] = MOTION.speed**2 + extra_speed**2
         estimate.variances[POSITION] = MOTION.position**2
-        self._course, self._tilt_watch = Course(extra_speed), TiltWatch()
-        self._aligning = interval.accel_seconds < INTERVAL_SECONDS / 2
+        if alignment.settled:
+            self._alignment = None
+            self._forget_motion(extra_speed)
 
+        sums = matrix(correction).dot(prediction.sums)
         if self._needs_yaw:
             x, y, _ = sums[:, intervals.AXES][:, 0].tolist()
             estimate.values[HEADING], self._needs_yaw = -math.atan2(y, x), False

@@ -7,8 +7,8 @@ from imuq.integrators.fusion import intervals
 from imuq.integrators.fusion.intervals import Interval
 from imuq.integrators.fusion.measurements import Measurement, on_course
 from imuq.integrators.fusion.model import CLIMB, GYRO_BIAS, POSITION, VELOCITY, Estimate, Prediction
-from imuq.integrators.fusion.scalars import Vector, share
-from imuq.integrators.fusion.settings import ALIGNMENT, MOTION, TRAVEL
+from imuq.integrators.fusion.scalars import share
+from imuq.integrators.fusion.settings import MOTION, TRAVEL
 from imuq.samples import GRAVITY
 
 
@@ -90,34 +90,3 @@ class Course:
         position = MOTION.position_noise**2 + MOTION.position_noise_share**2 * self._speed_square
         climb = MOTION.climb_noise**2 + MOTION.climb_noise_share**2 * self._climb_square
         return on_course(estimate, position / seconds, climb / seconds)
-
-
-class TiltWatch:
-    """Notices a tilt that is wrong beyond the filter's model, as after clipping with no mark.
-
-    A wrong tilt turns gravity and keeps its size, whereas an acceleration adds to it.
-    """
-
-    def __init__(self) -> None:
-        self._level = self._earlier_level = 0j
-        self._up = GRAVITY
-        self._evidence = 0.0
-
-    def error(self, impulse: Vector, interval: Interval, in_doubt: bool, resting: bool) -> float:
-        """Take in an interval with accelerometer readings. The error in rad if clear, or else 0."""
-        seconds, (x, y, z) = interval.accel_seconds, impulse
-        weight = share(seconds, ALIGNMENT.memory)
-        self._up += weight * (z / seconds - self._up)
-        self._level += weight * (complex(x, y) / seconds - self._level)
-        self._earlier_level += weight * (self._level - self._earlier_level)
-
-        level, limit = abs(self._level), ALIGNMENT.impossible_tilt
-        if in_doubt and abs(self._level - self._earlier_level) < ALIGNMENT.steadiness * level:
-            limit = ALIGNMENT.resting_tilt if resting else ALIGNMENT.doubtful_tilt
-        tilt, size = math.atan2(level, self._up), math.hypot(level, self._up)
-        if tilt < limit or abs(size - GRAVITY) > ALIGNMENT.size_tolerance:
-            self._evidence = 0.0
-            return 0.0
-        turning = interval.rate_square > ALIGNMENT.turning_rate**2
-        self._evidence += seconds / (ALIGNMENT.turning_patience if turning else ALIGNMENT.patience)
-        return tilt if self._evidence > 1 else 0.0

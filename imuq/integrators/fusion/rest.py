@@ -3,7 +3,7 @@
 import math
 
 from imuq.integrators.fusion.intervals import Interval
-from imuq.integrators.fusion.model import GYRO_BIAS, Estimate
+from imuq.integrators.fusion.model import ATTITUDE, GYRO_BIAS, Estimate
 from imuq.integrators.fusion.scalars import Vector, blend, share
 from imuq.integrators.fusion.settings import REST
 
@@ -42,7 +42,7 @@ class RestWatch:
                 estimate.variances[GYRO_BIAS] += math.hypot(*rate) ** 2
             self._believed = self._opening = False
             return False
-        if self._seconds <= REST.seconds or math.hypot(*rate) > REST.largest_bias:
+        if self._seconds <= REST.seconds or max(map(abs, rate)) > REST.largest_bias:
             return False
         resting = self._could_be_bias(turn, estimate)
         self._believed |= resting
@@ -59,6 +59,8 @@ class RestWatch:
         shifted = surprise < REST.largest_shift and (
             self._gravity.denies_turn() or self._field.denies_turn()
         )
+        if shifted:
+            estimate.variances[ATTITUDE] += (surprise * REST.shift_seconds) ** 2
         if self._opening or stopped or shifted:
             variances += surprise**2
             return True

@@ -63,7 +63,7 @@ class MotionSettings:
     """m/s, at the start."""
     position: float = 0.3
     """m, at the start."""
-    recent_speed: float = 0.4
+    recent_speed: float = 0.7
     """m/s, at the start."""
     speed_per_force: float = 0.08
     """s. Adds to both speeds, for each m/s² by which the first readings miss gravity's size."""
@@ -129,10 +129,14 @@ class AlignmentSettings:
     """rad. The spread of an angle about which nothing is known."""
     limit: float = 0.7
     """rad. An angle with a wider spread is beyond a linear update."""
-    aligned: float = 0.3
-    """rad. The spread of a tilt that was taken from a moment's readings."""
+    aligned: float = 0.25
+    """rad. The spread of a tilt after an alignment."""
     given: float = 0.1
     """rad. The spread of the tilt of a given start pose."""
+    settled_tilt: float = 5 * DEGREE
+    """rad. An alignment ends when its corrections have stayed under this."""
+    settled_seconds: float = 0.3
+    """For this long."""
     least_force: float = 3.0
     """m/s². With less, the body is falling, and the reading has no direction."""
     fast_rate: float = 200 * DEGREE
@@ -141,6 +145,8 @@ class AlignmentSettings:
     """How long the attitude is in doubt after such a turn."""
     memory: float = 0.3
     """s, of the force that is compared with gravity."""
+    long_memory: float = 2.0
+    """s. A second such mean, which sees gravity through violent motion too."""
     size_tolerance: float = 0.6
     """m/s². A force that is further from gravity's size is not gravity alone."""
     doubtful_tilt: float = 5 * DEGREE
@@ -173,8 +179,8 @@ class RestSettings:
     """s."""
     rate_change: float = 0.7 * DEGREE
     """rad/s, between an interval's mean and the running mean."""
-    largest_bias: float = 10 * DEGREE
-    """rad/s, over the three axes together."""
+    largest_bias: float = 7 * DEGREE
+    """rad/s, on each axis."""
     gravity_change: float = 0.012
     """Of the running mean's size."""
     field_change: float = 0.02
@@ -187,6 +193,8 @@ class RestSettings:
     """The turn is taken to go on for this many times as long as the change took."""
     largest_shift: float = 2 * DEGREE
     """rad/s. The bias may have jumped by up to this, if gravity or the field denies a turn."""
+    shift_seconds: float = 4.0
+    """For about which such a jump has been turning the attitude, by the time that it is noticed."""
     overdue: float = 3.0
     """For that, the turn should have moved it by this many times the change allowed above."""
     leverage: float = 0.3

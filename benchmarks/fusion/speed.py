@@ -1,0 +1,103 @@
+"""The speed of `--fuse 9d` beside VQF's, on an hour of simulated samples at 200 Hz.
+
+python -m benchmarks.fusion.speed [--repeats 3]
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections import deque
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.fusion.scenarios import consumer_imu
+from benchmarks.fusion.scoring import print_table, with_imuq, with_vqf
+from imuq.integrators.fusion import Fusion, smooth
+from imuq.report import Report
+from imuq.settings.tracking import TrackSettings
+from imuq.simulation import HANDHELD, simulate
+
+HEADER = "time (s),gx (rad/s),gy (rad/s),gz (rad/s),ax (m/s2),ay (m/s2),az (m/s2),mx,my,mz"
+LIVE_SECONDS = 20
+COMMANDS = {
+    "pandas + vqf": "benchmarks.fusion.script LOG TRACK",
+    "`--fuse 9d`": "imuq integrate LOG -o TRACK --fuse 9d",
+    "`--fuse 9d --smooth`": "imuq integrate LOG -o TRACK --fuse 9d --smooth",
+}
+
+
+def seconds(function, *arguments, clock=time.perf_counter):
+    began = clock()
+    function(*arguments)
+    return clock() - began
+
+
+def whole_commands(samples, repeats):
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {"LOG": Path(folder, "log.csv"), "TRACK": Path(folder, "track.csv")}
+        table = np.column_stack([samples.t, samples.gyro, samples.accel, samples.mag])
+        np.savetxt(paths["LOG"], table, "%.6f", ",", header=HEADER, comments="")
+
+        def run(command):
+            words = [paths.get(word, word) for word in command.split()]
+            subprocess.run([sys.executable, "-m", *words], check=True, capture_output=True)
+
+        rounds = [[seconds(run, command) for command in COMMANDS.values()] for _ in range(repeats)]
+    medians = np.median(rounds, axis=0)
+    print_table(
+        ["Whole command", "time", "of the script's"],
+        [
+            [name, f"{median:.1f} s", f"{median / medians[0]:.2f}"]
+            for name, median in zip(COMMANDS, medians, strict=True)
+        ],
+    )
+
+
+def arrays(samples):
+    rates = {
+        name: f"{len(samples) / seconds(estimator, samples):,.0f}"
+        for name, estimator in (("imuq", with_imuq), ("vqf (compiled)", with_vqf))
+    }
+    print_table(["In memory", "samples a second"], rates.items())
+
+
+def live():
+    samples, _ = simulate(HANDHELD, LIVE_SECONDS, consumer_imu(0, rate=1000))
+    rows = []
+    for size in 1, 5, 10:
+        tracks = Fusion(TrackSettings(fuse="9d"), Report()).run(list(samples.split(size)))
+        share = seconds(list, tracks, clock=time.process_time) / LIVE_SECONDS
+        rows.append([str(size), f"{100 * share:.1f} %"])
+    print_table(["Samples in a block, at 1,000 a second", "of a core, for the filter alone"], rows)
+
+
+def smoother_memory(samples):
+    def peak(part):
+        blocks = list(part.split())
+        tracemalloc.start()
+        deque(smooth(blocks, TrackSettings(fuse="9d", smooth=True), Report()), maxlen=0)
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return most
+
+    growth = peak(samples) - peak(samples.take(slice(len(samples) // 2)))
+    print(f"\nThe smoother's peak memory grows by {2 * growth / 1e6:.0f} MB an hour.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--repeats", type=int, default=3)
+    repeats = parser.parse_args().repeats
+    samples, _ = simulate(HANDHELD, 3600, consumer_imu(0))
+    whole_commands(samples, repeats)
+    arrays(samples)
+    live()
+    smoother_memory(samples)
+
+
+if __name__ == "__main__":
+    main()
