@@ -18,6 +18,7 @@ from imuq.samples import Samples
 ANCHOR_SPACING_S = 0.5
 LONGEST_BURST = 256
 """More short steps than this in a row are a higher sample rate."""
+STUCK_S = 1.0
 MOST_HELD = 1 << 18
 
 
@@ -92,6 +93,12 @@ class Spread(Stage[Samples, Samples]):
         index = np.arange(count)
         t = np.interp(index, rows, times) + (index - index.clip(rows[0], rows[-1])) * self._step
         self._count_moved(stamps[:count], before)
+        if not self._bin and count > 1 + rows[-1] + max(10, STUCK_S / self._step):
+            self._report.warn(
+                "stuck clock",
+                f"the clock stands still from {block.place(rows[-1] + 1)}",
+                "Those rows were given the usual step. Give --rate to time all rows so.",
+            )
         if before is None:  # A stretch starts at its own first stamp, and after the last one.
             self._shift = max(stamps[0], self._latest + self._step * SHORT) - t[0]
         self._anchor, self._latest = float(stamps[count - 1]), float(t[-1] + self._shift)

@@ -35,8 +35,8 @@ class Habits:
         steps = steps[(steps >= -10 * median) & (steps <= max(10 * median, 1.5))]
         mean = float(steps.mean())
         short = steps < SHORT * mean
-        # One long run of short steps that are not zero is a higher rate, and no burst.
-        recurring = np.sum(short[:-1] & ~short[1:]) >= 3 or np.sum(steps == 0) >= 4
+        # One long run of short steps among many others is a higher rate or a stuck clock.
+        recurring = np.sum(short[:-1] & ~short[1:]) >= 3 or np.sum(~short) <= 3 <= np.sum(short)
         if short.mean() < BURSTY_SHARE or not recurring or mean <= 0:
             return cls(median, 0.0)
         pauses = np.flatnonzero(~short)

@@ -19,6 +19,7 @@ _CLOCK = re.compile(
     r"(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
     re.ASCII,
 )
+_COMPACT = re.compile(r"(\d{8})[T_](\d\d)(\d\d)(\d\d.*)", re.ASCII)
 _YEAR_FIRST = re.compile(r"\W*(\d{4})\D?(\d\d?)\D?(\d\d?)\D*", re.ASCII)
 _EPOCH = date(1970, 1, 1).toordinal()
 
@@ -45,7 +46,8 @@ def _parse_time(cell: str) -> int:
             seconds += midnight + (zone if clock["sign"] == "-" else -zone)
         fraction = clock["milli"].zfill(3) if clock["milli"] else clock["fraction"]
     else:
-        return NO_INTEGER
+        compact = _COMPACT.fullmatch(cell)
+        return _parse_time("{} {}:{}:{}".format(*compact.groups())) if compact else NO_INTEGER
     nanoseconds = seconds * NANOSECONDS + int((fraction or "")[:9].ljust(9, "0"))
     return nanoseconds if abs(nanoseconds) < 2**63 else NO_INTEGER
 

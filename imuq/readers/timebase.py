@@ -11,8 +11,9 @@ from imuq.blocks import Floats
 from imuq.errors import ImuqError
 from imuq.readers.datetimes import parse_times
 from imuq.readers.meaning.columns import column_number
-from imuq.readers.meaning.loggers import identify, stated_rate, stated_scale
+from imuq.readers.meaning.loggers import identify, stated_scale
 from imuq.readers.meaning.names import CLOCK, NOT_A_CLOCK
+from imuq.readers.meaning.preamble import stated_rate
 from imuq.readers.meaning.units import split_unit
 from imuq.readers.sheet import ABSURD, NO_INTEGER, Heading, Rows
 from imuq.report import Report
@@ -28,6 +29,9 @@ UNIX_YEARS_S = (9e8, 4.2e9)
 LIKELY_RATES_HZ = (4.5, 4500.0)
 """A factor of 1000 wide, so that exactly one of s, ms, µs and ns gives a rate inside."""
 SURE_RATES_HZ = (9.0, 2200.0)
+SURE_RATES_IN_SECONDS_HZ = (3.0, 40_000.0)
+FEW_ROWS = 100
+"""A shorter table whose time rises by 1 was typed in seconds, and not logged at 1 kHz."""
 
 
 @dataclass(frozen=True)
@@ -186,11 +190,13 @@ def _choose_tick(
     for tick in ticks:
         if UNIX_YEARS_S[0] < start * tick < UNIX_YEARS_S[1] and 2e-5 < step * tick < 20:
             return tick, "the size of Unix time"
-    if step < 1 and np.nanmax(np.abs(values - np.rint(values))) > 0:
-        return ticks[0], "the size of its steps"
-    tick = _nearest(ticks, 1 / (math.sqrt(math.prod(LIKELY_RATES_HZ)) * step))
+    if step < 1 or (step == 1 and len(values) < FEW_ROWS):
+        tick, sure = ticks[0], SURE_RATES_IN_SECONDS_HZ
+    else:
+        tick = _nearest(ticks, 1 / (math.sqrt(math.prod(LIKELY_RATES_HZ)) * step))
+        sure = SURE_RATES_HZ
     rate = 1 / (tick * step)
-    if step == 1 or not SURE_RATES_HZ[0] < rate < SURE_RATES_HZ[1]:
+    if step == 1 or not sure[0] < rate < sure[1]:
         report.warn(
             "time unit",
             f"{heading.label(column)} states no unit and rises by {step:.4g} a row, "

@@ -105,3 +105,9 @@ def test_any_clock_rises_whatever_the_block_size(steps, rows):
     assert np.all(np.diff(whole) > 0)
     assert_allclose(pieces, whole, atol=1e-9)
     assert gaps == same_gaps
+
+
+def test_a_clock_that_stops_is_warned_of():
+    t, _, report = repair(np.minimum(T, 6))
+    assert_allclose(t, T)
+    assert "t = 6.000" in report.warnings["stuck clock"].message

@@ -114,6 +114,7 @@ def test_time_and_its_unit(load, name, factor, start):
         ("2024-03-01T10:00:{:02d}.{:03d}Z", 1709287200),
         ("2024-03-01 12:00:{:02d}.{:03d}+02:00", 1709287200),
         ("2024/3/1 10:0:{}:{}", 1709287200),
+        ("20240301T1000{:02d}.{:03d}", 1709287200),
         ("01/03/2024 10:00:{:02d}.{:03d}", 36000),
         ("1 Mar 2024 10:00:{:02d}.{:03d} PM", 79200),
         ('"10:00:{:02d},{:03d}"', 36000),
@@ -145,7 +146,10 @@ def test_rate_overrides_stamps_and_warns_if_they_disagree(load):
     assert "100 Hz" in report.warnings["rate"].message
 
 
-@pytest.mark.parametrize("line", ["// Sample rate: 50.0Hz", "OutputRate:,50Hz", "# fs = 0.05 kHz"])
+@pytest.mark.parametrize(
+    "line",
+    ["// Sample rate: 50.0Hz", "OutputRate:,50Hz", "# fs = 0.05 kHz", "Sample period (ms): 20"],
+)
 def test_rate_in_the_preamble(load, line):
     assert_allclose(np.diff(load(f"{line}\ngx,gy,gz", GYRO)[0].t), 0.02)
 
@@ -270,3 +274,24 @@ def test_an_angle_unit_on_a_gyro_is_read_per_second_with_a_warning(load):
     samples, report = load("t," + triple("gyr_?_deg"), T, GYRO)
     assert_allclose(samples.gyro, GYRO * DEGREE)
     assert "gyro unit" in report.warnings
+
+
+@pytest.mark.parametrize(
+    ("line", "size"),
+    [
+        ("Gyro sensitivity: 131 LSB/dps", DEGREE / 131),
+        ("# gyro_sensitivity (LSB/(°/s)) = 65.5", DEGREE / 65.5),
+        ("gyroscope sensitivity,8.75 mdps/digit", DEGREE * 0.00875),
+        ("# gyro scale: 1.2e-3 rad/s", 0.0012),
+        ("# gyro scale factor: 0.002", 0.002),
+        ("Gyro range set to: +- 500 deg/s", DEGREE * 500 / 32768),
+    ],
+)
+def test_the_size_of_a_count_in_the_preamble(load, line, size):
+    counts = np.rint(GYRO * 900)
+    assert_allclose(load(f"{line}\nt,gx,gy,gz", T, counts)[0].gyro, counts * size)
+
+
+@pytest.mark.parametrize("step", [0.5, 1e-7, 250_000])
+def test_a_doubtful_time_unit_is_warned_of(load, step):
+    assert "time unit" in load("t,gx,gy,gz", T * 100 * step, GYRO / 10)[1].warnings

@@ -44,6 +44,7 @@ SAVINGS = {
     "plain": TEXT,
     "semicolons": TEXT.replace(",", ";"),
     "tabs": TEXT.replace(",", "\t"),
+    "tabs that line names up": TEXT.replace(",", "\t").replace("\t", "\t\t", 2),
     "bars": TEXT.replace(",", "|"),
     "spaces": TEXT.replace(",", " "),
     "aligned": "\n".join(map(aligned, LINES)) + "\n",

@@ -8,7 +8,8 @@ from imuq.blocks import Floats
 from imuq.errors import ImuqError, printable
 from imuq.readers.meaning.columns import Triple, given_triple, named_triples
 from imuq.readers.meaning.gravity import gravity_unit, steady_size
-from imuq.readers.meaning.loggers import identify, stated_rate
+from imuq.readers.meaning.loggers import identify
+from imuq.readers.meaning.preamble import stated_rate
 from imuq.readers.meaning.scales import (
     ASSUMED,
     PER_SECOND_ASSUMED,
@@ -17,11 +18,12 @@ from imuq.readers.meaning.scales import (
     gyro_scale,
     peak_rate,
 )
-from imuq.readers.meaning.units import M_S2, Unit
+from imuq.readers.meaning.units import Unit
 from imuq.readers.meaning.unnamed import guessed_triples, rising_column
 from imuq.readers.sheet import Heading, Rows
 from imuq.readers.timebase import Timebase, choose_timebase, mean_step, named_clocks
 from imuq.report import Report
+from imuq.samples import GRAVITY
 from imuq.settings.reading import ReadSettings
 
 MARKS_COLUMN = "imuq marks"
@@ -105,7 +107,7 @@ def decide(
     scales = {"gyro": gyro_scale(heading, triples["gyro"], settings, t, values, accel)}
     if accel is not None:
         scales["accel"] = accel_scale(heading, triples["accel"], settings, accel)
-    _doubt_gyro(scales["gyro"], values, accel, report)
+    _doubt_gyro(scales["gyro"], any(heading.names), values, accel, report)
     changes = np.abs(np.diff(values[:4000], axis=0))
     meaning = Meaning(
         heading,
@@ -188,10 +190,14 @@ def _choose_rate(
     return settings.rate
 
 
-def _doubt_gyro(scale: Scale, values: Floats, accel: Floats | None, report: Report) -> None:
+def _doubt_gyro(
+    scale: Scale, named: bool, values: Floats, accel: Floats | None, report: Report
+) -> None:
     size = steady_size(values)
     if accel is None:
-        swapped = gravity_unit(size) == M_S2 and abs(size - 9.8) < 0.3 and np.ptp(values, 0).all()
+        # A named gyro may well spin at 1 rad/s, and a perfectly constant one is simulated.
+        near = any(abs(size / g - 1) < 0.03 for g in ([GRAVITY] if named else [GRAVITY, 1.0]))
+        swapped = near and bool(np.ptp(values, 0).all())
     else:
         swapped = gravity_unit(size) is not None and gravity_unit(steady_size(accel)) is None
     if swapped:

@@ -57,13 +57,6 @@ LOGGERS = (
 )
 UNKNOWN = Logger("")
 
-_RATE = re.compile(
-    r"(?:(?:sampl\w*|update|output|data)[ _]?(?:rate|freq\w*)"
-    r"|abtastrate|采样率|^\W*(?:rate|fs|odr))"
-    r"[ _(\[]*(?P<before>k?hz)?[)\]]?[\s:=,;\"]*(?P<value>\d+(?:[.,]\d+)?) ?(?P<after>[a-z]*)",
-    re.IGNORECASE,
-)
-
 
 def identify(heading: Heading) -> Logger:
     """The first logger that fits."""
@@ -85,16 +78,3 @@ def stated_scale(heading: Heading, quantity: str) -> float | None:
                 scale = parse_number(found[1].replace(",", "."))
                 return scale if 0 < abs(scale) < math.inf else None
     return None
-
-
-def stated_rate(heading: Heading) -> float | None:
-    """The sample rate in Hz that the preamble gives, the gyro's if it gives several."""
-    rates: dict[bool, set[float]] = {True: set(), False: set()}
-    for line in heading.preamble:
-        if found := _RATE.search(line[:200]):
-            unit = (found["after"] or found["before"] or "hz").lower()
-            rate = parse_number(found["value"], "," if "," in found["value"] else ".")
-            if unit in ("hz", "khz") and rate > 0:
-                rates["gyr" in line.lower()].add(rate * (1000 if unit == "khz" else 1))
-    chosen = rates[True] or rates[False]
-    return chosen.pop() if len(chosen) == 1 else None

@@ -11,6 +11,7 @@ from imuq.readers.meaning.columns import Triple
 from imuq.readers.meaning.gravity import compare_with_gravity, gravity_unit, steady_size
 from imuq.readers.meaning.loggers import identify, stated_scale
 from imuq.readers.meaning.names import WITHOUT_GRAVITY, sensor_named_in
+from imuq.readers.meaning.preamble import FULL_SCALE_COUNTS, stated_count_size
 from imuq.readers.meaning.units import (
     COUNTS,
     DEG_S,
@@ -27,7 +28,6 @@ from imuq.rotation.algebra import length
 from imuq.samples import GRAVITY
 from imuq.settings.reading import GYRO_UNITS, ReadSettings
 
-FULL_SCALE_COUNTS = 32768
 RANGES_DPS = (125, 250, 500, 1000, 2000, 4000)
 COMMON_LIMIT = 2100 * DEGREE
 """Just above what all but a few gyros can measure, rad/s."""
@@ -73,10 +73,24 @@ def gyro_scale(
     if stated and stated != COUNTS:
         return Scale(stated, evidence, factor)
 
-    values = values * factor
+    counts = factor == 1 and (stated == COUNTS or _are_counts(values))
+    if counts and (size := stated_count_size(heading)):
+        counts, (factor, unit_of_count) = False, size
+        if unit_of_count:
+            return Scale(unit_of_count, "the text above the data", factor)
+    return _by_evidence(heading, t, values * factor, accel, factor, counts)
+
+
+def _by_evidence(
+    heading: Heading,
+    t: Floats | None,
+    values: Floats,
+    accel: Floats | None,
+    factor: float,
+    counts: bool,
+) -> Scale:
     agreement = None if t is None or accel is None else compare_with_gravity(t, values, accel)
     fitted = agreement.scale if agreement else math.nan
-    counts = factor == 1 and (stated == COUNTS or _are_counts(values))
     if not counts:
         for unit in RAD_S, DEG_S:
             if 1 / 3 < fitted / unit.size < 3:

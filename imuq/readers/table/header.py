@@ -13,6 +13,7 @@ MOST_HEADER_ROWS = 4
 MOST_NUMERIC_PREAMBLE_ROWS = 10
 """Numbers this far above a header, such as a calibration matrix, are not data."""
 
+_DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+ \d+:\d")
 _COMMENT = re.compile(r"\s*(#|%|//)+")
 
 
@@ -49,6 +50,7 @@ def find_header(lines: Sequence[str], delimiter: str, rows: Sequence[int], width
     among = range(rows[0], rows[min(MOST_NUMERIC_PREAMBLE_ROWS, len(rows) - 1)])
     for index in (*above, *among):
         for names in _readings(lines[index], delimiter):
+            names = _fitted(names, split(lines[rows[0]], delimiter)[:width])
             fits = len(names) == width or (delimiter != " " and len(names) > width)
             if fits and _are_names(names) and (index in above or _name_axes(names)):
                 return _with_upper_rows(lines, delimiter, names, index)
@@ -72,6 +74,16 @@ def _readings(line: str, delimiter: str) -> Iterator[list[str]]:
         yield re.split(r"(?<=[)\]])\s+", line)
         yield re.split(r"\s+(?![(\[]|[xyzXYZ]\b)", line)
         yield split(line, ",")
+
+
+def _fitted(names: list[str], row: Sequence[str]) -> list[str]:
+    """Drop the extra tabs that line names up, and name a date that a space cut off its time."""
+    filled = [name for name in names if name]
+    if len(_trimmed(names)) > len(filled) == len(row):
+        return filled
+    if len(names) == len(row) - 1 and _DATE_AND_TIME.match(" ".join(row[:2])):
+        return ["date", *names]
+    return names
 
 
 def _are_names(cells: Sequence[str], fewest: int = 3) -> bool:

@@ -1,5 +1,6 @@
 """A stream of delimited text as a Sheet."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
@@ -54,6 +55,8 @@ def _checked(layout: Layout | None, lines: list[str], name: str, report: Report)
     if layout is None or layout.first_row > MAX_PREAMBLE_LINES:
         start = printable(next((line for line in lines if line.strip()), ""), 60)
         where = f" in its first {MAX_PREAMBLE_LINES:,} lines" * (len(lines) > MAX_PREAMBLE_LINES)
+        if all(re.fullmatch(r'"[^"]*[,;\t][^"]*"', line) for line in lines[:3]):
+            raise ImuqError(f"Each line of {name} is one quoted cell. Remove the quotes.")
         raise ImuqError(
             f'{name} has no rows of three or more numbers{where} (it starts "{start}"). '
             "Give a table with one sample to a line."
