@@ -25,7 +25,7 @@ from benchmarks.fusion.scoring import (
     with_imuq,
     with_vqf,
 )
-from imuq.rotation import normalize
+from imuq.rotation import between_worlds, multiply, normalize
 from imuq.samples import GRAVITY
 
 LAGS = np.linspace(0, 1.5, 13)
@@ -42,7 +42,6 @@ def with_imufusion(samples, fuse):
     ahrs.set_settings(
         imufusion.AhrsSettings(
             sample_rate=rate,
-            convention=imufusion.CONVENTION_ENU,
             gain=0.5,
             gyroscope_range=2000,
             acceleration_rejection=10,
@@ -58,7 +57,7 @@ def with_imufusion(samples, fuse):
         else:
             ahrs.update_no_magnetometer(bias.update(gyro), accel)
         q[row] = ahrs.get_quaternion()
-    return q
+    return multiply(between_worlds("nwu", "enu"), q)
 
 
 def lagged(truth, rows, lag):

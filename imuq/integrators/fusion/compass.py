@@ -101,14 +101,14 @@ class Compass:
             return
         self._candidate = blend(self._candidate, residual, share(seconds, FIELD.new_field_memory))
         horizontal = estimate.values.item(EARTH_FIELD.start) / self._strength
-        wait = self._wait(horizontal, in_doubt)
+        wait = self._wait(residual, horizontal, in_doubt)
         self._candidate_seconds = self._candidate_seconds + seconds if wait else 0.0
         # A negative horizontal field fits as well as the true one, with the heading reversed.
         self._adopting = self._candidate_seconds > wait or horizontal < 0
 
-    def _wait(self, horizontal: float, in_doubt: bool) -> float:
-        """The seconds after which the candidate is adopted, or 0 if it is the known field."""
-        north, west, up = self._candidate
+    def _wait(self, residual: Vector, horizontal: float, in_doubt: bool) -> float:
+        """The seconds after which this field is adopted, or 0 if it is the known field."""
+        north, west, up = residual
         bearing = abs(math.atan2(west, horizontal + north))
         alike = math.hypot(math.hypot(horizontal + north, west) - horizontal, up) < FIELD.likeness
         if in_doubt and alike and bearing > FIELD.turned_field_bearing:

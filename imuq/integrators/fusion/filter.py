@@ -83,7 +83,7 @@ class Filter:
 
     def _prepare(self, interval: Interval) -> None:
         self._doubt_seconds -= interval.seconds
-        if interval.rate_square > ALIGNMENT.fast_rate**2:
+        if interval.fast:
             self._doubt_seconds = ALIGNMENT.doubt_seconds
         if self._tilt_error or self.estimate.tilt_variance > ALIGNMENT.limit**2:
             self._alignment = Alignment()
@@ -110,7 +110,8 @@ class Filter:
     def _update(self, prediction: Prediction, interval: Interval) -> None:
         estimate, in_doubt = self.estimate, self._doubt_seconds > 0
         measurements = []
-        if interval.mag_seconds:
+        # Clipping smears an interval's mean field between the right heading and the wrong one.
+        if interval.mag_seconds and not interval.clipped:
             measurements += self.compass.measure(
                 estimate, prediction.sums, interval.mag_seconds, in_doubt
             )

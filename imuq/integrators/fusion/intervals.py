@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from imuq.blocks import Floats, Integers, Mark
 from imuq.integrators.fusion.bilinear import cross
+from imuq.integrators.fusion.scalars import Vector
+from imuq.integrators.fusion.settings import ALIGNMENT
 from imuq.integrators.fusion.strapdown import Steps
 
 SHORTEST_WEIGHT = 1e-6
@@ -48,16 +50,18 @@ class Interval(NamedTuple):
     """Non-zero if it ends with a gap."""
     clipped: float
     """The angle turned while the gyro was at the end of its range, rad."""
+    fast: float
+    """The number of rows that were, or may have been, beyond that range."""
     rate_square: float
     """The mean of |ω|²."""
     angle_noise: float
     """The variance that the gyro's roughness, read as white noise, adds about an axis, rad²."""
     velocity_noise: float
     """Likewise for the accelerometer, (m/s)²."""
-    gyro: list[float]
+    gyro: Vector
     """The mean in the body frame, as are `accel` and `mag`."""
-    accel: list[float]
-    mag: list[float]
+    accel: Vector
+    mag: Vector
 
 
 RECORD = np.dtype(
@@ -132,14 +136,15 @@ class Preintegrator:
             force * moment,
             turned(mag) * mag_share,
         ]
-        rate_squares = _squares(gyro)
+        rate_squares, clipped = _squares(gyro), steps.marked(Mark.CLIPPED)
         terms: dict[str, Floats] = {
             "seconds": dt,
             "rows": np.ones(len(dt)),
             "accel_seconds": w,
             "mag_seconds": mag_w,
             "gap": steps.marked(Mark.GAP).astype(float),
-            "clipped": steps.marked(Mark.CLIPPED) * np.sqrt(rate_squares) * dt,
+            "clipped": clipped * np.sqrt(rate_squares) * dt,
+            "fast": (clipped | (rate_squares > ALIGNMENT.fast_rate**2)).astype(float),
             "rate_square": rate_squares * gyro_share,
             "angle_noise": self._gyro.roughness(gyro, np.arange(len(gyro))) * dt**2,
             "velocity_noise": self._accel.roughness(accel, accel_rows) * w**2,

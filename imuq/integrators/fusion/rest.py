@@ -52,7 +52,7 @@ class RestWatch:
     def _could_be_bias(self, turn: Vector, estimate: Estimate) -> bool:
         """`turn` is the steady rate less the estimated bias."""
         surprise, variances = math.hypot(*turn), estimate.variances[GYRO_BIAS]
-        if surprise < math.hypot(REST.gate * math.sqrt(sum(variances)), REST.gate_margin):
+        if surprise < math.hypot(REST.gate * math.sqrt(variances.sum()), REST.gate_margin):
             return True
         # A rate far nearer to zero than the estimate shows that a turn was taken for the bias.
         stopped = math.hypot(*self._rate) < surprise / 2

@@ -76,4 +76,5 @@ def share(seconds: float, memory: float) -> float:
 
 def blend(mean: Vector, value: Vector, weight: float) -> Vector:
     """A running mean of vectors, one step on."""
-    return [old + weight * (new - old) for old, new in zip(mean, value, strict=True)]
+    (a, b, c), (x, y, z) = mean, value
+    return a + weight * (x - a), b + weight * (y - b), c + weight * (z - c)

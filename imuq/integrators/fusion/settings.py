@@ -9,8 +9,8 @@ from math import pi
 
 DEGREE = pi / 180
 
-INTERVAL_SECONDS = 0.2
-"""Between updates. Every sample is used whatever this is, and half of it is no more accurate."""
+INTERVAL_SECONDS = 0.25
+"""Between updates. Every sample is used whatever this is, so a shorter one gains little."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class GyroSettings:
     """The part of the readings' roughness that counts as noise. Most is real vibration."""
     bias: float = 1.5 * DEGREE
     """rad/s."""
-    bias_walk: float = 0.003 * DEGREE
+    bias_walk: float = 0.005 * DEGREE
     """rad/s/√s."""
     scale: float = 0.003
     """Of the rate."""
