@@ -123,7 +123,9 @@ def named_clocks(heading: Heading, rows: Rows) -> Iterator[int]:
         if NOT_A_CLOCK.search(words) or (unit and unit.quantity != "time"):
             continue
         values = rows.columns[column]
-        dated = values.dtype == object and any(re.search(r"\d:\d\d", str(v)) for v in values[:3])
+        dated = values.dtype == object and any(
+            re.search(r"\d:\d\d|\dT\d{6}", str(v)) for v in values[:3]
+        )
         seconds_too = _partner(heading, column, "s") is not None
         if (CLOCK.search(words) or (unit and words in ("", "x")) or dated) and not seconds_too:
             yield column

@@ -7,7 +7,7 @@ import numpy as np
 from imuq.blocks import Floats
 from imuq.errors import ImuqError
 from imuq.readers.meaning.decide import RATE_TOLERANCE
-from imuq.readers.meaning.loggers import stated_rate
+from imuq.readers.meaning.preamble import stated_rate
 from imuq.readers.meaning.units import split_unit
 from imuq.readers.sheet import Heading, Rows
 from imuq.readers.timebase import LARGE_CLOCK_S, Timebase, choose_timebase, mean_step
