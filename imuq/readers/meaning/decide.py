@@ -214,7 +214,7 @@ def _doubt_gyro(
         )
     if scale.evidence == ASSUMED:
         peak = peak_rate(values) * abs(scale.factor)
-        tell = report.warn if peak > BRISK_RAD_S else report.hint
+        tell = report.warn if peak > BRISK_RAD_S or scale.factor != 1 else report.hint
         tell(
             "gyro unit",
             f"nothing gives the gyro's unit, so rad/s was assumed (its values reach {peak:.3g})",
