@@ -71,6 +71,19 @@ class Block:
         }
         return replace(blocks[0], **joined)
 
+    @classmethod
+    def gather(cls, blocks: Iterable[Self], most: int) -> Self:
+        """`join` in half the memory and time, for a stream of at most so many rows."""
+        arrays: dict[str, Any] = {}
+        end = 0
+        for block in blocks:
+            start, end = end, end + len(block)
+            for name, array in block._arrays().items():
+                if name not in arrays:
+                    arrays[name] = np.zeros((most, *array.shape[1:]), array.dtype)
+                arrays[name][start:end] = array
+        return replace(block, **arrays).take(slice(end))
+
     def _all_marks(self) -> NDArray[np.uint8]:
         return np.zeros(len(self), np.uint8) if self.marks is None else self.marks
 

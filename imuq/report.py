@@ -47,6 +47,13 @@ class Report:
         """Suggest how a sound result could be better. `--strict` lets hints pass."""
         self.hints.setdefault(kind, Finding(kind, message, remedy))
 
+    def adopt(self, draft: "Report") -> None:
+        """Take over all that was said to another report."""
+        self.facts |= draft.facts
+        self.hints = draft.hints | self.hints
+        for found in draft.warnings.values():
+            self.warn(found.kind, found.message, found.remedy, found.count)
+
     def require_clean(self) -> None:
         """Enforce `--strict`."""
         if self.warnings:

@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from itertools import repeat
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -10,10 +12,10 @@ T = TypeVar("T")
 WORKERS = 2
 
 
-def call_ahead(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
+def call_ahead(calls: Iterable[Callable[[], T]], workers: int = WORKERS) -> Iterator[T]:
     """Each call's result in turn. The next few are worked out on other threads meanwhile."""
     pending: deque[Future[T]] = deque()
-    pool = ThreadPoolExecutor(WORKERS)
+    pool = ThreadPoolExecutor(workers)
     try:
         for call in calls:
             pending.append(pool.submit(call))
@@ -23,3 +25,9 @@ def call_ahead(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """The items, none of which may be None, with the next few drawn on another thread."""
+    results = call_ahead(repeat(partial(next, items, None)), workers=1)
+    return iter(partial(next, results), None)

@@ -1,5 +1,6 @@
 """What the API's functions share: options as keywords, and warnings as Python warnings."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,9 +29,11 @@ def refuse_others(options: dict[str, Any]) -> None:
 
 @contextmanager
 def reporting(strict: bool = False) -> Iterator[Report]:
-    """A report whose warnings are issued at the end, in the name of the API's caller."""
+    """A report whose warnings are issued at the end, in the caller's name. The rest is logged."""
     report = Report()
     yield report
+    for text in (*map(": ".join, report.facts.items()), *report.hints.values()):
+        logging.getLogger("imuq").info("%s", text)
     for finding in report.warnings.values():
         warnings.warn(str(finding), ImuqWarning, stacklevel=4)
     if strict:

@@ -4,9 +4,11 @@ import os
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from imuq.api.calls import refuse_others, reporting, take
+from imuq.blocks import LARGE_BLOCK_ROWS
 from imuq.errors import UsageError
 from imuq.pipeline.logs import open_log, read_sheet
 from imuq.pipeline.tracking import track_log
@@ -17,6 +19,7 @@ from imuq.report import Report
 from imuq.samples import Samples
 from imuq.settings.reading import ReadSettings
 from imuq.settings.tracking import TrackSettings
+from imuq.threads import read_ahead
 from imuq.track import Track
 
 if TYPE_CHECKING:
@@ -59,14 +62,19 @@ def integrate(
     refuse_others(options)
     with reporting(reading.strict) as report, _open(data, t, sensors, reading, report) as sheet:
         log = read_sheet(sheet, reading, report)
-        blocks = track_log(log.blocks, tracking, report, log.meaning.gyro_unit, reading.axes)
-        return Track.join(list(blocks))
+        unit = log.meaning.gyro_unit
+        if not sensors:
+            return Track.join(list(track_log(log.blocks, tracking, report, unit, reading.axes)))
+        blocks = track_log(read_ahead(log.blocks), tracking, report, unit, reading.axes)
+        return Track.gather(blocks, most=np.size(data) // 3)
 
 
 def _track(samples: Samples, tracking: TrackSettings, report: Report) -> Track:
     if not samples:
         raise UsageError("There are no samples. Give at least one.")
-    return Track.join(list(track_log(samples.split(), tracking, report, gyro_unit=1.0)))
+    return Track.gather(
+        track_log(samples.split(LARGE_BLOCK_ROWS), tracking, report, 1.0), len(samples)
+    )
 
 
 def _open(

@@ -70,9 +70,7 @@ class GyroIntegrator(Stage[Samples, Track]):
 
 def _unit_quaternions(gibbs: Floats) -> Floats:
     """(3, n) Gibbs vectors g to the (n, 4) quaternions (1, g) / |(1, g)|."""
-    w = 1 / np.sqrt(1 + np.einsum("in,in->n", gibbs, gibbs))
-    steps = np.empty((len(w), 4))
-    steps[:, 0] = w
-    for axis, component in enumerate(gibbs, start=1):
-        np.multiply(component, w, out=steps[:, axis])
-    return steps
+    steps = np.empty((4, gibbs.shape[1]))
+    np.divide(1, np.sqrt(1 + np.einsum("in,in->n", gibbs, gibbs)), out=steps[0])
+    np.multiply(gibbs, steps[0], out=steps[1:])
+    return steps.T

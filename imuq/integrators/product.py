@@ -26,16 +26,16 @@ _LEFT_PRODUCT = multiply(np.eye(4)[:, None], np.eye(4)).reshape(4, 16)
 def running_product(start: Floats, steps: Floats) -> Floats:
     """The (n, 4) products start·d[0], start·d[0]·d[1], … of unit quaternions."""
     count, start = len(steps), start / np.sqrt(start @ start)
-    pairs = np.ascontiguousarray(steps).view(np.complex128)
     if count <= SHORT:
         products = [start.view(np.complex128).tolist()]
-        for step in pairs.tolist():
+        for step in np.ascontiguousarray(steps).view(np.complex128).tolist():
             products.append(_multiply(*products[-1], *step))
         return np.array(products, np.complex128)[1:].view(np.float64)
 
     run = max(7, int(np.sqrt(count) / 8) | 1)  # An odd length keeps the runs apart in the cache.
     whole = count - count % run
-    c, d = pairs[:whole].reshape(-1, run, 2).T.copy()
+    c, d = np.empty((2, run, whole // run), np.complex128)
+    c.real, c.imag, d.real, d.imag = (part.reshape(-1, run).T for part in steps[:whole].T)
     partial = np.empty((run, whole // run, 2), np.complex128)
     partial[0, :, 0], partial[0, :, 1] = a, b = c[0], d[0]
     for k in range(1, run):

@@ -13,7 +13,9 @@ from imuq.samples import Samples
 from imuq.settings.reading import ReadSettings
 
 HEAD_CELLS = 1 << 20
-"""How much of a file the decision rests on: 150,000 rows of seven columns."""
+"""The most that the decision rests on: 150,000 rows of seven columns."""
+SHORT_HEAD_ROWS = 8192
+"""Enough, if they leave no unit to be assumed."""
 LIVE_HEAD_ROWS = 64
 SPARSE_ROWS = 4000
 SPARSE_SHARE = 0.2
@@ -29,7 +31,7 @@ class Interpreter:
         self.meaning: Meaning | None = None
         self._heading, self._settings, self._report, self._live = heading, settings, report, live
         self._head_rows = max(1000, HEAD_CELLS // len(heading.names))
-        self._next_try = LIVE_HEAD_ROWS if live else self._head_rows
+        self._next_try = min(LIVE_HEAD_ROWS if live else SHORT_HEAD_ROWS, self._head_rows)
         self._held: list[Rows] = []
         self._converter: _Converter | None = None
 
@@ -41,28 +43,38 @@ class Interpreter:
         count = sum(map(len, self._held))
         if count < self._next_try:
             return None
-        if count < self._head_rows and not self._is_sure():
-            self._next_try = 2 * count
-            return None
-        return self.flush()
+        # A file is judged on a fixed number of rows, so that block sizes cannot matter.
+        head_rows = count if self._live else self._next_try
+        if head_rows < self._head_rows and (sure := self._decide_if_sure(head_rows)):
+            return self._begin(sure)
+        self._next_try = min(2 * count, self._head_rows) if self._live else self._head_rows
+        return self.flush() if count >= self._head_rows else None
 
     def flush(self) -> Samples | None:
         """Decide now, and return the samples that were held. More rows may follow."""
         if not any(self._held):
             return None
-        rows = Rows.join(self._held)
-        head = rows.take(slice(self._head_rows))
-        self.meaning = decide(self._heading, head, self._settings, self._report, self._live)
-        self._held = []
-        self._converter = _Converter(self.meaning, head, self._report)
-        return self._converter.convert(rows)
+        return self._begin(self._decide(self._head_rows, self._report))
 
-    def _is_sure(self) -> bool:
+    def _decide(self, head_rows: int, report: Report) -> Meaning:
+        head = Rows.join(self._held).take(slice(head_rows))
+        return decide(self._heading, head, self._settings, report, self._live)
+
+    def _decide_if_sure(self, head_rows: int) -> Meaning | None:
         try:
-            meaning = decide(self._heading, Rows.join(self._held), self._settings, Report(), True)
+            meaning = self._decide(head_rows, draft := Report())
         except ImuqError:
-            return False
-        return meaning.sensors["gyro"].scale.evidence != ASSUMED
+            return None
+        needed = ["gyro"] if self._live else meaning.sensors
+        if any(meaning.sensors[name].scale.evidence == ASSUMED for name in needed):
+            return None
+        self._report.adopt(draft)
+        return meaning
+
+    def _begin(self, meaning: Meaning) -> Samples | None:
+        rows, self._held, self.meaning = Rows.join(self._held), [], meaning
+        self._converter = _Converter(meaning, rows, self._report)
+        return self._converter.convert(rows)
 
 
 class _Converter:

@@ -86,6 +86,8 @@ class Rows:
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
         """All the rows of the parts, in the columns that the last one has."""
+        if len(parts) == 1:
+            return parts[0]
         columns = {i: np.concatenate([p.columns[i] for p in parts]) for i in parts[-1].columns}
         lines = [part.lines for part in parts if part.lines is not None]
         skipped = tuple(line for part in parts for line in part.skipped)

@@ -101,8 +101,7 @@ def choose_timebase(
             )
         return None
     _, timebase, doubts = min(candidates, key=lambda candidate: candidate[0])
-    for doubt in doubts.warnings.values():
-        report.warn(doubt.kind, doubt.message, doubt.remedy)
+    report.adopt(doubts)
     return timebase
 
 

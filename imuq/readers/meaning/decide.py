@@ -180,7 +180,7 @@ def _choose_rate(
                 "Give the sample rate with --rate, or the column with --time."
             )
         return rate
-    step = mean_step(stamps)
+    step = mean_step(stamps) if settings.rate else 0.0
     if settings.rate and step and abs(settings.rate * step - 1) > RATE_TOLERANCE:
         report.warn(
             "rate",
