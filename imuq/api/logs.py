@@ -61,12 +61,12 @@ def integrate(
     reading = take(ReadSettings, options)
     refuse_others(options)
     with reporting(reading.strict) as report, _open(data, t, sensors, reading, report) as sheet:
-        log = read_sheet(sheet, reading, report)
+        log = read_sheet(sheet, reading, report, LARGE_BLOCK_ROWS)
         unit = log.meaning.gyro_unit
         if not sensors:
             return Track.join(list(track_log(log.blocks, tracking, report, unit, reading.axes)))
         blocks = track_log(read_ahead(log.blocks), tracking, report, unit, reading.axes)
-        return Track.gather(blocks, most=np.size(data) // 3)
+        return Track.gather(read_ahead(blocks), most=np.size(data) // 3)
 
 
 def _track(samples: Samples, tracking: TrackSettings, report: Report) -> Track:

@@ -8,7 +8,8 @@ from imuq.analysis.comparison import compare_tracks
 from imuq.api.calls import refuse_others, reporting, take
 from imuq.errors import UsageError
 from imuq.pipeline.plot import plot_tracks
-from imuq.pipeline.track_files import load_track, save_track
+from imuq.pipeline.saving import save_track
+from imuq.pipeline.track_files import load_track
 from imuq.settings.checks import one_of
 from imuq.settings.comparison import CompareSettings
 from imuq.settings.output import OutputSettings, kind_for

@@ -54,7 +54,8 @@ def convert(
       imuq convert walk.track.csv --at frames.txt --zero +0 -o frames.csv
       imuq convert walk.track.csv --world ned --axes x,-y,-z
     """
-    from imuq.pipeline.track_files import in_world, open_track, save_track
+    from imuq.pipeline.saving import save_track
+    from imuq.pipeline.track_files import in_world, open_track
 
     if rate_frame != "body" and writing.to != "rates":
         raise UsageError("--rate-frame is the frame of --to rates. Give that too, or drop it.")

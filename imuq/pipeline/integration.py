@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from imuq.errors import ImuqError
-from imuq.pipeline.logs import open_log
-from imuq.pipeline.plot import draw, sketched_track
-from imuq.pipeline.track_files import save_track
+from imuq.pipeline.logs import Log, open_log
+from imuq.pipeline.saving import save_track
 from imuq.pipeline.tracking import track_log
 from imuq.readers.streams import Progress
 from imuq.report import Report
@@ -17,7 +16,6 @@ from imuq.settings.plotting import PlotSettings
 from imuq.settings.reading import ReadSettings
 from imuq.settings.tracking import TrackSettings
 from imuq.track import Track
-from imuq.writers.plots.sketch import Sketch
 from imuq.writers.tracks import describe_attitude
 
 
@@ -63,19 +61,28 @@ def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
 
 
 def _integrate(job: Job, report: Report, progress: Progress | None) -> None:
-    reading, tracking = job.reading, job.tracking
+    with open_log(job.log, job.reading, report, progress) as log:
+        if job.picture:
+            _save_and_draw(job, job.picture, log, report)
+        else:
+            unit, axes = log.meaning.gyro_unit, job.reading.axes
+            _save(job, track_log(log.blocks, job.tracking, report, unit, axes), report)
+
+
+def _save(job: Job, track: Iterable[Track], report: Report) -> None:
+    track = _noting_the_end(track, report)
+    save_track(track, job.target, job.writing, report, job.inputs, job.reading.strict)
+
+
+def _save_and_draw(job: Job, picture: str, log: Log, report: Report) -> None:
+    from imuq.pipeline.plot import draw, sketched_track
+    from imuq.writers.plots.sketch import Sketch
+
     view = PlotSettings(start=job.writing.start, end=job.writing.end)
     sketch = Sketch(Path(job.log).name, view)
-    with open_log(job.log, reading, report, progress) as log:
-        if job.picture:
-            track = sketched_track(log, sketch, reading, tracking, report)
-        else:
-            track = track_log(log.blocks, tracking, report, log.meaning.gyro_unit, reading.axes)
-        track = _noting_the_end(track, report)
-        save_track(track, job.target, job.writing, report, job.inputs, reading.strict)
-    if job.picture:
-        draw([sketch], job.picture, view, tracking.world, job.inputs)
-        report.state("picture", job.picture)
+    _save(job, sketched_track(log, sketch, job.reading, job.tracking, report), report)
+    draw([sketch], picture, view, job.tracking.world, job.inputs)
+    report.state("picture", picture)
 
 
 def _noting_the_end(blocks: Iterable[Track], report: Report) -> Iterator[Track]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
-from imuq.blocks import LARGE_BLOCK_ROWS, Chain, Stage
+from imuq.blocks import BLOCK_ROWS, Chain, Stage
 from imuq.conditioning.axes import Axes
 from imuq.conditioning.bursts import Spread
 from imuq.conditioning.clipping import Clipping
@@ -21,6 +21,8 @@ from imuq.readers.streams import Progress
 from imuq.report import Report
 from imuq.samples import Samples
 from imuq.settings.reading import ReadSettings
+
+MOST_ROWS = 2 * BLOCK_ROWS
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,17 @@ def open_log(
         yield read_sheet(sheet, settings, report)
 
 
-def read_sheet(sheet: Sheet, settings: ReadSettings, report: Report) -> Log:
+def read_sheet(
+    sheet: Sheet, settings: ReadSettings, report: Report, most_rows: int = MOST_ROWS
+) -> Log:
     """An open source as conditioned samples."""
-    log = interpret(sheet, settings, report)
+    log = interpret(sheet, settings, report, most_rows)
     return Log(log.meaning, conditioner(log.meaning, settings, report).run(log.blocks))
 
 
-def interpret(sheet: Sheet, settings: ReadSettings, report: Report) -> Log:
+def interpret(
+    sheet: Sheet, settings: ReadSettings, report: Report, most_rows: int = MOST_ROWS
+) -> Log:
     """An open source as samples in SI units, with the clock and axes as written."""
     interpreter = Interpreter(sheet.heading, settings, report)
 
@@ -54,7 +60,7 @@ def interpret(sheet: Sheet, settings: ReadSettings, report: Report) -> Log:
         yield from map(interpreter.push, sheet.rows)
         yield interpreter.flush()
 
-    blocks = (part for block in converted() if block for part in block.split(LARGE_BLOCK_ROWS))
+    blocks = (part for block in converted() if block for part in block.split(most_rows))
     first = next(blocks, None)
     if first is None or interpreter.meaning is None:
         raise ImuqError(

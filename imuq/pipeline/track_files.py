@@ -1,4 +1,4 @@
-"""Tracks from files and to files."""
+"""Tracks from files."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,14 +8,10 @@ from pathlib import Path
 from imuq.readers.streams import Progress
 from imuq.readers.tracks.reader import Quat, read_track
 from imuq.readers.tracks.sources import open_track_sheet
-from imuq.readers.tracks.times import TimesFile
 from imuq.report import Report
 from imuq.rotation import between_worlds, multiply
-from imuq.settings.output import OutputSettings
 from imuq.settings.reading import ReadSettings
 from imuq.track import Track
-from imuq.writers.files import STANDARD_STREAM, whole_file
-from imuq.writers.tracks import TrackWriter, describe
 
 
 @contextmanager
@@ -35,28 +31,6 @@ def load_track(path: str | Path, reading: ReadSettings, report: Report, quat: Qu
     """A whole orientation file. `quat` names its w, x, y and z columns if its header does not."""
     with open_track(path, reading, report, quat) as blocks:
         return Track.join(list(blocks))
-
-
-def save_track(
-    blocks: Iterable[Track],
-    target: str | Path,
-    writing: OutputSettings,
-    report: Report,
-    inputs: Iterable[str | Path] = (),
-    strict: bool = False,
-) -> None:
-    """Write a stream of blocks, such as `track.split()`, whole or not at all."""
-    if isinstance(writing.at, TimesFile):
-        inputs = *inputs, writing.at.path
-    with whole_file(target, inputs) as stream:
-        writer = TrackWriter(stream, writing, report)
-        writer.write_all(blocks)
-        if strict:
-            report.require_clean()
-    place = "standard output" if str(target) == STANDARD_STREAM else target
-    report.state("track", f"{place} ({writer.rows:,} row{'s' * (writer.rows != 1)})")
-    if writing != OutputSettings():
-        report.state("columns", describe(writing))
 
 
 def in_world(blocks: Iterable[Track], source: str, target: str, report: Report) -> Iterator[Track]:
