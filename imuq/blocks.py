@@ -60,7 +60,7 @@ class Block:
 
     @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
-        """One block from consecutive blocks of a stream. At least one is needed."""
+        """One block from one or more consecutive blocks, with the arrays that they all have."""
         blocks = [block for block in blocks if len(block)] or blocks[:1]
         if len(blocks) == 1:
             return blocks[0]
@@ -68,6 +68,8 @@ class Block:
             blocks = [replace(block, marks=block._all_marks()) for block in blocks]
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(block, name) for block in blocks])
+            if all(getattr(block, name) is not None for block in blocks)
+            else None
             for name in blocks[0]._arrays()
         }
         return replace(blocks[0], **joined)

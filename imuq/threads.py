@@ -9,17 +9,17 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-WORKERS = 2
+AHEAD = 2
 
 
-def call_ahead(calls: Iterable[Callable[[], T]], workers: int = WORKERS) -> Iterator[T]:
-    """Each call's result in turn. The next few are worked out on other threads meanwhile."""
+def call_ahead(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
+    """Each call's result in turn. The next few are worked out on another thread meanwhile."""
     pending: deque[Future[T]] = deque()
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(max_workers=1)
     try:
         for call in calls:
             pending.append(pool.submit(call))
-            if len(pending) > WORKERS:
+            if len(pending) > AHEAD:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -29,5 +29,5 @@ def call_ahead(calls: Iterable[Callable[[], T]], workers: int = WORKERS) -> Iter
 
 def read_ahead(items: Iterator[T]) -> Iterator[T]:
     """The items, none of which may be None, with the next few drawn on another thread."""
-    results = call_ahead(repeat(partial(next, items, None)), workers=1)
+    results = call_ahead(repeat(partial(next, items, None)))
     return iter(partial(next, results), None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from imuq.blocks import Floats, Stage
 from imuq.conditioning.bias_curve import BiasCurve
+from imuq.conditioning.health import CHECKED_ROWS
 from imuq.conditioning.rest import Rest, RestFinder, find_rests
 from imuq.errors import ImuqError
 from imuq.report import Report
@@ -19,8 +20,6 @@ WATCHED_SECONDS = 30.0
 """After this much steady gyro, the hint has all that it needs."""
 GATHERED = 64
 """Blocks of up to so many rows, as from a port, are looked at so many at a time."""
-WATCHED_ROWS = 1 << 17
-"""The hint looks no further than this, so that it costs a long log next to nothing."""
 SUSPECT_BIAS = math.radians(3)
 NOTABLE_DRIFT = math.radians(1)
 NOTABLE_SIGMAS = 4.0
@@ -137,8 +136,8 @@ class BiasWatch(Stage[Samples, Samples]):
         if self._first is None:
             self._first = block.t[0]
         self._duration = block.t[-1] - self._first
-        if self._rows < WATCHED_ROWS and self._finder.judged_seconds < WATCHED_SECONDS:
-            self._waiting.append(block.take(slice(WATCHED_ROWS - self._rows)))
+        if self._rows < CHECKED_ROWS and self._finder.judged_seconds < WATCHED_SECONDS:
+            self._waiting.append(block.take(slice(CHECKED_ROWS - self._rows)))
             self._rows += len(block)
             if len(block) > GATHERED or len(self._waiting) > GATHERED:
                 self._look()

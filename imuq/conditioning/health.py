@@ -15,7 +15,8 @@ from imuq.settings.reading import ReadSettings
 
 LARGE_STEP = math.radians(45)
 """Turning this far between samples, the default rule loses 2° and the motion is undersampled."""
-GRAVITY_ROWS = 1 << 17
+CHECKED_ROWS = 1 << 17
+"""The checks that need other sensors than the gyro look at so many of a log's first rows."""
 SCALE_TOLERANCE = 1.5
 """Accelerations bias the fit by tens of percent; a wrong range or unit is 2 times or more."""
 
@@ -78,7 +79,7 @@ class Steps(Stage[Samples, Samples]):
 class GravityCheck(Stage[Samples, Samples]):
     """Compares the gyro with how gravity moves over the first rows."""
 
-    def __init__(self, settings: ReadSettings, report: Report, rows: int = GRAVITY_ROWS) -> None:
+    def __init__(self, settings: ReadSettings, report: Report, rows: int = CHECKED_ROWS) -> None:
         self.agreement: Agreement | None = None
         self._settings, self._report, self._missing = settings, report, rows
         self._blocks: list[Samples] = []

@@ -66,7 +66,8 @@ def _integrate(job: Job, report: Report, progress: Progress | None) -> None:
             _save_and_draw(job, job.picture, log, report)
         else:
             unit, axes = log.meaning.gyro_unit, job.reading.axes
-            _save(job, track_log(log.blocks, job.tracking, report, unit, axes), report)
+            blocks = log.blocks if job.tracking.fuse or job.tracking.bias else log.gyro_blocks()
+            _save(job, track_log(blocks, job.tracking, report, unit, axes), report)
 
 
 def _save(job: Job, track: Iterable[Track], report: Report) -> None:

@@ -1,8 +1,8 @@
 """From a log to conditioned samples."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from imuq.conditioning.axes import Axes
 from imuq.conditioning.bursts import Spread
 from imuq.conditioning.clipping import Clipping
 from imuq.conditioning.clock import Habits, Unwrap
-from imuq.conditioning.health import GravityCheck, Steps
+from imuq.conditioning.health import CHECKED_ROWS, GravityCheck, Steps
 from imuq.errors import ImuqError
 from imuq.readers.interpreter import Interpreter
 from imuq.readers.meaning.decide import Meaning
@@ -31,6 +31,16 @@ class Log:
 
     meaning: Meaning
     blocks: Iterator[Samples]
+    narrow: Callable[[], None]
+    """Stop reading the accelerometer and the magnetometer."""
+
+    def gyro_blocks(self) -> Iterator[Samples]:
+        """The blocks, with the other sensors only for as long as the checks look at them."""
+        rows = 0
+        for block in self.blocks:
+            yield block
+            if rows < CHECKED_ROWS <= (rows := rows + len(block)):
+                self.narrow()
 
 
 @contextmanager
@@ -47,7 +57,7 @@ def read_sheet(
 ) -> Log:
     """An open source as conditioned samples."""
     log = interpret(sheet, settings, report, most_rows)
-    return Log(log.meaning, conditioner(log.meaning, settings, report).run(log.blocks))
+    return replace(log, blocks=conditioner(log.meaning, settings, report).run(log.blocks))
 
 
 def interpret(
@@ -60,6 +70,9 @@ def interpret(
         yield from map(interpreter.push, sheet.rows)
         yield interpreter.flush()
 
+    def narrow() -> None:
+        sheet.wanted = interpreter.narrow()
+
     blocks = (part for block in converted() if block for part in block.split(most_rows))
     first = next(blocks, None)
     if first is None or interpreter.meaning is None:
@@ -68,7 +81,7 @@ def interpret(
             "--time, --gyro and --gyro-unit fit them."
         )
     sheet.wanted = interpreter.meaning.columns
-    return Log(interpreter.meaning, chain([first], blocks))
+    return Log(interpreter.meaning, chain([first], blocks), narrow)
 
 
 def conditioner(

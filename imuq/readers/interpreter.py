@@ -1,5 +1,7 @@
 """Rows to samples: decide what the columns mean, then convert them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from imuq.blocks import Floats, Mask
@@ -56,6 +58,13 @@ class Interpreter:
             return None
         return self._begin(self._decide(self._head_rows, self._report))
 
+    def narrow(self) -> set[int]:
+        """Leave all sensors but the gyro out of later samples. Give the columns still needed."""
+        assert self._converter
+        meaning = self._converter.meaning
+        self._converter.meaning = replace(meaning, sensors={"gyro": meaning.sensors["gyro"]})
+        return self._converter.meaning.columns
+
     def _decide(self, head_rows: int, report: Report) -> Meaning:
         head = Rows.join(self._held).take(slice(head_rows))
         return decide(self._heading, head, self._settings, report, self._live)
@@ -81,7 +90,7 @@ class _Converter:
     """Applies a meaning to rows."""
 
     def __init__(self, meaning: Meaning, head: Rows, report: Report) -> None:
-        self._meaning = meaning
+        self.meaning = meaning
         head = head.take(slice(SPARSE_ROWS))
         self._sparse = {
             name
@@ -95,7 +104,7 @@ class _Converter:
         self._waiting = {name: np.full(3, np.nan) for name in meaning.sensors if name != "gyro"}
 
     def convert(self, rows: Rows) -> Samples | None:
-        meaning = self._meaning
+        meaning = self.meaning
         sensors = {
             name: rows.readings(sensor.triple.columns) for name, sensor in meaning.sensors.items()
         }
@@ -124,16 +133,16 @@ class _Converter:
             return None
         own: Mask = np.isnan(sensors["gyro"]).sum(axis=1) < 3
         target = np.append(np.flatnonzero(own), len(own))
-        for name, waiting in self._waiting.items():
+        for name in sensors.keys() - {"gyro"}:
             source = np.flatnonzero(~np.isnan(sensors[name]).any(axis=1))
             moved = np.full((len(own) + 1, 3), np.nan)
-            moved[target[0]] = waiting
+            moved[target[0]] = self._waiting[name]
             moved[target[np.searchsorted(target, source)]] = sensors[name][source]
             sensors[name], self._waiting[name] = moved[:-1], moved[-1]
         return own
 
     def _times(self, rows: Rows, own: Mask | None) -> Floats:
-        timebase, rate = self._meaning.timebase, self._meaning.rate
+        timebase, rate = self.meaning.timebase, self.meaning.rate
         if timebase and not rate:
             return timebase.seconds(rows)
         # A bad row still took its turn, so it is counted.

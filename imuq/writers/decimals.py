@@ -18,11 +18,12 @@ from imuq.blocks import Floats, Integers
 
 GROUP = 10_000
 LARGEST = 1e15
+FEW_WHOLES = 200
 FEW_ROWS = 100
 """Fewer rows are quicker to print one by one."""
 
 Piece = bytes | NDArray[Any]
-"""The same text for every row, or for each row the text that one unsigned integer holds."""
+"""The same text for every row, or an array whose items' bytes are each row's text."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,7 @@ def format_rows(columns: Sequence[Cells], ending: bytes = b"\n") -> bytes:
     text = bytearray(template) * count
     for offset, piece in varying:
         np.ndarray(count, piece.dtype, text, offset, (len(template),))[:] = piece
-    codes = np.frombuffer(text, np.uint8)
-    return codes[codes != 0].tobytes()
+    return bytes(text.translate(None, b"\0"))
 
 
 def _escaped(text: bytes) -> str:
@@ -74,31 +74,49 @@ def _pieces(cells: Cells) -> Iterator[Piece]:
         yield np.array([cells.prefix + f"{v:z.{decimals}f}".encode() for v in _exact(cells)])
         return
 
-    size = values if cells.origin or low >= 0 else np.abs(values)
-    if max(-low, high) * scale < LARGEST:
-        units = np.rint(size * scale).astype(np.int64)
-        whole = units // scale
-        fraction = units - whole * scale
-    else:  # One float64 product would round away the last digits.
-        floor = np.floor(size)
-        fraction = np.rint((size - floor) * scale).astype(np.int64)
-        carry = fraction == scale
-        whole, fraction = floor.astype(np.int64) + carry, np.where(carry, 0, fraction)
-
     yield cells.prefix
+    largest = max(-low, high)
+    if largest < FEW_WHOLES - 1 and 0 < decimals <= 12 and not cells.origin:
+        yield from _small_number(values, decimals, largest)
+        return
+    size = values if cells.origin or low >= 0 else np.abs(values)
+    floor = np.floor(size)  # One float64 product of the whole value might round away digits.
+    fraction = np.rint((size - floor) * scale).astype(np.int64)
+    whole = floor.astype(np.int64)
+    if fraction.max() == scale:
+        whole += fraction == scale
+        fraction %= scale
     if low < 0:
         yield ((values < 0) & (whole + fraction > 0)).view(np.uint8) * np.uint8(ord("-"))
-    yield from _whole_digits(whole + cells.origin, len(str(int(max(-low, high) + 0.5))))
+    yield from _whole_digits(whole + cells.origin, len(str(int(largest + 0.5))))
     if decimals:
         yield b"."
         yield from _padded_digits(fraction, decimals)
 
 
+def _small_number(values: Floats, decimals: int, largest: float) -> Iterator[Piece]:
+    """Quaternions and angles: one look-up gives the sign, the whole part and the point."""
+    scaled = np.rint(values * 10**decimals)
+    units = np.abs(scaled).astype(np.int64)
+    lead = int(decimals % 4 == 1)  # A lone decimal goes with them.
+    rest = 10 ** (decimals - lead)
+    head = units // rest
+    table = _head_table(10 if largest < 9 else FEW_WHOLES, lead)
+    yield table.take(2 * head + (scaled < 0))
+    if decimals > lead:
+        yield from _padded_digits(units - head * rest, decimals - lead)
+
+
+@cache
+def _head_table(wholes: int, decimals: int) -> NDArray[Any]:
+    """`0.0`, `-0.0`, `0.1`, `-0.1` and so on."""
+    numbers = np.arange(wholes * 10**decimals) / 10**decimals
+    return np.array([f"{sign}{x:#.{decimals}f}" for x in numbers for sign in ("", "-")], "S")
+
+
 def _whole_digits(number: Integers, digits: int, last: bool = True) -> Iterator[Piece]:
     """Up to `digits` digits with no leading zeros. Only the `last` group shows a lone 0."""
-    if digits == 1 and last:
-        yield number.astype(np.uint8) + np.uint8(ord("0"))
-    elif digits <= 4:
+    if digits <= 4:
         yield _unpadded_table(last).take(number)
     else:
         upper = number // GROUP

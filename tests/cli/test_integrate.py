@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from imuq.pipeline import logs
 from imuq.readers import streams
 from imuq.rotation import angle_between, from_euler
 from tests.tables import HEADER, lines, save, scalar_loop, wobble
@@ -123,8 +124,8 @@ def test_several_logs_with_one_bad_and_two_alike(imuq):
     for folder, count in ("a", 50), ("b", 60):
         Path(folder).mkdir()
         save(f"{folder}/log.csv", LOG[: count + 1])
-    logs = "a/log.csv", save("bad.csv", ""), "b/log.csv"
-    assert "bad.csv is empty" in imuq("integrate", *logs, "--output-dir", "out", status=1).stderr
+    paths = "a/log.csv", save("bad.csv", ""), "b/log.csv"
+    assert "bad.csv is empty" in imuq("integrate", *paths, "--output-dir", "out", status=1).stderr
     rows = {path.name: len(track(path)) for path in Path("out").iterdir()}
     assert rows == {"a-log.track.csv": 50, "b-log.track.csv": 60}
 
@@ -140,3 +141,15 @@ def test_plot_draws_beside_the_track(imuq):
 def test_bad_usage(imuq, options):
     imuq("integrate", save("log.csv", LOG), *options.split(), status=2)
     assert not Path("log.track.csv").exists()
+
+
+def test_other_sensors_are_dropped_after_the_checks(imuq, monkeypatch):
+    monkeypatch.setattr(streams, "CHUNK_BYTES", 1 << 19)
+    monkeypatch.setattr(logs, "CHECKED_ROWS", 1000)
+    t, gyro = wobble(50_000)
+    t[1::50] = t[:-1:50]  # Some rows are then held back from block to block.
+    accel = np.tile([0, 0, 9.8], (len(t), 1)) * (t < 450)[:, None]
+    save("log.csv", lines(t, gyro, accel, header=HEADER + ",ax,ay,az"))
+    assert "all zero" not in imuq("integrate", "log.csv").stderr
+    assert "all zero" in imuq("integrate", "log.csv", "--bias", "0,0,0", "-o", "all.csv").stderr
+    assert_allclose(track(), track("all.csv"), atol=1e-6)

@@ -12,7 +12,7 @@ from imuq.readers.table.header import DELIMITERS, find_header, is_comment, split
 
 FEWEST_NUMBERS = 3
 """A line with fewer numbers than one sensor gives is not taken for the first row."""
-SAMPLE_CELLS = 4000
+SAMPLE_CELLS = 2000
 """About how many cells are examined."""
 _TOO_LONG_FOR_FLOAT = re.compile(r"\d{16,19}")
 _UNIX_SECONDS = re.compile(r"\d{9,10}\.\d{7,9}")

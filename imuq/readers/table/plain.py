@@ -86,11 +86,14 @@ def _numbers(
         number = number * np.uint64(10**WORD) + word
     if whole:
         return number.view(np.int64), plain & (place == 0) & ~negative
+    if place.min() == place.max():  # A fixed number of decimals.
+        place = place[0]
     # The mark counted as a digit 0, which made what precedes it ten times too large.
     scale = _MARK_AND_DECIMALS.take(place)
     number = number - number // scale * (scale - scale // np.uint64(10))
     values = number.view(np.int64) / _DIVISOR.take(place)
-    return np.negative(values, out=values, where=negative), plain
+    values *= 1 - 2 * negative.view(np.int8)
+    return values, plain
 
 
 @cache
