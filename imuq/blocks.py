@@ -12,7 +12,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-BLOCK_ROWS = 1 << 14
+BLOCK_ROWS = 1 << 15
 """Enough rows to hide numpy's cost per call, few enough to stay in the processor's cache."""
 LARGE_BLOCK_ROWS = 1 << 17
 """For rows that are in memory already. Threads then seldom wait for the interpreter."""

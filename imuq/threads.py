@@ -1,4 +1,4 @@
-"""Streams that use a second core. numpy and pandas release the interpreter while they work."""
+"""Streams that use a second core. numpy releases the interpreter while it works."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

@@ -22,8 +22,6 @@ from imuq.report import Report
 from imuq.samples import Samples
 from imuq.settings.reading import ReadSettings
 
-MOST_ROWS = 2 * BLOCK_ROWS
-
 
 @dataclass(frozen=True)
 class Log:
@@ -53,7 +51,7 @@ def open_log(
 
 
 def read_sheet(
-    sheet: Sheet, settings: ReadSettings, report: Report, most_rows: int = MOST_ROWS
+    sheet: Sheet, settings: ReadSettings, report: Report, most_rows: int = BLOCK_ROWS
 ) -> Log:
     """An open source as conditioned samples."""
     log = interpret(sheet, settings, report, most_rows)
@@ -61,7 +59,7 @@ def read_sheet(
 
 
 def interpret(
-    sheet: Sheet, settings: ReadSettings, report: Report, most_rows: int = MOST_ROWS
+    sheet: Sheet, settings: ReadSettings, report: Report, most_rows: int = BLOCK_ROWS
 ) -> Log:
     """An open source as samples in SI units, with the clock and axes as written."""
     interpreter = Interpreter(sheet.heading, settings, report)

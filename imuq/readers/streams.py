@@ -15,7 +15,7 @@ from typing import IO, Any
 from imuq.errors import ImuqError, printable
 from imuq.readers.meaning.names import sensor_named_in
 
-CHUNK_BYTES = 3 << 20
+CHUNK_BYTES = 1 << 21
 _DAMAGE = (EOFError, zlib.error, zipfile.BadZipFile, NotImplementedError, RuntimeError, ValueError)
 _WIDE_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -55,7 +55,8 @@ def format_rows(columns: Sequence[Cells], ending: bytes = b"\n") -> bytes:
     text = bytearray(template) * count
     for offset, piece in varying:
         np.ndarray(count, piece.dtype, text, offset, (len(template),))[:] = piece
-    return bytes(text.translate(None, b"\0"))
+    codes = np.frombuffer(text, np.uint8)
+    return codes[codes != 0].tobytes()
 
 
 def _escaped(text: bytes) -> str:

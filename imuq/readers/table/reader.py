@@ -1,8 +1,7 @@
 """A stream of delimited text as a Sheet."""
 
 import re
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
@@ -15,7 +14,6 @@ from imuq.readers.table.cells import is_cut_short, parse_lines
 from imuq.readers.table.layout import Layout, find_layout
 from imuq.readers.table.text import choose_encoding, is_binary, whole_lines
 from imuq.report import Report
-from imuq.threads import call_ahead
 
 MAX_COLUMNS = 2000
 MAX_PREAMBLE_LINES = 2000
@@ -47,7 +45,7 @@ def open_table(stream: Stream, report: Report) -> Sheet:
     sheet = Sheet(
         Heading(name, layout.describe(), layout.names, layout.preamble, has_header=True), iter(())
     )
-    sheet.rows = call_ahead(_parsers(sheet, layout, chain([body], chunks), report))
+    sheet.rows = _rows(sheet, layout, chain([body], chunks), report)
     return sheet
 
 
@@ -79,9 +77,7 @@ def _checked(layout: Layout | None, lines: list[str], name: str, report: Report)
     return layout
 
 
-def _parsers(
-    sheet: Sheet, layout: Layout, chunks: Iterator[bytes], report: Report
-) -> Iterator[Callable[[], Rows]]:
+def _rows(sheet: Sheet, layout: Layout, chunks: Iterator[bytes], report: Report) -> Iterator[Rows]:
     number, previous, bulk = layout.first_row + 1, b"", False
     for chunk in chunks:
         end = chunk.rfind(b"\n") + 1
@@ -89,11 +85,9 @@ def _parsers(
         if text := chunk[:end]:
             count = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
             if bulk := bulk or len(text) >= SMALL_BYTES:
-                yield partial(parse_chunk, layout, text, number, wanted)
+                yield parse_chunk(layout, text, number, wanted)
             else:
-                yield partial(
-                    parse_lines, layout, _lines(text), range(number, number + count), wanted
-                )
+                yield parse_lines(layout, _lines(text), range(number, number + count), wanted)
             number, previous = number + count, text
         if last := chunk[end:].decode(errors="replace"):
             if is_cut_short(layout, last, _lines(previous)[-SAMPLE_LINES:]):
@@ -103,7 +97,7 @@ def _parsers(
                     "The logger probably lost power or was not closed.",
                 )
             else:
-                yield partial(parse_lines, layout, [last], [number], sheet.wanted or wanted)
+                yield parse_lines(layout, [last], [number], wanted)
 
 
 def _lines(text: bytes) -> list[str]:
