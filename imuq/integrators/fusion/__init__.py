@@ -10,6 +10,7 @@ In the order of the data:
     motion, rest, compass    judge how far each of those three can be trusted just now
     alignment      takes the tilt straight from gravity, at the start and when it is lost
     filter         one prediction and one update for each interval
+    opening        the rows of the first seconds, before the filter has seen enough
     smoother       the backward pass
     tracker        turns the estimates back into one attitude for each row
 """

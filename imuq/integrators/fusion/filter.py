@@ -52,7 +52,7 @@ class Filter:
         self._rest_watch = RestWatch()
         self._alignment = None if given else Alignment()
         self._needs_yaw = not given
-        self._resting = self._knows_step = False
+        self.resting = self._knows_step = False
         self._doubt_seconds = self._tilt_error = 0.0
         self._forget_motion()
 
@@ -66,9 +66,9 @@ class Filter:
         prediction = predict(self.estimate, interval)
         prior = prediction.estimate
         if interval.seconds:
-            self._resting = self._rest_watch.is_resting(prior, interval)
+            self.resting = self._rest_watch.is_resting(prior, interval)
             if interval.accel_seconds and not self._alignment:
-                self._course.travel.observe(prediction, interval, self._resting)
+                self._course.travel.observe(prediction, interval, self.resting)
         prior.variances[:] += self._noise(interval)
         self._tilt_error = 0.0
 
@@ -119,10 +119,10 @@ class Filter:
             measurements.append(self._course.measure(estimate, interval.accel_seconds))
             quick, slow = self._watches
             self._tilt_error = max(
-                quick.error(prediction.impulse, interval, in_doubt, self._resting),
+                quick.error(prediction.impulse, interval, in_doubt, self.resting),
                 slow.error(prediction.impulse, interval, in_doubt=False, resting=False),
             )
-        if self._resting:
+        if self.resting:
             measurements.append(at_rest(estimate, interval, self._rest_watch.wavering))
         self.estimate = update(estimate, measurements)
 

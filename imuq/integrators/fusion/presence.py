@@ -75,7 +75,7 @@ class Presence:
             for sensor in self._silent:
                 self._report.warn(
                     f"silent {sensor}",
-                    f"The {sensor} has no reading in the first {PRESENCE.patience:g} s, "
+                    f"the {sensor} has no reading in the first {PRESENCE.patience:g} s, "
                     "so nothing corrects the drift there",
                     _REMEDIES[sensor],
                 )

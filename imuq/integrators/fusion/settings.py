@@ -133,6 +133,10 @@ class AlignmentSettings:
     """rad. The spread of a tilt after an alignment."""
     given: float = 0.1
     """rad. The spread of the tilt of a given start pose."""
+    opening_seconds: float = 5.0
+    """For this long, rows follow the mean of the readings so far."""
+    opening_fade: float = 3.5
+    """s. Over the last part of that, they pass to the filter's estimate."""
     settled_tilt: float = 5 * DEGREE
     """rad. An alignment ends when its corrections have stayed under this."""
     settled_seconds: float = 0.3

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from imuq.integrators.fusion.bilinear import multiply
 from imuq.integrators.fusion.filter import Filter
 from imuq.integrators.fusion.intervals import Preintegrator, Records, unpack
 from imuq.integrators.fusion.model import GYRO_BIAS, GYRO_ERRORS, HEADING, Estimate
+from imuq.integrators.fusion.opening import Opening
 from imuq.integrators.fusion.presence import Presence
 from imuq.integrators.fusion.scalars import Quaternion, product
 from imuq.integrators.fusion.strapdown import Steps, Strapdown
@@ -36,7 +38,7 @@ class Setup:
         # Without north, yaw 0 is the x axis of any world, and only the vertical can differ.
         world = "nwu" if settings.world == "enu" and not self.with_mag else settings.world
         to_world = between_worlds("nwu", world)
-        self._to_world, self._from_world = _quaternion(to_world), _quaternion(conjugate(to_world))
+        self.to_world, self.from_world = _quaternion(to_world), _quaternion(conjugate(to_world))
 
         sensors = "gravity and magnetic north" if self.with_mag else "gravity"
         smoothed = ", smoothed" if settings.smooth else ""
@@ -51,7 +53,7 @@ class Setup:
     def new_filter(self) -> Filter:
         """A filter that has seen nothing."""
         start = _quaternion(IDENTITY if self.start is None else self.start)
-        return Filter(product(self._from_world, start), self.start is not None, self.with_mag)
+        return Filter(product(self.from_world, start), self.start is not None, self.with_mag)
 
     def conclude(self, kalman: Filter) -> None:
         """Report what the filter has found by the end of the stream."""
@@ -60,7 +62,7 @@ class Setup:
         if kalman.compass.mostly_disturbed:
             self._report.warn(
                 "magnetic field",
-                "The magnetic field is disturbed for most of the time, so the heading may be wrong",
+                "the magnetic field is disturbed for most of the time, so the heading may be wrong",
                 "Calibrate the magnetometer, check that its axes are the gyro's, or use --fuse 6d.",
             )
 
@@ -71,7 +73,7 @@ class Setup:
     def _node(self, estimate: Estimate) -> tuple[object, ...]:
         variances = estimate.tilt_variance, estimate.covariance.item(HEADING, HEADING)
         sigma = [min(math.sqrt(max(variance, 0.0)), math.pi) for variance in variances]
-        q = product(self._to_world, estimate.attitude)
+        q = product(self.to_world, estimate.attitude)
         return q, estimate.values[GYRO_ERRORS], 0.0, sigma
 
 
@@ -120,17 +122,25 @@ class Fusion(Stage[Samples, Track]):
         self._presence = Presence(self._setup.with_mag, report)
         self._filter = self._setup.new_filter()
         self._rows = Rows(settings.uncertainty)
+        self._opening = Opening(self._setup.with_mag)
 
     def push(self, block: Samples) -> Track:
         self._presence.check_columns(block)
         steps = self._strapdown.push(block)
-        estimates = self._estimates(self._preintegrator.push(steps))
-        return self._rows.track(steps, self._setup.nodes(estimates))
+        resting = [self._filter.resting]
+        estimates = self._estimates(self._preintegrator.push(steps), resting)
+        track = self._rows.track(steps, self._setup.nodes(estimates))
+        if self._setup.start is not None or self._opening.over:
+            return track
+        q = multiply(np.array([self._setup.from_world]), track.q)
+        q = self._opening.correct(steps, q, np.array(resting)[steps.closes.cumsum()])
+        return replace(track, q=multiply(np.array([self._setup.to_world]), q))
 
-    def _estimates(self, records: Records) -> Iterable[Estimate]:
+    def _estimates(self, records: Records, resting: list[bool]) -> Iterable[Estimate]:
         for interval in unpack(records):
             self._presence.observe(interval)
             self._filter.step(interval)
+            resting.append(self._filter.resting)
             yield self._filter.estimate
 
     def flush(self) -> None:

@@ -32,6 +32,7 @@ SPAN_STYLES: dict[str, dict[str, Any]] = {
         "linewidth": 1.2,
     },
 }
+SMALLEST_SIGMA = 0.01
 LARGE_CLOCK = 1e4
 """Seconds. A clock that starts later than this makes tick labels hard to read."""
 
@@ -100,7 +101,12 @@ class Timeline:
         if (place := axes.get_subplotspec()) and not place.is_last_row():
             axes.set_xlabel("")
         low, high = axes.get_ylim()
-        if panel in ("sigma", "error"):
+        if panel == "sigma":  # It starts a hundred times as large as it goes on.
+            axes.set_yscale("log")
+            axes.set_ylim(bottom=max(axes.get_ylim()[0], SMALLEST_SIGMA))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
+        elif panel == "error":
             axes.set_ylim(0, high)
         elif panel == "euler" and high - low > 120:
             if steps := [step for step in (30, 45, 90, 180, 360) if high - low < 7 * step]:

@@ -40,7 +40,7 @@ def test_a_perfect_sensor_gives_the_exact_attitude():
     assert errors(with_imuq(samples).q, truth.q)[2].max() < 0.05
 
 
-@pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "hand, from mid-motion"])
+@pytest.mark.parametrize("name", SCENARIOS)
 def test_no_worse_than_vqf_outside_a_room(name):
     samples, scored, truth = SCENARIOS[name].simulate(seed=0)
     ours, theirs = with_imuq(samples, "6d").q[scored], with_vqf(samples, "6d")[scored]
