@@ -129,6 +129,8 @@ def main():
     for rate, seconds in (100, short), (1000, short), (5000, 4 * short):
         results[rate] = measure([*imuq, "-o", "-"], options.protocol, rate, seconds)
         show("imuq live -o -", rate, results[rate])
+    fused = measure([*imuq, "-o", "-", "--fuse", "9d"], options.protocol, 1000, short)
+    show("imuq live -o - --fuse 9d", 1000, fused)
     show("imuq live, to a file", 1000, measure(imuq, options.protocol, 1000, short))
     peer = measure(["-c", PEER], "lines", 1000, short)
     show("readline script", 1000, peer)

@@ -126,6 +126,8 @@ def arrays(_, repeats):
     log, _ = simulate(HANDHELD, (MILLION - 1) / SENSOR.rate, SENSOR)
     t, gyro, accel, mag = map(np.ascontiguousarray, (log.t, log.gyro, log.accel, log.mag))
 
+    checked = imuq.Samples(t, gyro=gyro)
+
     def accumulate():
         steps = quaternion.from_rotation_vector(gyro * np.diff(t, prepend=t[0])[:, None])
         return np.multiply.accumulate(steps)
@@ -138,6 +140,7 @@ def arrays(_, repeats):
     heading("Million samples a second, in memory", "Peer", "imuq", "imuq over the peer")
     for title, turns, *calls in (
         ("`integrate(gyro, t)`; numpy-quaternion", 4, accumulate, lambda: imuq.integrate(gyro, t)),
+        ("`integrate(samples)`, checked before", 4, accumulate, lambda: imuq.integrate(checked)),
         (
             '`fuse="9d"`; vqf',
             1,

@@ -15,14 +15,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.fusion.scenarios import consumer_imu
-from benchmarks.fusion.scoring import print_table, with_imuq, with_vqf
-from imuq.integrators.fusion import Fusion, smooth
+from benchmarks.fusion.scoring import print_table
+from imuq.integrators.fusion import smooth
 from imuq.report import Report
 from imuq.settings.tracking import TrackSettings
 from imuq.simulation import HANDHELD, simulate
 
 HEADER = "time (s),gx (rad/s),gy (rad/s),gz (rad/s),ax (m/s2),ay (m/s2),az (m/s2),mx,my,mz"
-LIVE_SECONDS = 20
 COMMANDS = {
     "pandas + vqf": "benchmarks.fusion.script LOG TRACK",
     "`--fuse 9d`": "imuq integrate LOG -o TRACK --fuse 9d",
@@ -30,10 +29,10 @@ COMMANDS = {
 }
 
 
-def seconds(function, *arguments, clock=time.perf_counter):
-    began = clock()
+def seconds(function, *arguments):
+    began = time.perf_counter()
     function(*arguments)
-    return clock() - began
+    return time.perf_counter() - began
 
 
 def whole_commands(samples, repeats):
@@ -57,24 +56,6 @@ def whole_commands(samples, repeats):
     )
 
 
-def arrays(samples):
-    rates = {
-        name: f"{len(samples) / seconds(estimator, samples):,.0f}"
-        for name, estimator in (("imuq", with_imuq), ("vqf (compiled)", with_vqf))
-    }
-    print_table(["In memory", "samples a second"], rates.items())
-
-
-def live():
-    samples, _ = simulate(HANDHELD, LIVE_SECONDS, consumer_imu(0, rate=1000))
-    rows = []
-    for size in 1, 5, 10:
-        tracks = Fusion(TrackSettings(fuse="9d"), Report()).run(list(samples.split(size)))
-        share = seconds(list, tracks, clock=time.process_time) / LIVE_SECONDS
-        rows.append([str(size), f"{100 * share:.1f} %"])
-    print_table(["Samples in a block, at 1,000 a second", "of a core, for the filter alone"], rows)
-
-
 def smoother_memory(samples):
     def peak(part):
         blocks = list(part.split())
@@ -94,8 +75,6 @@ def main():
     repeats = parser.parse_args().repeats
     samples, _ = simulate(HANDHELD, 3600, consumer_imu(0))
     whole_commands(samples, repeats)
-    arrays(samples)
-    live()
     smoother_memory(samples)
 
 

@@ -1,19 +1,17 @@
 """Reading and integrating whole logs."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from imuq.api.calls import refuse_others, reporting, take
-from imuq.blocks import LARGE_BLOCK_ROWS
+from imuq.blocks import LARGE_BLOCK_ROWS, Floats
 from imuq.errors import UsageError
 from imuq.pipeline.logs import open_log, read_sheet
 from imuq.pipeline.tracking import track_log
-from imuq.readers.arrays import array_sheet, frame_sheet
-from imuq.readers.sheet import Sheet
+from imuq.readers.arrays import array_sheet, as_readings, frame_sheet
 from imuq.readers.sources import open_sheet
 from imuq.report import Report
 from imuq.samples import Samples
@@ -49,39 +47,50 @@ def integrate(
     `bias="auto"` or `fuse="6d"`.
     """
     tracking = take(TrackSettings, options)
-    is_path, is_frame = isinstance(data, str | os.PathLike), hasattr(data, "iloc")
-    if t is not None and (is_path or is_frame or isinstance(data, Samples)):
+    is_table = isinstance(data, str | os.PathLike | Samples) or hasattr(data, "iloc")
+    if is_table and t is not None:
         raise UsageError("t goes with an array of rates. Name a table's time column with time=.")
-    if isinstance(data, Samples):
-        refuse_others(options)
-        with reporting() as report:
-            return _track(data, tracking, report)
-
-    sensors = {} if is_path or is_frame else {s: options.pop(s, None) for s in ("accel", "mag")}
-    reading = take(ReadSettings, options)
+    others = {} if is_table else {name: options.pop(name, None) for name in ("accel", "mag")}
+    reading = ReadSettings() if isinstance(data, Samples) else take(ReadSettings, options)
     refuse_others(options)
-    with reporting(reading.strict) as report, _open(data, t, sensors, reading, report) as sheet:
-        log = read_sheet(sheet, reading, report, LARGE_BLOCK_ROWS)
-        unit = log.meaning.gyro_unit
-        if not sensors:
-            return Track.join(list(track_log(log.blocks, tracking, report, unit, reading.axes)))
-        blocks = track_log(read_ahead(log.blocks), tracking, report, unit, reading.axes)
-        return Track.gather(read_ahead(blocks), most=np.size(data) // 3)
+    with reporting(reading.strict) as report:
+        if isinstance(data, Samples):
+            return _from_samples(data, tracking, report)
+        if is_table:
+            return _from_table(data, reading, tracking, report)
+        return _from_arrays(as_readings("gyro", data), t, others, reading, tracking, report)
 
 
-def _track(samples: Samples, tracking: TrackSettings, report: Report) -> Track:
+def _from_samples(samples: Samples, tracking: TrackSettings, report: Report) -> Track:
     if not samples:
         raise UsageError("There are no samples. Give at least one.")
-    return Track.gather(
-        track_log(samples.split(LARGE_BLOCK_ROWS), tracking, report, 1.0), len(samples)
-    )
+    blocks = track_log(samples.split(LARGE_BLOCK_ROWS), tracking, report, gyro_unit=1.0)
+    return Track.gather(read_ahead(blocks), len(samples))
 
 
-def _open(
-    data: Any, t: ArrayLike | None, sensors: dict[str, Any], reading: ReadSettings, report: Report
-) -> AbstractContextManager[Sheet]:
-    if sensors:
-        return nullcontext(array_sheet(t, {"gyro": data, **sensors}))
-    if isinstance(data, str | os.PathLike):
-        return open_sheet(os.fspath(data), reading, report)
-    return nullcontext(frame_sheet(data))
+def _from_table(
+    table: Any, reading: ReadSettings, tracking: TrackSettings, report: Report
+) -> Track:
+    with (
+        open_sheet(os.fspath(table), reading, report)
+        if isinstance(table, str | os.PathLike)
+        else nullcontext(frame_sheet(table))
+    ) as sheet:
+        log = read_sheet(sheet, reading, report)
+        blocks = track_log(log.blocks, tracking, report, log.meaning.gyro_unit, reading.axes)
+        return Track.join(list(blocks))
+
+
+def _from_arrays(
+    gyro: Floats,
+    t: ArrayLike | None,
+    others: dict[str, Any],
+    reading: ReadSettings,
+    tracking: TrackSettings,
+    report: Report,
+) -> Track:
+    """Checking, integrating and gathering each have a thread."""
+    log = read_sheet(array_sheet(t, {"gyro": gyro, **others}), reading, report, LARGE_BLOCK_ROWS)
+    unit = log.meaning.gyro_unit
+    blocks = track_log(read_ahead(log.blocks), tracking, report, unit, reading.axes)
+    return Track.gather(read_ahead(blocks), len(gyro))

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _SI = {"gyro": " (rad/s)", "accel": "", "mag": ""}
 
 
-def as_readings(name: str, values: ArrayLike, count: int | None = None) -> Floats:
+def as_readings(name: str, values: Any, count: int | None = None) -> Floats:
     """A sensor's readings as an (n, 3) array, which must have `count` rows if that is given."""
     try:
         array = np.atleast_2d(np.asarray(values, np.float64))

@@ -29,8 +29,7 @@ class Opening:
         # After a gap the strapdown frame is another; at rest the filter knows the bias too.
         dt = np.where(steps.marked(Mark.GAP) | resting, ALIGNMENT.opening_seconds, steps.dt)
         seconds = _carried_sum(self._seconds, dt)
-        present = steps.accel.any(axis=1)
-        readings = _carried_sum(self._readings, present)
+        readings = _carried_sum(self._readings, np.sign(length(steps.accel)[:, 0]))
         force = _carried_sum(self._force, rotate(steps.q, steps.accel))
         field = _carried_sum(self._field, rotate(steps.q, steps.mag))
         self._seconds, self._readings = seconds[-1:], readings[-1:]
