@@ -14,8 +14,6 @@ Mask = NDArray[np.bool_]
 
 BLOCK_ROWS = 1 << 15
 """Enough rows to hide numpy's cost per call, few enough to stay in the processor's cache."""
-LARGE_BLOCK_ROWS = 1 << 17
-"""For rows that are in memory already. Threads then seldom wait for the interpreter."""
 
 # glibc hands freed memory back to the system, and faults it in again for the next block, until it
 # has seen one large allocation freed. This untouched one saves a third of the time of a long log.

@@ -3,8 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
-from itertools import repeat
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -25,9 +23,3 @@ def call_ahead(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
             yield pending.popleft().result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def read_ahead(items: Iterator[T]) -> Iterator[T]:
-    """The items, none of which may be None, with the next few drawn on another thread."""
-    results = call_ahead(repeat(partial(next, items, None)))
-    return iter(partial(next, results), None)

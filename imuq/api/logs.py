@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from imuq.api.calls import refuse_others, reporting, take
-from imuq.blocks import LARGE_BLOCK_ROWS, Floats
+from imuq.blocks import Floats
 from imuq.errors import UsageError
 from imuq.pipeline.logs import open_log, read_sheet
 from imuq.pipeline.tracking import track_log
@@ -17,7 +17,6 @@ from imuq.report import Report
 from imuq.samples import Samples
 from imuq.settings.reading import ReadSettings
 from imuq.settings.tracking import TrackSettings
-from imuq.threads import read_ahead
 from imuq.track import Track
 
 if TYPE_CHECKING:
@@ -64,8 +63,8 @@ def integrate(
 def _from_samples(samples: Samples, tracking: TrackSettings, report: Report) -> Track:
     if not samples:
         raise UsageError("There are no samples. Give at least one.")
-    blocks = track_log(samples.split(LARGE_BLOCK_ROWS), tracking, report, gyro_unit=1.0)
-    return Track.gather(read_ahead(blocks), len(samples))
+    blocks = track_log(samples.split(), tracking, report, gyro_unit=1.0)
+    return Track.gather(blocks, len(samples))
 
 
 def _from_table(
@@ -89,8 +88,6 @@ def _from_arrays(
     tracking: TrackSettings,
     report: Report,
 ) -> Track:
-    """Checking, integrating and gathering each have a thread."""
-    log = read_sheet(array_sheet(t, {"gyro": gyro, **others}), reading, report, LARGE_BLOCK_ROWS)
-    unit = log.meaning.gyro_unit
-    blocks = track_log(read_ahead(log.blocks), tracking, report, unit, reading.axes)
-    return Track.gather(read_ahead(blocks), len(gyro))
+    log = read_sheet(array_sheet(t, {"gyro": gyro, **others}), reading, report)
+    blocks = track_log(log.blocks, tracking, report, log.meaning.gyro_unit, reading.axes)
+    return Track.gather(blocks, len(gyro))

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from imuq.blocks import Floats, Mark, Mask, Stage
+from imuq.blocks import Floats, Integers, Mark, Mask, Stage
 from imuq.report import Report
 from imuq.samples import Samples
 
@@ -36,7 +36,8 @@ class Clipping(Stage[Samples, Samples]):
 
     def push(self, block: Samples) -> Samples:
         known = self._recent.shape[1]
-        rates = np.concatenate([self._recent, np.abs(block.gyro.T)], axis=1)
+        rates = np.concatenate([self._recent, block.gyro.T], axis=1)
+        np.abs(rates, out=rates)
         self._recent = rates[:, -(MEMORY + APPROACH + 1) :]
         highest = rates[:, known:].max(axis=1)
         starts = []
@@ -63,23 +64,27 @@ class Clipping(Stage[Samples, Samples]):
 
     def _flat_tops(self, rates: Floats, known: int, peak: float, was_open: bool) -> Mask:
         """Which of the rates after the `known` ones are clipped."""
-        flat = np.abs(np.diff(rates, prepend=-1.0)) <= FLAT * rates
-        high = rates[known:] >= NEAR_THE_PEAK * np.maximum.accumulate(rates[known:].clip(peak))
         clipped = np.zeros(len(rates) - known, bool)
-        rows = known + np.flatnonzero(flat[known:] & high)
-        if not len(rows):
+        rows = np.flatnonzero(rates[1:] >= NEAR_THE_PEAK * peak) + 1
+        high = rates[rows] >= NEAR_THE_PEAK * np.maximum.accumulate(rates[rows])
+        rows = rows[high & _is_flat(rates, rows)]
+        opens_top = np.diff(rows, prepend=-2) > 1
+        start = np.maximum.accumulate(np.where(opens_top, rows - 1, 0))[rows >= known]
+        if not len(rows := rows[rows >= known]):
             return clipped
-        start = np.maximum.accumulate(np.where(flat, 0, np.arange(len(rates))))[rows]
         count, level = rows - start + 1, rates[rows]
         approach = (start[:, None] - np.arange(APPROACH + 1)).clip(0)
         slope = (rates[start] - rates[approach[:, -1]]) / APPROACH
         # A step from one constant rate to another, or a held sample, is no approach.
-        moving = (start >= APPROACH) & ~flat[approach[:, 1:-1]].any(axis=1)
+        moving = (start >= APPROACH) & ~_is_flat(rates, approach[:, :-1]).any(axis=1)
         common = (np.abs(level[:, None] / COMMON_RANGES - 1) < 0.025).any(axis=1)
         overshoot = np.maximum(LEAST_OVERSHOOT * level, 15 * self._resolution)
         found = moving & (count >= 4 - common) & (count <= MEMORY) & (slope * count > overshoot)
         found[0] |= was_open and rows[0] == known
         # Once recognised, a top stays so for as long as it lasts.
-        top = np.cumsum(np.diff(rows, prepend=-2) > 1)
-        clipped[rows - known] = np.maximum.accumulate(np.where(found, top, 0)) == top
+        clipped[rows - known] = np.maximum.accumulate(np.where(found, start, -1)) == start
         return clipped
+
+
+def _is_flat(rates: Floats, rows: Integers) -> Mask:
+    return np.abs(rates[rows] - rates[rows - 1]) <= FLAT * rates[rows]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
-from imuq.blocks import BLOCK_ROWS, Chain, Stage
+from imuq.blocks import Chain, Stage
 from imuq.conditioning.axes import Axes
 from imuq.conditioning.bursts import Spread
 from imuq.conditioning.clipping import Clipping
@@ -50,17 +50,13 @@ def open_log(
         yield read_sheet(sheet, settings, report)
 
 
-def read_sheet(
-    sheet: Sheet, settings: ReadSettings, report: Report, most_rows: int = BLOCK_ROWS
-) -> Log:
+def read_sheet(sheet: Sheet, settings: ReadSettings, report: Report) -> Log:
     """An open source as conditioned samples."""
-    log = interpret(sheet, settings, report, most_rows)
+    log = interpret(sheet, settings, report)
     return replace(log, blocks=conditioner(log.meaning, settings, report).run(log.blocks))
 
 
-def interpret(
-    sheet: Sheet, settings: ReadSettings, report: Report, most_rows: int = BLOCK_ROWS
-) -> Log:
+def interpret(sheet: Sheet, settings: ReadSettings, report: Report) -> Log:
     """An open source as samples in SI units, with the clock and axes as written."""
     interpreter = Interpreter(sheet.heading, settings, report)
 
@@ -71,7 +67,7 @@ def interpret(
     def narrow() -> None:
         sheet.wanted = interpreter.narrow()
 
-    blocks = (part for block in converted() if block for part in block.split(most_rows))
+    blocks = (part for block in converted() if block for part in block.split())
     first = next(blocks, None)
     if first is None or interpreter.meaning is None:
         raise ImuqError(

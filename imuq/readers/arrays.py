@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from imuq.blocks import LARGE_BLOCK_ROWS, Floats
+from imuq.blocks import BLOCK_ROWS, Floats
 from imuq.errors import UsageError
 from imuq.readers.sheet import Heading, Rows, Sheet
 
@@ -76,4 +76,4 @@ def _sheet(source: str, kind: str, columns: list[tuple[str, NDArray[Any]]]) -> S
     if not len(rows):
         raise UsageError(f"There are no samples in {source}. Give at least one.")
     names = tuple(name for name, _ in columns)
-    return Sheet(Heading(source, kind, names, has_header=True), rows.split(LARGE_BLOCK_ROWS))
+    return Sheet(Heading(source, kind, names, has_header=True), rows.split(BLOCK_ROWS))

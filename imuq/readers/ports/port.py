@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, Self
 from imuq.errors import ImuqError
 
 POLL_SECONDS = 0.002
-BATCH_SECONDS = 0.013
+BATCH_SECONDS = 0.015
 """Bytes are handed on at most this often: each handing costs the same, however few they are."""
 RETRY_SECONDS = 0.2
 BATCH_BYTES = 1 << 16
