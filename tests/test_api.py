@@ -63,6 +63,7 @@ def test_findings_are_warnings_at_the_callers_line():
         (lambda: imuq.integrate(GYRO.T, T), ValueError),
         (lambda: imuq.integrate(GYRO, T[1:]), ValueError),
         (lambda: imuq.integrate(GYRO[:0], rate=1), ValueError),
+        (lambda: imuq.integrate(imuq.Samples(T, gyro=GYRO * np.nan)), ValueError),
         (lambda: imuq.integrate(GYRO * 500, T), imuq.ImuqError),
         (lambda: imuq.integrate(GYRO, T, method="verlet"), ValueError),
         (lambda: imuq.integrate(GYRO, T, metod="exp"), TypeError),

@@ -1,6 +1,7 @@
 """Imports run one way, and no command loads more than it needs."""
 
 import ast
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -59,3 +60,11 @@ def test_a_plain_log_needs_only_numpy_and_nothing_of_posix(tmp_path, rows):
     commands = "integrate log.csv", "inspect log.csv", "convert log.track.csv --to tum"
     run_without("pandas matplotlib scipy termios tty pty fcntl resource", *commands, cwd=tmp_path)
     assert (tmp_path / "log.tum").exists()
+
+
+def test_help_survives_a_narrow_encoding():
+    command = [sys.executable, "-m", "imuq", "simulate", "--help"]
+    done = subprocess.run(
+        command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
+    )
+    assert rb"\u221aHz" in done.stdout

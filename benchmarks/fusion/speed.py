@@ -8,17 +8,12 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
-from collections import deque
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.fusion.scenarios import consumer_imu
 from benchmarks.fusion.scoring import print_table
-from imuq.integrators.fusion import smooth
-from imuq.report import Report
-from imuq.settings.tracking import TrackSettings
 from imuq.simulation import HANDHELD, simulate
 
 HEADER = "time (s),gx (rad/s),gy (rad/s),gz (rad/s),ax (m/s2),ay (m/s2),az (m/s2),mx,my,mz"
@@ -56,26 +51,12 @@ def whole_commands(samples, repeats):
     )
 
 
-def smoother_memory(samples):
-    def peak(part):
-        blocks = list(part.split())
-        tracemalloc.start()
-        deque(smooth(blocks, TrackSettings(fuse="9d", smooth=True), Report()), maxlen=0)
-        _, most = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        return most
-
-    growth = peak(samples) - peak(samples.take(slice(len(samples) // 2)))
-    print(f"\nThe smoother's peak memory grows by {2 * growth / 1e6:.0f} MB an hour.")
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
     samples, _ = simulate(HANDHELD, 3600, consumer_imu(0))
     whole_commands(samples, repeats)
-    smoother_memory(samples)
 
 
 if __name__ == "__main__":

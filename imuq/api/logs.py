@@ -1,5 +1,6 @@
 """Reading and integrating whole logs."""
 
+import math
 import os
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
@@ -63,6 +64,8 @@ def integrate(
 def _from_samples(samples: Samples, tracking: TrackSettings, report: Report) -> Track:
     if not samples:
         raise UsageError("There are no samples. Give at least one.")
+    if not math.isfinite(samples.t.sum() + samples.gyro.sum()):
+        raise UsageError("The samples have times or rates that are not finite. Pass the arrays.")
     blocks = track_log(samples.split(), tracking, report, gyro_unit=1.0)
     return Track.gather(blocks, len(samples))
 

@@ -1,6 +1,7 @@
 """The `imuq` command: finds the subcommand and turns failures into messages."""
 
 import importlib
+import io
 import os
 import sys
 from typing import Any
@@ -16,6 +17,11 @@ COMMANDS = ("integrate", "live", "plot", "inspect", "calibrate", "compare", "con
 
 class Commands(click.Group):
     """Each name in COMMANDS is a module of this package that defines a command of that name."""
+
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A Windows pipe has no √ and no Chinese.
+            sys.stdout.reconfigure(errors="backslashreplace")
+        return super().main(*args, **kwargs)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)

@@ -1,6 +1,7 @@
 """From logs to track files."""
 
 import os
+import signal
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,8 +57,16 @@ def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
     """Run the jobs on every core. Outcomes come in the jobs' order."""
     from concurrent.futures import ProcessPoolExecutor
 
-    with ProcessPoolExecutor(min(len(jobs), os.cpu_count() or 1, 32)) as pool:
+    pool = ProcessPoolExecutor(min(len(jobs), os.cpu_count() or 1, 32), initializer=_ignore_ctrl_c)
+    try:
         yield from pool.map(run_job, jobs)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _ignore_ctrl_c() -> None:
+    """A worker finishes the track that it has begun, and the parent starts no more."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _integrate(job: Job, report: Report, progress: Progress | None) -> None:

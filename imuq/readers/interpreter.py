@@ -44,7 +44,8 @@ class Interpreter:
         self._held.append(rows)
         count = sum(map(len, self._held))
         if count < self._next_try:
-            return None
+            mostly_text = sum(len(held.skipped) for held in self._held) > self._head_rows
+            return self.flush() if mostly_text else None
         # A file is judged on a fixed number of rows, so that block sizes cannot matter.
         head_rows = count if self._live else self._next_try
         if head_rows < self._head_rows and (sure := self._decide_if_sure(head_rows)):
