@@ -75,6 +75,6 @@ def _library_call(known: BinaryFormat, path: Path) -> Iterator[None]:
     except Exception as error:
         cause = printable(str(error) or type(error).__name__, 120).rstrip(".")
         raise ImuqError(
-            f"Cannot read {path} as a {known.name}: {cause}. If it is damaged or was not closed, "
+            f"Cannot read {path} ({known.name}): {cause}. If it is damaged or was not closed, "
             "repair it with its own tools, or export the IMU's messages as CSV."
         ) from error

@@ -34,7 +34,8 @@ class Picture:
             chart.plot([], [], label=name, **style)[0]
             for (name, _), style in zip(ANGLES, XYZ, strict=True)
         ]
-        chart.set(xlim=(-SPAN_SECONDS, 0), ylim=(-185, 185), yticks=range(-180, 181, 45))
+        # A line that touched the edge would leave marks there, which blitting never wipes.
+        chart.set(xlim=(-SPAN_SECONDS, 0.1), ylim=(-185, 185), yticks=range(-180, 181, 45))
         chart.set(xlabel="time before now (s)", ylabel="angle (°)")
         chart.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0.2)
         scene.set_title("z zeroes, q quits")
