@@ -64,6 +64,7 @@ _SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "legend.handlelength": 2.4,
     "lines.linewidth": 1.2,
+    "agg.path.chunksize": 1000,  # Drawn whole, a dense line takes 100 MB.
     "pdf.fonttype": 42,  # TrueType, since publishers refuse Type 3 fonts.
     "savefig.dpi": 150,
     "xtick.color": GREY,
