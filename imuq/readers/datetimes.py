@@ -19,21 +19,47 @@ _CLOCK = re.compile(
     r"(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
     re.ASCII,
 )
-_COMPACT = re.compile(r"(\d{8})[T_](\d\d)(\d\d)(\d\d.*)", re.ASCII)
-_YEAR_FIRST = re.compile(r"\W*(\d{4})\D?(\d\d?)\D?(\d\d?)\D*", re.ASCII)
+_COMPACT_TIME = re.compile(r"(\d{8})[T_](\d\d)(\d\d)(\d\d.*)", re.ASCII)
+_COMPACT_DATE = re.compile(r"(\d{4})(\d\d)(\d\d)", re.ASCII)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DATE_FIELD = re.compile("|".join([r"\d+", *_MONTHS]), re.ASCII)
+_ORDERS = ("ymd", "dmy", "mdy")
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
-def parse_times(cells: Iterable[object]) -> Integers:
+def parse_times(cells: Iterable[object], order: str | None) -> Integers:
     """Nanoseconds since 1970 (UTC unless a zone is given), or NO_INTEGER.
 
-    Only a date that starts with its year is used: 01/02/2024 is two different days, so such a
-    stamp counts from its midnight, as a time of day does.
+    With no `order` for its date, a stamp counts from its midnight, as a time of day does.
     """
-    return np.array([_parse_time(str(cell).strip()[:64]) for cell in cells], np.int64)
+    return np.array([_parse_time(_stamp(cell), order) for cell in cells], np.int64)
 
 
-def _parse_time(cell: str) -> int:
+def first_date(cells: Iterable[object]) -> str | None:
+    """The date of the first stamp that has one, as written."""
+    for cell in cells:
+        clock = _CLOCK.fullmatch(_stamp(cell))
+        if clock and clock["hour"] and _DATE_FIELD.search(clock["date"] or ""):
+            return clock["date"].strip(" ,T_")
+    return None
+
+
+def date_order(text: str) -> str | None:
+    """`ymd`, `dmy` or `mdy`, if only one fits the date. With dots, the day comes first by custom.
+
+    One order serves a whole log, so that 01/04/2024 is the day after 31/03/2024.
+    """
+    orders = [order for order in _ORDERS if _midnight(text, order) is not None]
+    return orders[0] if len(orders) == 1 or (orders and "." in text) else None
+
+
+def _stamp(cell: object) -> str:
+    text = str(cell).strip()[:64]
+    compact = _COMPACT_TIME.fullmatch(text)
+    return "{} {}:{}:{}".format(*compact.groups()) if compact else text
+
+
+def _parse_time(cell: str, order: str | None) -> int:
     if number := _SECONDS.fullmatch(cell):
         seconds, fraction = int(number[1]), number[2]
     elif (clock := _CLOCK.fullmatch(cell)) and (clock["hour"] or not clock["date"]):
@@ -41,22 +67,24 @@ def _parse_time(cell: str) -> int:
         if clock["half"]:
             hour = hour % 12 + 12 * (clock["half"].lower() == "pm")
         seconds = hour * 3600 + int(clock["minute"]) * 60 + int(clock["second"])
-        if midnight := _midnight(clock["date"]):
+        if order and (midnight := _midnight(clock["date"] or "", order)) is not None:
             zone = int(clock["zone_hour"] or 0) * 3600 + int(clock["zone_minute"] or 0) * 60
             seconds += midnight + (zone if clock["sign"] == "-" else -zone)
         fraction = clock["milli"].zfill(3) if clock["milli"] else clock["fraction"]
     else:
-        compact = _COMPACT.fullmatch(cell)
-        return _parse_time("{} {}:{}:{}".format(*compact.groups())) if compact else NO_INTEGER
+        return NO_INTEGER
     nanoseconds = seconds * NANOSECONDS + int((fraction or "")[:9].ljust(9, "0"))
     return nanoseconds if abs(nanoseconds) < 2**63 else NO_INTEGER
 
 
 @lru_cache(maxsize=16)
-def _midnight(text: str | None) -> int:
-    if found := _YEAR_FIRST.fullmatch(text or ""):
-        try:
-            return (date(*map(int, found.groups())).toordinal() - _EPOCH) * 86400
-        except ValueError:
-            pass
-    return 0
+def _midnight(text: str, order: str) -> int | None:
+    """The Unix time at which a date begins, or None if it is no date in this order."""
+    written = _DATE_FIELD.findall(_COMPACT_DATE.sub(r"\1-\2-\3", text.lower()))
+    try:
+        fields = dict(zip(order, written, strict=True))
+        month = _MONTHS.index(fields["m"]) + 1 if fields["m"] in _MONTHS else int(fields["m"])
+        day = date(int(fields["y"]), month, int(fields["d"]))
+    except (ValueError, OverflowError):
+        return None
+    return (day.toordinal() - _EPOCH) * 86400 if len(fields["y"]) == 4 else None

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from imuq.blocks import Floats
-from imuq.errors import ImuqError
-from imuq.readers.datetimes import parse_times
+from imuq.errors import ImuqError, printable
+from imuq.readers.datetimes import date_order, first_date, parse_times
 from imuq.readers.meaning.columns import column_number
 from imuq.readers.meaning.loggers import identify, stated_scale
 from imuq.readers.meaning.names import CLOCK, NOT_A_CLOCK
@@ -46,6 +46,8 @@ class Timebase:
     nanosecond_column: int | None = None
     """For ROS stamps, whose whole seconds and nanoseconds stand apart."""
     text: bool = False
+    date_order: str | None = None
+    """Of year, month and day, in stamps whose dates count."""
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -59,7 +61,8 @@ class Timebase:
 
     def seconds(self, rows: Rows) -> Floats:
         """Seconds after the origin; NaN where a stamp cannot be read."""
-        values = parse_times(rows.columns[self.column]) if self.text else rows.columns[self.column]
+        cells = rows.columns[self.column]
+        values = parse_times(cells, self.date_order) if self.text else cells
         per_second = round(1 / self.tick, 6) if self.tick < 1 else 1 / self.tick
         if values.dtype == np.int64:
             ticks = values - np.int64(self.origin * round(per_second))
@@ -157,7 +160,8 @@ def _with_unit(
     heading: Heading, rows: Rows, column: int, settings: ReadSettings, report: Report
 ) -> Timebase:
     if rows.columns[column].dtype == object:
-        timebase = Timebase(column, 1e-9, "its form", text=True)
+        order = _choose_date_order(heading, column, rows, report)
+        timebase = Timebase(column, 1e-9, "its form", text=True, date_order=order)
     else:
         tick, evidence = _choose_tick(heading, column, rows.numbers(column), settings, report)
         timebase = Timebase(column, tick, evidence, 0, _partner(heading, column, "ns"))
@@ -165,6 +169,19 @@ def _with_unit(
     t = t[np.isfinite(t)]
     start = float(np.median(t[:5])) if len(t) else 0.0
     return replace(timebase, origin=math.floor(start)) if start >= LARGE_CLOCK_S else timebase
+
+
+def _choose_date_order(heading: Heading, column: int, rows: Rows, report: Report) -> str | None:
+    date = first_date(rows.columns[column])
+    order = date_order(date) if date else None
+    if date and not order:
+        report.hint(
+            "date",
+            f'the date "{printable(date)}" in {heading.label(column)} is ambiguous, '
+            "so t counts from that day's midnight",
+            "The attitude is not affected. For Unix time, write dates as YYYY-MM-DD.",
+        )
+    return order
 
 
 def _choose_tick(

@@ -115,16 +115,42 @@ def test_time_and_its_unit(load, name, factor, start):
         ("2024-03-01 12:00:{:02d}.{:03d}+02:00", 1709287200),
         ("2024/3/1 10:0:{}:{}", 1709287200),
         ("20240301T1000{:02d}.{:03d}", 1709287200),
-        ("01/03/2024 10:00:{:02d}.{:03d}", 36000),
-        ("1 Mar 2024 10:00:{:02d}.{:03d} PM", 79200),
+        ("01.03.2024 10:00:{:02d}.{:03d}", 1709287200),
+        ("13/03/2024 10:00:{:02d}.{:03d}", 1709287200 + 12 * 86400),
+        ("3/13/2024 10:00:{:02d}.{:03d}", 1709287200 + 12 * 86400),
+        ("1 Mar 2024 10:00:{:02d}.{:03d} PM", 1709287200 + 12 * 3600),
+        ('"Friday, March 1, 2024 10:00:{:02d}.{:03d}"', 1709287200),
+        ("2024年3月1日 10:00:{:02d}.{:03d}", 1709287200),
         ('"10:00:{:02d},{:03d}"', 36000),
         ("02:{:02d}.{:03d}", 120),
     ],
 )
 def test_times_as_text(tmp_path, form, start):
     rows = [form.format(*divmod(10 * k, 1000)) + ",0.1,0.2,0.3" for k in range(len(T))]
-    samples, _ = read(save(tmp_path / "log.csv", ["when,gx,gy,gz", *rows]))
+    samples, report = read(save(tmp_path / "log.csv", ["when,gx,gy,gz", *rows]))
     assert_allclose(samples.t + (samples.origin - start), T, atol=1e-9)
+    assert "date" not in report.hints
+
+
+@pytest.mark.parametrize("date", ["01/03/2024", "03-03-2024", "24/03/13"])
+def test_an_ambiguous_date_counts_from_midnight_and_says_so(tmp_path, date):
+    rows = [f"{date} 10:00:{t:06.3f},0.1,0.2,0.3" for t in T]
+    samples, report = read(save(tmp_path / "log.csv", ["when,gx,gy,gz", *rows]))
+    assert_allclose(samples.t + samples.origin, 36000 + T, atol=1e-9)
+    assert f'"{date}"' in report.hints["date"].message
+    assert not report.warnings
+
+
+@pytest.mark.parametrize(
+    ("eve", "day"),
+    [("31/03/2024", "01/04/2024"), ("03/31/2024", "04/01/2024"), ("12/03/2024", "13/03/2024")],
+)
+def test_the_first_date_sets_the_order_for_the_whole_log(tmp_path, eve, day):
+    stamps = [f"{eve} 23:59:{59 + t:06.3f}" if t < 1 else f"{day} 00:00:{t - 1:06.3f}" for t in T]
+    rows = [f"{stamp},0.1,0.2,0.3" for stamp in stamps]
+    samples, report = read(save(tmp_path / "log.csv", ["when,gx,gy,gz", *rows]))
+    assert_allclose(samples.t - samples.t[0], T, atol=1e-9)
+    assert not report.warnings
 
 
 def test_ros_seconds_and_nanoseconds(load):

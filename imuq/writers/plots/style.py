@@ -16,7 +16,7 @@ from imuq.errors import printable
 
 INK, GREY, FAINT = "#222222", "#777777", "#dddddd"
 RED, GREEN, BLUE = "#d55e00", "#009e73", "#0072b2"
-ORANGE, PURPLE, SKY = "#e69f00", "#cc79a7", "#56b4e9"
+ORANGE, PURPLE = "#e69f00", "#cc79a7"
 
 SOLID, DASHED, DOTTED = "-", (0, (5, 1.2)), (0, (1.2, 1))
 DASH_DOT, DASH_DOT_DOT, SHORT = (0, (5, 1, 1, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (2.5, 1.5))
