@@ -81,7 +81,8 @@ class Block:
             start, end = end, end + len(block)
             for name, array in block._arrays().items():
                 if name not in arrays:
-                    arrays[name] = np.zeros((most, *array.shape[1:]), array.dtype)
+                    allocate = np.zeros if name == "marks" else np.empty  # Only marks come and go.
+                    arrays[name] = allocate((most, *array.shape[1:]), array.dtype)
                 arrays[name][start:end] = array
         return replace(block, **arrays).take(slice(end))
 

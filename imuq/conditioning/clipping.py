@@ -23,6 +23,7 @@ LEAST_OVERSHOOT = 0.02
 APPROACH = 3
 MEMORY = 256
 """A top is judged within this many samples of its start."""
+KEPT = MEMORY + APPROACH + 1
 
 
 class Clipping(Stage[Samples, Samples]):
@@ -35,27 +36,26 @@ class Clipping(Stage[Samples, Samples]):
         self._open = [False] * 3
 
     def push(self, block: Samples) -> Samples:
-        known = self._recent.shape[1]
-        rates = np.concatenate([self._recent, block.gyro.T], axis=1)
-        np.abs(rates, out=rates)
-        self._recent = rates[:, -(MEMORY + APPROACH + 1) :]
-        highest = rates[:, known:].max(axis=1)
+        known, gyro = self._recent.shape[1], block.gyro.T
+        highest = np.maximum(gyro.max(axis=1), -gyro.min(axis=1))
         starts = []
         for axis in range(3):
             was_open, self._open[axis] = self._open[axis], False
             if highest[axis] >= NEAR_THE_PEAK * self._peaks[axis]:
-                clipped = self._flat_tops(rates[axis], known, self._peaks[axis], was_open)
+                rates = np.abs(np.concatenate([self._recent[axis], gyro[axis]]))
+                clipped = self._flat_tops(rates, known, self._peaks[axis], was_open)
                 if clipped.any():
                     block, self._open[axis] = block.mark(Mark.CLIPPED, clipped), bool(clipped[-1])
                     first = clipped & ~np.append(was_open, clipped[:-1])
                     starts += [(row, axis) for row in np.flatnonzero(first).tolist()]
         self._peaks = np.maximum(self._peaks, highest)
+        self._recent = np.concatenate([self._recent, gyro[:, -KEPT:]], axis=1)[:, -KEPT:]
         if starts:
             row, axis = min(starts)
             self._report.warn(
                 "clipping",
                 f"the gyro's {'xyz'[axis]} axis clips at "
-                f"{math.degrees(rates[axis, known + row]):.0f} deg/s at {block.place(row)}",
+                f"{math.degrees(abs(gyro[axis, row])):.0f} deg/s at {block.place(row)}",
                 "The track is suspect from there. Record with a wider range; "
                 "--fuse 6d recovers the tilt.",
                 len(starts),

@@ -69,7 +69,9 @@ class Timebase:
             t = np.where(values == NO_INTEGER, np.nan, ticks / per_second)
         else:
             with np.errstate(over="ignore"):
-                t = (rows.numbers(self.column) - self.origin * per_second) / per_second
+                t = rows.numbers(self.column) - self.origin * per_second
+                if per_second != 1:
+                    t /= per_second
         if self.nanosecond_column is not None:
             t = t + rows.numbers(self.nanosecond_column) / 1e9
         if not max(t.max(initial=0), -t.min(initial=0)) < LATEST_S:
