@@ -53,7 +53,9 @@ class Filter:
         self._alignment = None if given else Alignment()
         self._needs_yaw = not given
         self.resting = self._knows_step = False
-        self._doubt_seconds = self._tilt_error = 0.0
+        self._doubt_seconds = 0.0
+        self.tilt_error = 0.0
+        """By how much the last step found the tilt lost, in rad; nearly always 0."""
         self._forget_motion()
 
     def _forget_motion(self, extra_speed: float = 0.0) -> None:
@@ -70,7 +72,7 @@ class Filter:
             if interval.accel_seconds and not self._alignment:
                 self._course.travel.observe(prediction, interval, self.resting)
         prior.variances[:] += self._noise(interval)
-        self._tilt_error = 0.0
+        self.tilt_error = 0.0
 
         self.estimate = Estimate(prior.frame, prior.values.copy(), prior.covariance.copy())
         if interval.gap:
@@ -85,9 +87,9 @@ class Filter:
         self._doubt_seconds -= interval.seconds
         if interval.fast:
             self._doubt_seconds = ALIGNMENT.doubt_seconds
-        if self._tilt_error or self.estimate.tilt_variance > ALIGNMENT.limit**2:
+        if self.tilt_error or self.estimate.tilt_variance > ALIGNMENT.limit**2:
             self._alignment = Alignment()
-        if self._tilt_error > ALIGNMENT.impossible_tilt:
+        if self.tilt_error > ALIGNMENT.impossible_tilt:
             self.compass.forget()
         if interval.seconds and not self._knows_step:
             allow_for_sampling(self.estimate, interval.seconds / interval.rows)
@@ -99,8 +101,8 @@ class Filter:
         self.compass.add_noise(noise, interval)
         if interval.gap:
             noise[ATTITUDE] += ALIGNMENT.unknown**2
-        if self._tilt_error:
-            noise[ATTITUDE] += (ALIGNMENT.lost_spread * self._tilt_error) ** 2
+        if self.tilt_error:
+            noise[ATTITUDE] += (ALIGNMENT.lost_spread * self.tilt_error) ** 2
             noise[GYRO_BIAS] += ALIGNMENT.lost_bias**2 if self._doubt_seconds <= 0 else 0.0
         if self._alignment:
             noise[VELOCITY] += MOTION.speed**2
@@ -118,7 +120,7 @@ class Filter:
         if interval.accel_seconds:
             measurements.append(self._course.measure(estimate, interval.accel_seconds))
             quick, slow = self._watches
-            self._tilt_error = max(
+            self.tilt_error = max(
                 quick.error(prediction.impulse, interval, in_doubt, self.resting),
                 slow.error(prediction.impulse, interval, in_doubt=False, resting=False),
             )

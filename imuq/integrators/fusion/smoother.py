@@ -17,6 +17,7 @@ from imuq.integrators.fusion.intervals import Preintegrator, Records, unpack
 from imuq.integrators.fusion.model import ATTITUDE, SIZE, Estimate, Prediction
 from imuq.integrators.fusion.presence import Presence
 from imuq.integrators.fusion.scalars import tilt_and_heading
+from imuq.integrators.fusion.settings import ALIGNMENT, GYRO
 from imuq.integrators.fusion.strapdown import Strapdown
 from imuq.integrators.fusion.tracker import Rows, Setup
 from imuq.report import Report
@@ -62,15 +63,43 @@ def _preintegrate(blocks: Iterable[Samples], setup: Setup, report: Report) -> Re
     return np.concatenate(tables)
 
 
-def _smoothed_nodes(table: Records, setup: Setup, with_covariance: bool) -> Records:
-    """One node for each interval."""
+def _forward(table: Records, setup: Setup) -> tuple[Filter, list[tuple[Filter, Records]], Floats]:
+    """The filter at the end, its copy before each stretch, and each interval's `tilt_error`."""
     kalman = setup.new_filter()
-    copies: list[tuple[Filter, Records]] = []
+    copies, tilt_errors = [], np.zeros(len(table))
     for first in range(0, len(table), STRETCH):
         stretch = table[first : first + STRETCH]
         copies.append((deepcopy(kalman), stretch))
-        for interval in unpack(stretch):
+        for index, interval in enumerate(unpack(stretch), first):
             kalman.step(interval)
+            tilt_errors[index] = kalman.tilt_error
+    return kalman, copies, tilt_errors
+
+
+def _blame_fast_turns(table: Records, tilt_errors: Floats) -> bool:
+    """Mark as clipped the fast turns shortly before each lost tilt. True if there were any.
+
+    The filter notices a loss a second or two late, and the backward pass can mend those seconds
+    only if the uncertainty grows where the loss arose. The turns share the loss by their size, so
+    that a small loss does not discredit a long, fast motion.
+    """
+    clock, blamed = table["seconds"].cumsum(), False
+    for index in np.flatnonzero(tilt_errors):
+        before = table[clock.searchsorted(clock[index] - ALIGNMENT.doubt_seconds) : index]
+        fast_seconds = before["seconds"] * before["fast"] / before["rows"]
+        turns = np.sqrt(before["rate_square"]) * fast_seconds
+        if turns.any():
+            missed = tilt_errors[index] * turns / np.linalg.norm(turns)
+            before["clipped"] = np.maximum(before["clipped"], missed / GYRO.clipping_loss)
+            blamed = True
+    return blamed
+
+
+def _smoothed_nodes(table: Records, setup: Setup, with_covariance: bool) -> Records:
+    """One node for each interval."""
+    kalman, copies, tilt_errors = _forward(table, setup)
+    if _blame_fast_turns(table, tilt_errors):
+        kalman, copies, _ = _forward(table, setup)
 
     setup.conclude(kalman)
     later = kalman.estimate

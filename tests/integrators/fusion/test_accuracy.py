@@ -127,6 +127,14 @@ def test_recovery_from_clipping(axis, marked):
     assert not marked or np.degrees(track.sigma[samples.t > 10].max()) > 10
 
 
+@pytest.mark.parametrize("axis", [(1, 0, 0), (1, 1, 1)])
+def test_the_smoother_mends_the_seconds_after_unmarked_clipping(axis):
+    samples, truth = by_hand(30, replace(FLICK, axis=axis), clip=np.radians(220))
+    clipped = (np.abs(samples.gyro) > 3.8).any(axis=1)
+    after = samples.t > samples.t[clipped][-1] + 0.3
+    assert errors(with_imuq(samples, smoothed=True).q, truth.q)[2][after].max() < 2
+
+
 @pytest.mark.parametrize("motion", [HANDHELD, STILL])
 def test_a_passing_disturbance_is_rejected(motion):
     samples, truth = by_hand(50, motion)
