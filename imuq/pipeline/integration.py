@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,16 +58,33 @@ def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
     """Run the jobs on every core. Outcomes come in the jobs' order."""
     from concurrent.futures import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(min(len(jobs), os.cpu_count() or 1, 32), initializer=_ignore_ctrl_c)
+    pool = ProcessPoolExecutor(min(len(jobs), os.cpu_count() or 1, 32), initializer=_note_ctrl_c)
     try:
-        yield from pool.map(run_job, jobs)
+        yield from pool.map(_run_unless_interrupted, jobs)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def _ignore_ctrl_c() -> None:
-    """A worker finishes the track that it has begun, and the parent starts no more."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+_interrupted = threading.Event()
+"""Whether this worker has had Ctrl-C. The pool cannot cancel the jobs that it has queued."""
+
+
+def _note_ctrl_c() -> None:
+    """Between jobs Ctrl-C must not raise, or the worker would die with a traceback."""
+    signal.signal(signal.SIGINT, lambda *_: _interrupted.set())
+
+
+def _run_unless_interrupted(job: Job) -> Outcome:
+    try:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if _interrupted.is_set():
+            raise KeyboardInterrupt
+        return run_job(job)
+    except KeyboardInterrupt:
+        _interrupted.set()
+        raise
+    finally:
+        _note_ctrl_c()
 
 
 def _integrate(job: Job, report: Report, progress: Progress | None) -> None:

@@ -1,13 +1,15 @@
 import os
+import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.pipeline import logs
+from imuq.pipeline import integration, logs
 from imuq.readers import streams
 from imuq.rotation import angle_between, from_euler
 from tests.tables import HEADER, lines, save, scalar_loop, wobble
@@ -128,6 +130,22 @@ def test_several_logs_with_one_bad_and_two_alike(imuq):
     assert "bad.csv is empty" in imuq("integrate", *paths, "--output-dir", "out", status=1).stderr
     rows = {path.name: len(track(path)) for path in Path("out").iterdir()}
     assert rows == {"a-log.track.csv": 50, "b-log.track.csv": 60}
+
+
+def test_ctrl_c_stops_a_workers_log_and_those_queued_for_it(monkeypatch, request):
+    handler, started = signal.getsignal(signal.SIGINT), []
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+
+    def run_job(job):
+        started.append(job)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(integration, "run_job", run_job)
+    monkeypatch.setattr(integration, "_interrupted", threading.Event())
+    for job in "running", "queued":
+        with pytest.raises(KeyboardInterrupt):
+            integration._run_unless_interrupted(job)
+    assert started == ["running"]
 
 
 def test_plot_draws_beside_the_track(imuq):
