@@ -77,13 +77,13 @@ def _forward(table: Records, setup: Setup) -> tuple[Filter, list[tuple[Filter, R
 
 
 def _blame_fast_turns(table: Records, tilt_errors: Floats) -> bool:
-    """Mark as clipped the fast turns shortly before each lost tilt. True if there were any.
+    """Mark as clipped the fast turns shortly before each lost tilt. True if a mark grew.
 
     The filter notices a loss a second or two late, and the backward pass can mend those seconds
     only if the uncertainty grows where the loss arose. The turns share the loss by their size, so
     that a small loss does not discredit a long, fast motion.
     """
-    clock, blamed = table["seconds"].cumsum(), False
+    clock, marks = table["seconds"].cumsum(), table["clipped"].copy()
     for index in np.flatnonzero(tilt_errors):
         before = table[clock.searchsorted(clock[index] - ALIGNMENT.doubt_seconds) : index]
         fast_seconds = before["seconds"] * before["fast"] / before["rows"]
@@ -91,8 +91,7 @@ def _blame_fast_turns(table: Records, tilt_errors: Floats) -> bool:
         if turns.any():
             missed = tilt_errors[index] * turns / np.linalg.norm(turns)
             before["clipped"] = np.maximum(before["clipped"], missed / GYRO.clipping_loss)
-            blamed = True
-    return blamed
+    return not np.array_equal(table["clipped"], marks)
 
 
 def _smoothed_nodes(table: Records, setup: Setup, with_covariance: bool) -> Records:
