@@ -51,11 +51,20 @@ def pieces(data, random, longest):
         yield data[start:end]
 
 
+def new_decoder(protocol):
+    return DECODERS[protocol]("device")
+
+
+def count_of(rows):
+    """How many rows a decoder gave."""
+    return len(rows or ())
+
+
 class Decoded:
     """All that a decoder makes of some pieces of bytes."""
 
     def __init__(self, protocol, *chunks):
-        self.decoder = DECODERS[protocol]("device")
+        self.decoder = new_decoder(protocol)
         parts = [rows for rows in (*map(self.decoder.feed, chunks), self.decoder.end()) if rows]
         self.dropped, self.header = self.decoder.dropped, self.decoder.header
         self.columns = list(Rows.join(parts).columns.values()) if parts else []
@@ -67,6 +76,11 @@ class Decoded:
         """The columns whose names start so, as written."""
         named = zip(self.header.names, self.columns, strict=True)
         return np.column_stack([column for name, column in named if name.startswith(start)])
+
+    @property
+    def places(self):
+        """Each sample's number in the stream, counting lost ones. It is its time under --rate."""
+        return self["imuq count"].ravel().tolist()
 
     def si(self, start):
         """The same, in seconds, rad/s or m/s²."""

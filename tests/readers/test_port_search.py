@@ -1,6 +1,10 @@
 """Which baud rates are tried, and when the search gives up."""
 
+import itertools
 import random
+import re
+
+import pytest
 
 from imuq.readers.ports import Arrival, Search
 from tests.serial_streams import coning
@@ -34,3 +38,141 @@ def test_the_wrong_protocol_is_met_with_the_right_one():
     search, frames = Search("port", "xsens", 9600), iter(coning("witmotion")[0])
     assert listen(search, lambda: next(frames)) == {9600}
     assert search.hopeless and "--protocol witmotion" in str(search.diagnosis())
+
+
+def noise(size):
+    """Bytes as a wrong baud rate makes them, which are neither text nor any protocol."""
+    return (b"\xf8\x00\x80\x78" * size)[:size]
+
+
+def changes_of_rate(search, size, step, seconds=60):
+    """When each new rate came into force, in seconds from the first noise, until it gives up."""
+    changes = []
+    for n in range(round(seconds / step)):
+        before = search.baud
+        assert search.push(Arrival(1000 + n * step, noise(size))) is None
+        changes += [n * step] * (search.baud != before or search.hopeless)
+        if search.hopeless:
+            break
+    return changes
+
+
+@pytest.mark.parametrize("baud", [115_200, 9600, 921_600, 4800])
+def test_a_device_is_found_at_its_rate_and_none_of_its_frames_is_lost(baud):
+    search, frames, heard = Search("port", None, None), iter(coning("xsens", 9)[0]), b""
+    for n in range(200):
+        heard += (data := next(frames) if search.baud == baud else noise(57))
+        if (decoder := search.push(Arrival(1000 + n / 8, data))) or search.hopeless:
+            break
+    assert "Xsens" in decoder.format and search.baud == baud
+    assert b"".join(arrival.data for arrival in search.kept) == heard
+
+
+@pytest.mark.parametrize(
+    ("size", "step", "least", "most"),
+    [(40, 0.125, 1, 1.5), (2500, 0.125, 0.25, 0.5), (20, 1, 1, 2)],
+    ids=["slow stream", "fast stream", "one heartbeat a second"],
+)
+def test_each_rate_is_tried_for_about_a_second_or_less_if_many_bytes_come(size, step, least, most):
+    changes = changes_of_rate(Search("port", None, None), size, step, seconds=6 * most)
+    assert len(changes) >= 5
+    assert all(least <= b - a <= most for a, b in itertools.pairwise([0, *changes]))
+
+
+def test_noise_after_a_long_silence_is_listened_to_before_the_rate_is_left():
+    search = Search("port", None, None)
+    search.push(Arrival(1000, noise(20)))
+    search.push(Arrival(1002, noise(20)))
+    second = search.baud
+    search.push(Arrival(1060, noise(20)))
+    search.push(Arrival(1060.25, noise(20)))
+    assert search.baud == second != 115_200
+    search.push(Arrival(1061, noise(20)))
+    assert search.baud != second
+
+
+def test_the_search_ends_only_when_every_rate_has_been_tried_and_names_them():
+    search = Search("port", None, None)
+    changes_of_rate(search, 40, 0.5)
+    tried = re.search(r"\(at (.*) baud\)", search.diagnosis().message)[1].split(", ")
+    assert search.hopeless and len(tried) == len(set(tried))
+    assert {"4800", "9600", "115200", "250000", "921600", "2000000"} < set(tried)
+
+
+def test_the_rates_named_so_far_include_the_present_one():
+    search = Search("port", None, None)
+    assert search.diagnosis() is None
+    changes_of_rate(search, 40, 0.5, seconds=2)
+    assert f"(at 115200, {search.baud} baud)" in search.diagnosis().message
+
+
+def test_a_rate_that_was_given_gets_several_seconds_of_noise():
+    search = Search("port", None, 9600)
+    (end,) = changes_of_rate(search, 40, 0.5)
+    assert 5 < end < 15 and search.baud == 9600
+
+
+def test_a_burst_of_boot_noise_before_text_does_not_change_the_rate():
+    search = Search("port", None, None)
+    for n, data in enumerate(
+        [noise(3000)] * 2 + [b"Calibrating the gyro, keep it still\n" * 2] * 30
+    ):
+        search.push(Arrival(1000 + n / 8, data))
+    assert search.baud == 115_200
+
+
+def test_short_text_at_a_new_rate_is_not_outweighed_by_noise_from_the_last():
+    search = Search("port", None, None)
+    changes_of_rate(search, 40, 0.5, seconds=2)
+    found = search.baud
+    for second in range(1002, 1009):
+        search.push(Arrival(second, b"Calibrating...\r\n"))
+    assert search.baud == found != 115_200
+
+
+def test_a_lost_link_says_nothing_about_the_rate():
+    search = Search("port", None, None)
+    for second in range(1000, 1020):
+        search.push(Arrival(second, b""))
+    assert search.baud == 115_200 and not search.hopeless
+
+
+@pytest.mark.parametrize(
+    ("name", "has_rate"),
+    [("COM3", True), ("spy://port", True), ("socket://127.0.0.1:1", False), ("udp://:1", False)],
+)
+def test_only_a_serial_line_is_searched_for_its_rate(name, has_rate):
+    search = Search(name, None, None)
+    assert bool(changes_of_rate(search, 40, 0.5, seconds=3)) == has_rate
+    assert ("--baud" in search.diagnosis().remedy) == has_rate
+
+
+def test_text_that_is_not_understood_is_shown_by_its_end_with_no_word_of_rates():
+    search = Search("port", None, None)
+    search.push(Arrival(1000, b"Booting\n" + b"Scanning the bus\n" * 30 + b"No sensor found\n"))
+    told = str(search.diagnosis())
+    assert r"No sensor found\n" in told and "Booting" not in told
+    assert len(told) < 250 and "baud" not in told
+
+
+def test_the_latest_megabyte_is_kept_for_the_decoder():
+    search, text = Search("udp://:1", "ximu3", None), b"Scanning".ljust(8000, b".") + b"\n"
+    for n in range(150):
+        search.push(Arrival(n, text))
+    assert 1_000_000 < sum(len(arrival.data) for arrival in search.kept) <= 1 << 20
+    assert search.kept[-1].time == 149
+
+
+@pytest.mark.parametrize(
+    ("protocol", "data", "expected"),
+    [
+        (None, b"1.5,2.5,3.5\n1.5,2.5,3.5\n", "delimited lines"),
+        (None, b"ok\n", None),
+        (None, noise(40), None),
+        ("witmotion", noise(40), "WitMotion 11-byte frames"),
+    ],
+)
+def test_a_stream_too_short_to_recognise_is_read_as_given_or_as_lines(protocol, data, expected):
+    search = Search("port", protocol, None)
+    assert search.push(Arrival(1000, data)) is None
+    assert getattr(search.last_resort(), "format", None) == expected

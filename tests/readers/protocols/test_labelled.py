@@ -135,3 +135,119 @@ def test_a_last_line_counts_only_if_it_is_plainly_whole(ending, count):
         "labelled", stream("gx:1.00 gy:2.00 gz:-13.50\n" * 4 + "gx:1.00 gy:2.00 " + ending)
     )
     assert len(got) == count
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("millis:1200", ["time (ms)"]),
+        ("t=12 ms", ["time (ms)"]),
+        ("1200 ms", ["time (ms)"]),
+        ("time (us): 12", ["time (us)"]),
+        ("timestamp: 12", ["time"]),
+        ("dt: 4 ms", ["dt"]),
+        ("time step: 4", ["time step"]),
+        ("Lap times: 1, 2", ["Lap times 1", "Lap times 2"]),
+        ("Temp: 24 degC", ["Temp"]),
+        ("Sys=3 Gyro=3 Accel=1", ["Sys", "Gyro status", "Accel status"]),
+        ("Mag (uT): 1, 2, 3", ["mag x", "mag y", "mag z"]),
+        ("Euler X: 1 Y: 2 Z: 3", ["Euler x", "Euler y", "Euler z"]),
+        ("Quat: 1, 0, 0, 0", ["Quat 1", "Quat 2", "Quat 3", "Quat 4"]),
+        ("Gyro angles: 1, 2, 3", ["Gyro angles 1", "Gyro angles 2", "Gyro angles 3"]),
+        ("World accel: 1, 2, 3", ["World accel 1", "World accel 2", "World accel 3"]),
+        ("Linear accel: 1, 2, 3", ["Linear accel 1", "Linear accel 2", "Linear accel 3"]),
+    ],
+)
+def test_what_other_numbers_on_the_line_are_called(text, columns):
+    got = Decoded("labelled", stream(f"{text} gx:1 gy:2 gz:3\n" * 3))
+    assert got.header.names[:-1] == (*columns, *names("gyro", ""))
+
+
+@pytest.mark.parametrize("text", ["1200", "3.9 g"])
+def test_a_number_with_no_label_is_no_clock_without_a_unit_of_time(text):
+    got = Decoded("labelled", stream(f"{text} gx:1 gy:2 gz:3\n" * 3))
+    assert not any(name.startswith("time") for name in got.header.names)
+
+
+def test_the_first_of_two_times_on_a_line_is_the_clock():
+    text = "".join(f"time:{10 * n} gx:1 gy:2 gz:3 loop time:4\n" for n in range(3))
+    assert Decoded("labelled", stream(text))["time"].ravel().tolist() == [0, 10, 20]
+
+
+def test_a_unit_of_time_after_a_sensor_is_not_its_unit():
+    got = Decoded("labelled", stream("Gyro: 1, 2, 3 ms\n" * 3))
+    assert list(got.header.names[:3]) == names("gyro", "")
+
+
+def test_a_unit_is_read_before_the_next_sensors_x():
+    got = Decoded("labelled", stream("Gyro X: 1 Y: 2 Z: 3 dps X: 4 Y: 5 Z: 6 g\n" * 3))
+    assert got["gyro"].tolist() == [[1, 2, 3]] * 3
+
+
+@pytest.mark.parametrize("line", [">gx:9|t", ">gx:9:9|xy", ">gx:9:9:9", ">gx:idle"])
+def test_teleplot_lines_that_are_no_readings_are_passed_over(line):
+    lines = rounds(5)
+    lines.insert(13, line + "\n")
+    got = Decoded("labelled", stream("".join(lines)))
+    assert (got["gyro"].tolist(), got.dropped) == ([[n] * 3 for n in range(5)], 0)
+
+
+def test_teleplot_takes_the_time_from_gyro_x():
+    text = "".join(f">gx:{n}0:1\n>gy:{n}1:2\n>gz:{n}2:3\n" for n in range(1, 4))
+    assert Decoded("labelled", stream(text))["time"].ravel().tolist() == [10, 20, 30]
+
+
+def test_the_preamble_is_the_latest_text_above_the_first_sample():
+    above = "Scanning\n" * 150 + "Gyro range set to: +- 500 deg/s\n"
+    got = Decoded("labelled", stream(above + "gx:1 gy:2 gz:3\n" * 3))
+    assert got.header.preamble[-2:] == ("Scanning", "Gyro range set to: +- 500 deg/s")
+
+
+def test_a_slower_sensor_joins_the_next_sample_and_other_lines_do_not():
+    sample = "Gyro: 1, 2, 3\n"
+    between = "Mag: 4, 5, 6\nBattery: 3.9\nAccel: 7, 8, 9 Temp: 20\n"
+    got = Decoded("labelled", stream(sample * 4 + between + sample * 2))
+    assert set(got.header.names[:-1]) == {*names("mag", ""), *names("gyro", "")}
+    assert np.isnan(got["mag"]).all(axis=1).tolist() == [True] * 4 + [False, True]
+    assert (got["mag"][4].tolist(), got.dropped) == ([4, 5, 6], 0)
+
+
+@pytest.mark.parametrize(
+    ("damage", "dropped", "lost"),
+    [
+        ("Temp:24 gx:1 gy\n", 1, 1),
+        ("Temp:24 g\n", 1, 1),
+        ("Temp:24 gx:1 g\xffy:2 gz:3\n", 1, 1),
+        ("Temp:24 gx:-Temp:24 gx:1 gy:2 gz:3\n", 1, 2),
+        ("\x00\x07\n", 1, 0),
+        ("Restarting\n", 0, 0),
+    ],
+)
+def test_damage_to_a_sample_of_one_line(damage, dropped, lost):
+    sample = "Temp:24 gx:1 gy:2 gz:3\n"
+    got = Decoded("labelled", stream(sample * 3 + damage + sample))
+    assert (got.places, got.dropped) == ([0, 1, 2, 3 + lost], dropped)
+
+
+@pytest.mark.parametrize(
+    ("damage", "dropped", "lost"),
+    [
+        ("A: 0, 0, 1\nTemp: 24\n", 1, 1),
+        ("A: 0, 0, 1\nG: 1, \x002, 3\nTemp: 24\n", 1, 1),
+        ("A: 0, 0, 1\nG: 1, 2\nTemp: 24\n", 1, 1),
+        ("A: 0, 0, 1\nG: 1, 2A: 0, 0, 1\nG: 1, 2, 3\nTemp: 24\n", 1, 1),
+        ("A: 0, 0A: 0, 0, 1\nG: 1, 2, 3\nTemp: 24\n", 1, 1),
+        ("A: 0, 0, 1\nG: 1, 2, 3\n", 0, 0),
+        ("A: 0, 0\nG: 1, 2, 3\nTemp: 24\n", 0, 0),
+    ],
+)
+def test_a_sample_of_several_lines_is_lost_only_with_its_gyro(damage, dropped, lost):
+    sample = "A: 0, 0, 1\nG: 1, 2, 3\nTemp: 24\n"
+    got = Decoded("labelled", stream(sample * 3 + damage + sample))
+    count = 4 + damage.count("G: 1, 2, 3")
+    assert (got.places, got.dropped) == ([0, 1, 2, *range(3 + lost, count + lost)], dropped)
+
+
+def test_a_last_sample_needs_its_gyro_line_and_no_more():
+    sample = "G: 1, 2, 3\nTemp: 24\n"
+    assert len(Decoded("labelled", stream(sample * 3 + "G: 1, 2, 3\n"))) == 4

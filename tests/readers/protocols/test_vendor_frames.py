@@ -10,7 +10,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from imuq.errors import ImuqError
 from imuq.readers.protocols import detect
-from tests.serial_streams import Decoded
+from tests.serial_streams import Decoded, new_decoder
 
 hexes = bytes.fromhex
 
@@ -60,6 +60,10 @@ def test_witmotion_clock_passes_midnight():
     assert_allclose(Decoded("witmotion", data).si("time"), [[86399.95], [86400.05]])
 
 
+def test_witmotion_without_its_gyro_frame_has_no_samples():
+    assert len(Decoded("witmotion", (WIT_ACCEL + WIT_MAG) * 30)) == 0
+
+
 def test_witmotion_ble_refuses_a_cut_frame():
     got = Decoded("witmotion-ble", WIT_BLE + hexes("55 61 06 00") + WIT_BLE * 2)
     assert_allclose(got["accel"], [[0.00488, 0.01807, 1.01074]] * 3, atol=1e-5)
@@ -69,8 +73,9 @@ def test_witmotion_ble_refuses_a_cut_frame():
 
 def test_witmotion_ble_reply_gives_the_magnetometer():
     reply = hexes("55 71 3A 00 64 00 38 FF 2C 01") + bytes(10)
-    got = Decoded("witmotion-ble", WIT_BLE + reply + WIT_BLE)
-    assert_allclose(got["mag"], [[np.nan] * 3, [100, -200, 300]])
+    quaternion = hexes("55 71 51 00 82 5A 00 00 00 00 82 5A") + bytes(8)
+    got = Decoded("witmotion-ble", WIT_BLE + reply + WIT_BLE + quaternion + WIT_BLE)
+    assert_allclose(got["mag"], [[np.nan] * 3, [100, -200, 300], [np.nan] * 3])
 
 
 @pytest.mark.parametrize(
@@ -85,6 +90,12 @@ def test_ximu3(protocol, message, others):
     assert got.si("time").tolist() == [[1.0]] * 2
     assert got["accel"].tolist() == [[0, 0, 1]] * 2
     assert not got["gyro"].any() and not got.dropped
+
+
+def test_ximu3_binary_gives_the_magnetometer_to_the_next_sample():
+    field = struct.pack("<BQ3f", 0xCD, 999_000, 0.5, -0.25, 1) + b"\n"
+    got = Decoded("ximu3-binary", XIMU3 + field + XIMU3 * 2)
+    assert_allclose(got["mag"], [[np.nan] * 3, [0.5, -0.25, 1], [np.nan] * 3])
 
 
 def test_ximu3_binary_escapes():
@@ -154,6 +165,11 @@ def test_vectornav_checks(line, dropped):
     assert (len(got), got.dropped) == (2, dropped)
 
 
+def test_vectornav_status_and_count_fields_are_not_readings():
+    got = Decoded("vectornav", b"$VNGYR,+00.1,-00.2,+00.3,S0000,T1162704*XX\r\n")
+    assert got["gyro"].tolist() == [[0.1, -0.2, 0.3]]
+
+
 def test_xsens():
     got = Decoded("xsens", XSENS)
     assert got["time"].item() == 5170312300
@@ -193,6 +209,51 @@ def test_xsens_increments_span_one_period_even_after_a_lost_frame():
     assert_allclose(np.c_[got["gyro"], got["accel"]], [[0, 2, 0, 0, 0, 9.8]] * 3, atol=1e-5)
 
 
+def test_xsens_clock_that_restarts_is_not_a_wrap():
+    rate = hexes("80 20 0C") + bytes(12)
+    ticks = [500_000_000, 500_000_100, 0, 100]
+    got = Decoded("xsens", *(xsens_frame(xsens_time(tick) + rate) for tick in ticks))
+    assert_allclose(got.si("time").ravel(), np.array(ticks) / 10_000)
+
+
+@pytest.mark.parametrize(
+    ("ticks", "w", "count"),
+    [([0, 100, 200], 1, 2), ([0, 100, 100], 1, 1), ([None] * 3, 1, 0), ([0, 100], 5, 0)],
+)
+def test_xsens_delta_q_needs_a_time_step_and_a_unit_quaternion(ticks, w, count):
+    turn = hexes("80 30 10") + struct.pack(">4f", w, 0, 0, 0)
+    times = [b"" if tick is None else xsens_time(tick) for tick in ticks]
+    assert len(Decoded("xsens", *(xsens_frame(time + turn) for time in times))) == count
+
+
+def test_xsens_prefers_rate_of_turn_to_its_high_rate_form():
+    usual, fast = (hexes(f"80 {n}0 0C") + struct.pack(">3f", n, 0, 0) for n in (2, 4))
+    got = Decoded("xsens", (xsens_frame(fast) * 4 + xsens_frame(usual)) * 30)
+    assert (got["gyro"].tolist(), got.places) == ([[2, 0, 0]] * 30, list(range(30)))
+
+
+@pytest.mark.parametrize(
+    ("between", "dropped"),
+    [
+        (hexes("FA FF 11 00 F0"), 0),
+        (hexes("FA FF 01 04 80 20 0C 00 50"), 0),
+        (xsens_frame(hexes("80 20 08") + bytes(8)), 1),
+        (xsens_frame(hexes("80 20 0C") + bytes(8)), 1),
+    ],
+    ids=["acknowledgement", "device id", "two values", "item past the end"],
+)
+def test_xsens_frames_that_hold_no_sample(between, dropped):
+    got = Decoded("xsens", XSENS + between + XSENS)
+    assert (len(got), got.dropped) == (2, dropped)
+
+
+@pytest.mark.parametrize("start", ["FA FF 36 FF 7F FF", "FA FF 01 FF 07 00"])
+def test_an_impossible_xsens_length_does_not_hold_up_later_frames(start):
+    decoder = new_decoder("xsens")
+    decoder.feed(hexes(start) + XSENS)
+    assert decoder.samples == 1
+
+
 @pytest.mark.parametrize("version_1", [False, True])
 def test_one_mavlink_heartbeat_is_recognised_by_its_checksum(version_1):
     link = mavlink.MAVLink(None, 1, 1)
@@ -206,6 +267,13 @@ def test_mavlink(frame):
     assert got.si("time").item() == 1.0
     assert_allclose(got["gyro"], [[0.1, -0.2, 0.3]])
     assert_allclose(got["accel"], [[0, 0, -9.80665]])
+
+
+def test_a_mavlink_magnetometer_of_zeros_is_no_reading():
+    link = mavlink.MAVLink(None, 1, 1)
+    messages = [link.scaled_imu_encode(5, 0, 0, -1000, 1, 2, 3, 0, 0, z) for z in (400, 0)]
+    got = Decoded("mavlink", *(message.pack(link) for message in messages))
+    assert_allclose(got["mag"], [[0, 0, 400], [np.nan] * 3])
 
 
 def test_mavlink_reads_one_imu_of_many_on_a_signed_link():
