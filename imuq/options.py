@@ -8,6 +8,7 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from decimal import Decimal
 from functools import partial
@@ -88,8 +89,19 @@ class Option:
     check: Check | None = None
     choices: Collection[str] = ()
     kind: type = str
-    """What the command line's text is turned into."""
+    """What the command line's text is turned into. A keyword's number is turned into it too."""
     section: str = "Options"
+
+    def accept(self, flag: str, value: Any) -> Any:
+        """The checked value, as text, one number or a tuple, whatever container it came in."""
+        value = _unpacked(value)
+        if self.kind in (float, int):
+            value = _one_number(flag, value, whole=self.kind is int)
+        if self.choices:
+            one_of(flag, value, self.choices)
+        if self.check:
+            self.check(flag, value)
+        return value
 
 
 def option(default: Any, *described: Any, **more: Any) -> Any:
@@ -109,10 +121,8 @@ class Settings:
     def __post_init__(self) -> None:
         for each in fields(self):
             spec, value = each.metadata.get("option"), getattr(self, each.name)
-            if spec and spec.choices:
-                one_of(flag_of(each.name), value, spec.choices)
-            if spec and spec.check and value is not None:
-                spec.check(flag_of(each.name), value)
+            if spec and value is not None:
+                object.__setattr__(self, each.name, spec.accept(flag_of(each.name), value))
         self._check_together()
 
     def _check_together(self) -> None:
@@ -125,6 +135,29 @@ class Settings:
 
 
 # Values and their checks
+
+
+def _unpacked(value: Any) -> Any:
+    """A list, array or Series as a tuple, and one of length 1 as its item.
+
+    So the (1, 4) quaternions of a one-row track give the four numbers.
+    """
+    if hasattr(value, "__array__") and hasattr(value, "__len__"):
+        value = value.__array__().tolist()
+    if not isinstance(value, Sequence) or isinstance(value, str | bytes):
+        return value
+    items = tuple(map(_unpacked, value))
+    return items[0] if len(items) == 1 else items
+
+
+def _one_number(option: str, value: Any, whole: bool) -> float:
+    """The value as a Python float, or as an int if it must be `whole`."""
+    with suppress(TypeError, ValueError, OverflowError):
+        if not whole:
+            return float(value)
+        if int(value) == value:
+            return int(value)
+    raise UsageError(f"{option} is {value!r}", f"Give one {'whole ' * whole}number.")
 
 
 def one_of(option: str, value: str | None, choices: Collection[str]) -> None:

@@ -51,7 +51,7 @@ class Track(Block):
         `at` is seconds on the scale of `t`, or another track. Times outside the track or inside
         a gap are left out. `interpolation` is `slerp` or `nlerp`.
         """
-        OutputSettings(resample=rate, interpolation=interpolation)
+        rate = OutputSettings(resample=rate, interpolation=interpolation).resample
         if (rate is None) == (at is None):
             raise UsageError("resample needs either a rate in Hz, or times as at=.")
         if not self:

@@ -69,7 +69,7 @@ def named_attitudes(header: Header, angle_unit: str | None = None) -> list[Attit
 
 def given_quaternion(header: Header, given: str | Sequence[Column]) -> Attitude:
     """The columns that --quat names."""
-    parts = given.split(",") if isinstance(given, str) else given
+    parts = given if isinstance(given, tuple) else str(given).split(",")
     if len(set(parts)) != 4 or len(parts) != 4:
         raise UsageError(f"--quat is {given!r}", "Give four different columns, as W,X,Y,Z.")
     columns = tuple(column_number(header, part, "--quat") for part in parts)

@@ -152,7 +152,7 @@ def given_triple(header: Header, given: str | Sequence[Column], option: str) -> 
     """The columns that an option names."""
     if joined := header.sensors.get(sensor := option.removeprefix("--")):
         return Triple(joined, option, sensor)  # The option was applied to their own stream.
-    parts = re.split(r",(?![^(\[]*[)\]])", given) if isinstance(given, str) else given
+    parts = given if isinstance(given, tuple) else re.split(r",(?![^(\[]*[)\]])", str(given))
     if len(parts) != 3 or len(set(parts)) != 3:
         raise UsageError(f"{option} is {given!r}", "Give three different columns, as X,Y,Z.")
     columns = tuple(column_number(header, part, option) for part in parts)

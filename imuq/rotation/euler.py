@@ -75,7 +75,9 @@ def from_sequence(angles: ArrayLike, sequence: str) -> Floats:
     return multiply(multiply(left, middle), right)
 
 
-def unwrap(angles: Floats, previous: Floats | None = None) -> Floats:
+def unwrap(angles: ArrayLike, previous: ArrayLike | None = None) -> Floats:
     """Add whole turns to (n, k) angles, so that no row is over π from the row before it."""
-    steps = np.diff(angles, axis=0, prepend=angles[:1] if previous is None else previous[None])
+    angles = np.asarray(angles, dtype=np.float64)
+    first = angles[:1] if previous is None else np.asarray(previous)[None]
+    steps = np.diff(angles, axis=0, prepend=first)
     return angles - TURN * np.cumsum(np.rint(steps / TURN), axis=0)

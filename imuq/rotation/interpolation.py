@@ -21,9 +21,10 @@ def nlerp(p: ArrayLike, q: ArrayLike, fraction: ArrayLike) -> Floats:
     return normalize(p + (q - p) * np.asarray(fraction, dtype=np.float64)[..., None])
 
 
-def continuous(q: Floats, previous: Floats | None = None) -> Floats:
+def continuous(q: ArrayLike, previous: ArrayLike | None = None) -> Floats:
     """The same (n, 4) attitudes, each with the sign that is nearer to the row before it."""
-    before = np.concatenate([q[:1] if previous is None else previous[None], q[:-1]])
+    q = np.asarray(q, dtype=np.float64)
+    before = np.concatenate([q[:1] if previous is None else np.asarray(previous)[None], q[:-1]])
     flips = np.einsum("ij,ij->i", before, q) < 0
     return np.where(np.logical_xor.accumulate(flips)[:, None], -q, q) if flips.any() else q
 
@@ -31,12 +32,13 @@ def continuous(q: Floats, previous: Floats | None = None) -> Floats:
 # Angular velocity from attitudes: q̇ = ½ q ω′ = ½ ω q, with ω′ in the body and ω in the world.
 
 
-def mean_rates(t: Floats, q: Floats, frame: str = "body") -> Floats:
+def mean_rates(t: ArrayLike, q: ArrayLike, frame: str = "body") -> Floats:
     """The (n − 1, 3) steady rates, rad/s, that take each of n attitudes to the next.
 
     ω′ = 2 log(q[k−1]* q[k]) / Δt and ω = 2 log(q[k] q[k−1]*) / Δt. Times must rise.
     """
     one_of("frame", frame, RATE_FRAMES)
+    q = np.asarray(q, dtype=np.float64)
     undo, after = conjugate(q[:-1]), q[1:]
     steps = multiply(undo, after) if frame == "body" else multiply(after, undo)
     return to_rotvec(steps) / np.diff(t)[:, None]
