@@ -321,3 +321,99 @@ def test_the_size_of_a_count_in_the_preamble(load, line, size):
 @pytest.mark.parametrize("step", [0.5, 1e-7, 250_000])
 def test_a_doubtful_time_unit_is_warned_of(load, step):
     assert "time unit" in load("t,gx,gy,gz", T * 100 * step, GYRO / 10)[1].warnings
+
+
+@pytest.mark.parametrize(
+    ("header", "stated"),
+    [
+        ("t,gx,gy,gz", "comma-separated table"),
+        ("t,gyro_rad[0],gyro_rad[1],gyro_rad[2]", "comma-separated table, from PX4"),
+    ],
+)
+def test_the_summary_names_the_format_and_the_logger(load, header, stated):
+    assert load(header, T * 1e6, GYRO)[1].facts["format"] == stated
+
+
+@pytest.mark.parametrize(
+    ("header", "size", "wobbles", "warned"),
+    [
+        ("t,gx,gy,gz", 9.7, True, True),
+        ("t,gx,gy,gz", 9.0, True, False),
+        ("t,gx,gy,gz", 9.8, False, False),
+        ("t,gx,gy,gz", 1.0, True, False),
+        ("", 1.0, True, True),
+    ],
+    ids=["1 g in m/s²", "8 % less", "a made-up spin", "1 rad/s", "1 with no header"],
+)
+def test_a_gyro_alone_with_the_norm_of_gravity_may_be_an_accelerometer(
+    load, header, size, wobbles, warned
+):
+    values = size * (np.array([0.36, 0.48, 0.8]) + 0.01 * GYRO * wobbles)
+    assert ("swapped" in load(header, T, values)[1].warnings) == warned
+
+
+def test_a_steady_spin_beside_an_accelerometer_with_gravity_is_not_a_swap(load):
+    spin, gravity = [0, 0, 9.8] + GYRO / 100, [0, 0, 9.8] - GYRO / 100
+    assert "swapped" not in load("t,gx,gy,gz,ax,ay,az", T, spin, gravity)[1].warnings
+
+
+SWINGING = GYRO[:, :1] * [1.0, 1.5, 0.5]
+"""Rates whose norm is about 1 in the median, but far from constant as gravity's is."""
+GRAVITY = np.array([0.36, 0.48, 0.8]) + GYRO / 100
+
+
+@pytest.mark.parametrize("per_g", [1, 9.8, 1000, 16384, 9.8 / 100])
+@pytest.mark.parametrize("gyro_first", [True, False])
+def test_with_no_header_gravity_marks_out_the_accelerometer(load, per_g, gyro_first):
+    sensors = [SWINGING, GRAVITY * per_g][:: 1 if gyro_first else -1]
+    samples, report = load("", T, *sensors, 50 * GRAVITY, gyro_unit="rad/s")
+    assert_allclose(samples.t, T)
+    assert_allclose(samples.gyro, SWINGING)
+    assert_allclose(samples.accel, 9.8 * GRAVITY, rtol=0.01)
+    assert_allclose(samples.mag, 50 * GRAVITY)
+    assert report.warnings["columns"].options == (f"--gyro={'2,3,4' if gyro_first else '5,6,7'}",)
+
+
+@pytest.mark.parametrize("spin", [3, 30, 3000])
+def test_with_no_header_a_steady_spin_of_another_size_is_not_gravity(load, spin):
+    samples, _ = load("", T, spin * GRAVITY, GRAVITY, gyro_unit="deg/s")
+    assert_allclose(samples.gyro, spin * GRAVITY * DEGREE)
+
+
+def test_with_no_header_given_columns_are_kept(load):
+    samples, _ = load("", SWINGING, GRAVITY, T, time=7, gyro="1,2,3")
+    assert_allclose(np.c_[samples.t, samples.gyro], np.c_[T, SWINGING])
+    assert_allclose(samples.accel, 9.80665 * GRAVITY)
+    samples, _ = load("", T, GRAVITY[:, :2], SWINGING, gyro="4,5,6")
+    assert_allclose(np.c_[samples.t, samples.gyro], np.c_[T, SWINGING])
+    assert_allclose(load("", T, 2 * T, SWINGING, time=2, gyro="3,4,5")[0].t, 2 * T)
+
+
+def test_sensors_on_rows_of_their_own_are_joined_to_the_gyros_next_row(tmp_path):
+    """The accelerometer has half the gyro's rate. The rows are timed by the gyro's count."""
+    rows = ["gx,gy,gz,ax,ay,az"]
+    for k, (x, y, z) in enumerate(GYRO):
+        rows += [f",,,{x},0,9.8"] * (k % 2) + [f"{x},{y},{z},,,"]
+    samples, report = read(save(tmp_path / "log.csv", rows), rate=100)
+    assert_allclose(np.c_[samples.t, samples.gyro], np.c_[T, GYRO])
+    assert_allclose(samples.accel[:, 0], np.where(np.arange(len(T)) % 2, GYRO[:, 0], np.nan))
+    assert not report.warnings
+
+
+def test_a_unit_that_the_first_4000_rows_leave_open_is_decided_by_later_ones(load):
+    t, gyro = wobble(5000)
+    degrees = gyro * np.where(t < 45, 1, 200)[:, None]
+    samples, report = load("t,gx,gy,gz", t, degrees, form="{:.6f}")
+    assert_allclose(samples.gyro, degrees * DEGREE)
+    assert not report.warnings
+
+
+def test_a_unit_that_the_first_4000_rows_settle_is_not_changed_by_later_ones(load):
+    """Later the gyro is calmer, under a steady acceleration that would pass for m/s²."""
+    t, gyro = wobble(5000)
+    early = (t < 40)[:, None]
+    accel = np.where(early, 1, 9) * np.array([0, 0, 1])
+    header = f"t,{triple('g? (deg/s)')},ax,ay,az"
+    samples, report = load(header, t, gyro * early, accel, form="{:.3f}")
+    assert_allclose(samples.accel, accel * 9.80665)
+    assert report.facts["accel"] == "ax, ay, az: g (the size of gravity)"

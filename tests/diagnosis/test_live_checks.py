@@ -1,0 +1,104 @@
+"""The checks of a stream that has no end to wait for: how soon each fault is reported."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from imuq import ImuqWarning, Integrator, Samples
+from imuq.live.receiver import Receiver
+from imuq.options import ReadSettings, TrackSettings
+from imuq.readers.ports import Arrival, Search
+from imuq.report import Report
+from tests.diagnosis.consumer_imu import DEGREE, handheld, measured, scaled, times
+from tests.tables import lines
+
+RATE = 24
+USES_ACCELEROMETER = {"initial_euler": "0,0,0", "acceleration": "body"}
+
+
+def warned(log, **options):
+    """The time and text of each warning, from an Integrator that gets a second at a time."""
+    integrator, found = Integrator(**options), []
+    for block in log.split(RATE):
+        with warnings.catch_warnings(record=True, action="always", category=ImuqWarning) as caught:
+            integrator.update(block.t, block.gyro, block.accel)
+        found += [(block.t[-1], str(each.message)) for each in caught]
+    return found
+
+
+def changed(log, start, change, end=np.inf):
+    rows = (log.t >= start) & (log.t < end)
+    return replace(log, gyro=np.where(rows[:, None], change(log.gyro), log.gyro))
+
+
+def test_a_fault_from_the_start_is_reported_within_seconds_and_once():
+    ((when, text),) = warned(scaled(measured(times(15, RATE)), accel=1.1), **USES_ACCELEROMETER)
+    assert when < 6 and "1.10 g at rest" in text
+
+
+def test_a_fault_that_no_motion_announces_is_reported_before_the_run_doubles():
+    log = measured(times(50, RATE))
+    log = replace(log, accel=log.accel * np.where(log.t < 15, 1, 1.1)[:, None])
+    ((when, text),) = warned(log, **USES_ACCELEROMETER)
+    assert 15 < when < 2 * 20 and "1.10 g at rest" in text
+
+
+@pytest.mark.parametrize("start", [40, 57])
+def test_wrong_axes_are_reported_within_seconds_of_the_first_motion(start):
+    log = handheld(times(start + 8, RATE), start)
+    when, text = warned(changed(log, 0, lambda gyro: gyro[:, [1, 0, 2]]))[0]
+    assert start < when < start + 7 and "axes" in text
+
+
+def test_a_gyro_alone_is_checked_as_soon_as_it_turns_far_faster():
+    t = times(50, RATE)
+    degrees = np.outer(np.where(t < 40, 0.02, 100) * np.sin(t), [0, 0, 1])
+    found = [when for when, text in warned(Samples(t, gyro=degrees)) if "far too loud" in text]
+    assert len(found) == 1 and 40 < found[0] < 46
+
+
+def test_a_range_that_changes_in_mid_motion_is_reported_within_seconds():
+    log = changed(handheld(times(50, RATE)), 42, lambda gyro: gyro / 4)
+    ((when, text),) = warned(log)
+    assert 42 < when < 49 and "less than gravity" in text
+
+
+def test_a_healthy_stream_gets_no_warning():
+    assert not warned(handheld(times(30, RATE), end=20))
+
+
+# Streams of text, whose units are unknown
+
+
+def reports(log, header="t (s),gx,gy,gz,ax,ay,az", **options):
+    """The report after each second of a log that arrives as lines, on a simulated clock."""
+    report = Report()
+    receiver = Receiver(
+        Search("port", None, None), ReadSettings(), TrackSettings(**options), report
+    )
+    text = lines(log.t, log.gyro, log.accel, header=header)
+    for second, first in enumerate(range(0, len(text), RATE), 1):
+        data = "".join(f"{line}\n" for line in text[first : first + RATE]).encode()
+        list(receiver.push([Arrival(second, data)], second))
+        yield report
+
+
+def test_the_hint_at_an_assumed_unit_is_withdrawn_once_gravity_confirms_it():
+    states = [(*each.warnings, *each.hints) for each in reports(handheld(times(16, RATE), 8))]
+    assert states[6] == ("gyro unit",) and states[-1] == ()
+
+
+def test_the_hint_at_an_assumed_unit_becomes_a_warning_once_gravity_refutes_it():
+    log = scaled(handheld(times(16, RATE), 6), gyro=1 / DEGREE)
+    log = changed(log, 0, lambda gyro: gyro / 100, end=6)
+    *_, report = reports(log)
+    assert report.warnings["gyro unit"].options == ("--gyro-unit=deg/s",)
+    assert not report.hints
+
+
+def test_hints_on_an_unused_sensor_wait_for_the_end():
+    log = scaled(measured(times(8, RATE)), accel=1.1)
+    *_, report = reports(log, "t (s),gx (rad/s),gy (rad/s),gz (rad/s),ax,ay,az")
+    assert "accel" in report.facts and not report.hints and not report.warnings

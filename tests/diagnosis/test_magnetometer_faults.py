@@ -1,0 +1,67 @@
+"""Faults of the magnetometer: hard iron, a frozen reading and a disturbed field."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.diagnosis.consumer_imu import FIELD, handheld, measured, report_of, saved, times
+
+T = times(16)
+HAND = handheld(T, mag=True)
+CHECK = "magnetometer against gyro"
+
+
+def with_hard_iron(share):
+    return replace(HAND, mag=HAND.mag + share * np.linalg.norm(FIELD) * np.array([2, -1, 2]) / 3)
+
+
+FROZEN = replace(HAND, mag=HAND.mag[np.minimum(np.arange(len(T)), 8 * 25)])
+DISTURBED = replace(HAND, mag=HAND.mag + 80 * np.sin(np.outer(T, [2.3, 3.1, 4.3])))
+
+
+def test_hard_iron_is_measured_and_reported_above_three_tenths_of_the_field(tmp_path):
+    report = report_of(saved(tmp_path, with_hard_iron(0.25)))
+    assert not report.hints and CHECK not in report.figures["unchecked"]
+    found = report_of(saved(tmp_path, with_hard_iron(0.4))).hints["mag offset"]
+    assert float(re.search(r"([\d.]+) times", found.message)[1]) == pytest.approx(0.4, abs=0.04)
+
+
+def test_a_frozen_magnetometer_is_placed(tmp_path):
+    assert re.search("t = (9|10) s", report_of(saved(tmp_path, FROZEN)).hints["frozen mag"].message)
+
+
+@pytest.mark.parametrize(
+    ("log", "kind", "warned_in_9d"),
+    [
+        (FROZEN, "frozen mag", True),
+        (DISTURBED, "mag disturbed", True),
+        (with_hard_iron(0.6), "mag offset", False),
+    ],
+    ids=["frozen", "disturbed", "hard iron, which the filter learns"],
+)
+def test_a_fault_is_a_warning_only_if_it_spoils_the_heading(tmp_path, log, kind, warned_in_9d):
+    path = saved(tmp_path, log)
+    report = report_of(path, fuse="6d")
+    assert list(report.hints) == [kind] and not report.warnings
+    report = report_of(path, fuse="9d")
+    assert (kind in report.warnings, kind in report.hints) == (warned_in_9d, not warned_in_9d)
+
+
+def test_a_turn_about_one_axis_shows_wrong_axes_but_not_the_right_ones(tmp_path):
+    log = measured(T, yaw=60 * T, mag=True)
+    report = report_of(saved(tmp_path, replace(log, mag=log.mag[:, [2, 0, 1]])))
+    assert list(report.hints) == ["mag axes"] and not report.hints["mag axes"].options
+
+
+def test_a_turntable_is_enough_to_check_the_magnetometer(tmp_path):
+    report = report_of(saved(tmp_path, measured(T, yaw=60 * T, mag=True)))
+    assert not report.hints and CHECK not in report.figures["unchecked"]
+
+
+def test_a_large_gyro_bias_at_rest_is_no_turn_that_the_field_should_follow(tmp_path):
+    log = measured(T, mag=True)
+    report = report_of(saved(tmp_path, replace(log, gyro=log.gyro + np.array([0.5, 0, 0]))))
+    assert list(report.warnings) == ["gyro bias"] and not report.hints
+    assert "turn the sensor" in report.figures["unchecked"][CHECK]

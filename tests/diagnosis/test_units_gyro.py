@@ -1,0 +1,173 @@
+"""The gyro's unit: from the option, the header, the text above it, or the data."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from imuq import ImuqError, Samples, read_log
+from tests.diagnosis.consumer_imu import DEGREE, handheld, keywords, measured, saved, scaled, times
+from tests.tables import lines, read, save, wobble
+
+HAND = handheld(times(16))
+ALONE = Samples(wobble()[0], gyro=wobble()[1])
+"""A gyro with no other sensor, at 100 Hz. Its values reach 1."""
+
+
+def in_counts(log, size):
+    return replace(log, gyro=np.rint(log.gyro / size))
+
+
+@pytest.mark.parametrize(
+    ("header", "preamble", "options", "size", "summary"),
+    [
+        ("deg/s", "", {}, DEGREE, "deg/s (header)"),
+        ("rpm", "", {}, np.pi / 30, "rpm (header)"),
+        ("deg/s", "", {"gyro_unit": "rad/s"}, 1, "rad/s (--gyro-unit)"),
+        ("deg/s", "", {"gyro_scale": 4}, 4 * DEGREE, "4 × deg/s (header)"),
+        ("", "", {"gyro_scale": -2, "gyro_unit": "deg/s"}, -2 * DEGREE, "-2 × deg/s (--gyro-unit)"),
+        ("deg/s", "", {"gyro_range": 2048}, DEGREE / 16, "0.0625 × deg/s (--gyro-range)"),
+        ("", "", {"gyro_unit": "deg"}, 100 * DEGREE, "deg a step (--gyro-unit)"),
+        ("mdeg", "", {}, DEGREE / 1000, "0.001 × deg/s (header, taken to mean per second)"),
+        ("", "# Gyroscope in deg/s", {}, DEGREE, "deg/s (the text above the data)"),
+        ("", "# Units: deg/s", {}, DEGREE, "deg/s (the text above the data)"),
+        ("rad/s", "# Gyroscope in deg/s", {}, 1, "rad/s (header)"),
+        ("", "# Wheel speed in rpm", {}, 1, "rad/s (assumed)"),
+        ("", "# Gyroscope temperature in °C", {}, 1, "rad/s (assumed)"),
+        ("", "# Gyro range: 500 deg/s", {}, 1, "rad/s (assumed)"),
+    ],
+)
+def test_the_option_comes_first_then_the_header_then_the_text_above_it(
+    tmp_path, header, preamble, options, size, summary
+):
+    samples, report = read(saved(tmp_path, ALONE, preamble, gyro=header), **options)
+    assert_allclose(samples.gyro, ALONE.gyro * size)
+    assert report.facts["gyro"].endswith(f": {summary}")
+
+
+def test_axes_in_different_units_are_refused_until_the_option_gives_one(tmp_path):
+    header = "time (s),gx (deg/s),gy (rad/s),gz (rad/s)"
+    path = save(tmp_path / "log.csv", lines(ALONE.t, ALONE.gyro, header=header))
+    with pytest.raises(ImuqError, match=r"deg/s and rad/s.*--gyro-unit"):
+        read_log(path)
+    assert_allclose(read_log(path, gyro_unit="rad/s").gyro, ALONE.gyro)
+
+
+@pytest.mark.parametrize(
+    ("factor", "size"), [(4, 4 * DEGREE), (0.25, 0.25 * DEGREE), (0.005, 0.005)]
+)
+def test_the_unit_is_that_of_the_values_after_the_given_scale(tmp_path, factor, size):
+    path = saved(tmp_path, scaled(HAND, gyro=1 / size), gyro="")
+    samples, report = read(path, gyro_scale=factor)
+    assert_allclose(samples.gyro, HAND.gyro, atol=1e-8)
+    assert not report.warnings
+
+
+@pytest.mark.parametrize(("peak", "unit"), [(10, "rad/s"), (30, "rad/s"), (40, "deg/s")])
+def test_a_gyro_alone_is_in_degrees_once_radians_would_exceed_common_ranges(tmp_path, peak, unit):
+    report = read(saved(tmp_path, scaled(ALONE, gyro=peak), gyro=""))[1]
+    reason = "assumed" if unit == "rad/s" else "the size of its rates"
+    assert report.facts["gyro"].endswith(f"{unit} ({reason})")
+    assert ("gyro unit" in report.warnings) == (peak == 30)
+
+
+@pytest.mark.parametrize(("rows", "spikes"), [(200, 3), (1500, 6)])
+def test_a_few_spikes_do_not_decide_the_unit(tmp_path, rows, spikes):
+    t, gyro = wobble(rows)
+    gyro[20 : 20 + 10 * spikes : 10, 0] = 500
+    samples, report = read(saved(tmp_path, Samples(t, gyro=gyro), gyro=""))
+    assert_allclose(samples.gyro, gyro[gyro[:, 0] < 500])
+    assert report.warnings["bad rows"].count == spikes
+
+
+@pytest.mark.parametrize(("unit", "size"), [("rad", 1), ("deg", DEGREE)])
+def test_an_angle_in_the_header_is_per_step_or_per_second_as_gravity_shows(tmp_path, unit, size):
+    for per_second, reading in (1, f"{unit}/s"), (25, f"{unit} a step"):
+        path = saved(tmp_path, scaled(HAND, gyro=1 / size / per_second), gyro=unit)
+        samples, report = read(path)
+        assert_allclose(samples.gyro, HAND.gyro, atol=1e-7)
+        assert report.facts["gyro"].endswith(f"{reading} (agreement with gravity)")
+
+
+@pytest.mark.parametrize(("header", "reading"), [("", "rad"), ("deg", "deg")])
+def test_increments_of_velocity_make_increments_of_angle_the_default(tmp_path, header, reading):
+    log = replace(ALONE, gyro=0 * ALONE.gyro, accel=measured(ALONE.t).accel / 100)
+    report = read(saved(tmp_path, log, gyro=header, accel=""))[1]
+    assert report.facts["gyro"].endswith(f"{reading} a step (as the accelerometer is)")
+
+
+def test_an_angle_next_to_a_gap_is_taken_over_the_usual_sample_interval(tmp_path):
+    t = np.array([0, 0.01, 0.02, 0.04, 0.05, 0.06, 0.07, 5, 5.01, 5.02])
+    path = saved(tmp_path, Samples(t, gyro=np.full((10, 3), 0.001)), gyro="")
+    rates = read(path, gyro_unit="rad")[0].gyro[:, 0]
+    assert_allclose(rates, [0.1, 0.1, 0.1, 0.05, 0.1, 0.1, 0.1, 0.1, 0.1, 0.1])
+
+
+# Raw counts
+
+
+@pytest.mark.parametrize("full_scale", [125, 250, 1000, 4000])
+def test_counts_are_refused_with_the_range_that_gravity_suggests(tmp_path, full_scale):
+    size = full_scale * DEGREE / 32768
+    path = saved(tmp_path, in_counts(HAND, size), gyro="")
+    with pytest.raises(ImuqError, match="raw counts") as refusal:
+        read_log(path)
+    assert refusal.value.options == (f"--gyro-range={full_scale}",)
+    assert_allclose(read(path, **keywords(refusal.value.options))[0].gyro, HAND.gyro, atol=size)
+
+
+@pytest.mark.parametrize(
+    ("size", "given", "advised"),
+    [
+        (DEGREE / 1000, {}, ["gyro_unit"]),
+        (DEGREE / 2, {}, ["gyro_scale", "gyro_unit"]),
+        (DEGREE * 2, {}, ["gyro_scale", "gyro_unit"]),
+        (DEGREE / 1000, {"gyro_scale": 2}, ["gyro_scale", "gyro_unit"]),
+        (DEGREE / 131, {"gyro_scale": 2}, ["gyro_scale", "gyro_unit"]),
+    ],
+    ids=["mdps", "half degrees", "two degrees", "mdps, scaled", "a common range, scaled"],
+)
+def test_the_options_of_a_refusal_give_the_true_rates(tmp_path, size, given, advised):
+    path = saved(tmp_path, in_counts(HAND, size), gyro="")
+    with pytest.raises(ImuqError) as refusal:
+        read_log(path, **given)
+    options = keywords(refusal.value.options)
+    assert list(options) == advised
+    assert_allclose(read(path, **given | options)[0].gyro, HAND.gyro, rtol=0.05, atol=size)
+
+
+def test_whole_numbers_are_degrees_per_second_if_gravity_agrees(tmp_path):
+    samples, report = read(saved(tmp_path, in_counts(HAND, DEGREE), gyro=""))
+    assert_allclose(samples.gyro, HAND.gyro, atol=DEGREE / 2)
+    assert report.facts["gyro"].endswith("deg/s (agreement with gravity)")
+
+
+@pytest.mark.parametrize(
+    ("log", "header"),
+    [
+        (in_counts(ALONE, 1e-3), ""),
+        (in_counts(ALONE, 1e-3).take(slice(12)), ""),
+        (in_counts(measured(times(8)), 1e-4), ""),
+        (ALONE, "LSB"),
+    ],
+    ids=["no accelerometer", "twelve rows", "no motion", "averaged counts"],
+)
+def test_counts_that_gravity_cannot_scale_are_refused_with_no_suggestion(tmp_path, log, header):
+    with pytest.raises(ImuqError, match=r"raw counts.*--gyro-range DPS") as refusal:
+        read_log(saved(tmp_path, log, gyro=header))
+    assert not refusal.value.options
+
+
+def test_a_few_whole_numbers_typed_by_hand_are_not_counts(tmp_path):
+    log = Samples(times(2), gyro=np.repeat([[0, 0, 1], [2, 0, 0]], 25, axis=0))
+    assert_allclose(read(saved(tmp_path, log, gyro=""))[0].gyro, log.gyro)
+
+
+@pytest.mark.parametrize("factor", [1, 4])
+def test_values_beyond_4700_are_refused_in_either_unit(tmp_path, factor):
+    options = {"gyro_scale": factor}
+    samples, _ = read(saved(tmp_path, scaled(ALONE, gyro=4600.5 / factor), gyro=""), **options)
+    assert samples.gyro.max() == pytest.approx(4600.5 * DEGREE)
+    with pytest.raises(ImuqError, match=r"reach 4800\.\d*: too large"):
+        read_log(saved(tmp_path, scaled(ALONE, gyro=4800.9 / factor), gyro=""), **options)
