@@ -88,6 +88,8 @@ def test_integrate_takes_the_same_choices(imuq):
         (["--at", "kept.csv"], 2, "would be replaced"),
         (["--axes", "x,y,-z"], 2, "mirror"),
         (["--rate-frame", "world"], 2, "--to rates"),
+        (["walk.track.csv"], 2, "Only --to opensim"),
+        (["walk.track.csv", "--to", "opensim", "--relative-to", "x"], 2, "Only --to opensim"),
         (["--quat", "qw,qx"], 2, "four different columns"),
         (["--zero", "99"], 1, "outside the track"),
         (["--at", "missing.txt"], 1, "Cannot read missing.txt"),

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from imuq.readers import files
 from imuq.rotation import angle_between, from_euler
+from tests.cli.terminal import facts_in
 from tests.tables import HEADER, lines, save, scalar_loop, wobble
 
 T, GYRO = wobble()
@@ -32,6 +34,8 @@ def test_writes_the_standard_track_and_a_summary(imuq):
     for fact in "200 over 1.990 s, 100 Hz", "rad/s (header)", "yaw", "log.track.csv":
         assert fact in result.stderr
     assert "warning" not in result.stderr
+    final = "roll {:.2f}°, pitch {:.2f}°, yaw {:.2f}°".format(*track()[-1, 5:])
+    assert facts_in(result.stderr)["final"] == final
 
 
 @pytest.mark.parametrize("chunk", [1 << 19, 1 << 22])
@@ -62,6 +66,7 @@ def test_standard_input_and_output(imuq):
     imuq("integrate", save("log.csv", LOG))
     piped = imuq("integrate", "-", "-o", "-", stdin=Path("log.csv").read_bytes())
     assert piped.stdout == Path("log.track.csv").read_text()
+    assert imuq("integrate", "-", stdin=Path("log.csv").read_bytes()).stdout == piped.stdout
 
 
 def test_a_closed_pipe_ends_quietly(tmp_path):
@@ -131,7 +136,8 @@ def test_several_logs_with_one_bad_and_two_alike(imuq):
 
 
 def test_plot_draws_beside_the_track(imuq):
-    imuq("integrate", save("log.csv", LOG), "--plot")
+    said = imuq("integrate", save("log.csv", LOG), "--plot").stderr
+    assert facts_in(said)["picture"] == "log.track.png"
     assert Path("log.track.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -141,6 +147,21 @@ def test_plot_draws_beside_the_track(imuq):
 def test_bad_usage(imuq, options):
     imuq("integrate", save("log.csv", LOG), *options.split(), status=2)
     assert not Path("log.track.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("log.csv other.csv -o out.csv", "-o names a single track"),
+        ("log.csv -o out.csv --output-dir out", "-o names a single track"),
+        ("log.csv -", "must be the only log"),
+        ("log.csv other.csv --at -", "only once"),
+    ],
+)
+def test_inputs_and_outputs_that_do_not_go_together(imuq, words, message):
+    logs = [save(name, LOG) for name in ("log.csv", "other.csv")]
+    assert message in imuq("integrate", *words.split(), status=2).stderr
+    assert sorted(path.name for path in Path().iterdir()) == logs
 
 
 @pytest.mark.parametrize("plot", [[], ["--plot"]])
@@ -171,3 +192,50 @@ def test_a_signal_leaves_no_unfinished_file(tmp_path, name, logs):
         process.send_signal(getattr(signal, name))
         assert b"Traceback" not in process.communicate(timeout=TIMEOUT_SECONDS)[1]
     assert process.returncode and sorted(tmp_path.iterdir()) == pipes
+
+
+SLOW_PARENT_ON_TWO_CORES = """
+import os, signal, time
+from imuq.cli.main import main
+
+def interrupt(*_, parent=os.getpid()):
+    time.sleep(0.2 * (os.getpid() == parent))  # As under load: the workers act first.
+    raise KeyboardInterrupt
+
+signal.signal(signal.SIGINT, interrupt)
+os.cpu_count = lambda: 2
+main()
+"""
+
+
+def test_ctrl_c_stops_a_workers_log_and_those_queued_for_it(tmp_path):
+    pytest.importorskip("termios", reason="no named pipes")
+    from tests.wire import TIMEOUT_SECONDS, wait_until
+
+    running = [tmp_path / "running-1.csv", tmp_path / "running-2.csv"]
+    queued = [save(tmp_path / f"queued-{number}.csv", LOG) for number in range(3)]
+    for pipe in running:
+        os.mkfifo(pipe)
+
+    def open_once_read(pipe):
+        with suppress(OSError):
+            return os.fdopen(os.open(pipe, os.O_WRONLY | os.O_NONBLOCK), "wb")
+
+    command = [sys.executable, "-c", SLOW_PARENT_ON_TWO_CORES, "integrate", *running, *queued]
+    with ExitStack() as stack:
+        process = stack.enter_context(
+            subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, start_new_session=True)
+        )
+        stack.callback(kill_group, process)
+        for pipe in running:
+            stack.enter_context(wait_until(lambda: open_once_read(pipe)))  # noqa: B023
+        os.killpg(process.pid, signal.SIGINT)  # A terminal signals the whole group.
+        said = process.communicate(timeout=TIMEOUT_SECONDS)[1]
+    assert process.returncode == 1 and said.strip() == b"Aborted!"
+    assert sorted(tmp_path.iterdir()) == [*queued, *running]
+
+
+def kill_group(process):
+    """End a command that still runs, and its workers."""
+    if process.poll() is None:
+        os.killpg(process.pid, signal.SIGKILL)

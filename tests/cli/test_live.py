@@ -21,9 +21,7 @@ import pytest
 import serial
 from numpy.testing import assert_allclose
 
-from imuq.live.run import LiveRun
-from imuq.options import PROTOCOLS, LiveSettings, OutputSettings, ReadSettings, TrackSettings
-from imuq.report import Report
+from imuq.options import PROTOCOLS
 from imuq.rotation import angle_between, conjugate, multiply
 from tests.devices import RAW_IMU, Autopilot
 from tests.serial_streams import TIMEOUT_SECONDS, coning, free_port, pieces, wait_until
@@ -421,16 +419,10 @@ def test_list(imuq, monkeypatch):
     assert listed == "/dev/ttyUSB0  CH340\\x07 (USB 1a86:7523)\n/dev/ttyS0\n"
 
 
-def test_duration_counts_from_the_first_sample(imuq):
-    run = LiveRun(
-        LiveSettings(demo=True, duration=5),
-        ReadSettings(),
-        TrackSettings(),
-        OutputSettings(),
-        Report(),
-    )
-    run._receiver.first_time = 102.0
-    assert [run._is_over(100.0, now) for now in (106.9, 107.0)] == [False, True]
+def test_an_empty_list_says_what_to_do(imuq, monkeypatch):
+    monkeypatch.setattr("serial.tools.list_ports.comports", list)
+    result = imuq("live", "--list")
+    assert not result.stdout and "No serial ports" in result.stderr
 
 
 @pytest.mark.parametrize("drift", [["--bias", "0,90,0"], ["--calibration", "c.json"]])

@@ -21,7 +21,7 @@ def test_no_argument_and_no_display_draws_the_newest_track(imuq):
     for age, name in enumerate(["new.track.csv", "old.track.csv"]):
         Path(name).write_text(text_of(tumbling(2)))
         os.utime(name, (1e9 - age, 1e9 - age))
-    imuq("plot")
+    assert imuq("plot").stderr.endswith("Drew new.track.png\n")
     assert [path.name for path in Path().glob("*.png")] == ["new.track.png"]
 
 
@@ -50,6 +50,20 @@ def test_names_stay_plain_text_in_an_overlay(imuq):
         Path(name).write_text(text_of(tumbling(2, origin=origin)))
     imuq("plot", *names, "--title", "$^$", "-o", "a.svg")
     assert {names[0], "$^$", "Time after each track's start (s)"} <= texts_in("a.svg")
+
+
+def test_an_overlay_is_named_after_its_first_file_and_equal_names_keep_their_folders(imuq):
+    for folder in map(Path, "ab"):
+        folder.mkdir()
+        (folder / "walk.track.csv").write_text(text_of(tumbling(1)))
+    said = imuq("plot", "a/walk.track.csv", "b/walk.track.csv", "--panels", "sphere").stderr
+    titles = [line for line in said.splitlines() if not line.startswith(" ")]
+    assert titles == ["a/walk.track.csv", "b/walk.track.csv", "Drew walk.overlay.png"]
+    assert Path("walk.overlay.png").exists()
+
+
+def test_a_wrong_ending_is_refused_before_any_file_is_read(imuq):
+    assert "Cannot draw into a.doc" in imuq("plot", "absent.csv", "-o", "a.doc", status=2).stderr
 
 
 def test_a_gif_moves_in_real_time(imuq):

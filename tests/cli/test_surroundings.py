@@ -53,6 +53,7 @@ def shell(command):
         "calibrate log.csv -o log.allan.png --plot",
         "calibrate log.csv -o - --kalibr",
         "convert track.csv -o track.csv",
+        "compare track.csv log.csv -o link.png",
         "plot log.csv -o link.png",
         "simulate spin -o log.csv --truth link.csv",
         "simulate spin",
@@ -96,6 +97,8 @@ def test_redirections():
         "ln -s a a; mkdir b; imuq integrate a b/a",
         "ln -s a a; imuq integrate log.csv -o a",
         "MPLBACKEND=x imuq plot log.csv -o x.png",
+        "MPLBACKEND=x imuq integrate log.csv --plot",
+        "MPLBACKEND=x imuq compare track.csv track.csv --plot",
         "MPLBACKEND=module://x imuq plot log.csv",
     ],
 )

@@ -2,6 +2,8 @@
 
 import http.client
 import json
+import re
+import select
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -49,7 +51,7 @@ class PhyphoxApp(BaseHTTPRequestHandler):
             self.wfile.write(phone.mishaps.pop(0))
             return
         phone.measuring |= query == "cmd=start"
-        answer = {"result": True}
+        answer = {"result": phone.can_start}
         if path == "/config":
             answer = {"inputs": [{"source": "bluetooth"}, *map(self._input, phone.sensors)]}
         elif path == "/get":
@@ -83,6 +85,7 @@ def phyphox():
             "magnetic_field": np.c_[t, SAMPLES.mag][::5],
         }
         vars(phone).update(now=0.0, measuring=False, is_old=False, asked=[], mishaps=[])
+        phone.can_start = True
         phone.url = f"phyphox://127.0.0.1:{phone.server_port}"
         threading.Thread(target=phone.serve_forever, args=[0.01]).start()
         yield phone
@@ -114,6 +117,7 @@ def test_phyphox_loses_nothing_to_garbage_or_a_lost_link(phyphox, clock):
     phyphox.mishaps = [b"", b"\x1b[2J", ok + b"[" * 9999, ok + b'{"buffer": 7}', ok + b"{"]
     while phyphox.mishaps:
         got += poll(link, clock)
+    assert link.ignored >= 4
     clock.now, phyphox.mishaps = clock.now + phones.LOST_SECONDS, [b""]
     with pytest.raises(ConnectionError):
         poll(link, clock)
@@ -148,15 +152,81 @@ def test_what_is_wrong_with_phyphox_is_said_and_a_redirect_is_not_followed(phyph
     with pytest.raises(ImuqError, match="no gyroscope"):
         link.connect()
     assert phyphox.asked == ["/config"] * 2
-    with pytest.raises(ImuqError, match="Allow remote access"):
-        Phyphox(f"phyphox://127.0.0.1:{free_port()}", listen_only=False).connect()
+    with socket.socket() as not_listening, pytest.raises(ImuqError, match="Allow remote access"):
+        not_listening.bind(("127.0.0.1", 0))
+        Phyphox(f"phyphox://127.0.0.1:{not_listening.getsockname()[1]}", False).connect()
+
+
+def test_phyphox_is_asked_twenty_times_a_second_and_only_for_what_is_new(live, phyphox):
+    live.run([0.005] * 100, port=phyphox.url)
+    polls = [unquote(path) for path in phyphox.asked if "gyroscope%20x" in path]
+    assert len(polls) == pytest.approx(20 * live.now, abs=1)
+    newest = SAMPLES.t[:25][-1] + 0.003
+    assert "gyroscope x=full&" in polls[0]
+    assert f"gyroscope t={newest:.9f}&gyroscope x={newest:.9f}|gyroscope t&" in polls[1]
+
+
+def test_a_phyphox_that_does_not_measure_is_reported(live, phyphox):
+    phyphox.can_start = False
+    with pytest.raises(ImuqError, match="will not start"):
+        Phyphox(phyphox.url, listen_only=False).connect()
+    phyphox.measuring = False
+    said = live.run([0.1], "--listen-only", port=phyphox.url, status=1)
+    assert f"{phyphox.url} is not measuring. Press play" in said
+
+
+def test_phyphox_is_lost_after_two_seconds_with_no_answer(phyphox, clock):
+    link = Phyphox(phyphox.url, listen_only=False).connect()
+    poll(link, clock)
+    clock.now, phyphox.mishaps = clock.now + 1.75, [b""] * 3
+    assert not poll(link, clock) + poll(link, clock)
+    with pytest.raises(ConnectionError):
+        poll(link, clock)
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_failure_does_not_change_a_form_of_request_that_has_worked(phyphox, clock, is_old):
+    link, phyphox.is_old = Phyphox(phyphox.url, listen_only=False).connect(), is_old
+    for _ in range(3):
+        poll(link, clock)
+    phyphox.mishaps = [b""]
+    assert not poll(link, clock) and poll(link, clock)
+    assert ("|" in phyphox.asked[-1]) == is_old
+
+
+def answer(content):
+    return b"HTTP/1.0 200 OK\r\n\r\n" + json.dumps(content).encode()
+
+
+def test_readings_of_phyphox_that_lack_a_number_or_are_old_are_left_out(phyphox, clock):
+    phyphox.sensors = {"gyroscope": phyphox.sensors["gyroscope"]}
+    link = Phyphox(phyphox.url, listen_only=False).connect()
+    assert poll(link, clock) == list(range(25))
+    t = [0.1, 0.255, None, 0.265, 0.275, float("inf"), 0.285]
+    columns = {"t": t, "x": [0] * 7, "y": [0, 0, 0, None, float("nan"), 0, 0], "z": [0] * 7}
+    buffers = {f"gyroscope {key}": {"buffer": values} for key, values in columns.items()}
+    phyphox.mishaps = [answer({"buffer": buffers})]
+    assert poll(link, clock) == [25, 28] and poll(link, clock) == list(range(29, 50))
+
+
+def test_a_sensor_of_phyphox_needs_its_times_and_other_sensors_are_not_asked_for(phyphox, clock):
+    link = Phyphox(phyphox.url, listen_only=False)
+    untimed = {"source": "gyroscope", "outputs": [{key: f"gyroscope {key}"} for key in "xyz"]}
+    phyphox.mishaps = [answer({"inputs": [untimed]})]
+    with pytest.raises(ImuqError, match="no gyroscope with its times"):
+        link.connect()
+    phyphox.sensors["attitude"] = phyphox.sensors["gyroscope"]
+    assert poll(link.connect(), clock) and "attitude" not in "".join(phyphox.asked)
+
+
+START_NS = 1_700_000_000_123_456_789
 
 
 def batch(number, streams, rows=20, **fields):
     payload = [
         {
             "name": name,
-            "time": 1_700_000_000_123_456_789 + row * 10**7,
+            "time": START_NS + row * 10**7,
             "values": dict(zip("zyx", values[row, ::-1].tolist(), strict=True)),
         }
         for name, values in streams.items()
@@ -261,8 +331,8 @@ def test_one_phone_is_followed_through_its_recordings(listener):
 
 
 def test_garbage_and_slow_clients_shut_no_phone_out(listener):
-    for _ in range(2 * phones.MOST_CLIENTS):
-        listener.connect(b"POST / HTTP/1.1\r\nContent-Length: 99\r\n\r\n{")
+    unfinished = b"POST / HTTP/1.1\r\nContent-Length: 99\r\n\r\n{"
+    slow = [listener.connect(unfinished) for _ in range(32)]
     listener.connect(b"POST /").close()
     for body in b"", b"\xff", b"7", b"[" * 9999, b'{"payload": 7}', batch(0, GYRO, messageId=None):
         assert listener.post(body) == 400
@@ -271,4 +341,116 @@ def test_garbage_and_slow_clients_shut_no_phone_out(listener):
     odd = [7, {"name": []}, *({"name": "gyroscope", "time": 1, "values": v} for v in (1, {}))]
     assert listener.post(batch(0, GYRO, payload=odd)) == 200
     assert listener.post(batch(0, GYRO)) == 200 and listener.read() == 20
-    assert len(listener.link._clients) <= phones.MOST_CLIENTS
+    assert sum(not status_of(client) for client in slow) <= 16
+    assert status_of(slow[0]) == 408 and "over 4 MB" in warnings_of(listener.link)[0]
+
+
+def status_of(client):
+    """The status of the answer that has come, if one has."""
+    if select.select([client], [], [], 0)[0]:
+        return int(client.recv(999, socket.MSG_PEEK).split()[1])
+    return None
+
+
+def request_for(body):
+    return b"POST /data HTTP/1.1\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
+
+
+def answer_to(listener, client):
+    wait_until(lambda: (listener.read(), status_of(client))[1])
+    client.settimeout(TIMEOUT_SECONDS)
+    with closing(http.client.HTTPResponse(client)) as response:
+        response.begin()
+        return response.status, response.read().decode()
+
+
+@pytest.mark.parametrize("cut", [10, 60, -1])
+@pytest.mark.parametrize(("then", "status"), [("the rest", 200), ("closes", 400), ("waits", 408)])
+def test_a_request_that_comes_in_part_has_ten_seconds(listener, clock, cut, then, status):
+    request = request_for(batch(0, GYRO))
+    client = listener.connect(request[:cut])
+    clock.now += 9.9
+    assert not listener.read() and not status_of(client)
+    if then == "the rest":
+        client.sendall(request[cut:])
+    elif then == "closes":
+        client.shutdown(socket.SHUT_WR)
+    else:
+        clock.now += 0.2
+    assert answer_to(listener, client) == (status, "") and client.recv(1) == b""
+    assert (listener.read(), listener.link.ignored) == ((20, 0) if status == 200 else (0, 1))
+
+
+def test_only_a_post_with_a_head_of_sensible_length_is_taken(listener):
+    put = request_for(batch(0, GYRO)).replace(b"POST", b"PUT")
+    for request in put, b"POST / HTTP/1.1\r\n\r\n", b"POST /" + b"x" * 20_000:
+        assert answer_to(listener, listener.connect(request))[0] == 400
+
+
+def test_a_second_phone_is_shown_why_it_is_refused(listener):
+    listener.post(batch(0, GYRO, deviceId="first"))
+    second = listener.connect(request_for(batch(0, GYRO, deviceId="second")))
+    assert answer_to(listener, second) == (499, "imuq is following another phone.")
+    assert list(listener.link.news)[1:] == ["Following the phone first"]
+
+
+def test_closing_hangs_up_on_clients_and_frees_the_port(listener):
+    client = listener.connect(b"")
+    listener.link.close()
+    client.settimeout(TIMEOUT_SECONDS)
+    assert client.recv(1) == b""
+    SensorLogger(listener.link.name).close()
+
+
+def batches_in(listener):
+    """The numbers of the batches of 20 readings that the link has given, in order."""
+    listener.read()
+    return [(int(line.split(b",")[1]) - START_NS) // (2 * 10**8) for line in listener.got[::20]]
+
+
+def warnings_of(link):
+    return [news.message for news in link.news if not isinstance(news, str)]
+
+
+@pytest.mark.parametrize(
+    ("steps", "given", "ignored", "missing"),
+    [
+        pytest.param([7, 0.25], [], 0, [], id="joined late, waits"),
+        pytest.param([7, 0.25, 6, 0.1], [6, 7], 0, [], id="joined late"),
+        pytest.param([0, 2, 1.9, 1], [0, 1, 2], 0, [], id="overtaken"),
+        pytest.param([0, 2, 1.9, 3, 0.2, 1], [0, 2, 3], 1, [1], id="too late"),
+        pytest.param([0, 1, 1, 0, 2], [0, 1, 2], 2, [], id="repeated"),
+        pytest.param([0, 2, (0, "next")], [0, 2, 0], 0, [1], id="next recording"),
+        pytest.param([0, (0, "next"), 1, 2.1], [0, 0], 1, [], id="earlier recording"),
+        pytest.param([0, (1, "empty"), 2], [0, 2], 0, [], id="no readings"),
+        pytest.param([0, (1, "misnumbered"), 2.1, 2, 0.4], [0, 1, 2], 0, [1], id="wrong number"),
+    ],
+)
+def test_the_order_of_batches(listener, clock, steps, given, ignored, missing):
+    """A step is the number of a batch to post, or with a decimal point the seconds to wait."""
+    kinds = {
+        "next": {"sessionId": "n"},
+        "empty": {"payload": []},
+        "misnumbered": {"messageId": 9e3},
+    }
+    for step in steps:
+        if isinstance(step, float):
+            clock.now += step
+            listener.read()
+        else:
+            number, kind = step if isinstance(step, tuple) else (step, None)
+            assert listener.post(batch(number, GYRO, **kinds.get(kind, {}))) == 200
+    assert (batches_in(listener), listener.link.ignored) == (given, ignored)
+    assert re.findall(r"batch (\d+) never came", str(warnings_of(listener.link))) == [
+        *map(str, missing)
+    ]
+
+
+@pytest.mark.parametrize(("limit", "value"), [("MOST_WAITING", 3), ("WAITING_BYTES", 4500)])
+def test_what_waits_for_a_lost_batch_is_bounded(listener, monkeypatch, limit, value):
+    monkeypatch.setattr(phones, limit, value)
+    for number in 0, 2, 3:
+        listener.post(batch(number, GYRO))
+    assert batches_in(listener) == [0]
+    listener.post(batch(4, GYRO))
+    assert batches_in(listener) == [0, 2, 3, 4]
