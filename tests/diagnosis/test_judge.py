@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.spatial.transform import Rotation
 
 from imuq.analysis.inspection import following
 from imuq.diagnosis.faults import Feed
@@ -22,53 +21,30 @@ from imuq.rotation.algebra import length
 from imuq.samples import Samples
 from imuq.stream import Map, show
 from imuq.track import Track
+from tests.diagnosis.imu_logs import (
+    DEGREE,
+    HAND,
+    SIX,
+    STILL,
+    UP,
+    G,
+    T,
+    car,
+    columns,
+    multirotor,
+    orbit,
+    ramp,
+    remap,
+    sensed,
+    spoiled,
+    swinging,
+    vibrating,
+    waved,
+)
 from tests.tables import lines, save
 
-G, DEGREE = 9.80665, np.pi / 180
-T = np.arange(2000) / 50
-UNITS = {"t": " (s)", "gyro": " (rad/s)", "accel": " (m/s2)", "mag": ""}
-
-
-def ramp(t, start, end):
-    x = np.clip((t - start) / (end - start), 0, 1)
-    return x * x * (3 - 2 * x)
-
-
-def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0):
-    """A consumer IMU's samples of these angles in degrees, and of an acceleration in the world."""
-    angles = np.column_stack(np.broadcast_arrays(yaw, pitch, roll, t)[:3])
-    truth = Rotation.from_euler("ZYX", angles, degrees=True)
-    rates = (truth[:-1].inv() * truth[1:]).as_rotvec() / np.diff(t)[:, None]
-    noise = np.random.default_rng(0).normal(size=(3, len(t), 3))
-    return Samples(
-        t,
-        gyro=np.vstack([rates[:1], rates]) + 0.05 * DEGREE * noise[0],
-        accel=truth.inv().apply(np.array([0, 0, G]) + push) + 0.02 * noise[1],
-        mag=truth.inv().apply([0, 20, -44]) + 0.3 * noise[2],
-    )
-
-
-def waved(t, start=4):
-    size = ramp(t, start, start + 2) * (1 - ramp(t, t[-1] - 6, t[-1] - 4))
-    return sensed(
-        t, size * 90 * np.sin(0.5 * t), size * 40 * np.sin(0.9 * t), size * 60 * np.sin(1.2 * t)
-    )
-
-
-HAND, STILL = waved(T), sensed(T, 0.0)
-LARGE_BIAS, UP = np.array([12, -9, 15]), np.array([0, 0, 1])
+LARGE_BIAS = np.array([12, -9, 15])
 BOUNCE = np.outer(15 * np.sin(12 * T) * (np.abs(T - 20) < 5), UP)
-SIX = replace(HAND, mag=None)
-
-
-def columns(log, units):
-    units = UNITS | units
-    names, values = ["time" + units["t"]], [log.t]
-    for sensor in "gyro", "accel", "mag":
-        if getattr(log, sensor) is not None:
-            names += [f"{sensor} {axis}{units[sensor]}" for axis in "xyz"]
-            values += list(getattr(log, sensor).T)
-    return names, values
 
 
 def judge(log, *options, rows=1 << 15, **units):
@@ -99,47 +75,6 @@ def mended(log, kind, *options, **units):
     report, samples, track = judge(log, *options, *advice, **units)
     assert not report.warnings and kind not in report.hints
     return samples, track
-
-
-def spoiled(log, sensor, change, start=0, end=np.inf):
-    values, rows = getattr(log, sensor).copy(), (log.t >= start) & (log.t < end)
-    values[rows] = change(values[rows])
-    return replace(log, **{sensor: values})
-
-
-def remap(axes):
-    order = ["xyz".index(axis[-1]) for axis in axes.split(",")]
-    return lambda values: values[:, order] * [-1 if "-" in a else 1 for a in axes.split(",")]
-
-
-def car(t):
-    speed, yaw = 20 * (ramp(t, 3, 13) - ramp(t, 30, 37)), 90 * ramp(t, 16, 27)
-    velocity = speed[:, None] * np.column_stack([np.cos(yaw * DEGREE), np.sin(yaw * DEGREE), 0 * t])
-    return sensed(t, yaw, push=np.gradient(velocity, t, axis=0))
-
-
-def orbit(t, bank=35, rate=20):
-    yaw = rate * t * DEGREE
-    inward = np.column_stack([-np.sin(yaw), np.cos(yaw), 0 * t]) * G * np.tan(bank * DEGREE)
-    return sensed(t, yaw / DEGREE, roll=-bank, push=inward)
-
-
-def multirotor(t):
-    pitch = 20 * np.sin(1.5 * t)
-    return sensed(t, 0.0, pitch, push=np.outer(G * np.tan(pitch * DEGREE), [1, 0, 0]))
-
-
-def swinging(t, degrees, period, arm):
-    """About a pivot that is `arm` metres above the sensor."""
-    angle = degrees * DEGREE * np.sin(2 * np.pi * t / period)
-    position = -arm * np.column_stack([np.sin(angle), 0 * t, np.cos(angle)])
-    push = np.gradient(np.gradient(position, t, axis=0), t, axis=0)
-    return sensed(t, 0.0, angle / DEGREE, push=push).take(slice(2, -2))
-
-
-def vibrating(log):
-    noise = np.random.default_rng(1).normal(size=(2, len(log), 3))
-    return replace(log, gyro=log.gyro + 0.08 * noise[0], accel=log.accel + 2 * noise[1])
 
 
 SOUND = {

@@ -1,0 +1,134 @@
+"""Logs of an IMU in motions that are built with scipy, and what `inspect` finds in them."""
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from imuq.diagnosis.spans import Sampler
+from imuq.samples import Samples
+from imuq.stream import show
+
+G, DEGREE = 9.80665, np.pi / 180
+T = np.arange(2000) / 50
+X, Y, UP = np.eye(3)
+FIELD = np.array([0, 20, -44])
+UNITS = {"t": " (s)", "gyro": " (rad/s)", "accel": " (m/s2)", "mag": ""}
+
+
+def ramp(t, start, end):
+    x = np.clip((t - start) / (end - start), 0, 1)
+    return x * x * (3 - 2 * x)
+
+
+def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0, noise=1.0):
+    """A consumer IMU's samples of these angles in degrees, and of an acceleration in the world."""
+    angles = np.column_stack(np.broadcast_arrays(yaw, pitch, roll, t)[:3])
+    truth = Rotation.from_euler("ZYX", angles, degrees=True)
+    rates = (truth[:-1].inv() * truth[1:]).as_rotvec() / np.diff(t)[:, None]
+    errors = noise * np.random.default_rng(0).normal(size=(3, len(t), 3))
+    return Samples(
+        t,
+        gyro=np.vstack([rates[:1], rates]) + 0.05 * DEGREE * errors[0],
+        accel=truth.inv().apply(np.array([0, 0, G]) + push) + 0.02 * errors[1],
+        mag=truth.inv().apply(FIELD) + 0.3 * errors[2],
+    )
+
+
+def waved(t, start=4):
+    """Stationary until `start` and for the last 4 s, and rotated about all axes in between."""
+    size = ramp(t, start, start + 2) * (1 - ramp(t, t[-1] - 6, t[-1] - 4))
+    return sensed(
+        t, size * 90 * np.sin(0.5 * t), size * 40 * np.sin(0.9 * t), size * 60 * np.sin(1.2 * t)
+    )
+
+
+def car(t):
+    speed, yaw = 20 * (ramp(t, 3, 13) - ramp(t, 30, 37)), 90 * ramp(t, 16, 27)
+    velocity = speed[:, None] * np.column_stack([np.cos(yaw * DEGREE), np.sin(yaw * DEGREE), 0 * t])
+    return sensed(t, yaw, push=np.gradient(velocity, t, axis=0))
+
+
+def orbit(t, bank=35, rate=20):
+    yaw = rate * t * DEGREE
+    inward = np.column_stack([-np.sin(yaw), np.cos(yaw), 0 * t]) * G * np.tan(bank * DEGREE)
+    return sensed(t, yaw / DEGREE, roll=-bank, push=inward)
+
+
+def multirotor(t):
+    pitch = 20 * np.sin(1.5 * t)
+    return sensed(t, 0.0, pitch, push=np.outer(G * np.tan(pitch * DEGREE), [1, 0, 0]))
+
+
+def swinging(t, degrees, period, arm):
+    """About a pivot that is `arm` metres above the sensor."""
+    angle = degrees * DEGREE * np.sin(2 * np.pi * t / period)
+    position = -arm * np.column_stack([np.sin(angle), 0 * t, np.cos(angle)])
+    push = np.gradient(np.gradient(position, t, axis=0), t, axis=0)
+    return sensed(t, 0.0, angle / DEGREE, push=push).take(slice(2, -2))
+
+
+def vibrating(log):
+    noise = np.random.default_rng(1).normal(size=(2, len(log), 3))
+    return replace(log, gyro=log.gyro + 0.08 * noise[0], accel=log.accel + 2 * noise[1])
+
+
+def spoiled(log, sensor, change, start=0, end=np.inf):
+    values, rows = getattr(log, sensor).copy(), (log.t >= start) & (log.t < end)
+    values[rows] = change(values[rows])
+    return replace(log, **{sensor: values})
+
+
+def remap(axes):
+    order = ["xyz".index(axis[-1]) for axis in axes.split(",")]
+    return lambda values: values[:, order] * [-1 if "-" in a else 1 for a in axes.split(",")]
+
+
+HAND, STILL = waved(T), sensed(T, 0.0)
+SIX = replace(HAND, mag=None)
+BRIEF = replace(waved(T[:1000]), mag=None)
+
+
+def times(log, factor, start=0, end=np.inf):
+    """The log with its gyro's readings multiplied, between two times."""
+    return spoiled(log, "gyro", lambda gyro: gyro * factor, start, end)
+
+
+def gyro_alone(log):
+    return replace(log, accel=None, mag=None)
+
+
+def numbers_in(finding):
+    return [float(word) for word in re.findall(r"\d+\.?\d*", finding["message"])]
+
+
+def windows_of(log):
+    """The log's windows of 2 s, from which the checks work."""
+    show([log], sampler := Sampler())
+    return sampler.spans()
+
+
+def columns(log, units):
+    units = UNITS | units
+    names, values = ["time" + units["t"]], [log.t]
+    for sensor in "gyro", "accel", "mag":
+        if getattr(log, sensor) is not None:
+            names += [f"{sensor} {axis}{units[sensor]}" for axis in "xyz"]
+            values += list(getattr(log, sensor).T)
+    return names, values
+
+
+def inspected(imuq, log, *options, **units):
+    """What `inspect --json` prints, with its `warnings` and `hints` by kind.
+
+    The log stays in log.npz. `units` replace the suffixes of its columns' names.
+    """
+    np.savez("log.npz", **dict(zip(*columns(log, units), strict=True)))
+    found = json.loads(imuq("inspect", "log.npz", "--json", *options).stdout)
+    groups = {"warning": {}, "hint": {}}
+    for finding in found["findings"]:
+        assert finding["severity"] in groups, finding
+        groups[finding["severity"]][finding["kind"]] = finding
+    return found | {"warnings": groups["warning"], "hints": groups["hint"]}

@@ -1,0 +1,124 @@
+"""Sensors whose axes disagree: which one `inspect` remaps, and how."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
+
+from imuq import read_log
+from tests.diagnosis.imu_logs import (
+    BRIEF,
+    UP,
+    T,
+    car,
+    inspected,
+    remap,
+    sensed,
+    spoiled,
+    times,
+    waved,
+)
+
+SHORT = T[:1000]
+NINE = waved(SHORT)
+
+
+def mounted(log, roll, pitch=0):
+    """The same motion, as a board that starts at these angles in degrees measures it."""
+    turn = Rotation.from_euler("YX", [pitch, roll], degrees=True).inv()
+    sensors = {name: getattr(log, name) for name in ("gyro", "accel", "mag")}
+    return replace(log, **{name: turn.apply(v) for name, v in sensors.items() if v is not None})
+
+
+def assert_options_restore(found, log):
+    """The advised maps give back every sensor of `log`."""
+    words = [option.removeprefix("--").split("=") for option in found["options"]]
+    read = read_log("log.npz", **{flag.replace("-", "_"): axes for flag, axes in words})
+    for sensor in "gyro", "accel", "mag":
+        if getattr(log, sensor) is not None:
+            assert_allclose(getattr(read, sensor), getattr(log, sensor))
+
+
+@pytest.mark.parametrize(
+    ("log", "sensor", "fault"),
+    [
+        (BRIEF, "gyro", "y,-x,z"),
+        (BRIEF, "gyro", "z,x,y"),
+        (mounted(BRIEF, 10, 10), "accel", "z,x,y"),
+        (mounted(BRIEF, 90), "gyro", "y,z,x"),
+        (mounted(BRIEF, 90), "gyro", "x,z,y"),
+    ],
+)
+def test_with_no_magnetometer_the_accelerometer_is_remapped_only_to_start_with_z_vertical(
+    imuq, log, sensor, fault
+):
+    found = inspected(imuq, spoiled(log, sensor, remap(fault)))
+    assert found["warnings"]["axes"]["message"].startswith(f"the {sensor}")
+    assert not found["gravity"]["axes_agree"] and found["gravity"]["unit_agrees"]
+    assert_options_restore(found, log)
+
+
+@pytest.mark.parametrize(
+    ("roll", "fault"), [(0, "-x,-y,z"), (100, "y,x,z"), (100, "y,z,x")], ids=str
+)
+def test_the_accelerometers_sign_is_the_one_with_z_up_or_else_with_fewer_minus_signs(
+    imuq, roll, fault
+):
+    log = mounted(NINE, roll)
+    assert_options_restore(inspected(imuq, spoiled(log, "accel", remap(fault))), log)
+
+
+@pytest.mark.parametrize("fault", ["-x,-y,z", "x,y,-z", "y,x,z", "z,-x,-y"])
+@pytest.mark.parametrize("offset", [0, 90])
+def test_the_magnetometers_sign_is_the_one_with_the_field_pointing_down(imuq, fault, offset):
+    log = spoiled(NINE, "mag", lambda mag: mag + offset * UP)
+    found = inspected(imuq, spoiled(log, "mag", remap(fault)))
+    assert "south of the equator" in found["warnings"]["mag axes"]["remedy"]
+    assert_options_restore(found, log)
+
+
+@pytest.mark.parametrize("fault", ["y,x,z", "y,z,x"])
+def test_with_no_accelerometer_the_magnetometers_map_has_the_fewer_minus_signs(imuq, fault):
+    log = replace(NINE, accel=None)
+    assert_options_restore(inspected(imuq, spoiled(log, "mag", remap(fault))), log)
+
+
+def test_a_field_that_points_up_is_no_fault(imuq):
+    assert not inspected(imuq, spoiled(NINE, "mag", np.negative))["findings"]
+
+
+@pytest.mark.parametrize(("fault", "mirrored"), [("-x,-y,-z", True), ("x,y,-z", False)])
+def test_negated_rates_may_be_those_of_a_left_handed_board(imuq, fault, mirrored):
+    found = inspected(imuq, spoiled(BRIEF, "gyro", remap(fault)))
+    assert found["gravity"]["axes"] == fault
+    remedy = found["warnings"]["axes"]["remedy"]
+    assert remedy.endswith("left-handed, give only --axes -x,y,z.") == mirrored
+    assert "could not be tested" not in remedy
+
+
+def test_signs_that_the_motion_did_not_test_are_named(imuq):
+    log = replace(sensed(SHORT, 0.0, 0.0, 40 * np.sin(SHORT)), mag=None)
+    found = inspected(imuq, times(log, -1))
+    assert found["gravity"]["untested"] == "yz"
+    assert "the sign of y and z could not be tested" in found["warnings"]["axes"]["remedy"]
+
+
+@pytest.mark.parametrize(("sensor", "kind"), [("gyro", "axes"), ("mag", "mag axes")])
+def test_in_a_car_gravity_shows_which_of_gyro_and_magnetometer_has_wrong_axes(imuq, sensor, kind):
+    found = inspected(imuq, spoiled(car(T), sensor, remap("z,x,y")))
+    assert list(found["warnings"]) == [kind] and not found["options"]
+
+
+@pytest.mark.parametrize(("rocking", "mended"), [(0, False), (1.2, True)])
+def test_a_turn_on_level_ground_that_the_gyro_makes_a_tilt_is_reported(imuq, rocking, mended):
+    """Without any rocking, several maps keep the turn about the vertical, and none is advised."""
+    roll = rocking * np.sin(np.pi * T + 0.8)
+    log = replace(mounted(sensed(T, 50 * np.sin(0.6 * T), 0.0, roll), 35, 15), mag=None)
+    found = inspected(imuq, spoiled(log, "gyro", remap("-y,x,z")))
+    assert list(found["warnings"]) == ["axes"]
+    if mended:
+        assert_options_restore(found, log)
+    else:
+        assert not found["options"]
