@@ -1,0 +1,233 @@
+"""The process noise that the accelerometer's innovations set: steady states and time constants."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from imuq.integrators.kalman import model
+from imuq.integrators.kalman.model import Prediction, ProcessNoise
+from imuq.integrators.kalman.noise import ForceNoise, Levels
+from imuq.integrators.kalman.noise import doubt as angle_noise
+from imuq.integrators.kalman.settings import DOUBT, INTERVAL_SECONDS, MOTION, VEHICLE
+from imuq.units import GRAVITY
+from tests.integrators.kalman.inputs import (
+    UPRIGHT,
+    constant_interval,
+    estimate_with,
+    frequency_response,
+    rotation_matrix,
+)
+
+T = INTERVAL_SECONDS
+SETTLED = round(12 * DOUBT.swing_memory / T)
+"""Intervals after which every running mean is steady."""
+SWINGING = (600 * DOUBT.swing, 800 * DOUBT.swing, 0)
+"""A rate of roll and pitch that makes a gyro fault certain."""
+NO_CORRECTION = np.zeros(model.SIZE)
+NOTHING_AHEAD = Levels()
+
+
+def feed(
+    adaptive, forces=(UPRIGHT,), rate=(0, 0, 0), prior=None, *,
+    levelled=True, still=False, ahead=NOTHING_AHEAD, **changes,
+):  # fmt: skip
+    """The process noise of the last of some intervals, given each one's mean force."""
+    interval, prior = constant_interval(**changes), prior or estimate_with()
+    angle = [interval.seconds * part for part in rate]
+    for impulse in (interval.accel_seconds * np.asarray(forces)).tolist():
+        prediction = Prediction(prior, None, None, None, None, angle, impulse)
+        noise = adaptive.noise(prediction, interval, levelled, still, ahead)
+    return noise
+
+
+def steady(force):
+    return np.tile(force, (SETTLED, 1))
+
+
+def tilted_gravity(angle):
+    return rotation_matrix(0.6 * angle, -0.8 * angle, 0) @ UPRIGHT
+
+
+@pytest.mark.parametrize(("ratio", "part"), [(0.2, 0), (1, 0.5), (5, 1)])
+@pytest.mark.parametrize("probability", [1, 0.3])
+def test_an_angle_gains_variance_only_from_an_innovation_beyond_the_usual(ratio, part, probability):
+    attributed, seconds = 0.02, 0.3
+    gained = angle_noise(attributed / probability, attributed / ratio, probability, seconds)
+    assert gained / (DOUBT.growth * seconds * attributed) == pytest.approx(part, abs=0.01)
+
+
+def test_gravity_alone_adds_no_noise_to_the_attitude_the_bias_or_the_velocity():
+    noise = feed(ForceNoise(0.0), steady(UPRIGHT), rate=(1, 2, 3))
+    assert noise.tilt == noise.lost_tilt == noise.heading == noise.bias == noise.velocity == 0
+    assert noise.course == pytest.approx(T * MOTION.course_walk**2)
+
+
+def test_an_interval_of_no_length_adds_no_noise():
+    adaptive = ForceNoise(2.0)
+    assert feed(adaptive, steady(tilted_gravity(0.5))).lost_tilt > 0
+    assert feed(adaptive, seconds=0, accel_seconds=1e-6) == ProcessNoise()
+
+
+@pytest.mark.parametrize("unusable", [{"levelled": False}, {"accel_seconds": 0}])
+def test_the_force_is_ignored_before_alignment_and_without_readings(unusable):
+    noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.5)), **unusable)
+    assert noise.lost_tilt == noise.velocity == 0
+
+
+@pytest.mark.parametrize("seconds", [T, 3 * T])
+def test_a_force_with_the_norm_of_gravity_is_a_tilt_error(seconds):
+    noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.5)), seconds=seconds, accel_seconds=0.3)
+    assert noise.lost_tilt == pytest.approx(DOUBT.growth * seconds * 0.5**2)
+    assert noise.heading == pytest.approx(DOUBT.heading_share * noise.lost_tilt)
+    assert noise.bias == pytest.approx(seconds * DOUBT.most_bias_walk**2)
+
+
+def test_a_small_tilt_error_widens_the_bias_in_proportion():
+    noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.02)), SWINGING)
+    assert noise.bias / noise.lost_tilt == pytest.approx(DOUBT.bias_share)
+
+
+@pytest.mark.parametrize(
+    ("acceleration", "part"), [(12 * VEHICLE.threshold, 1), (VEHICLE.threshold, 0.25), (0.05, 0)]
+)
+def test_a_force_with_the_vertical_part_of_gravity_is_an_acceleration(acceleration, part):
+    noise = feed(ForceNoise(0.0), steady(UPRIGHT + acceleration * np.array([0.6, -0.8, 0])))
+    assert noise.velocity / (T * VEHICLE.duration * acceleration**2) == pytest.approx(
+        part, abs=0.02
+    )
+    assert noise.course - T * MOTION.course_walk**2 == pytest.approx(
+        VEHICLE.along_course * noise.velocity
+    )
+    assert noise.lost_tilt < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("still", "roll_and_pitch", "gravity_error", "gravity_sigma", "bounce"),
+    [
+        (False, 0, 0, 0, 0),
+        (True, 0, 0, 0, 0),
+        (False, 0.5, 0, 0, 0),
+        (False, 0, 0.05, 0, 0),
+        (False, 0, 0, 0.1, 0),
+        (False, 0, 0, 0, 1.5),
+    ],
+)
+def test_the_probability_of_a_gyro_fault_follows_bayes_rule(
+    still, roll_and_pitch, gravity_error, gravity_sigma, bounce
+):
+    """A fault keeps the force's norm at g, and an acceleration keeps its vertical part at g."""
+    force = np.array([1.2, -1.6, GRAVITY - 0.15])
+    forces = force + np.outer((-1) ** np.arange(SETTLED)[::-1], (0, 0, bounce))
+    prior = estimate_with({"gravity_error": gravity_sigma**2}, gravity_error=gravity_error)
+    adaptive = ForceNoise(0.0)
+    feed(adaptive, forces, (0.6 * roll_and_pitch, 0.8 * roll_and_pitch, 5), prior, still=still)
+
+    gain = frequency_response(DOUBT.force_memory, np.pi).real
+    force[2] += gain**2 * bounce
+    variance = DOUBT.size_unrest * (gain * (1 - gain) * bounce) ** 2
+    variance += DOUBT.size_tolerance**2 + gravity_sigma**2
+    likelihoods = norm.pdf(
+        [np.linalg.norm(force), force[2]], GRAVITY + gravity_error, variance**0.5
+    )
+    odds = DOUBT.odds + DOUBT.resting_odds * still + (roll_and_pitch / DOUBT.swing) ** 2
+    fault, no_fault = likelihoods * (odds, 1)
+    assert adaptive.acceleration == pytest.approx(2.0**2 * no_fault / (fault + no_fault), rel=1e-4)
+    assert adaptive.swing == pytest.approx(roll_and_pitch**2)
+
+
+@pytest.mark.parametrize("tilt_variance", [0, 0.002])
+def test_a_tilt_error_that_the_covariance_explains_counts_half(tilt_variance):
+    square = (DOUBT.least_force / GRAVITY) ** 2 + DOUBT.tilt_gate * tilt_variance
+    prior = estimate_with({"tilt": tilt_variance / 2})
+    noise = feed(ForceNoise(0.0), steady(tilted_gravity(square**0.5)), SWINGING, prior)
+    assert noise.lost_tilt == pytest.approx(DOUBT.growth * T * square / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("phase_step", [0.1, 0.3])
+def test_a_force_that_keeps_changing_direction_raises_the_usual_innovation(phase_step):
+    circle = np.exp(1j * phase_step * np.arange(SETTLED))
+    forces = np.column_stack([circle.real, circle.imag, np.full(SETTLED, GRAVITY)])
+    noise = feed(ForceNoise(0.0), forces, SWINGING)
+    gain = frequency_response(DOUBT.force_memory, phase_step)
+    usual = (DOUBT.least_force**2 + DOUBT.unrest_gate * abs(gain * (1 - gain)) ** 2) / GRAVITY**2
+    expected = angle_noise(np.arctan(abs(gain**2) / GRAVITY) ** 2, usual, 1, T)
+    assert noise.lost_tilt == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_a_tilt_error_that_was_corrected_adds_no_more_noise(restarted):
+    adaptive, estimate = ForceNoise(0.0), estimate_with()
+    feed(adaptive, steady(tilted_gravity(0.5)), SWINGING)
+    if restarted:
+        adaptive.restart()
+    else:
+        adaptive.follow(estimate, np.array([-0.3, 0.4]), estimate, T)
+    assert feed(adaptive).lost_tilt < 1e-12
+
+
+@pytest.mark.parametrize("assumed", [False, True])
+@pytest.mark.parametrize("roll_rate", [0, 0.1])
+def test_an_acceleration_is_forgotten_slowly_and_sooner_in_a_body_that_rolls(assumed, roll_rate):
+    large = 1e4  # Stays far above the threshold, so that the noise is proportional to its square.
+    adaptive, rate = ForceNoise(large * assumed), (roll_rate, 0, 0)
+    feed(adaptive, [np.add(UPRIGHT, (0 if assumed else large, 0, 0))] * 10)
+    earlier, later = (feed(adaptive, [UPRIGHT] * n, rate).velocity for n in (SETTLED, 10))
+    decay = 1 / VEHICLE.memory + VEHICLE.swing_forgetting * roll_rate**2
+    assert np.log(earlier / later) / (10 * T) == pytest.approx(decay, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("still", "noise_density", "excess_force", "dropped"),
+    [
+        (True, 0.8, 0.8, True),
+        (False, 0.8, 0.8, False),
+        (True, 1.2, 0.8, False),
+        (True, 0.8, 1.2, False),
+        (True, 0.8, -1.2, False),
+    ],
+)
+def test_only_a_quiet_rest_drops_the_acceleration_assumed_at_the_start(
+    still, noise_density, excess_force, dropped
+):
+    force = np.add(UPRIGHT, (0, 0, excess_force * VEHICLE.quiet_force))
+    variance = (noise_density * VEHICLE.quiet_noise) ** 2 * T
+    noise = feed(ForceNoise(1.0), [force], still=still, velocity_noise=variance)
+    assert (noise.velocity == 0) == dropped
+
+
+@pytest.mark.parametrize("updates", [0, 3, SETTLED])
+def test_position_and_climb_noise_follow_the_speed_about_the_course(updates):
+    adaptive = ForceNoise(0.0)
+    prior = estimate_with(velocity=(5.3, -2.4, 0.7), position=(9, 9), course=(5, -2))
+    for _ in range(updates):
+        adaptive.follow(prior, NO_CORRECTION, prior, T)
+    noise = feed(adaptive)
+    start = np.exp(-updates * T / MOTION.speed_memory)
+    speed, climb = (1 - start) * np.square([0.5, 0.7]) + start * MOTION.start_speed**2
+    assert noise.position == pytest.approx(
+        T * MOTION.position_walk**2 * (speed + MOTION.least_speed**2)
+    )
+    assert noise.climb == pytest.approx(T * MOTION.climb_walk**2 * (climb + MOTION.least_speed**2))
+
+
+@pytest.mark.parametrize("removed", [0, 1e-4, 1.0])
+def test_corrections_in_one_direction_add_what_independent_ones_would_not_explain(removed):
+    """Independent corrections c[k] give Σ w[k] c[k] the variance Σ w[k]² var c[k]."""
+    adaptive, correction = ForceNoise(0.0), np.array([0.006, -0.008])
+    prior, posterior = estimate_with({"tilt": 0.01 + removed / 2}), estimate_with({"tilt": 0.01})
+    for _ in range(12):
+        adaptive.follow(prior, correction, posterior, T)
+    weights = np.exp(-T * np.arange(12) / DOUBT.drift_memory)
+    excess = max((0.01 * weights.sum()) ** 2 - removed * weights @ weights, 0)
+    noise = feed(adaptive, levelled=False)
+    assert noise.tilt == pytest.approx(DOUBT.drift_growth * T * excess)
+    assert noise.heading == pytest.approx(DOUBT.heading_share * noise.tilt)
+
+
+def test_what_the_smoother_sees_ahead_counts_as_if_it_were_present():
+    ahead = Levels(doubt=0.01, acceleration=2.0**2, speed=0.5, climb=0.7)
+    warned, plain = feed(ForceNoise(0.0), ahead=ahead), feed(ForceNoise(2.0), levelled=False)
+    assert (warned.tilt, warned.heading) == pytest.approx((0.01, 0.01 * DOUBT.heading_share))
+    assert (warned.velocity, warned.course) == pytest.approx((plain.velocity, plain.course))
+    assert warned.position - plain.position == pytest.approx(0.5 * T * MOTION.position_walk**2)
+    assert warned.climb - plain.climb == pytest.approx(0.7 * T * MOTION.climb_walk**2)

@@ -1,0 +1,110 @@
+"""The smoother: the noise that it raises ahead of time, its replays, and its rows."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
+
+import imuq
+from imuq.integrators.kalman import model, smoother
+from imuq.integrators.kalman.noise import Levels, hindsight
+from imuq.integrators.kalman.settings import (
+    DOUBT,
+    HINDSIGHT,
+    INTERVAL_SECONDS,
+    MOTION,
+    SENSOR,
+    VEHICLE,
+)
+from imuq.rotation import angle_between
+from imuq.samples import Samples
+from imuq.simulation import HANDHELD, Sensor, simulate
+from tests.integrators.kalman.inputs import UPRIGHT, constant_interval, estimate_with
+
+SECONDS = np.append(0, np.random.default_rng(0).uniform(0.1, 0.7, 29))
+"""The lengths of some intervals. A stream's first has none."""
+ENDS = SECONDS.cumsum()
+
+
+def ahead_of(rate_squares=0 * SECONDS, **levels):
+    """The Levels ahead of every interval, as arrays, from those that each one showed."""
+    seen = np.column_stack([level + 0 * SECONDS for level in Levels(**levels)])
+    return Levels(*hindsight(seen, SECONDS, rate_squares).T)
+
+
+def test_nothing_is_ahead_in_a_log_that_showed_nothing():
+    assert not np.any(ahead_of(rate_squares=1 + 0 * SECONDS))
+
+
+@pytest.mark.parametrize("rate", [0, 0.02, 2])
+def test_tilt_noise_is_shared_among_the_turns_before_it_by_their_squares_and_their_age(rate):
+    rate_squares = np.random.default_rng(1).uniform(0, rate**2, len(SECONDS))
+    ahead = ahead_of(rate_squares, doubt=0.3 * (np.arange(len(SECONDS)) == 20))
+    weights = SECONDS * (rate_squares + SENSOR.gyro_bias**2) * np.exp(ENDS / HINDSIGHT.lead)
+    weights[21:] = 0
+    assert_allclose(ahead.doubt, HINDSIGHT.weight * 0.3 * weights / weights.sum())
+
+
+def test_the_running_means_rise_backwards_from_the_end_with_their_time_constants():
+    ahead = ahead_of(swing=0.2, speed=0.3, climb=0.4, disturbance=0.5)
+    left = ENDS[-1] - ENDS + SECONDS
+    assert_allclose(ahead.swing, 0.2 * (1 - np.exp(-left / DOUBT.swing_memory)))
+    rise = HINDSIGHT.weight * (1 - np.exp(-left / MOTION.speed_memory))
+    assert_allclose([ahead.speed, ahead.climb, ahead.disturbance], np.outer([0.3, 0.4, 0.5], rise))
+
+
+@pytest.mark.parametrize("swing", [0, 0.1])
+def test_an_acceleration_is_expected_before_it_comes_and_less_in_a_body_that_rolls(swing):
+    ahead = ahead_of(acceleration=4.0 * (np.arange(len(SECONDS)) == 20), swing=swing)
+    assert ahead.acceleration[20:].tolist() == [4.0] + [0.0] * 9
+    decay = np.diff(np.log(ahead.acceleration[1:21])) / SECONDS[1:20]
+    assert_allclose(decay, 1 / VEHICLE.memory + VEHICLE.swing_forgetting * ahead.swing[1:20])
+
+
+def test_the_backward_step_holds_for_variances_of_any_size_and_for_states_with_none():
+    """Each constant state is on its own here, so smoothing gives it the later estimate."""
+    sigmas = np.zeros(model.SIZE)
+    sigmas[model.HARD_IRON] = 1e-9, 1.0, 1e9
+    before, later = estimate_with(), estimate_with(hard_iron=0.5 * sigmas[model.HARD_IRON])
+    before.covariance, later.covariance = np.diag(sigmas**2), np.diag(0.1 * sigmas**2)
+    prediction = model.predict(before, constant_interval(seconds=0))
+    smoothed = smoother.step_back(before, prediction, later, with_covariance=True)
+    assert_allclose(smoothed.values, later.values)
+    assert_allclose(smoothed.covariance, later.covariance)
+
+
+def test_the_length_of_a_replay_changes_nothing(monkeypatch):
+    sensor = Sensor(rate=25, averaging=True, bias=(0.05, -0.04, 0.03))
+    samples, _ = simulate(HANDHELD, 7, sensor)
+    samples = replace(samples, mag=np.add(samples.mag, (30, -20, 10)))
+    whole = imuq.integrate(samples, fuse="9d", smooth=True, uncertainty=True)
+    monkeypatch.setattr(smoother, "STRETCH", 7)
+    in_parts = imuq.integrate(samples, fuse="9d", smooth=True, uncertainty=True)
+    assert_allclose(in_parts.q, whole.q, atol=1e-12)
+    assert_allclose(in_parts.sigma, whole.sigma, atol=1e-12)
+
+
+def smoothed_steps(t, angles, bias=(0, 0, 0)):
+    """The angles between the rows of a body whose roll only the accelerometer shows."""
+    accel = Rotation.from_rotvec(np.outer(angles, (-1, 0, 0))).apply(UPRIGHT)
+    samples = Samples(t, gyro=np.tile(bias, (len(t), 1)), accel=accel)
+    q = imuq.integrate(samples, fuse="6d", smooth=True).q
+    return angle_between(q[1:], q[:-1])
+
+
+def test_each_correction_is_spread_evenly_over_the_rows_of_its_interval():
+    t = np.arange(101) * INTERVAL_SECONDS / 10
+    steps = smoothed_steps(t, 0.1 * (t > 2), bias=(0.05, -0.04, 0.03)).reshape(-1, 10)
+    assert steps.sum() > 0.05
+    assert_allclose(steps / steps.mean(axis=1, keepdims=True), 1, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:.*gap")
+def test_a_rotation_during_a_gap_is_not_spread_over_the_rows_before_it():
+    t = np.arange(100) * INTERVAL_SECONDS / 10
+    t[45:] += 5
+    steps = smoothed_steps(t, 1.0 * (t > 5))
+    assert steps[44] == pytest.approx(1.0, abs=0.01)
+    assert np.delete(steps, 44).sum() < 0.01
