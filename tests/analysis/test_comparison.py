@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+import imuq
 from imuq.analysis.comparison import compare_tracks
 from imuq.errors import ImuqError
 from imuq.options import CompareSettings
@@ -98,3 +99,99 @@ def test_suspect_comparisons_are_warned_of():
     compare(Track.from_scipy(T, about("x", 180) * tumble(T)), report=report, align="heading")
     compare(REFERENCE, report=report, offset=58)
     assert list(report.warnings) == ["reference frames", "upside down", "little overlap"]
+
+
+def test_the_statistics_are_those_of_the_errors_on_an_uneven_clock():
+    random = np.random.default_rng(0)
+    t = 50 + np.cumsum(random.uniform(0.05, 0.15, 200))
+    heading, tilt = random.normal(8 - t / 5, 1), random.uniform(0, 3, len(t))
+    errors = about("z", heading) * about("y", tilt)
+    track, reference = (
+        replace(Track.from_scipy(t, turns), origin=1000)
+        for turns in (errors * tumble(t), tumble(t))
+    )
+    found = compare(track, reference, align="none")
+    angles = {"total": np.degrees(errors.magnitude()), "heading": heading, "inclination": tilt}
+    for name, angle in angles.items():
+        assert found.pop(name) == pytest.approx(
+            {
+                "rms_deg": np.linalg.norm(angle) / np.sqrt(len(t)),
+                "max_deg": np.abs(angle).max(),
+                "final_deg": abs(angle[-1]),
+                "drift_deg_per_min": np.polyfit(t / 60, angle, 1)[0],
+            }
+        )
+    assert found == {
+        "version": 1,
+        "samples": 200,
+        "start_s": pytest.approx(1000 + t[0]),
+        "duration_s": pytest.approx(np.ptp(t)),
+        "align": "none",
+        "offset_s": 0,
+    }
+
+
+@pytest.mark.parametrize("offset", [302.5, "+302.5"])
+def test_a_given_offset_is_added_to_the_tracks_times_whatever_the_origins(offset):
+    t = np.arange(100) / 10
+    track = replace(Track.from_scipy(t, tumble(t + 2.5)), origin=700)
+    found = imuq.compare(track, tumbling(20, 50, origin=1000), offset=offset, align="none")
+    assert (found["offset_s"], found["start_s"], found["samples"]) == (302.5, 1002.5, 100)
+    assert found["total"]["max_deg"] < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "first", "last"),
+    [
+        (1004.3, 1007.6, 1004.3, 1007.6),
+        ("+0.3", "+0.7", 1003.3, 1003.7),
+        (None, 1003.35, 1003, 1003.3),
+    ],
+)
+def test_a_span_includes_its_ends_and_plus_counts_from_the_first_shared_time(
+    start, end, first, last
+):
+    track = tumbling(10, 10, origin=1000)[30:]
+    found = imuq.compare(track, tumbling(10, 50, origin=1000), start=start, end=end)
+    assert found["start_s"] == pytest.approx(first, abs=1e-9)
+    assert found["duration_s"] == pytest.approx(last - first)
+
+
+@pytest.mark.parametrize(("rate", "rows_of"), [(100, "track"), (99.5, "track"), (98, "reference")])
+def test_the_tracks_rows_are_compared_unless_the_reference_is_clearly_sparser(rate, rows_of):
+    times = {"track": np.arange(200) / 100, "reference": 0.004 + np.arange(200) / rate}
+    found = imuq.compare(*(Track.from_scipy(t, tumble(t)) for t in times.values()))
+    assert found["start_s"] == pytest.approx({"track": 0.01, "reference": 0.004}[rows_of])
+
+
+@pytest.mark.parametrize(("missing", "left_out"), [(8, 0), (10, 5)])
+def test_no_attitude_is_interpolated_across_more_than_ten_sample_intervals(missing, left_out):
+    reference = tumbling(2, 100)
+    reference.q[100 : 100 + missing] = np.nan
+    assert imuq.compare(tumbling(2, 50), reference)["samples"] == 101 - left_out
+
+
+def test_rows_with_no_time_or_a_repeated_one_are_left_out():
+    track = tumbling(2, 50)
+    track.t[10], track.t[20], track.t[30] = np.nan, track.t[19], track.t[5]
+    found = imuq.compare(track, tumbling(2, 100))
+    assert found["samples"] == 101 - 3
+    assert found["total"]["max_deg"] < 1e-9
+
+
+def test_sharing_under_a_tenth_of_the_shorter_track_is_warned_of():
+    track = Track.from_scipy(np.arange(201) / 10, Rotation.identity(201))
+    reference = track[:101]
+    message = "share only 0.900 s: the track runs from t = 9.100 s to 29.100 s and the reference"
+    with pytest.warns(imuq.ImuqWarning, match=f"{message} from t = 0.000 s to 10.000 s"):
+        imuq.compare(track, reference, offset=9.1)
+    compare(track, reference, report := Report(), offset=8.9)
+    assert not report.warnings
+
+
+@pytest.mark.parametrize(("tilt", "warned"), [(85, False), (95, True)])
+def test_a_track_is_upside_down_beyond_a_quarter_turn_of_tilt(tilt, warned):
+    reference, report = tumbling(2, 10), Report()
+    track = Track.from_scipy(reference.t, about("x", tilt) * tumble(reference.t))
+    compare(track, reference, report, align="none")
+    assert ("upside down" in report.warnings) == warned

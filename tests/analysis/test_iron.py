@@ -1,10 +1,14 @@
 """The fit of hard and soft iron, on simulated readings."""
 
+import itertools
+
 import numpy as np
 import pytest
+from scipy.optimize import approx_fprime
+from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from imuq.analysis.iron import DELAY, OFFSET, fit_iron
+from imuq.analysis.iron import DELAY, GYRO_BIAS, GYRO_SCALE, OFFSET, TURN, fit_iron, turning_rows
 
 FIELD = np.array([0.0, 20.0, -44.0])
 HARD = np.array([35.0, -300.0, 25.0])
@@ -102,3 +106,142 @@ def test_a_still_sensor_shows_nothing_though_its_attitude_drifts():
 def test_a_stuck_magnetometer_has_no_field():
     iron = fit_iron(T, tumbling(T).as_matrix(), np.tile(HARD, (len(T), 1)))
     assert iron is None
+
+
+# Shorter logs, for exact figures.
+
+BRIEF = np.arange(240) / 10
+BRISK = tumbling(2 * BRIEF)
+
+
+def exactly(truth, soft=SOFT, hard=HARD):
+    return truth.inv().apply(FIELD) @ soft.T + hard
+
+
+def integrated(start, increments):
+    steps = Rotation.from_rotvec(increments).as_matrix()
+    return np.array(list(itertools.accumulate(steps, np.matmul, initial=start.as_matrix())))
+
+
+def increments_of(truth):
+    return (truth[:-1].inv() * truth[1:]).as_rotvec()
+
+
+def sigmas(iron):
+    return np.sqrt(iron.covariance.diagonal())
+
+
+def white(sigma, seed=0):
+    return np.random.default_rng(seed).normal(0, sigma, (len(BRIEF), 3))
+
+
+@pytest.mark.parametrize("hard", [0 * HARD, HARD, 30 * HARD])
+def test_exact_readings_give_the_exact_iron_and_strength(hard):
+    iron = fit_iron(BRIEF, BRISK.as_matrix(), exactly(BRISK, hard=hard))
+    assert iron.offset == pytest.approx(hard, abs=1e-3)
+    assert iron.matrix @ SOFT == pytest.approx(np.eye(3), abs=1e-4)
+    assert iron.strength == pytest.approx(np.linalg.norm(FIELD), rel=1e-5)
+    assert iron.misfit < 2e-3
+
+
+def test_the_gyros_bias_and_scale_are_found():
+    bias, scale = np.radians([0.1, -0.2, 0.15]), np.array([0.004, -0.006, 0.003])
+    attitudes = integrated(BRISK[0], increments_of(BRISK) * (1 + scale) + 0.1 * bias)
+    iron = fit_iron(BRIEF, attitudes, exactly(BRISK))
+    assert iron.drift == pytest.approx(bias, rel=0.05)
+    assert iron.errors[GYRO_SCALE] == pytest.approx(scale, rel=0.05)
+
+
+def test_the_covariance_is_that_of_a_numerical_jacobian_at_a_noise_of_a_thousandth_of_the_field():
+    def readings(unknowns):
+        offset, turn, bias, scale, delay, soft, fields = np.split(unknowns, [3, 6, 9, 12, 13, 18])
+        xx, yy, yz, zx, xy = soft
+        shape = np.array([[1 + xx, xy, zx], [xy, 1 + yy, yz], [zx, yz, 1 - xx - yy]])
+        delayed = tumbling(2 * (BRIEF - delay))
+        attitudes = integrated(delayed[0], (increments_of(delayed) - 0.1 * bias) / (1 + scale))
+        field = FIELD + fields.reshape(4, 3).repeat(60, axis=0)  # One for each 6 s.
+        in_body = np.einsum("nji,nj->ni", attitudes, field)
+        return (Rotation.from_rotvec(turn).apply(in_body @ shape) + offset).ravel()
+
+    jacobian = approx_fprime(np.zeros(30), readings, 1e-6) / (1e-3 * np.linalg.norm(FIELD))
+    expected = np.linalg.inv(jacobian.T @ jacobian)[:13, :13]
+    iron = fit_iron(BRIEF, BRISK.as_matrix(), exactly(BRISK, np.eye(3)))
+    errors = np.r_[OFFSET, TURN, GYRO_BIAS, GYRO_SCALE, DELAY]
+    products = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    assert iron.covariance[np.ix_(errors, errors)] / products == pytest.approx(
+        expected / products, abs=0.04
+    )
+
+
+@pytest.mark.parametrize(("correlation", "factor"), [(0, 4 / 3), (0.6, 2), (-0.6, 4 / 3)])
+def test_the_uncertainty_follows_the_noise_and_its_correlation_from_row_to_row(correlation, factor):
+    """The mean of such noise has (1 + ρ) / (1 − ρ) times the variance.
+
+    Of white noise the robust weights give a third more than the bound, and never give less.
+    """
+    noise = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white(0.5), axis=0)
+    exact, noisy = (fit_iron(BRIEF, BRISK.as_matrix(), exactly(BRISK) + n) for n in (0, noise))
+    bound = sigmas(exact) * 0.5 / (1e-3 * np.linalg.norm(FIELD))
+    assert sigmas(noisy) / bound == pytest.approx(factor, rel=0.1)
+    assert noisy.misfit == pytest.approx(np.median(np.linalg.norm(noise, axis=1)), rel=0.1)
+
+
+def test_a_disturbed_window_is_worth_little_more_than_none():
+    disturbed = (BRIEF >= 6) & (BRIEF < 12)
+    readings = exactly(BRISK) + white(0.2) + white(8, seed=1) * disturbed[:, None]
+    whole = fit_iron(BRIEF, BRISK.as_matrix(), readings)
+    cut = fit_iron(BRIEF[~disturbed], BRISK[~disturbed].as_matrix(), readings[~disturbed])
+    assert whole.offset == pytest.approx(cut.offset, abs=0.02)
+    assert sigmas(whole) == pytest.approx(sigmas(cut), rel=0.15)
+
+
+def test_noise_draws_a_weakly_shown_delay_towards_zero_as_its_prior_of_30_ms_says():
+    """With a normal prior the mean estimate is the truth times 1 − posterior / prior variance."""
+    readings, attitudes = exactly(tumbling(BRIEF - 0.03), np.eye(3)), tumbling(BRIEF).as_matrix()
+    fits = [fit_iron(BRIEF, attitudes, readings + sign * white(3)) for sign in (1, -1)]
+    kept = 1 - np.mean([fit.covariance[DELAY, DELAY] for fit in fits]) / 0.03**2
+    assert kept < 0.9
+    assert np.mean([fit.errors[DELAY] for fit in fits]) == pytest.approx(0.03 * kept, rel=0.05)
+
+
+def rocking(degrees):
+    """About x, by that RMS angle in every window."""
+    return Rotation.from_rotvec(np.outer(degrees * 2**0.5 * np.sin(np.pi * BRIEF), [1, 0, 0]), True)
+
+
+@pytest.mark.parametrize("hard", [HARD, 10 * HARD])
+@pytest.mark.parametrize(("tilt", "share"), [(1, 0), (2.5, 1)])
+def test_the_vertical_offset_is_fitted_only_from_tilts_that_are_over_the_attitudes_error(
+    hard, tilt, share
+):
+    truth = level(3 * BRIEF) * rocking(tilt)
+    iron = fit_iron(BRIEF, truth.as_matrix(), exactly(truth, np.eye(3), hard))
+    assert iron.offset / hard == pytest.approx([1, 1, share], abs=0.15)
+
+
+@pytest.mark.parametrize(("noise", "fitted"), [(2, True), (4, False)])
+def test_the_readings_must_swing_with_the_turns_by_more_than_their_noise(noise, fitted):
+    """Turns of 5° move the field by 4.2 µT, and the noise's median norm is 1.54 σ."""
+    readings = exactly(rocking(5), np.eye(3)) + white(noise)
+    assert (fit_iron(BRIEF, rocking(5).as_matrix(), readings) is not None) == fitted
+
+
+@pytest.mark.parametrize(("degrees", "count"), [(3.8, 0), (4.2, len(BRIEF))])
+def test_a_window_needs_turns_of_4_degrees_rms(degrees, count):
+    assert len(turning_rows(BRIEF, rocking(degrees).as_matrix(), exactly(BRISK))) == count
+
+
+def test_a_row_needs_a_reading_a_later_time_and_three_others_in_its_window():
+    t, readings = BRIEF.copy(), exactly(BRISK)
+    t[10], t[20], readings[30], readings[40, 1] = t[9], t[5], 0, np.nan
+    for window, rows in (1, 3), (2, 4):
+        lost = np.setdiff1d(np.arange(60), 15 * np.arange(rows))
+        readings[60 * window + lost] = np.nan
+    expected = [*np.setdiff1d(range(60), [10, 20, 30, 40]), 120, 135, 150, 165, *range(180, 240)]
+    assert turning_rows(t, BRISK.as_matrix(), readings).tolist() == expected
+
+
+def test_of_a_long_log_at_most_256_windows_are_taken_from_all_along_it():
+    t = np.arange(3600.0)
+    windows = np.unique(t[turning_rows(t, tumbling(t).as_matrix(), sensed(tumbling(t)))] // 6)
+    assert windows.tolist() == list(range(0, 600, 3))

@@ -34,6 +34,23 @@ def test_text_and_picture(imuq):
     assert Path("a.compare.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_text_gives_the_span_the_offset_and_the_fitted_frames(imuq):
+    t = tumbling(20).t
+    world, mount = Rotation.from_euler("xyz", [[-90, 0, 40], [12, -70, 150]], degrees=True)
+    Path("b.csv").write_text(text_of(Track.from_scipy(t, world * tumble(t + 2) * mount)))
+    said = imuq("compare", "b.csv", "truth.txt", "--offset=1700000002", "--align=fit").stdout
+    assert [" ".join(line.split(" (")[0].split()) for line in said.splitlines()][1:8] == [
+        "compared 1,001 rows in 20.000 s",
+        "aligned the world and the mounting are fitted",
+        "offset +1700000002.0000 s, added to the track's times",
+        "mounting --mount=12.00,-70.00,150.00",
+        "world -90.00,0.00,40.00",
+        "RMS max final drift",
+        "total 0.000° 0.000° 0.000° +0.000°/min",
+    ]
+    assert "offset" not in imuq("compare", "b.csv", "b.csv").stdout
+
+
 def test_different_clocks(imuq):
     assert "--offset auto" in imuq("compare", "a.track.csv", "truth.txt", status=1).stderr
 

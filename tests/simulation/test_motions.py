@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from imuq.simulation import HANDHELD, POSES, Coning, Spin
+from imuq.simulation.motions import Waves
 
 T = np.linspace(0.1, 40, 500)
 H = 1e-5
@@ -29,3 +30,18 @@ def test_acceleration_brings_the_body_to_rest_where_its_path_says(motion):
 def test_handheld_rests_for_three_seconds_in_twelve():
     moving = HANDHELD.rate(T).any(axis=1)
     assert (moving == (T % 12 > 3)).all()
+
+
+def test_waves_are_sums_of_sines_with_frequencies_in_cycles():
+    waves = Waves(amplitudes=((1, 2, 3), (0.5, 0, 0)), frequencies=((1, 0.5, 0.25), (3, 1, 1)))
+    assert waves.at(np.array([0.25]))[0] == pytest.approx([1 - 0.5, 2**0.5, 3 * np.sin(np.pi / 8)])
+
+
+@pytest.mark.parametrize("motion", [HANDHELD, POSES])
+def test_each_rest_is_one_step_further_along_the_path(motion):
+    rests = np.arange(5.0)
+    t = rests * (motion.rest_seconds + motion.move_seconds) + 1
+    expected = Rotation.from_euler("xyz", motion.angles.at(rests))
+    turns = Rotation.from_quat(motion.attitude(t), scalar_first=True) * expected.inv()
+    assert turns.magnitude() == pytest.approx(0, abs=1e-12)
+    assert not motion.acceleration(t).any()

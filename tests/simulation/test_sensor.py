@@ -46,3 +46,25 @@ def test_an_endless_stream_in_small_blocks_has_the_same_values():
     joined = Samples.join([samples for samples, _ in blocks])
     for name in "t", "gyro", "accel":
         assert np.allclose(getattr(joined, name), getattr(whole, name), rtol=0, atol=1e-12)
+
+
+def test_the_accelerometer_reads_the_acceleration_and_gravity_in_the_body():
+    samples, truth = simulate(HANDHELD, 6)
+    in_world = truth.to_scipy().apply(samples.accel) - [0, 0, 9.80665]
+    assert in_world == pytest.approx(HANDHELD.acceleration(samples.t), abs=1e-12)
+    assert np.abs(in_world).max() > 0.5
+
+
+@pytest.mark.parametrize(("duration", "rows"), [(0.29, 30), (0.2899, 29), (0.295, 30)])
+def test_the_last_sample_is_at_the_duration_or_before_it(duration, rows):
+    assert len(simulate(STILL, duration)[0]) == rows
+
+
+def test_adding_one_error_leaves_the_others_as_they_were():
+    def errors(**sizes):
+        return simulate(STILL, 1, Sensor(**sizes), seed=5)[0]
+
+    both = errors(noise=0.01, bias_walk=0.02, accel_noise=0.03, mag_noise=0.04)
+    assert both.gyro == pytest.approx(errors(noise=0.01).gyro + errors(bias_walk=0.02).gyro)
+    assert np.array_equal(both.accel, errors(accel_noise=0.03).accel)
+    assert np.array_equal(both.mag, errors(mag_noise=0.04).mag)
