@@ -7,8 +7,20 @@ from scipy.spatial.transform import Rotation
 
 from imuq.integrators.kalman import model
 from imuq.integrators.kalman.model import ProcessNoise, at_rest, on_course, predict
-from imuq.integrators.kalman.settings import ALIGNMENT, DOUBT, FIELD, MOTION, REST, SENSOR
+from imuq.integrators.kalman.settings import (
+    ALIGNMENT,
+    DOUBT,
+    FIELD,
+    INTERVAL_SECONDS,
+    MOTION,
+    REST,
+    SENSOR,
+)
+from imuq.integrators.kalman.strapdown import Strapdown
+from imuq.integrators.kalman.tracker import NODE, Propagator
+from imuq.rotation import angle_between
 from imuq.samples import Samples
+from imuq.simulation import Sensor, Spin, simulate
 from tests.integrators.kalman.inputs import (
     EARTH,
     HORIZONTAL,
@@ -73,6 +85,18 @@ def test_the_gyros_bias_is_taken_out_of_the_frame_and_of_the_angle():
     assert_allclose(model.matrix(prediction.halfway), halfway)
     assert_allclose(model.matrix(prediction.estimate.frame), halfway @ halfway)
     assert_allclose(prediction.turn, halfway @ POSE @ rate * seconds)
+
+
+def test_the_rows_after_an_update_are_corrected_for_the_gyros_known_errors():
+    sensor = Sensor(bias=(0.02, -0.03, 0.01), scale=(0.01, 0, -0.02), misalignment=(0, 0.01, 0))
+    samples, truth = simulate(Spin((1, -2, 1.5)), 0.9 * INTERVAL_SECONDS, sensor)
+    inverse_gain, node = np.linalg.inv(sensor.gain), np.zeros(1, NODE)
+    node["q"] = truth.q[0]
+    node["gyro_errors"] = np.append(inverse_gain @ sensor.bias, np.eye(3) - inverse_gain)
+    steps = Strapdown(with_mag=False).push(samples)
+    corrected = Propagator(with_sigma=False).track(steps, node).q
+    uncorrected = angle_between(steps.q, truth.q)
+    assert (angle_between(corrected, truth.q) <= 0.01 * uncorrected).all()
 
 
 def test_an_interval_of_no_length_changes_nothing():

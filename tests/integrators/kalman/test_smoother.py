@@ -67,7 +67,7 @@ def test_the_backward_step_holds_for_variances_of_any_size_and_for_states_with_n
     """Each constant state is on its own here, so smoothing gives it the later estimate."""
     sigmas = np.zeros(model.SIZE)
     sigmas[model.HARD_IRON] = 1e-9, 1.0, 1e9
-    before, later = estimate_with(), estimate_with(hard_iron=0.5 * sigmas[model.HARD_IRON])
+    before, later = (estimate_with(hard_iron=k * sigmas[model.HARD_IRON]) for k in (2, 1.5))
     before.covariance, later.covariance = np.diag(sigmas**2), np.diag(0.1 * sigmas**2)
     prediction = model.predict(before, constant_interval(seconds=0))
     smoothed = smoother.step_back(before, prediction, later, with_covariance=True)
