@@ -50,8 +50,8 @@ def test_a_long_column_has_the_digits_that_python_prints(column):
 
 
 @pytest.mark.parametrize("rows", [1, 100])
-@pytest.mark.parametrize("origin", [5, -5, 1, 99_999_999, -1_700_000_000, 10**17])
+@pytest.mark.parametrize("origin", [5, -5, 1, 10_000, 99_999_999, -1_700_000_000, 10**17])
 def test_the_origin_is_added_exactly(origin, rows):
-    values = [-2.25, 0.000000001, 1.5] * rows
+    values = [-2.25, 0.000000001, 9999.5] * rows
     text = format_rows([Cells(np.array(values), 9, b"", origin)]).decode().split()
     assert list(map(Decimal, text)) == [origin + Decimal(str(value)) for value in values]

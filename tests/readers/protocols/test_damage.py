@@ -114,6 +114,11 @@ def test_witmotion_loses_a_sample_only_with_its_gyro_frame(damage, first):
             np.testing.assert_equal(got["accel x"].ravel() * 32768 / 16, accel)
 
 
+@pytest.mark.parametrize(("frames", "samples"), [(13, 3), (14, 4), (15, 4)])
+def test_a_last_witmotion_sample_needs_its_gyro_frame_and_no_more(frames, samples):
+    assert len(Decoded("witmotion", *WITMOTION[:frames])) == samples
+
+
 def test_a_damaged_register_reply_of_witmotion_ble_is_no_lost_sample():
     frames = coning("witmotion-ble", COUNT)[0]
     damaged = [*frames[:AT], b"\x55\x71\x3a\x00\x64", *frames[AT:]]

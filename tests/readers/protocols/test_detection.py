@@ -39,7 +39,7 @@ def test_a_protocol_that_is_given_is_the_only_one_tried():
     assert detect(b"".join(coning("witmotion", 9)[0]), "xsens") is None
 
 
-@pytest.mark.parametrize(("garbled", "found"), [(1, "xsens"), (3, None)])
+@pytest.mark.parametrize(("garbled", "found"), [(1, "xsens"), (2, "xsens"), (3, None)])
 def test_binary_frames_are_recognised_across_short_damage(garbled, found):
     frames = coning("xsens", 2)[0]
     pair = b"".join(frames)

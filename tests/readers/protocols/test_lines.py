@@ -73,7 +73,7 @@ def test_simple_gyroscope_needs_tabs_and_enough_levels_to_rule_out_chance(counts
         ("990,1,2,3", ["1000,1,2,3", "1010,1,2,3", "1020,1,2,3"], True),
         ("960,1,2,3", ["1000,1,2,3", "1010,1,2,3", "1020,1,2,3"], True),
         ("1000,1,2,3", ["9000,1,2,3", "9010,1,2,3", "9020,1,2,3"], True),
-        ("9,1,2", ["0.13,1,2", "0.11,1,2", "0.12,1,2"], True),
+        ("9,1,2", ["0.11,1,2", "0.12,1,2", "0.10,1,2"], True),
         ("9,1,2", ["0.13,1,2", "0.13,1,2", "0.13,1,2"], True),
         (",1,2,3", [",1,2,3", ",1,2,3", ",1,2,3"], True),
         ("90,1,2,3", ["1000,1,2,3", "1010,1,2,3", "1020,1,2,3"], False),
@@ -90,7 +90,7 @@ def test_a_first_line_is_left_out_only_if_it_lacks_cells_or_digits_of_a_clock(fi
 def test_a_cut_line_after_a_reconnection_is_never_a_sample(cut):
     decoder, lines = new_decoder("lines"), rows(9)[cut:].encode().splitlines(True)
     assert count_of(decoder.feed((HEADER + rows(30)).encode())) == 30
-    decoder.end()
+    assert decoder.end() is decoder.settle() is None
     assert [count_of(decoder.feed(line)) for line in lines] == [0, 0, 0, 0, 4, 1, 1, 1, 1]
     assert not decoder.dropped
 
@@ -104,9 +104,10 @@ def test_a_slow_device_is_not_kept_waiting_after_a_reconnection():
 
 
 def test_the_header_is_kept_through_long_start_up_text():
-    text = "Booting v1.2\r\n" + "Scanning the bus\r\n" * 90 + HEADER + rows(30)
+    text = "Booting v1.2\r\nOffsets 12 -34 56\r\n" + "Scanning the bus\r\n" * 90 + HEADER + rows(30)
     got = Decoded("lines", text.encode())
-    assert (got.header.preamble[0], got.header.names[0], len(got)) == ("Booting v1.2", "time", 30)
+    assert got.header.preamble[:2] == ("Booting v1.2", "Offsets 12 -34 56")
+    assert (got.header.names[0], len(got)) == ("time", 30)
 
 
 def test_a_row_that_noise_runs_into_is_not_taken_for_the_first():
@@ -135,6 +136,20 @@ def test_a_damaged_row_has_a_missing_value_in_each_place_that_it_took(line, plac
     got = Decoded("lines", (HEADER + rows(30)).encode(), line.encode(), rows(1).encode())
     damaged = np.isnan(got.columns).any(axis=0)
     assert (damaged.tolist(), got.dropped) == ([False] * 30 + [True] * places + [False], 1)
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd"),
+    [
+        ("1.5,2.5,3.5", "nan,nan,nan"),
+        ("1.5\t2.5\t3.5", "1.5\t\t2.5\t3.5"),
+        ("1,5;2,5;3,5", "1.000;2;3"),
+    ],
+)
+def test_an_odd_row_is_read_alike_whether_it_comes_alone_or_with_text(usual, odd):
+    start, odd, text = f"{usual}\n".encode() * 30, f"{odd}\n".encode(), b"Waiting for data\n"
+    alone, together = Decoded("lines", start, odd, text), Decoded("lines", start, odd + text)
+    np.testing.assert_array_equal(alone.columns, together.columns)
 
 
 def test_rows_cut_short_among_the_first_are_damage_and_no_second_layout():

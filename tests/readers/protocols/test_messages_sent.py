@@ -148,6 +148,13 @@ def test_a_stream_near_the_wanted_rate_is_not_changed(rate, requests):
     assert Host().run(2, autopilot).requests == requests
 
 
+def test_the_outcome_names_what_came_when_every_request_was_ignored():
+    host = Host().hear(heartbeat())
+    for half in range(10):
+        host.hear(raw_imu(500_000 * half)).run(0.5)
+    assert host.decoder.dialogue.outcome == "asked for RAW_IMU at 25 Hz, and got RAW_IMU at 2 Hz"
+
+
 def test_the_first_request_waits_only_until_the_present_rate_is_known():
     host = Host().hear(raw_imu(0)).run(2 * TICK).hear(raw_imu(62_500)).run(TICK)
     assert host.timed_requests == [(2 * TICK, HIGHRES_IMU, 50)]

@@ -46,6 +46,16 @@ def test_the_halves_of_two_frames_are_not_joined_across_a_reconnection(protocol)
     assert decoder.dropped == 0
 
 
+@pytest.mark.parametrize("protocol", ["witmotion", "xsens", "ximu3-binary", "vectornav"])
+def test_halves_that_would_pass_the_check_are_not_joined_either(protocol):
+    frames, decoder = coning(protocol, 3)[0], new_decoder(protocol)
+    decoder.feed(frames[0] + frames[1][:15])
+    decoder.end()
+    decoder.feed(frames[1][15:] + frames[2])
+    decoder.end()
+    assert decoder.samples == 2
+
+
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_endless_noise_takes_bounded_memory(protocol):
     decoder = new_decoder(protocol)
