@@ -285,7 +285,7 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
     turned = sums[:, strapdown.SPAN].dot(interval.gyro - values[GYRO_BIAS]).tolist()
     cos, sin = math.cos(turned[2]), math.sin(turned[2])
     ex, ey, ez = sums[:, strapdown.ACCEL_ERRORS].dot(values[ACCEL_ERRORS]).tolist()
-    (x, dx), (y, dy), (z, _) = sums[:, strapdown.IMPULSE : strapdown.DISPLACEMENT + 1].tolist()
+    (x, dx), (y, dy), (z, dz) = sums[:, strapdown.IMPULSE : strapdown.DISPLACEMENT + 1].tolist()
     x, y, z = impulse = x - ex, y - ey, z - ez
     vx, vy, vz, px, py, cx, cy, gravity = values[VELOCITY.start : GRAVITY_ERROR + 1].tolist()
     new_cx, new_cy = cos * cx - sin * cy, sin * cx + cos * cy
@@ -299,7 +299,8 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
         new_cy,
     )
 
-    transition = _transition(len(values), sums, impulse, (cos, sin), interval)
+    rise = dz - seconds * ez / 2
+    transition = _transition(len(values), sums, impulse, rise, (cos, sin), interval)
     covariance = transition.dot(estimate.covariance).dot(transition.T)
     predicted = Estimate(product(halfway, half_drift), values, covariance)
     return Prediction(predicted, transition, halfway, sums, drift_rate, turned, impulse)
@@ -317,14 +318,26 @@ _SPARSE_PLACES = {size: _SPARSE[0] * size + _SPARSE[1] for size in _IDENTITIES}
 
 
 def _transition(
-    size: int, sums: Floats, impulse: Vector, yaw: tuple[float, float], interval: Interval
+    size: int,
+    sums: Floats,
+    impulse: Vector,
+    rise: float,
+    yaw: tuple[float, float],
+    interval: Interval,
 ) -> Floats:
-    """δθ, δψ ← δθ, δψ − C Σ R (δb + δS ω) dt
-    δv ← δv + δθ × impulse − C Σ R (δd + δτa ω × a) w − δg Σ w
-    δp ← δp + T × the mean of δv − δc before and after
+    """F, the Jacobian of `predict`. `rise` is the vertical part of Σ C R f w × (time left), in m.
+
+        δθ, δψ ← δθ, δψ + Δ,  where Δ = −C Σ R (δb + δS ω) dt
+        δv ← δv + δθ × impulse + E − δg Σ w,  where E = −C Σ R (δd + δτa ω × a) w
+        δp ← δp + δθ × (0, 0, rise) + T (δv + E / 2 − the mean of δc before and after)
+        δc ← Rz(the turn about the vertical) δc
 
     δψ turns velocity and position along with the level frame, so it has no part in them, and
     gravity can never seem to show the heading.
+
+    Two effects within the interval are left out. Δ / 2 acts on δv and δp as δθ does, so F lets a
+    gyro error reach them half an interval late. And an error of the turn about the vertical,
+    from δb or δθ, turns the course, which F leaves to the course's process noise.
     """
     (x, y, z), (cos, sin), half = impulse, yaw, interval.seconds / 2
     along, across, opposite = -half * (1 + cos), half * sin, -sums
@@ -334,7 +347,7 @@ def _transition(
     transition[POSITION, ACCEL_ERRORS] = half * opposite[:2, strapdown.ACCEL_ERRORS]
     entries = (
         z, -z, y, -x, -interval.accel_seconds,
-        half * z, 2 * half, along, across, -half * z, 2 * half, -across, along,
+        rise, 2 * half, along, across, -rise, 2 * half, -across, along,
         cos, -sin, sin, cos,
     )  # fmt: skip
     transition.put(_SPARSE_PLACES[size], entries)
@@ -439,7 +452,8 @@ _SHAPES_BY_FIELD = SOFT_SHAPES.transpose(1, 0, 2).reshape(-1, 3)
 def magnetic(estimate: Estimate, sums: Floats) -> tuple[Floats, Floats]:
     """The mean of R m = e + R h + R K Rᵀ e + τm Rω × e, for the earth's field e.
 
-    `sums` are in the level frame, and so are the residual and the Jacobian that it returns.
+    `sums` are in the level frame, and so are the residual and the Jacobian that it returns. The
+    columns of the attitude and of e leave out the parts that are proportional to K and to τm ω.
     """
     values = estimate.values
     heading = values.item(HEADING)

@@ -56,34 +56,63 @@ def difference(a, b):
     return error
 
 
-def nudged(estimate):
-    return [estimate.corrected(STEP * unit, estimate.covariance) for unit in np.eye(SIZE)]
+def derivative(function, estimate):
+    """The Jacobian of a function of the state by the error state, from central differences."""
+
+    def at(error):
+        return function(estimate.corrected(error, estimate.covariance))
+
+    changes = [at(step) - at(-step) for step in STEP * np.eye(SIZE)]
+    return np.transpose(changes) / (2 * STEP)
+
+
+def left_out_of_the_transition(estimate, prediction, seconds):
+    """The two effects that the docstring of F names."""
+    sums, omitted = prediction.sums, np.zeros((SIZE, SIZE))
+    half_drift = np.zeros((3, SIZE))
+    half_drift[:, model.GYRO_ERRORS] = -sums[:, strapdown.GYRO_ERRORS] / 2
+    accel_error = sums[:, strapdown.ACCEL_ERRORS] @ estimate.values[model.ACCEL_ERRORS]
+    displacement = sums[:, strapdown.DISPLACEMENT] - seconds * accel_error / 2
+    omitted[model.VELOCITY] = np.cross(half_drift, prediction.impulse, axis=0)
+    omitted[model.POSITION] = np.cross(half_drift, displacement, axis=0)[:2]
+
+    tilt = np.eye(3, SIZE) * [[1], [1], [0]]
+    yaw = np.cross(tilt + half_drift, prediction.turn, axis=0)[2]
+    yaw[model.GYRO_BIAS] -= sums[2, strapdown.SPAN]
+    x, y = prediction.estimate.values[model.COURSE]
+    omitted[model.COURSE] = np.outer([-y, x], yaw)
+    omitted[model.POSITION] -= seconds / 2 * omitted[model.COURSE]
+    return omitted
+
+
+def transition_error(estimate, interval):
+    """F less the numerical Jacobian, and the same with what F is said to leave out."""
+    prediction = predict(estimate, interval)
+
+    def predicted(state):
+        return difference(predict(state, interval).estimate, prediction.estimate)
+
+    error = prediction.transition - derivative(predicted, estimate)
+    return error, error + left_out_of_the_transition(estimate, prediction, interval.seconds)
 
 
 def test_transition_is_the_derivative_of_the_prediction(estimate, interval):
-    prediction = predict(estimate, interval)
-    changes = [
-        difference(predict(e, interval).estimate, prediction.estimate) for e in nudged(estimate)
-    ]
-    numeric = np.transpose(changes) / STEP
-    # F leaves out how the gyro's errors reach the motion within one interval, and
-    # takes the force as even over it, which shows in the position alone.
-    exact = np.ones((SIZE, SIZE), bool)
-    exact[model.VELOCITY, model.GYRO_ERRORS] = exact[model.POSITION, model.GYRO_ERRORS] = False
-    exact[model.POSITION, model.TILT] = exact[model.COURSE, model.GYRO_ERRORS] = False
-    exact[model.COURSE, model.TILT] = False
-    np.testing.assert_allclose(prediction.transition[exact], numeric[exact], atol=5e-4)
-    np.testing.assert_allclose(
-        prediction.transition[model.POSITION, model.TILT],
-        numeric[model.POSITION, model.TILT],
-        atol=0.04,
-    )
+    error, unexplained = transition_error(estimate, interval)
+    np.testing.assert_allclose(error[model.POSITION, model.TILT], 0, atol=2e-3)
+    np.testing.assert_allclose(unexplained, 0, atol=5e-4)
 
 
-def test_magnetic_jacobian_is_the_derivative_of_the_residual(estimate, interval):
+def test_transition_lacks_only_the_terms_that_it_names(estimate, interval):
+    """With no gyro error in the state, every entry is exact, even at a car's speed."""
+    estimate.values[model.GYRO_ERRORS] = 0.0
+    estimate.values[model.COURSE], estimate.values[model.VELOCITY] = (12, -16), (11, -17, 1)
+    estimate.values[model.ACCEL_ERRORS] = 0.3, -0.2, 0.4, 0.01
+    np.testing.assert_allclose(transition_error(estimate, interval)[1], 0, atol=1e-7)
+
+
+def magnetic_jacobian_error(estimate, interval):
+    """H less the numerical Jacobian, where the reading is what the state expects."""
     estimate.values[model.EARTH_FIELD], estimate.values[model.HARD_IRON] = (15, -12, -44), (3, 2, 1)
-    estimate.values[model.DISTORTIONS] = 0.0
-    # The Jacobian is taken at the expected field, so make the reading what the state expects.
     level, sums = model.matrix(estimate.frame), interval.sums.copy()
     sums[:, strapdown.FIELD] -= magnetic(estimate, level @ sums)[0] @ level
 
@@ -92,14 +121,27 @@ def test_magnetic_jacobian_is_the_derivative_of_the_residual(estimate, interval)
 
     residual, jacobian = measure(estimate)
     np.testing.assert_allclose(residual, 0, atol=1e-12)
-    numeric = np.transpose([measure(state)[0] for state in nudged(estimate)]) / -STEP
-    np.testing.assert_allclose(jacobian, numeric, atol=1e-4)
+    return jacobian + derivative(lambda state: measure(state)[0], estimate)
+
+
+def test_magnetic_jacobian_is_the_derivative_of_the_residual(estimate, interval):
+    estimate.values[model.DISTORTIONS] = 0.0
+    np.testing.assert_allclose(magnetic_jacobian_error(estimate, interval), 0, atol=1e-7)
+
+
+def test_magnetic_jacobian_lacks_only_terms_in_the_soft_iron_and_the_delay(estimate, interval):
+    distortions = np.array([0.03, -0.02, 0.01, 0.04, -0.01, 0.005])
+    estimate.values[model.DISTORTIONS] = distortions
+    error = magnetic_jacobian_error(estimate, interval)
+    np.testing.assert_allclose(error[:, model.HEADING + 1 : model.EARTH_FIELD.start], 0, atol=1e-7)
+    assert 0 < np.abs(error[:, model.EARTH_FIELD]).max() < np.abs(distortions).sum()
+    estimate.values[model.DISTORTIONS] = distortions / 10
+    np.testing.assert_allclose(magnetic_jacobian_error(estimate, interval), error / 10, atol=1e-7)
 
 
 def test_linear_jacobians_are_the_derivatives_of_their_residuals(estimate, interval):
     for measure in (lambda e: on_course(e, 1, 1)), (lambda e: at_rest(e, interval, 0)):
-        residuals = np.array([measure(state).residual for state in nudged(estimate)])
-        numeric = (measure(estimate).residual - residuals).T / STEP
+        numeric = -derivative(lambda state: np.array(measure(state).residual), estimate)  # noqa: B023
         np.testing.assert_allclose(measure(estimate).jacobian, numeric, atol=1e-6)
 
 
