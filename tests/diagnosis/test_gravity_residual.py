@@ -235,6 +235,10 @@ def test_a_bias_is_fitted_in_motion_in_spite_of_a_push(bias):
 def test_a_bias_about_an_axis_that_stays_vertical_is_left_at_zero():
     assert_allclose(fit_bias(windows([0.2, -0.1, 0], UP)), [0.2, -0.1, 0], atol=1e-4)
     assert_allclose(fit_bias(windows([0, 0, 0.3], UP)), 0, atol=1e-4)
+    level = sensed(np.arange(1500) / 24, 0.0)
+    noisy = gravity_in(spoiled(level, "gyro", lambda gyro: gyro + np.radians([12, -9, 20])))
+    assert_allclose(np.degrees(fit_bias(noisy)), [12, -9, 0], atol=3)
+    assert np.degrees(fit_bias(gravity_in(level))) == pytest.approx([0, 0, 0], abs=0.02)
 
 
 def test_a_bias_is_scored_by_the_windows_whose_residual_it_changes():

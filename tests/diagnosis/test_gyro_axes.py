@@ -10,8 +10,11 @@ from scipy.spatial.transform import Rotation
 from imuq import read_log
 from tests.diagnosis.imu_logs import (
     BRIEF,
+    STILL,
     UP,
     T,
+    X,
+    Y,
     car,
     inspected,
     remap,
@@ -122,3 +125,8 @@ def test_a_turn_on_level_ground_that_the_gyro_makes_a_tilt_is_reported(imuq, roc
         assert_options_restore(found, log)
     else:
         assert not found["options"]
+
+
+def test_axes_are_not_reported_if_no_map_removes_most_of_the_false_tilt(imuq):
+    false = np.radians(20) * np.sin(0.6 * T)[:, None] * np.where((T < 20)[:, None], X, Y)
+    assert not inspected(imuq, replace(STILL, gyro=STILL.gyro + false, mag=None))["findings"]

@@ -56,8 +56,17 @@ def tumbling_after_a_spin(rate):
         (MOVING, BIAS, "more than gravity turns", 0.3),
         (tumbling_after_a_spin(0), 15 * UP, "more than gravity turns", 0.01),
         (tumbling_after_a_spin(60), 12 * X, "more than gravity turns", 0.5),
+        (tumbling_after_a_spin(5), 15 * UP, "more than gravity turns", 0.5),
     ],
-    ids=["rests", "one rest", "gyro alone", "no rest", "vertical at rest", "turning at first"],
+    ids=[
+        "rests",
+        "one rest",
+        "gyro alone",
+        "no rest",
+        "vertical at rest",
+        "turning at first",
+        "turning slowly",
+    ],
 )
 def test_a_large_bias_is_measured(imuq, log, bias, where, error):
     found = inspected(imuq, biased(log, bias), **IN_DEGREES)

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from imuq import ImuqWarning, Integrator
 from imuq.samples import Samples
 from tests.diagnosis.imu_logs import (
     DEGREE,
     SIX,
+    STILL,
     UP,
     G,
     T,
@@ -33,10 +35,19 @@ def test_a_freeze_is_placed_wherever_it_falls_in_a_window(imuq, start):
     assert numbers_in(inspected(imuq, log)["warnings"]["frozen gyro"]) == [start]
 
 
+@pytest.mark.parametrize("start", [3.0, 3.2, 3.4, 3.6, 3.8])
+def test_a_freeze_is_found_in_samples_that_come_a_few_at_a_time(start):
+    log, integrator = replace(gyro_alone(SIX.take(slice(400, 800))), t=T[:400]), Integrator()
+    log = spoiled(log, "gyro", lambda gyro: gyro[0], start - 0.01, start + 0.8)
+    with pytest.warns(ImuqWarning, match=f"freezes on one reading, from t = {start:.3f} s"):
+        for block in log.split(25):
+            integrator.update(block.t, block.gyro)
+
+
 @pytest.mark.parametrize(("rate", "reported"), [(45, True), (30, False)])
 def test_a_dead_gyro_is_reported_once_gravity_turns_35_degrees_in_a_second(imuq, rate, reported):
     log = replace(sensed(SHORT, 0.0, 0.0, rate * (SHORT - 10).clip(0, 4)), mag=None)
-    found = inspected(imuq, times(log, 0))["warnings"]
+    found = inspected(imuq, replace(log, gyro=STILL.gyro[:1000]))["warnings"]
     assert list(found) == ["frozen gyro"] * reported
     if reported:
         assert numbers_in(found["frozen gyro"]) == [11]

@@ -10,23 +10,22 @@ from tests.diagnosis.imu_logs import (
     BRIEF,
     DEGREE,
     SIX,
+    STILL,
+    UP,
     G,
     T,
     X,
     inspected,
     numbers_in,
+    ramp,
     remap,
     sensed,
     spoiled,
     times,
+    waved,
 )
 
 SHORT = T[:1000]
-
-
-def rocking(degrees, t=SHORT):
-    """A roll to and fro with a period of 2 s, with no magnetometer."""
-    return replace(sensed(t, 0.0, 0.0, degrees * np.sin(np.pi * t + 0.5)), mag=None)
 
 
 @pytest.mark.parametrize(
@@ -102,10 +101,44 @@ def test_a_wrong_unit_and_a_wrong_range_are_measured_together(imuq, factor):
     assert found["gravity"]["scale"] == pytest.approx(1 / DEGREE / factor, rel=0.02)
 
 
-@pytest.mark.parametrize("factor", [2, 1 / 4])
-def test_a_wrong_scale_and_wrong_axes_each_get_their_option(imuq, factor):
-    found = inspected(imuq, spoiled(times(BRIEF, factor), "gyro", remap("z,x,y")))
-    assert {f"--gyro-scale={1 / factor:g}", "--axes=y,z,x"} <= set(found["options"])
+@pytest.mark.parametrize(
+    ("log", "factor", "fault", "axes"),
+    [
+        (BRIEF, 2, "z,x,y", "y,z,x"),
+        (BRIEF, 1 / 1.6, "z,x,y", "y,z,x"),
+        (sensed(T, 0.0, 10 * np.sin(1.7 * T), 60 * np.sin(T)), 1 / 8, "x,-y,z", "x,-y,z"),
+    ],
+    ids=["neither shows alone", "the axes show first", "the scale shows first"],
+)
+def test_a_wrong_scale_and_wrong_axes_are_found_together(imuq, log, factor, fault, axes):
+    found = inspected(imuq, spoiled(times(replace(log, mag=None), factor), "gyro", remap(fault)))
+    assert list(found["warnings"]) == ["gyro scale", "axes"]
+    assert found["gravity"]["scale"] == pytest.approx(1 / factor, rel=0.02)
+    assert found["gravity"]["axes"] == axes
+
+
+@pytest.mark.parametrize(
+    ("tilts", "factor", "reported"),
+    [(1, 1 / 4, False), (3, 1 / 4, True), (3, 1 / 16, False), (5, 1 / 16, True)],
+)
+def test_brief_tilts_add_up_across_rests_and_a_large_factor_needs_more(
+    imuq, tilts, factor, reported
+):
+    """A car's springs tilt it a little with each push, which looks like a far too small scale."""
+    log = sensed(
+        T, 0.0, 0.0, sum(20 * ramp(T, 3 + 8 * k, 4 + 8 * k) for k in range(tilts)), noise=0
+    )
+    log = replace(log, gyro=factor * log.gyro + STILL.gyro, mag=None)
+    assert list(inspected(imuq, log)["warnings"]) == ["gyro scale"] * reported
+
+
+def test_a_wrong_scale_is_not_taken_for_a_change_across_a_long_rest_or_a_drive(imuq):
+    t = np.arange(90 * 25) / 25
+    rolling = (1 - ramp(t, 7, 8)) + ramp(t, 68, 69)
+    driving = np.outer(2 * np.sin(np.pi * t + 0.8) * (np.abs(t - 38) < 29), X)
+    for log in waved(T, 18), sensed(t, 0.0, 0.0, 50 * np.sin(t) * rolling, push=driving):
+        found = inspected(imuq, times(replace(log, mag=None), 2))
+        assert found["warnings"]["gyro scale"]["options"][0] == "--gyro-scale=0.5"
 
 
 @pytest.mark.parametrize(
@@ -115,7 +148,8 @@ def test_a_wrong_scale_and_wrong_axes_each_get_their_option(imuq, factor):
 def test_a_swing_shows_the_scale_only_if_the_pose_changes_enough(imuq, degrees, factor, reported):
     """On a mast, a slow roll tilts the specific force up to three times as far as the body."""
     t = T[:1500]
-    log = replace(sensed(t, 0.0, 0.0, degrees * np.sin(1.6 * t)), mag=None)
+    heave = np.outer(1.5 * np.sin(0.3 * t), UP)
+    log = replace(sensed(t, 0.0, 0.0, degrees * np.sin(1.6 * t), push=heave), mag=None)
     assert ("gyro scale" in inspected(imuq, times(log, factor))["warnings"]) == reported
 
 
@@ -143,3 +177,19 @@ def test_a_change_in_part_of_the_log_is_placed_and_described(imuq, change, start
     assert finding["kind"] == "gyro changes" and not finding["options"]
     assert numbers_in(finding)[:2] == pytest.approx([start, end], abs=1.5)
     assert fault in finding["message"]
+
+
+def test_a_few_seconds_at_the_right_scale_make_the_rest_a_change(imuq):
+    found = inspected(imuq, times(replace(waved(T, 18), mag=None), 2, 23))
+    assert numbers_in(found["warnings"]["gyro changes"]) == pytest.approx([23, 36, 2], abs=1)
+
+
+def test_a_change_of_unit_is_placed_where_the_given_unit_is_wrong(imuq):
+    found = inspected(imuq, times(SIX, 1 / DEGREE, 12), "--gyro-unit=rad/s")
+    assert numbers_in(found["warnings"]["gyro changes"]) == pytest.approx([12, 36, 57], abs=1)
+
+
+def test_five_seconds_suffice_to_show_another_scale_but_not_other_axes(imuq):
+    """Among 47 maps and all parts of a log, one may fit that long by chance."""
+    assert list(inspected(imuq, times(SIX, 1 / 4, 19, 23))["warnings"]) == ["gyro changes"]
+    assert not inspected(imuq, spoiled(SIX, "gyro", remap("y,x,z"), 19, 24))["warnings"]

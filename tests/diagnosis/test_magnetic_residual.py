@@ -88,11 +88,12 @@ def test_the_windows_with_the_most_rotation_are_used_and_at_most_24():
     [(25, 8, 0, 5), (15, 8, 0, None), (25, 7, 0, None), (25, 8, 1e-4, None)],
     ids=["two windows", "too slow", "one window", "not quite constant"],
 )
+@pytest.mark.parametrize("unit", [1, 1e-6], ids=["microtesla", "tesla"])
 def test_a_magnetometer_is_frozen_if_two_windows_turn_40_degrees_without_it(
-    rate, end, noise, first
+    rate, end, noise, first, unit
 ):
     def held(mag):
-        return mag[0] + noise * np.random.default_rng(0).normal(size=mag.shape)
+        return unit * (mag[0] + noise * np.random.default_rng(0).normal(size=mag.shape))
 
     assert field_in(spoiled(turntable(rate), "mag", held, 5, end + 0.01)).frozen == first
 
@@ -128,8 +129,9 @@ def test_turns_about_one_axis_leave_the_map_ambiguous():
         spoiled(HAND, "gyro", lambda gyro: 1.3 * gyro),
         spoiled(turntable(60, 4), "gyro", np.negative),
         replace(HAND, gyro=-HAND.gyro, mag=HAND.mag + 20 * np.sin(np.outer(T, [7, 9, 11]))),
+        replace(HAND, mag=HAND.mag + 6 * np.sin(np.outer(T, [7, 9, 11]))),
     ],
-    ids=["right", "30 % off", "three windows", "disturbed"],
+    ids=["right", "30 % off", "three windows", "disturbed", "right but noisy"],
 )
 def test_no_alternative_is_given_unless_it_fits_well_and_clearly_better(log):
     assert field_in(log).rival(of_gyro=True) is None

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from imuq.diagnosis.spans import Sampler, sway
 from imuq.samples import Samples
 from imuq.stream import Mark
-from tests.diagnosis.imu_logs import DEGREE, UP, G, X, windows_of
+from tests.diagnosis.imu_logs import DEGREE, UP, G, X, Y, windows_of
 
 
 def random_log(rate, seconds):
@@ -182,10 +182,11 @@ def test_each_part_of_a_long_log_keeps_its_most_and_its_least_active_window(chan
     ("preferred", "other"),
     [((0, 0.4), (60, 0)), ((70, 0), (0, 0.3)), ((60, 0.3), (1000, 0)), ((60, 0.3), (0, 2))],
 )
-def test_activity_weighs_100_degrees_a_second_like_half_a_g_and_no_more(preferred, other):
+@pytest.mark.parametrize("axis", [X, Y, UP], ids=list("xyz"))
+def test_activity_weighs_100_degrees_a_second_like_half_a_g_and_no_more(preferred, other, axis):
     """The pairs are a window's total change of rate in °/s, and of specific force in g."""
     rate, force = (np.outer(during([1]), preferred) + np.outer(during([5]), other)).T * ZIGZAG / 14
-    log = Samples(LONG, gyro=np.outer(rate * DEGREE, X), accel=G * (UP + np.outer(force, X)))
+    log = Samples(LONG, gyro=np.outer(rate * DEGREE, axis), accel=G * (UP + np.outer(force, X)))
     kept = windows_of(log).number
     assert 1 in kept and 5 not in kept
 
@@ -197,6 +198,10 @@ def test_the_kept_windows_are_bounded_and_cover_the_whole_log(sensors, most):
     assert most / 2 <= len(windows) <= most
     assert np.diff([0, *windows.t, 700]).max() < 70
     assert sampler.times == dict(zip(windows.number, windows.t, strict=True))
+
+
+def test_all_of_the_first_192_windows_are_kept():
+    assert windows_of(random_log(24, 193)).number.tolist() == list(range(192))
 
 
 def test_reading_the_windows_during_a_stream_gives_the_latest_and_changes_nothing():
