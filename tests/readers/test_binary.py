@@ -14,16 +14,27 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from imuq.errors import ImuqError
 from imuq.readers import files
-from tests.tables import read, save, wobble
+from tests.tables import lines, read, save, wobble
 
 T, GYRO = wobble(60)
 MICROSECONDS = np.rint(1e6 * (T + 1)).astype(int).tolist()
 
 
 def write_bag(
-    path, topics, ros=2, storage="sqlite3", nested=False, stamped=True, up=9.8, more=None
+    path,
+    topics,
+    ros=2,
+    storage="sqlite3",
+    nested=False,
+    stamped=True,
+    up=9.8,
+    more=None,
+    absent=None,
 ):
-    """Each topic's sign multiplies the rates. 0 stands for no gyro, as `up` does for no gravity."""
+    """Each topic's sign multiplies the rates. 0 stands for no gyro, as `up` does for no gravity.
+
+    `absent` overrides whether the covariance says that there is no gyro.
+    """
     store = get_typestore(Stores.ROS1_NOETIC if ros == 1 else Stores.ROS2_HUMBLE)
     store.register(get_types_from_msg("sensor_msgs/Imu imu", "demo/msg/Wrapped"))
     kind = "demo/msg/Wrapped" if nested else "sensor_msgs/msg/Imu"
@@ -46,7 +57,7 @@ def write_bag(
                     make("geometry_msgs/msg/Quaternion", 0.0, 0.0, 0.0, 1.0),
                     np.zeros(9),
                     make("geometry_msgs/msg/Vector3", *rates),
-                    np.full(9, -float(sign == 0)),
+                    np.full(9, -float(sign == 0 if absent is None else absent)),
                     make("geometry_msgs/msg/Vector3", 0.0, 0.0, size),
                     np.full(9, -float(size == 0)),
                 )
@@ -81,14 +92,14 @@ def ulog():
     )
 
 
-def ulog_with_slow_topics():
+def ulog_with_slow_topics(step=10**6):
     def message(kind, body):
         return struct.pack("<HB", len(body), ord(kind)) + body
 
     topics = {
         b"vehicle_angular_velocity": (b"float[3] xyz;", MICROSECONDS),
         b"vehicle_magnetometer": (b"float[3] magnetometer_ga;", MICROSECONDS[::10]),
-        b"sensor_gyro": (b"float x;float y;float z;", range(10**6, 10**7, 10**6)),
+        b"sensor_gyro": (b"float x;float y;float z;", range(step, 10 * step, step)),
     }
     data = b"ULog\x01\x12\x35\x01" + bytes(8)
     for name, (fields, _) in topics.items():
@@ -169,7 +180,7 @@ def test_a_topic_for_each_sensor(tmp_path):
 
 
 def test_a_covariance_that_says_there_is_no_gyro(tmp_path):
-    with pytest.raises(ImuqError, match="no gyro"):
+    with pytest.raises(ImuqError, match="holds no gyro data"):
         read(write_bag(tmp_path / "a", {"/imu": 0}))
 
 
@@ -196,6 +207,94 @@ def test_a_bag_without_definitions(tmp_path):
     assert_read(tmp_path / "False")
     with pytest.raises(ImuqError, match=r"lacks the definitions.*demo/msg/Wrapped"):
         read(tmp_path / "True")
+
+
+def vector_bag(path, topics, definition=None):
+    """A ROS 2 bag of stamped vectors. Its own clock is 5 s ahead of the stamps."""
+    store, kind = get_typestore(Stores.ROS2_HUMBLE), "geometry_msgs/msg/Vector3Stamped"
+    with rosbag2.Writer(path, version=9) as writer:
+        for topic, vectors in topics.items():
+            given = {"msgdef": definition, "rihs01": "RIHS01_" + "0" * 64} if definition else {}
+            connection = writer.add_connection(topic, kind, **given or {"typestore": store})
+            for time, vector in zip(MICROSECONDS, vectors, strict=False):
+                data = b"\0\1\0\0" + struct.pack(
+                    "<iII4x3d", *divmod(time * 1000, 10**9), 1, *vector
+                )
+                writer.write(connection, time * 1000 + 5 * 10**9, data)
+    return path
+
+
+def test_a_stamped_vector_is_the_sensor_that_its_topic_names(tmp_path):
+    topics = {"/velocity": -GYRO, "/gyro": GYRO, "/gravity": -GYRO, "/mag": 2 * GYRO, "/acc": []}
+    assert_read(path := vector_bag(tmp_path / "a", topics))
+    samples, report = read(path)
+    assert samples.accel is None
+    assert "has no rows" in report.hints["stream"].message
+    assert_allclose(samples.mag, 2 * GYRO)
+
+
+def test_definitions_may_be_in_idl(tmp_path):
+    structs = {
+        "geometry_msgs/msg/Vector3Stamped": "std_msgs::msg::Header header; "
+        "geometry_msgs::msg::Vector3 vector;",
+        "std_msgs/msg/Header": "builtin_interfaces::msg::Time stamp; string frame_id;",
+        "builtin_interfaces/msg/Time": "int32 sec; uint32 nanosec;",
+        "geometry_msgs/msg/Vector3": "double x; double y; double z;",
+    }
+    definition = "".join(
+        "{}\nIDL: {}\nmodule {} {{ module {} {{ struct {} {{ {} }}; }}; }};\n".format(
+            "=" * 80, name, *name.split("/"), fields
+        )
+        for name, fields in structs.items()
+    )
+    assert_read(vector_bag(tmp_path / "a", {"/gyro": GYRO}, definition=definition))
+
+
+def test_a_topic_named_for_a_sensor_is_read_by_its_type(tmp_path):
+    assert_read(write_bag(tmp_path / "a", {"/accel": 1}))
+
+
+def test_values_under_a_covariance_that_says_there_are_none_are_used_with_a_warning(tmp_path):
+    assert_read(path := write_bag(tmp_path / "a", {"/imu": 1}, absent=True))
+    assert "/imu marks its angular_velocity" in read(path)[1].warnings["covariance"].message
+
+
+def test_a_gyro_that_reads_zero_is_still_a_gyro(tmp_path):
+    assert_read(path := write_bag(tmp_path / "a", {"/imu": 0}, absent=False), sign=0)
+    assert "covariance" not in read(path)[1].warnings
+
+
+@pytest.mark.parametrize("size", [0.7, 1.4])
+def test_an_accelerometer_that_is_not_near_1_is_in_si_units(tmp_path, size):
+    samples, _ = read(write_bag(tmp_path / "a", {"/imu": 1}, up=size))
+    assert_allclose(samples.accel[:, 2], size)
+
+
+def test_an_old_ardupilot_log_counts_milliseconds(tmp_path):
+    data = b"".join(
+        b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", *fields)
+        for fields in [
+            (128, 89, b"FMT", b"BBnNZ", b"Type,Length,Name,Format,Columns"),
+            (9, 19, b"IMU", b"Ifff", b"TimeMS,GyrX,GyrY,GyrZ"),
+        ]
+    )
+    for time, rates in zip(MICROSECONDS, GYRO, strict=True):
+        data += b"\xa3\x95\x09" + struct.pack("<I3f", time // 1000, *rates)
+    assert_read(save(tmp_path / "a.bin", data))
+
+
+@pytest.mark.parametrize("form", ["version 1", "version 2", "signed"])
+def test_a_telemetry_log_is_read_past_damage_in_every_form_of_frame(tmp_path, in_chunks, form):
+    in_chunks(333)
+    link, entries = ardupilotmega.MAVLink(None, 1, 1), []
+    link.signing.secret_key, link.signing.sign_outgoing = bytes(32), form == "signed"
+    for time, rates in zip(MICROSECONDS, GYRO, strict=True):
+        imu = link.highres_imu_encode(time, 0, 0, -9.8, *rates, *[0] * 8)
+        frame = imu.pack(link, force_mavlink1=form == "version 1")
+        entries.append(struct.pack(">Q", 1_700_000_000 * 10**6 + time) + frame)
+    entries.insert(30, b"\xff" * 1000)
+    assert_read(path := save(tmp_path / "a.tlog", b"".join(entries)))
+    assert not read(path)[1].warnings
 
 
 def test_ardupilots_raw_messages(tmp_path):
@@ -225,6 +324,25 @@ def test_px4s_slow_gyro_is_read_only_by_name(tmp_path):
     with pytest.raises(ImuqError) as refusal:
         read(path, topic="other")
     assert "sensor_gyro" not in str(refusal.value)
+
+
+def test_px4s_raw_gyro_is_offered_if_it_is_faster_than_2_hz(tmp_path):
+    with pytest.raises(ImuqError, match=r"found: .*sensor_gyro"):
+        read(save(tmp_path / "a.ulg", ulog_with_slow_topics(step=400_000)), topic="other")
+
+
+def test_an_autopilots_z_axis_is_known_to_point_down(imuq, tmp_path):
+    header = "TimeUS,GyrX,GyrY,GyrZ,AccX,AccY,AccZ"
+    table = lines(MICROSECONDS, GYRO, 0 * GYRO + [0, 0, -9.8], header=header)
+    for log in save(tmp_path / "a.bin", dataflash()), save(tmp_path / "b.csv", table):
+        assert (
+            "z axis points down: give --world ned" in imuq("integrate", log, "--fuse", "6d").stderr
+        )
+
+
+def test_one_stamped_frame_is_no_telemetry_log(tmp_path):
+    with pytest.raises(ImuqError, match="is binary"):
+        read(save(tmp_path / "a.tlog", struct.pack(">QB", 17 * 10**14, 0xFD) + bytes(range(99))))
 
 
 def test_ardupilot(tmp_path):

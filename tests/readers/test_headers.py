@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from imuq.errors import ImuqError
 from imuq.readers import delimited, files
 from imuq.readers.columns import named_triples
 from imuq.readers.loggers import stated_range, stated_rate
@@ -53,6 +54,11 @@ def test_a_rate_however_it_is_phrased(text):
         "Gyro rate: 250 dps",
         "CPU 240 MHz",
         "50 Hz, 100 Hz",
+        "Log interval: 60 s",
+        "Sample period: 0 ms",
+        "Sample interval: 5 g",
+        "Sample rate: 5e12 Hz",
+        "Sample period: 5e-13 s",
     ],
 )
 def test_other_numbers_are_no_rate(text):
@@ -135,3 +141,24 @@ def test_loggers_that_the_preamble_gives_away(tmp_path, preamble, names, size):
     rows = lines(T, np.round(GYRO, 1), header=f"time (s),{names}")
     samples, _ = read(save(tmp_path / "a.csv", [preamble, *rows]))
     assert_allclose(samples.gyro, np.round(GYRO, 1) * size)
+
+
+@pytest.mark.parametrize(
+    ("preamble", "size"),
+    [
+        ("Gyro full scale: 300", 300 / 32768),
+        ("Sensor set to ±250 dps", 250 / 32768),
+        ("Gyro range: 3\nFull scale 2000 dps", 2000 / 32768),
+        ("Gyro range: 3", None),
+        ("Gyro range: 300 rpm", None),
+        ("Gyro sensitivity: 131 dps", None),
+    ],
+)
+def test_only_a_plausible_range_or_sensitivity_scales_raw_counts(tmp_path, preamble, size):
+    counts = np.rint(9000 * GYRO[:200])
+    path = save(tmp_path / "a.csv", [preamble, *lines(T[:200], counts, header="t,gx,gy,gz")])
+    if size:
+        assert_allclose(read(path)[0].gyro, np.radians(counts * size))
+    else:
+        with pytest.raises(ImuqError, match="raw counts"):
+            read(path)

@@ -35,3 +35,39 @@ def test_the_parsers_agree(marks, usual, odd, place):
     for rows in (rows for rows in quick if rows is not None):
         assert np.array_equal(rows.lines, careful.lines) and rows.skipped == careful.skipped
         assert_allclose(rows.readings(range(4)), careful.readings(range(4)), rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("row", "odd"),
+    [
+        ("{k},1e-3,2,3", "{k},1e-3,2"),
+        ("{k},1e-3,2,3", "{k},oops,2,3"),
+        ("{k} 1e-3 2 3", "{k} 1e-3 2 3 4"),
+        ("{k};1,0e-3;2;3", "#{k};1;2;3"),
+        ('{k}, "0.001", 2, 3, "a, b"', '{k}, "0.001, 2, 3, "a, b"'),
+        ("{k},1e-3,2,3,{word}", "{k},1e-3,2"),
+        ("{k},1e-3,2,,4", "{k},1e-3,2,3"),
+    ],
+)
+@pytest.mark.parametrize("places", [[], [0, 50]], ids=["none odd", "two odd"])
+def test_pandas_takes_all_the_usual_lines_and_no_others(row, odd, places):
+    lines = [(odd if k in places else row).format(k=k, word="x" * (k % 5)) for k in range(100)]
+    text = "\n".join([*lines, ""]).encode()
+    columns, usual = delimited.parse_general(find_layout(lines), text, range(4))
+    assert np.flatnonzero(~usual).tolist() == places
+    assert_allclose(columns[0], np.delete(range(100), places))
+    assert_allclose(columns[1], 1e-3)
+
+
+@pytest.mark.parametrize("other", ["#1,2,3,4", "1,2", '1,2,3,"4'])
+def test_the_usual_line_is_a_whole_row_even_where_others_outnumber_it(other):
+    text = f"{other}\n{other}\n5,6,7,8\n".encode() * 10
+    columns, usual = delimited.parse_general(find_layout(["1,2,3,4"]), text, range(4))
+    assert usual.tolist() == [False, False, True] * 10
+    assert_allclose(columns[0], 5)
+
+
+def test_two_odd_lines_that_make_up_each_others_length_are_both_found():
+    text = b"1,2,3,4\n" * 30 + b"1,2,3\n1,2,3,4,5\n"
+    _, usual = delimited.parse_general(find_layout(["1,2,3,4"]), text, range(4))
+    assert np.flatnonzero(~usual).tolist() == [30, 31]
