@@ -69,6 +69,7 @@ def test_the_summary_gives_the_iron_in_the_logs_unit(imuq, unit, decimals):
     median_norm_of_means_of_two = 1.54 * 0.2 / np.sqrt(2)
     assert residual == pytest.approx(100 * median_norm_of_means_of_two / STRENGTH, abs=0.1)
     assert "more motion" not in found.said
+    assert found.facts["still"].startswith("never")
 
 
 def test_the_covered_directions_are_those_of_the_true_field_and_not_of_a_magnet():
@@ -177,11 +178,13 @@ def test_a_large_gyro_bias_does_not_pass_for_iron_with_or_without_rests(rest_sec
 @pytest.mark.parametrize("mark", [Mark.GAP, Mark.CLIPPED])
 def test_turns_that_the_gyro_missed_do_not_move_the_fit(mark):
     samples = recorded(TUMBLING, noise=0, seconds=48)
+    unbroken = numbers(surveyed(samples)[1].facts["mag alignment"])[3]
     rows = np.arange(50, len(samples), 4 * RATE)
     samples.gyro[rows] += 10
     found, report = surveyed(samples.mark(mark, rows))
     assert found.calibration.corrections["mag"].offset == pytest.approx(HARD, abs=0.02)
     assert numbers(report.facts["field"])[1] < 0.1
+    assert numbers(report.facts["mag alignment"])[3] <= unbroken + 0.01  # No readings are lost.
     assert np.diff(found.compass.t) == pytest.approx(0.1, abs=0.051)
 
 

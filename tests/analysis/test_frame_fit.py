@@ -96,6 +96,7 @@ def test_a_long_track_whose_second_axis_comes_at_the_end_is_determined():
 
 MOUNTED = "has another mounting or another world"
 INVERTED = "runs from world to body"
+SWAYING = euler(*8 * np.sin(np.outer([1.1, 1.7, 2.9], T)))
 YAWING = euler(0, 0, 50 * np.sin(T))
 
 
@@ -132,6 +133,15 @@ YAWING = euler(0, 0, 50 * np.sin(T))
             f"{INVERTED} and {MOUNTED}",
             "--invert --align=fit",
             3,
+        ),
+        # Inverting alone would leave less than twice as much, but 45 % of the error.
+        (
+            SWAYING * noise(6),
+            (SWAYING * euler(8, 0, 0)).inv(),
+            {"align": "none"},
+            f"{INVERTED} and {MOUNTED}",
+            "--invert --align=fit",
+            6,
         ),
     ],
 )

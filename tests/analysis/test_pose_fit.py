@@ -29,9 +29,9 @@ POSE_SIGMA, DRIFT_SIGMA = np.radians(0.03), np.radians(0.01)
 """The least error that the fit assumes: of gravity at rest, and for each second of a turn."""
 
 
-def readings(count=12, noise=0.0, seconds=4.0, seed=0):
+def readings(count=12, noise=0.0, seconds=4.0, seed=0, reach=1.0):
     """The poses, in g, and turns of 60 steps about a fixed axis from each to the next."""
-    attitudes = Rotation.random(count, 1)
+    attitudes = Rotation.from_rotvec(reach * Rotation.random(count, 1).as_rotvec())
     gravity = attitudes.inv().apply([0, 0, 1])
     gravity += np.random.default_rng(seed).normal(0, noise, gravity.shape)
     poses = gravity @ np.linalg.inv(ACCEL_MATRIX).T + ACCEL_OFFSET / G
@@ -95,6 +95,23 @@ def test_the_fit_is_the_posterior_mode_and_its_covariance_that_of_a_numerical_ja
         0, abs=0.05
     )
     assert expected @ jacobian.T @ scaled / deviations == pytest.approx(0, abs=0.05)
+
+
+@pytest.mark.parametrize(("reach", "slip"), [(0.05, 0), (1, 0.003)])
+def test_the_fit_minimises_a_cauchy_loss_of_three_sigmas_and_the_prior(reach, slip):
+    """With small turns the prior matters, and with a turn that slips by a few sigmas the loss."""
+    poses, turns = readings(reach=reach)
+    turns[5] = replace(turns[5], increments=(1 + slip) * turns[5].increments)
+    fit = fit_poses(poses, turns)
+
+    def cost(errors):
+        sizes, misses = residuals(errors, poses, turns)
+        sigma = np.hypot(POSE_SIGMA, 4 * DRIFT_SIGMA)
+        scaled = np.append(sizes / POSE_SIGMA, np.linalg.norm(misses, axis=1) / sigma)
+        return (9 * np.log1p(scaled**2 / 9).sum() + np.sum((errors / PRIORS) ** 2)) / 2
+
+    newton_step = fit.covariance @ approx_fprime(fit.errors, cost, 1e-10)
+    assert newton_step / np.sqrt(fit.covariance.diagonal()) == pytest.approx(0, abs=0.03)
 
 
 def test_the_misfit_is_the_median_angle_by_which_the_turns_miss_gravity():

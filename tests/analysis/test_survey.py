@@ -79,6 +79,11 @@ def test_rests_under_15_s_and_3_degrees_apart_are_one_for_noise(seconds, degrees
     assert [axis.density for axis in noise.figures] == pytest.approx([1e-4, 3e-4, 2e-4], rel=0.2)
 
 
+def test_constant_readings_have_no_noise_however_large_their_sum():
+    found, _ = surveyed(lying(200, gyro_density=0, accel_density=0, rate=100), 10_000, still=True)
+    assert not np.any([curve.deviation for curve in found.gyro.curves + found.accel.curves])
+
+
 def walking():
     """White noise on every axis, and on y a rate random walk that shows within the log."""
     samples = lying(300, rate=10)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 from scipy.spatial.transform import Rotation
 
 from imuq.analysis.survey import survey
@@ -15,6 +16,7 @@ from imuq.samples import Samples
 from imuq.simulation import HANDHELD, POSES, STILL, Sensor, Spin, simulate
 from imuq.simulation.motions import StopAndGo, Waves
 from imuq.stream import Mark
+from tests.analysis.calibrating import summary
 
 ERRORS = ["--bias=1,-2,0.5", "--noise=0.01", "--accel-noise=0.002", "--mag-noise=0.05"]
 SKEW = ["--scale-error=2,-1,3", "--misalignment=0.5,-1,0.3", "--sampling=mean"]
@@ -44,6 +46,10 @@ def save(name, samples):
     np.savetxt(name, table, "%.6f", ",", header=header, comments="")
 
 
+def has_coloured_lines(picture):
+    return np.ptp(imread(picture)[::2, ::2, :3], axis=2).max() > 0.3
+
+
 def test_a_still_log(imuq):
     imuq("simulate", "still", "--rate", 50, *ERRORS)
     result = imuq("calibrate", "still.csv", "--plot", "--strict")
@@ -55,6 +61,7 @@ def test_a_still_log(imuq):
     assert saved["gyro_random_walk_rad_s_sqrt_s"] == [None] * 3
     assert "60 s of rest is too short" in result.stderr
     assert Path("still.allan.png").read_bytes().startswith(b"\x89PNG")
+    assert has_coloured_lines(summary(result.stderr)["plot"])
 
 
 def test_kalibr_figures(imuq):
@@ -155,6 +162,7 @@ def test_small_sways_do_not_tell_hard_iron_from_soft(imuq):
     save("log.csv", replace(samples, mag=samples.mag - HARD))
     assert "log.field.png shows" in imuq("calibrate", "log.csv", "--plot", status=1).stderr
     assert sorted(path.name for path in Path().iterdir()) == ["log.csv", "log.field.png"]
+    assert has_coloured_lines("log.field.png")
 
 
 @pytest.mark.parametrize("phone", ["Nexus5", "iPhone4S", "iPhone5"])

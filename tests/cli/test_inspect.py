@@ -207,6 +207,7 @@ def test_a_fault_that_shows_once_another_is_mended_is_added_unless_the_log_is_a_
     found = inspected(imuq, "log.csv")
     assert [each["severity"] for each in found["findings"]] == ["error", "warning"]
     assert found["options"] == ["--gyro-range=500", "--mag-axes=y,x,-z"]
+    Path("-").touch()  # A file of that name does not make standard input readable again.
     piped = inspected(imuq, "-", stdin=Path("log.csv").read_bytes())
     assert piped["options"] == ["--gyro-range=500"]
 
@@ -229,3 +230,7 @@ def test_after_an_error_only_the_header_and_the_findings_are_given(imuq):
 def test_a_log_with_no_gyro_or_a_wrong_option_is_an_error(imuq, header, options, status, message):
     save("log.csv", lines(*wobble(), header=header))
     assert message in imuq("inspect", "log.csv", *options, status=status).stderr
+
+
+def test_an_empty_name_is_refused(imuq):
+    assert "name of an input file is empty" in imuq("inspect", "", status=2).stderr
