@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import imuq
-from imuq.simulation import HANDHELD, Sensor, simulate
+from imuq.simulation import HANDHELD, Sensor, Spin, simulate
 from tests.tables import lines, save, scalar_loop, wobble
 
 T, GYRO = wobble()
@@ -94,3 +96,79 @@ def test_a_refused_sample_changes_nothing():
     assert_allclose(integrator.update(T[100:], GYRO[100:]).q, EXPECTED[100:], atol=1e-12)
     with pytest.warns(imuq.ImuqWarning, match="pause"):
         assert_allclose(integrator.update(9.0, [1, 0, 0]).q, EXPECTED[-1:], atol=1e-12)
+
+
+def test_every_function_refuses_a_keyword_that_it_does_not_know(tmp_path):
+    log, path = save(tmp_path / "log.csv", lines(T, GYRO)), tmp_path / "track.csv"
+    imuq.write_track(track := imuq.integrate(log), path)
+    for function, *arguments in (
+        (imuq.read_log, log),
+        (imuq.Integrator,),
+        (imuq.read_track, path),
+        (imuq.write_track, track, path),
+        (imuq.compare, track, track),
+        (imuq.plot, track, tmp_path / "track.png"),
+    ):
+        with pytest.raises(TypeError, match="Unknown option 'colour'"):
+            function(*arguments, colour="red")
+
+
+def test_plot_refuses_an_unknown_world_and_an_empty_track(tmp_path):
+    track = imuq.integrate(GYRO, T)
+    with pytest.raises(ValueError, match="enu, ned, nwu"):
+        imuq.plot(track, tmp_path / "track.png", world="up")
+    for tracks in {}, {"whole": track, "empty": track[:0]}:
+        with pytest.raises(imuq.ImuqError, match="no rows to draw"):
+            imuq.plot(tracks, tmp_path / "track.png")
+
+
+def test_a_repeated_finding_is_counted():
+    for rows, ending in ([50], r"[^)]\. [A-Z]"), ([50, 90, 130], r"\(3 in all\)\. [A-Z]"):
+        gyro = GYRO.copy()
+        gyro[rows] = np.nan
+        with pytest.warns(imuq.ImuqWarning, match=ending) as caught:
+            imuq.integrate(gyro, T)
+        assert ("in all" in str(caught[0].message)) == (len(rows) > 1)
+
+
+@pytest.mark.parametrize("options", [{"fuse": "6d", "smooth": True}, {"bias": "0:1"}])
+def test_an_integrator_refuses_what_needs_later_samples(options):
+    with pytest.raises(ValueError, match="cannot run live"):
+        imuq.Integrator(**options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"fuse": "9d"}, {"fuse": "6d"}, {"initial": "level"}, {"bias": "auto"}]
+)
+def test_an_integrator_takes_sensors_that_come_with_some_samples_only(options):
+    """A slow turn is told from a bias by gravity if it is about x, and by the field if about z."""
+    for axis in np.eye(3)[[0, 2]]:
+        log, _ = simulate(Spin(tuple(0.02 * axis)), 6.0, Sensor(rate=20, noise=1e-5))
+        read = (np.arange(len(log)) % 3 == 1)[:, None]
+        sparse = replace(
+            log, accel=np.where(read, log.accel, np.nan), mag=np.where(read, log.mag, np.nan)
+        )
+        by_row, at_once = imuq.Integrator(**options), imuq.Integrator(**options)
+        rows = [
+            by_row.update(t, gyro, *(others if given else ())).q
+            for given, t, gyro, *others in zip(
+                read, log.t, log.gyro, log.accel, log.mag, strict=True
+            )
+        ]
+        expected = at_once.update(sparse.t, sparse.gyro, sparse.accel, sparse.mag).q
+        assert_allclose(np.concatenate(rows), expected, atol=1e-9)
+
+
+def test_an_integrator_returns_all_rows_of_a_block_with_a_zero_mark_in_it():
+    integrator = imuq.Integrator(method="rk4")
+    early = integrator.update(T[:100], GYRO[:100])
+    integrator.zero()
+    late = integrator.update(T[100:], GYRO[100:])
+    assert_allclose(np.concatenate([early.t, late.t, integrator.finish().t]), T)
+    assert_allclose(late[late.t == T[100]].q, [[1, 0, 0, 0]], atol=1e-12)
+
+
+def test_a_negative_rate_beyond_any_gyros_is_left_out_like_a_positive_one():
+    gyro = np.where(T[:, None] == 1, -500, GYRO)
+    with pytest.warns(imuq.ImuqWarning, match="t = 1.000"):
+        assert len(imuq.integrate(imuq.Samples(T, gyro=gyro))) == len(T) - 1

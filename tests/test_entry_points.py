@@ -129,6 +129,7 @@ def test_rotation_refuses_names_that_it_does_not_know():
         lambda: imuq.rotation.to_sequence(q, "XXY"),
         lambda: imuq.rotation.from_sequence([0, 0, 0], "XyZ"),
         lambda: imuq.rotation.between_worlds("enu", "up"),
+        lambda: imuq.rotation.between_worlds("up", "enu"),
     ):
         with pytest.raises(ValueError, match="Give"):
             call()

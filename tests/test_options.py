@@ -2,8 +2,11 @@
 
 import pytest
 
+import imuq as library
 from imuq.errors import UsageError
 from imuq.options import TrackSettings
+from tests.tables import lines, save, wobble
+from tests.tracks import tumbling
 
 
 @pytest.mark.parametrize(
@@ -36,3 +39,61 @@ def test_refused_only_live(choices):
     settings = TrackSettings(**choices)
     with pytest.raises(UsageError, match="cannot run live"):
         settings.require_live()
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("integrate log.csv --gyro-scale 0", "factor other than zero"),
+        ("integrate log.csv --gyro-scale inf", "factor other than zero"),
+        ("integrate log.csv --mount 1,2", "ROLL,PITCH,YAW"),
+        ("integrate log.csv --mount 1,2,1e7", "within ±1,000,000"),
+        ("integrate log.csv --axes x,y,y", "x, y and z once each"),
+        ("integrate log.csv --axes x,y,z,w", "x, y and z once each"),
+        ("integrate log.csv --time-unit 0us", "a multiple such as 10us"),
+        ("integrate log.csv --gyro-range 250 --gyro-scale 2", "sets both"),
+        ("integrate log.csv --gyro-range 250 --gyro-unit rad/s", "sets both"),
+        ("convert log.csv --relative-to log.csv --world ned", "has no world"),
+        ("convert log.csv --relative-to log.csv --from-world ned", "has no world"),
+        ("compare log.csv log.csv --offset soon", "Give seconds, or auto"),
+        ("compare log.csv log.csv --start 2 --end 1", "Swap them"),
+        ("plot log.csv --start +2 --end +1", "Swap them"),
+        ("plot log.csv --panels euler,yaw", "'yaw'. Give one of: rates"),
+        ("simulate still --duration 2000 --rate 1e5", "2e+08 rows"),
+    ],
+)
+def test_a_command_refuses_before_it_reads(imuq, command, words):
+    assert words in imuq(*command.split(), status=2).stderr
+
+
+def test_a_start_pose_typed_to_two_digits_is_normalized():
+    track = library.Integrator(initial=(0.7, 0, 0, 0.7), fuse="6d").update(
+        0, [0, 0, 0], [0, 0, 9.8]
+    )
+    assert track.q[0] == pytest.approx([0.5**0.5, 0, 0, 0.5**0.5])
+
+
+@pytest.mark.parametrize(
+    ("maps", "expected"),
+    [
+        ({"axes": "y,z,x"}, ["y,z,x"] * 3),
+        ({"accel_axes": "y,z,x"}, ["x,y,z", "y,z,x", "y,z,x"]),
+        ({"axes": "y,z,x", "mag_axes": "z,x,y"}, ["y,z,x", "y,z,x", "z,x,y"]),
+    ],
+)
+def test_an_axis_map_applies_to_the_later_sensors_that_have_none(tmp_path, maps, expected):
+    t, gyro = wobble(20)
+    header = "t," + ",".join(
+        f"{sensor} {axis}" for sensor in ("gyro", "acc", "mag") for axis in "xyz"
+    )
+    path = save(tmp_path / "log.csv", lines(t, gyro, gyro, gyro, header=header))
+    log = library.read_log(path, gyro_unit="rad/s", accel_unit="m/s2", **maps)
+    for readings, axes in zip((log.gyro, log.accel, log.mag), expected, strict=True):
+        assert (readings == gyro[:, ["xyz".index(axis) for axis in axes.split(",")]]).all()
+
+
+def test_an_overlay_has_no_rates_unless_they_are_asked_for(tmp_path):
+    track = tumbling(0.1)
+    for tracks, has_rates in (track, True), ({"a": track, "b": track}, False):
+        figure = library.plot(tracks, tmp_path / "track.svg")
+        assert any("°/s" in axes.get_ylabel() for axes in figure.axes) == has_rates

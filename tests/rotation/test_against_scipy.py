@@ -71,6 +71,25 @@ def test_representations(q):
         assert_allclose(rotation.to_gibbs(q), axis * np.tan(expected.magnitude() / 2), 1e-8, 1e-14)
 
 
+def test_matrices_whichever_component_is_largest():
+    expected = Rotation.random(200, 0)
+    q = expected.as_quat(canonical=True, scalar_first=True)
+    assert set(np.abs(q).argmax(axis=1)) == {0, 1, 2, 3}
+    assert_allclose(rotation.from_matrix(expected.as_matrix()), q, atol=1e-14)
+
+
+def test_an_axis_may_have_any_length():
+    q = rotation.from_axis_angle([[0, 3, 4], [0, 0, 0]], [1.0, 1.0])
+    assert_same(q, Rotation.from_rotvec([[0, 0.6, 0.8], [0, 0, 0]]))
+
+
+def test_unwrap_equals_numpy_and_goes_on_from_an_earlier_row():
+    angles = np.random.default_rng(0).uniform(-1, 2, (60, 3)).cumsum(axis=0)
+    wrapped = np.angle(np.exp(1j * angles))
+    assert_allclose(rotation.unwrap(wrapped), np.unwrap(wrapped, axis=0))
+    assert_allclose(rotation.unwrap(wrapped[40:], previous=angles[39]), angles[40:])
+
+
 def test_singular_points():
     assert_allclose(rotation.to_gibbs([0, 0, 1, 0]), [0, 1e12, 0])
     assert_allclose(rotation.to_mrp([-1, 0, 0, 0]), [0, 0, 0])
