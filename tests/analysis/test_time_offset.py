@@ -105,8 +105,8 @@ def test_a_turntable_whose_speed_varies_by_one_percent_is_enough_but_not_by_a_th
 def test_a_repeating_motion_takes_the_smallest_offset_between_the_clocks_and_counts_the_others():
     """Tracks of 4 and 6 periods share a third of the shorter one at 7 whole shifts."""
     period = (1 + 0.2 * random_signal(100)) ** 2
-    track = replace(turning_at(np.tile(period, 4), start=3), origin=1000)
-    reference = replace(turning_at(np.tile(period, 6), start=4.7), origin=994)
+    track = replace(turning_at(np.tile(period, 4), start=3.4), origin=1000)
+    reference = replace(turning_at(np.tile(period, 6), start=5.1), origin=994)
     with pytest.warns(ImuqWarning, match="the motion repeats, so 7 time offsets fit"):
         found = imuq.compare(track, reference, offset="auto", align="mean-heading")
     assert found["offset_s"] == pytest.approx(-0.3, abs=1e-5)

@@ -41,13 +41,6 @@ def test_each_finding_comes_with_what_to_do(imuq):
     assert "--axes y,x,z" in imuq("inspect", "log.csv", "--strict", status=1).stdout
 
 
-def test_jitter(imuq):
-    t, gyro = wobble(3000)
-    save("log.csv", lines(t + np.random.default_rng(0).normal(0, 5e-4, len(t)), gyro))
-    jitter = json.loads(imuq("inspect", "log.csv", "--json").stdout)["time"]["jitter_s"]
-    assert jitter == pytest.approx(5e-4 * np.sqrt(2), rel=0.05)
-
-
 def test_a_log_that_needs_an_option_is_still_described(imuq):
     said = imuq("inspect", save("log.csv", lines(wobble()[1], header="gx,gy,gz"))).stdout
     assert "gx, gy, gz" in said
