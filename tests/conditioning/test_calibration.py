@@ -1,6 +1,7 @@
 """The calibration file."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.samples import Samples, Source
 from imuq.stream import Chain
+from tests.conditioning.logs import G, integrated_rates, piecewise, run
 
 # Users keep such files. Never edit these: every later imuq must open them.
 VERSION_1 = """{
@@ -40,10 +42,15 @@ VERSION_2 = """{
 """
 
 
+def typed(tmp_path, **entries):
+    path = tmp_path / "typed.json"
+    path.write_text(json.dumps({"format": "imuq calibration", "version": 2} | entries))
+    return path
+
+
 def applied(tmp_path, entries, mag, bias=None, compass=True):
     """Samples with these readings after a file with these entries, and the warnings' kinds."""
-    path, report = tmp_path / "typed.json", Report()
-    path.write_text(json.dumps({"format": "imuq calibration", "version": 2} | entries))
+    path, report = typed(tmp_path, **entries), Report()
     samples = Samples(np.arange(300.0), gyro=np.ones((300, 3)), mag=np.tile(mag, (300, 1)))
     stages = Chain(*calibrating(path, Source().axes, bias, compass, report))
     return Samples.join(list(stages.run(samples.split(70)))), list(report.warnings)
@@ -86,6 +93,59 @@ def test_a_log_in_another_unit_gets_a_warning(tmp_path, offset, unit):
     assert not applied(tmp_path, entries, mag, compass=False)[1]
 
 
+def fit_of_field(tmp_path, readings, offset):
+    """The warnings for a stationary sensor, under a calibration for a field of 50."""
+    samples = piecewise((len(readings) / 100, 0))
+    samples = replace(samples, accel=np.tile([0, 0, G], (len(samples), 1)), mag=readings)
+    path = typed(tmp_path, mag_offset=offset, mag_strength=50)
+    return run(samples, calibration=path, fuse="9d", method="euler").warnings
+
+
+@pytest.mark.parametrize(
+    ("strength", "warned"), [(18, True), (22, False), (120, False), (130, True)]
+)
+def test_the_corrected_field_is_within_two_and_a_half_times_its_strength(
+    tmp_path, strength, warned
+):
+    readings = np.tile([20, 0.6 * strength, -0.8 * strength], (30, 1))
+    warnings = fit_of_field(tmp_path, readings, [20, 0, 0])
+    assert ("does not fit" in warnings) == warned
+    assert (f"strength is {strength}, and mag_strength is 50" in warnings) == warned
+
+
+@pytest.mark.parametrize(("norm", "warned"), [(8, True), (12, False)])
+def test_readings_near_zero_are_warned_of_though_the_offset_has_the_fields_strength(
+    tmp_path, norm, warned
+):
+    warnings = fit_of_field(tmp_path, np.tile([norm, 0.0, 0], (30, 1)), [0, -30, 40])
+    assert (f"have a size of only {norm}," in warnings) == warned
+
+
+def test_only_the_first_200_readings_of_the_field_are_checked(tmp_path):
+    readings = np.repeat([[np.nan] * 3, [0, 30, -40], [0, 300, -400]], [250, 200, 250], axis=0)
+    assert "does not fit" not in fit_of_field(tmp_path, readings, [0, 0, 0])
+    assert "does not fit" in fit_of_field(tmp_path, readings[::-1], [0, 0, 0])
+
+
+def test_one_file_serves_every_choice_of_axes(tmp_path):
+    """It is in the sensor's axes, where the true rate is (9 + 0.1 × 18, 2 × 18, 27) °/s."""
+    matrix, bias = [[1, 0.1, 0], [0, 2, 0], [0, 0, 1]], np.radians([1, 2, 3]).tolist()
+    path = typed(tmp_path, gyro_matrix=matrix, gyro_bias_rad_s=bias, accel_offset_m_s2=[0, 0, 1])
+    outcome = run(piecewise((0.1, (10, 20, 30))), calibration=path, axes="y,-z,-x")
+    assert integrated_rates(outcome.track)[-1] == pytest.approx([36, -27, -10.8])
+    assert "typed.json (gyro, accelerometer)" in outcome.summary
+
+
+@pytest.mark.parametrize(
+    ("text", "version"), [(VERSION_1, 1), (VERSION_2, 2)], ids=["gyro", "others"]
+)
+def test_a_calibration_is_written_in_the_oldest_version_that_holds_it(tmp_path, text, version):
+    (path := tmp_path / "old.json").write_text(text)
+    document = Calibration.load(path, Report()).document()
+    assert document["version"] == version
+    assert document.items() <= json.loads(text).items()
+
+
 def test_what_would_be_ignored_gets_a_warning(tmp_path):
     gyro, accel = {"gyro_bias_rad_s": [0, 0, 0]}, {"accel_offset_m_s2": [0, 0, 1]}
     assert applied(tmp_path, gyro | {"mag_ofset": []}, [1, 2, 3])[1] == ["calibration entry"]
@@ -102,6 +162,7 @@ def test_what_would_be_ignored_gets_a_warning(tmp_path):
         ({"mag_offset": [1, 2, 3], "mag_strength": "50 uT"}, "mag_strength must be"),
         ({"mag_matrix": [1, 0, 0, 0, 1, 0, 0, 0, 1]}, "mag_matrix must hold 3 × 3"),
         ({"accel_matrix": (9.81 * np.eye(3)).tolist()}, "scales by 9.81"),
+        ({"accel_matrix": (np.eye(3) / 9.81).tolist()}, "scales by 0.102"),
     ],
 )
 def test_slips_in_a_typed_file(tmp_path, entries, words):
@@ -121,6 +182,7 @@ def test_slips_in_a_typed_file(tmp_path, entries, words):
         ("0.01,", "NaN,", "gyro_bias_rad_s must hold 3 "),
         ("0.97]", '"x"]', "gyro_matrix must hold 3 × 3"),
         ("0.97]", "0]", "singular"),
+        ("0.97]", "1e-20]", "singular"),
     ],
     ids=lambda text: text[:12],
 )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from imuq.integrators.gyro import GyroIntegrator
 from imuq.report import Report
@@ -13,8 +14,8 @@ from imuq.timing.host import HostClock, Reorder
 START = 5000.0
 
 
-def timed(sent, deliveries):
-    """The clock's times for samples sent at these times and delivered in batches at those."""
+def released(sent, deliveries):
+    """What the clock gives at each delivery and at the end, for samples sent at these times."""
     clock, blocks, done = HostClock(), [], 0
     for now in deliveries:
         count = int(np.searchsorted(sent, now, "right"))
@@ -22,7 +23,19 @@ def timed(sent, deliveries):
         index, done = np.arange(done, count, dtype=float), count
         block = Samples(index, gyro=np.zeros((len(index), 3)))
         blocks.append(clock.push(block) if len(block) else clock.ready())
-    return Samples.join([block for block in (*blocks, clock.flush()) if block]).t, clock
+    return [*blocks, clock.flush()], clock
+
+
+def timed(sent, deliveries):
+    """The clock's times for samples sent at these times and delivered in batches at those."""
+    blocks, clock = released(sent, deliveries)
+    return Samples.join([block for block in blocks if block]).t, clock
+
+
+def waits(sent, deliveries):
+    """How long each sample takes from being sent to having a time."""
+    blocks, _ = released(sent, deliveries)
+    return np.repeat([*deliveries, np.inf], [len(block or ()) for block in blocks]) - sent
 
 
 def batches(seconds, every, jitter=0.002):
@@ -48,6 +61,13 @@ def test_a_stalled_link_that_catches_up_leaves_no_trace():
     assert np.abs(t - sent).max() < 0.01
 
 
+def test_a_backlog_that_comes_in_several_pieces_is_no_pause():
+    sent = np.arange(600) / 100
+    arrived = np.where(sent < 2, sent, np.maximum(sent, 3.5 + (sent - 2) / 10))
+    t, _ = timed(arrived, batches(6, 0.01))
+    assert np.abs(t - sent).max() < 0.02
+
+
 @pytest.mark.parametrize("pause", [0.5, 30])
 def test_a_pause_stays_where_it_was(pause):
     sent = np.arange(0, 6, 0.01)
@@ -62,9 +82,60 @@ def test_a_drifting_rate_is_followed():
     assert np.abs(t - sent).max() < 0.1  # A fixed period would be 1.5 s out.
 
 
+def test_a_slow_device_gets_steps_that_are_evener_than_its_arrivals():
+    arrived = 5 * np.arange(100) + np.random.default_rng(0).uniform(0, 0.1, 100)
+    t, _ = timed(arrived, arrived)
+    assert np.diff(t).std() < np.diff(arrived).std()
+
+
 def test_a_single_batch_still_gets_rising_times_and_is_flagged():
     t, clock = timed(np.zeros(50), [0.1, 3.0])
     assert len(t) == 50 and (np.diff(t) > 0).all() and clock.guessed
+
+
+@pytest.mark.parametrize("batch", [1, 5])
+@pytest.mark.parametrize("pauses", [{}, {100: 0.5, 200: 7}, {290: 2}], ids=["none", "two", "last"])
+def test_times_are_exact_on_a_link_with_a_constant_delay(pauses, batch):
+    sent = np.arange(300) / 100
+    for row, seconds in pauses.items():
+        sent[row:] += seconds
+    assert_allclose(timed(sent, sent[batch - 1 :: batch] + 0.003)[0], sent, atol=1e-9)
+
+
+@pytest.mark.parametrize(("rate", "delay"), [(100, 0.1), (2, 0.4)])
+def test_a_small_rise_in_the_delay_is_taken_up_gradually(rate, delay):
+    """Neither rise is both 0.15 s and three periods, as a pause has to be."""
+    sent = np.arange(300) / rate
+    sent[150:] += delay
+    t, _ = timed(sent, sent)
+    assert np.abs(np.diff(t) - 1 / rate).max() < delay / 2
+    assert t[-1] == pytest.approx(sent[-1], abs=delay / 2)
+
+
+@pytest.mark.parametrize(("rate", "first_wait"), [(128, 0.3), (2, 1.0)])
+def test_only_the_first_samples_wait_for_the_rate_to_be_measured(rate, first_wait):
+    sent = np.arange(100) / rate
+    assert_allclose(waits(sent, sent), np.maximum(first_wait - sent, 0), atol=0.008)
+
+
+def test_samples_after_a_pause_wait_to_see_whether_the_link_catches_up():
+    sent = np.arange(300) / 128
+    sent[150:] += 3
+    expected = np.maximum(sent[150] + 0.2 - sent[150:], 0)
+    assert_allclose(waits(sent, sent)[150:], expected, atol=0.008)
+
+
+def test_samples_too_few_to_be_timed_are_released_after_two_seconds_of_silence():
+    assert_allclose(waits(np.zeros(5), np.arange(20) / 4), 2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_times_rise_however_abruptly_the_rate_changes(seed):
+    rng = np.random.default_rng(seed)
+    periods = np.repeat(rng.choice([1e-4, 0.01, 0.3, 1], 12), rng.integers(3, 40, 12))
+    sent = periods.cumsum()
+    t, _ = timed(sent, np.append(sent[rng.random(len(sent)) < 0.3], sent[-1]))
+    assert len(t) == len(sent) and np.all(np.diff(t) > 0)
 
 
 def reordered(stamps, rows):
@@ -78,3 +149,13 @@ def test_only_the_first_overtaken_sample_is_lost_and_a_restart_is_kept():
     t, report = reordered(stamps, 1)
     assert t == [5.0, 5.02, 5.03, 5.04, 5.05, 5.06, 0.0, 0.01, 0.02, 0.03]
     assert report.facts["late"].startswith("1 ")
+
+
+@pytest.mark.parametrize(("overtaken_by", "rows_held"), [(0, 0), (3, 7), (40, 33)])
+def test_rows_wait_twice_the_worst_delay_up_to_a_quarter_second(overtaken_by, rows_held):
+    """At 128 Hz. The rows held are those within the wait of the newest, at both its ends."""
+    rows = list(range(200))
+    rows.insert(50 + overtaken_by, rows.pop(50))
+    samples = Samples(5 + np.array(rows) / 128, gyro=np.zeros((200, 3)))
+    passed = Samples.join(list(Reorder(Report()).feed(samples.split(100))))
+    assert_allclose(passed.t, 5 + np.arange(200 - rows_held) / 128)

@@ -76,3 +76,60 @@ def test_what_waits_is_bounded(monkeypatch):
     joiner, t = Joiner(["mag"]), np.arange(1000) / 100
     joiner.push("gyro", t, tagged(t))
     assert len(joiner.take()[0]) == 900
+
+
+def test_the_oldest_readings_are_dropped_while_the_gyro_is_silent(monkeypatch):
+    monkeypatch.setattr(join, "MOST_WAITING", 100)
+    joiner, t = Joiner(["mag"]), np.arange(1000) / 100
+    for piece in t.reshape(-1, 10):
+        joiner.push("mag", piece, tagged(piece))
+    joiner.push("gyro", t, tagged(t))
+    joiner.end()
+    found = joiner.take()[1]["mag"][:, 0]
+    assert np.isnan(found[:880]).all()
+    assert np.array_equal(found[900:], t[900:])
+
+
+def test_a_reading_halfway_between_two_rows_goes_to_the_later():
+    t = np.arange(100) / 100
+    found = joined({"gyro": t, "accel": t - 0.005})
+    np.testing.assert_allclose(found["accel"][:, 0], t - 0.005)
+
+
+@pytest.mark.parametrize(
+    ("step", "after", "kept"),
+    [(0.01, 0.04, True), (0.01, 0.06, False), (1, 0.4, True), (1, 0.6, False)],
+)
+def test_the_last_row_takes_readings_up_to_50_ms_or_half_a_step_after_it(step, after, kept):
+    t = step * np.arange(10)
+    found = joined({"gyro": t, "accel": np.append(t[:-1], t[-1] + after)})
+    np.testing.assert_allclose(found["accel"][-1, 0], t[-1] + after if kept else np.nan)
+
+
+def test_an_incomplete_reading_does_not_spoil_the_mean_of_its_row():
+    joiner, t = Joiner(["accel"]), np.arange(4) / 100
+    joiner.push("gyro", t, tagged(t))
+    joiner.push("accel", t.repeat(2), np.tile([[1, 2, 3], [4, np.nan, 6]], (4, 1)))
+    joiner.end()
+    assert joiner.take()[1]["accel"].tolist() == [[1, 2, 3]] * 4
+
+
+def test_only_the_first_reading_is_ever_moved_to_an_earlier_row():
+    t = np.arange(300) / 100
+    found = joined({"gyro": t, "mag": t[6::10]}, np.random.default_rng(0))
+    assert np.flatnonzero(np.isfinite(found["mag"][:, 0])).tolist() == [0, *range(16, 300, 10)]
+
+
+def test_readings_stay_with_their_rows_through_a_restart_of_the_clock():
+    t = np.r_[500:1000, 0:700] / 100
+    found = joined({"gyro": t, "accel": t + 0.001}, np.random.default_rng(0))
+    away = np.abs(np.arange(len(t)) - 500) > 1
+    np.testing.assert_allclose(found["accel"][away, 0], t[away] + 0.001)
+
+
+def test_with_no_patience_a_reading_after_the_last_row_goes_to_the_next():
+    joiner, t = Joiner(["accel"], patience=0), np.arange(4) / 100
+    joiner.push("accel", t, tagged(t))
+    for piece in t[:2], t[2:]:
+        joiner.push("gyro", piece, tagged(piece))
+        assert np.array_equal(joiner.take()[1]["accel"], tagged(piece))
