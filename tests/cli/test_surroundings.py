@@ -3,9 +3,11 @@
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -66,6 +68,15 @@ def test_no_output_replaces_an_input_or_another_output(imuq, command):
     before = contents()
     imuq(*command.split(), status=2)
     assert contents() == before
+
+
+@posix
+def test_sigterm_is_handled_and_a_signal_that_nohup_ignores_stays_ignored(imuq, request):
+    for number, handler in (signal.SIGTERM, signal.SIG_DFL), (signal.SIGHUP, signal.SIG_IGN):
+        request.addfinalizer(partial(signal.signal, number, signal.signal(number, handler)))
+    imuq("integrate", "log.csv")
+    assert callable(signal.getsignal(signal.SIGTERM))
+    assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
 
 
 def test_simulate_replaces_what_it_wrote(imuq):
