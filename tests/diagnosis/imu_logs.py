@@ -37,12 +37,11 @@ def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0, noise=1.0):
     )
 
 
-def waved(t, start=4):
+def waved(t, start=4, noise=1.0):
     """Stationary until `start` and for the last 4 s, and rotated about all axes in between."""
     size = ramp(t, start, start + 2) * (1 - ramp(t, t[-1] - 6, t[-1] - 4))
-    return sensed(
-        t, size * 90 * np.sin(0.5 * t), size * 40 * np.sin(0.9 * t), size * 60 * np.sin(1.2 * t)
-    )
+    angles = size * 90 * np.sin(0.5 * t), size * 40 * np.sin(0.9 * t), size * 60 * np.sin(1.2 * t)
+    return sensed(t, *angles, noise=noise)
 
 
 def car(t):

@@ -57,7 +57,7 @@ def test_noise_is_measured_where_nothing_moves_or_vibrates(rate, force, noise):
     ],
     ids=["biased", "some motion", "changing mean", "changing level", "rocking", "vibrating"],
 )
-def test_white_noise_is_told_apart_from_motion(rate, white):
+def test_white_noise_is_distinguished_from_motion(rate, white):
     assert statistics(rate).is_mostly_noise == white
 
 

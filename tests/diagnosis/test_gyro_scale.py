@@ -32,6 +32,7 @@ SHORT = T[:1000]
     ("motion", "seconds", "sensor"),
     [
         (HANDHELD, 20.0, Sensor(rate=100, noise=1e-4)),
+        (HANDHELD, 60.0, Sensor()),
         (HANDHELD, 24.0, Sensor(rate=25, averaging=True, bias=(0.02, -0.01, 0.03))),
         (POSES, 60.0, Sensor(rate=50, noise=2e-4, accel_noise=2e-3, jitter=0.2)),
         (Coning(0.5, 0.3), 20.0, Sensor(rate=200)),

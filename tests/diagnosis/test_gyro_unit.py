@@ -114,6 +114,11 @@ def test_noise_gives_an_option_only_if_another_range_would_not_explain_it(imuq, 
     assert finding["options"] == options and "--gyro-unit deg/s" in finding["remedy"]
 
 
+def test_a_log_of_a_second_and_a_half_has_its_sensors_checked(imuq):
+    log = spoiled(BRIEF.take(slice(75)), "accel", lambda accel: accel / G)
+    assert inspected(imuq, log)["options"] == ["--accel-unit=g"]
+
+
 def test_in_a_log_of_under_a_second_only_the_size_of_the_rates_is_checked(imuq):
     log = spoiled(BRIEF.take(slice(400, 440)), "accel", lambda accel: accel / G)
     found = inspected(imuq, log)
