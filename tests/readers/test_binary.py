@@ -233,6 +233,16 @@ def test_a_stamped_vector_is_the_sensor_that_its_topic_names(tmp_path):
     assert_allclose(samples.mag, 2 * GYRO)
 
 
+def test_a_bag_with_no_gyro_lists_the_sensors_that_it_has(tmp_path):
+    def chatter(writer, store):
+        writer.add_connection("/chatter", "std_msgs/msg/String", typestore=store)
+
+    with pytest.raises(ImuqError, match=r"holds no gyro data \(found: /mag\)"):
+        read(vector_bag(tmp_path / "a", {"/mag": GYRO}))
+    with pytest.raises(ImuqError, match=r"holds no gyro data \(found: no sensors\)"):
+        read(write_bag(tmp_path / "b", {}, more=chatter))
+
+
 def test_definitions_may_be_in_idl(tmp_path):
     structs = {
         "geometry_msgs/msg/Vector3Stamped": "std_msgs::msg::Header header; "

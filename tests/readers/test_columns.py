@@ -40,11 +40,10 @@ def test_angles_and_other_quantities_are_no_gyro(load, names):
         load(table(f"t,{names}", T, GYRO))
 
 
-@pytest.mark.parametrize("names", ["gyro_?,gyro_w", "w0,w1,w2,w3,w4"])
+@pytest.mark.parametrize("names", ["gyro_?,gyro_w", "w1,w2,w3,w4"])
 def test_a_fourth_component_shows_that_columns_are_no_gyro(load, names):
-    columns = np.c_[GYRO, GYRO][:, : len(table(names, T)[0].split(","))]
     with pytest.raises(ImuqError, match="has no gyro columns"):
-        load(table(f"t,{names}", T, columns))
+        load(table(f"t,{names}", T, GYRO, ONES))
 
 
 def test_g_on_a_magnetometer_is_gauss(load):
@@ -169,6 +168,11 @@ def test_a_sensors_own_file_needs_no_header(load, name):
     columns, gyro = PLACES[name]
     samples, _ = load({"gyro.csv": table("", *columns), "acc.csv": table("", T, ACCEL)})
     assert_readings(samples, gyro=gyro, accel=ACCEL)
+
+
+def test_a_sensors_file_with_no_header_may_have_no_clock(load):
+    files = {"gyro.csv": table("", 2 + COUNT % 2, GYRO), "acc.csv": table("", ACCEL)}
+    assert_readings(load(files, rate=100)[0], accel=ACCEL)
 
 
 def test_a_lone_counter_in_a_sensors_file_is_its_clock(load):

@@ -95,7 +95,7 @@ def npz(tmp_path):
         pytest.param(
             {"time_ms": 1000 * T, "gyro_mdps": 1000 * np.degrees(GYRO)}, id="units in names"
         ),
-        pytest.param({"fs": 100, "gyro": GYRO}, id="a rate"),
+        pytest.param({"fs": 100, "gyro": GYRO, "distance": 3 * T}, id="a rate"),
         pytest.param({"t": np.rint(1000 * T).astype("m8[ms]"), "gyro": GYRO}, id="timedelta"),
         pytest.param({"gyro": np.c_[T, GYRO]}, id="one matrix"),
         pytest.param({"t": T, "gyro": GYRO, "accel": np.eye(3)}, id="beside a small matrix"),
@@ -162,9 +162,11 @@ def test_the_limit_on_memory_goes_by_the_size_that_a_zip_declares(tmp_path):
 
 def test_parquet_events_may_have_their_clock_as_the_index(tmp_path):
     rows = [
-        (t, name, *v[k]) for k, t in enumerate(T) for name, v in (("gyro", GYRO), ("acc", ACCEL))
+        (t, name, *v[k, ::-1])
+        for k, t in enumerate(T)
+        for name, v in (("gyro", GYRO), ("acc", ACCEL))
     ]
-    frame = pd.DataFrame(rows, columns=["t", "sensor", *"xyz"]).set_index("t")
+    frame = pd.DataFrame(rows, columns=["t", "sensor", *"zyx"]).set_index("t")
     frame.to_parquet(tmp_path / "a")
     assert_readings(read(tmp_path / "a", gyro_unit="rad/s")[0], accel=ACCEL)
 

@@ -46,7 +46,7 @@ TYPED = {
     "the type last": ["t,x,y,z,sensor", *events("{t},{xyz},{label}", **BOTH)],
     "a device's name in each row": events("imu,{t},{label},{xyz}", **BOTH),
     "numbers in a comment above the header": [
-        "# offsets, 1, 2, 3",
+        "# offsets,1,2,3",
         "t,sensor,z,y,x",
         *events("{t},{label},{xyz}", gyro=GYRO[:, ::-1], accel=ACCEL[:, ::-1]),
     ],
@@ -127,7 +127,8 @@ def test_a_label_that_is_no_type_leaves_the_table_whole(load, name):
 
 def test_a_line_that_names_two_sensors_holds_both(load):
     rows = map("{},gyro,{},accel,{}".format, T, table("", GYRO), table("", ACCEL))
-    samples, _ = load(["t,a,x,y,z,b,ax,ay,az", *rows], gyro="3,4,5", accel="7,8,9")
+    samples, report = load(["t,a,x,y,z,b,d,e,f", *rows], gyro="3,4,5", accel="7,8,9")
+    assert report.facts["format"] == "comma-separated table"
     assert_readings(samples, accel=ACCEL)
 
 
@@ -281,6 +282,12 @@ def test_a_topic_picks_a_devices_rows_and_still_names_damaged_ones(load, ids):
     samples, report = load(rows, topic=str(ids[1]))
     assert_readings(samples, T[1::2], GYRO[1::2])
     assert "line 42 " in report.warnings["bad rows"].message
+
+
+def test_a_topic_may_name_a_device_that_starts_late(load):
+    t, gyro = motion(1040)
+    samples, _ = load(with_ids("device", ["a"] * 1020 + ["b"] * 20), topic="b")
+    assert_readings(samples, t[1020:], gyro[1020:])
 
 
 def test_a_topic_is_matched_in_the_first_column_that_holds_it(load):

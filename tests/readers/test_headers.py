@@ -160,5 +160,5 @@ def test_only_a_plausible_range_or_sensitivity_scales_raw_counts(tmp_path, pream
     if size:
         assert_allclose(read(path)[0].gyro, np.radians(counts * size))
     else:
-        with pytest.raises(ImuqError, match="raw counts"):
+        with pytest.raises(ImuqError, match="whole numbers that look like raw counts"):
             read(path)

@@ -55,8 +55,7 @@ HEADERS = {
     "a row of blanks below the names": ([HEADER, "null,null,null,null", *ROWS], 3),
     "a comment with numbers below the names": ([HEADER, "# offsets,1,2,3", *ROWS], 3),
     "settings below the names": ([HEADER, "#range,dps,mode,2000", *ROWS], 3),
-    "pandas' numbers for names": (["0,1,2,3", *ROWS], 2),
-    "numbers from 1 for names": (["1,2,3,4", *ROWS], 2),
+    "a shorter title below the names": ([HEADER, "walk,left,foot", *ROWS], 3),
     "a title as wide as the rows, among them": (
         [HEADER, *ROWS[:3], "#box,is,now,open", *ROWS[3:]],
         2,
@@ -70,7 +69,18 @@ def test_the_rows_begin_after_the_header(load, name):
     samples, report = load(rows)
     assert_readings(samples)
     assert samples.lines[0] == first_line
+    assert "no header" not in report.facts["format"]
     assert not report.warnings
+
+
+@pytest.mark.parametrize("numbers", ["0,1,2,3", "1,2,3,4"])
+def test_a_first_row_that_numbers_the_columns_is_no_sample(load, numbers):
+    assert_readings(load([numbers, *ROWS])[0])
+
+
+def test_commas_in_a_cell_between_spaces_are_no_delimiter(load):
+    rows = [f"{row} 1 2 3 flags,1,2,3" for row in SPACED]
+    assert_readings(load(["t gx gy gz a b c flags", *rows])[0])
 
 
 def test_a_first_row_that_counts_is_data_if_the_next_is_whole_numbers_too(load):
@@ -182,9 +192,10 @@ def test_unix_seconds_with_a_decimal_comma_keep_their_nanoseconds(load):
 
 def test_rows_may_leave_out_a_slower_sensors_cells(load):
     header, *long = table("t,g?,a?", T, GYRO, ACCEL)
-    rows = [ROWS[k] if k % 4 else long[k] for k in COUNT]
+    absent = (COUNT > 30) & (COUNT % 4 > 0)
+    rows = np.where(absent, ROWS, long)
     samples, report = load([header, *rows])
-    assert_readings(samples, accel=np.where(COUNT[:, None] % 4, np.nan, ACCEL))
+    assert_readings(samples, accel=np.where(absent[:, None], np.nan, ACCEL))
     assert "bad rows" not in report.warnings
 
 
@@ -193,6 +204,15 @@ def test_a_width_that_under_a_tenth_of_the_rows_have_is_damage(load):
     samples, report = load([f"{HEADER},a,b", *rows])
     assert_readings(samples, T[COUNT % 13 != 6], GYRO[COUNT % 13 != 6])
     assert report.warnings["bad rows"].count == 6
+
+
+@pytest.mark.parametrize("chunk", [1000, 10**6])
+def test_a_row_of_delimiters_is_blank_among_numbers_with_exponents(load, in_chunks, chunk):
+    in_chunks(chunk)
+    rows = [row.replace(",", "e0,") for row in ROWS]
+    samples, report = load([HEADER, *rows[:40], ",,,", *rows[40:]])
+    assert_readings(samples)
+    assert not report.warnings
 
 
 def test_an_occasional_row_may_end_in_extra_delimiters_but_not_in_extra_cells(load):

@@ -25,7 +25,7 @@ from tests.readers.recordings import (
 from tests.tables import read
 
 GYRO_FILE = {"gyro.csv": table("t,?", T, GYRO)}
-SHAKING = 12 * np.sin(40 * T)[:, None] * [0.6, 0, 0.8]
+SHAKING = 12 * np.cos(40 * T)[:, None] * [0.6, 0, 0.8]
 
 # Gravity.
 
@@ -65,8 +65,6 @@ SHAKING = 12 * np.sin(40 * T)[:, None] * [0.6, 0, 0.8]
 def test_the_accelerometer_is_the_one_with_gravity_or_else_the_sum_of_two(load, files, accel):
     files = {f"{name}.csv": table(f"t,{axes}", T, v) for name, (axes, v) in files.items()}
     samples, _ = load(GYRO_FILE | files)
-    if accel is SHAKING:  # Its first reading is all zero, which stands for none.
-        accel = np.where(COUNT[:, None], accel, np.nan)
     assert_readings(samples, accel=accel)
 
 
@@ -97,6 +95,12 @@ def test_an_absurd_number_is_no_reading(load, absurd):
 def test_a_loggers_unit_holds_though_the_readings_are_far_from_1_g(load):
     samples, _ = load(table("time,gF?,w?", T, 5 * ACCEL / G, GYRO))
     assert_readings(samples, accel=5 * ACCEL)
+
+
+def test_linear_acceleration_alone_is_refused_for_fusion(tmp_path):
+    files = {"imu.csv": table("t,g?", T, GYRO), "lin_acc.csv": table("t,?", T, LINEAR)}
+    with pytest.raises(ImuqError, match=r"lin_acc\.csv holds acceleration with gravity taken out"):
+        integrate(write(tmp_path, files), fuse="6d")
 
 
 def test_an_accelerometer_option_overrides_the_other_files(load):
@@ -280,6 +284,12 @@ def test_the_metadata_of_the_accelerometers_own_folder_gives_its_sign(tmp_path):
         samples, report = read(gyro, accel_from=str(accel), mag_from=str(mag))
         assert_readings(samples, accel=ACCEL, mag=MAG)
         assert "platform" not in report.hints
+
+
+def test_metadata_may_lie_in_a_subfolder(load):
+    samples, report = load({"export": in_parts(1) | metadata("android"), "notes.txt": "-"})
+    assert_readings(samples, accel=ACCEL)
+    assert "platform" not in report.hints
 
 
 def test_metadata_beside_a_single_file_gives_its_sign(load, tmp_path):

@@ -96,6 +96,12 @@ def test_the_accelerometer_is_the_stream_whose_name_is_nearest_the_gyros(load, g
     assert_readings(load(files)[0], accel=ACCEL)
 
 
+def test_files_that_name_no_sensor_serve_only_if_no_name_gives_the_gyro(load):
+    accel = {"b.csv": table("t,a?", T, ACCEL)}
+    assert_readings(load({"gyro.csv": RIGHT} | accel, "named")[0])
+    assert_readings(load({"a.csv": RIGHT} | accel, "unnamed")[0], accel=ACCEL)
+
+
 def test_a_stream_that_could_be_either_devices_is_left_out(load):
     files = {"left_gyro.csv": RIGHT, "right_gyro.csv": WRONG, "acc.csv": table("t,?", T, ACCEL)}
     assert_readings(load(files, topic="left_gyro")[0])
