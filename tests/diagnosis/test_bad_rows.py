@@ -58,10 +58,18 @@ def test_the_limit_on_a_rate_is_higher_if_the_user_gave_the_unit(tmp_path, optio
     assert_allclose(read(saved(tmp_path, log), **options)[0].t, np.delete(T, 90))
 
 
-def test_a_recording_keeps_rates_that_its_options_allowed(tmp_path):
-    log = with_rates(50, 6000 * DEGREE)
-    text = lines(T, log.gyro, 0 * T, header=f"{HEADER},imuq marks")
-    assert_allclose(read(save(tmp_path / "log.csv", text))[0].t, T)
+def test_a_recording_keeps_the_rate_and_the_pause_that_its_options_allowed(tmp_path):
+    t, gyro = T + 5 * (T > 1), with_rates(50, 6000 * DEGREE).gyro
+    text = lines(t, gyro, 0 * t, header=f"{HEADER},imuq marks")
+    samples, report = read(save(tmp_path / "log.csv", text))
+    assert_allclose(samples.t, t)
+    assert not {"bad rows", "gaps"} & report.warnings.keys()
+
+
+def test_rows_that_are_followed_by_endless_text_are_still_read(tmp_path):
+    samples, report = read(save(tmp_path / "log.csv", lines(T, GYRO) + ["x"] * 100_001))
+    assert_allclose(samples.gyro, GYRO)
+    assert report.warnings["bad rows"].count == 100_001
 
 
 @pytest.mark.parametrize(

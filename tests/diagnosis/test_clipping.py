@@ -72,7 +72,7 @@ def test_a_coarse_gyro_must_have_been_heading_15_counts_over_the_top(length, cli
 def test_a_top_may_have_the_ripple_that_a_calibration_leaves(ripple, clips):
     rates = flat_top(500, 10)
     rates[21:30:2] += ripple
-    assert clipping(rates)[0] == list(range(22, 30)) * clips
+    assert clipping(rates, rows=16)[0] == list(range(22, 30)) * clips
 
 
 @pytest.mark.parametrize("rows", [5, 1000])
@@ -81,6 +81,12 @@ def test_a_top_below_an_earlier_rate_is_not_the_range(earlier_peak, clips, rows)
     for before in flat_top(earlier_peak, 1), flat_top(earlier_peak, 2):
         rates = np.concatenate([before, flat_top(500, 10)])
         assert bool(clipping(rates, rows=rows)[0]) == clips
+
+
+@pytest.mark.parametrize("rows", [100, 1000])
+def test_the_largest_rate_is_remembered_however_long_ago_it_was(rows):
+    rates = np.concatenate([flat_top(500, 1), np.zeros(759), flat_top(300, 10), flat_top(500, 10)])
+    assert clipping(rates, rows=rows)[0] == list(range(872, 880))
 
 
 @pytest.mark.parametrize("rows", [7, 100, 300, 1000])

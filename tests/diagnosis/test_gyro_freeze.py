@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from imuq import Samples
-from tests.diagnosis.consumer_imu import DEGREE, handheld, saved, times
+from tests.diagnosis.consumer_imu import handheld, saved, times
 from tests.tables import read
 
 T = times(6, rate=50)
@@ -16,12 +16,20 @@ NOISE = np.random.default_rng(0).normal(size=(len(T), 3))
 ALTERNATING = (-1.0) ** np.arange(len(T))[:, None]
 CURVE = np.sin(np.outer(T, [1.3, 2.1, 0.7]) + np.array([0.4, 1.0, 4.0]))
 """A smooth motion about all axes, of size 1."""
+GENTLE_STOP = 30 + 40 * np.maximum(3 - T, 0)[:, None] ** [3, 4, 3] * CURVE
 
 
 def held(rates, value=None, rows=50):
     """The rates with one reading, by default the one at START, repeated from there."""
     rates = rates.copy()
     rates[START : START + rows] = rates[START] if value is None else value
+    return rates
+
+
+def stalled_briefly(rates):
+    """The rates with a reading repeated for 0.38 s, shortly before START."""
+    rates = rates.copy()
+    rates[START - 35 : START - 15] = rates[START - 35]
     return rates
 
 
@@ -35,7 +43,8 @@ def flickering(reading, drift=0):
 
 
 def freeze(tmp_path, degrees):
-    return read(saved(tmp_path, Samples(T, gyro=degrees * DEGREE)))[1].warnings.get("frozen gyro")
+    report = read(saved(tmp_path, Samples(T, gyro=degrees), gyro="deg/s"))[1]
+    return report.warnings.get("frozen gyro")
 
 
 FROZEN = {
@@ -54,8 +63,12 @@ HELD = {
     "a slow table of values": np.repeat(60 * CURVE[::30], 30, axis=0),
     "after a ramp": np.outer(np.minimum(T, 3), [5, 10, 15])
     + np.outer(np.minimum(T, 3) ** 2, [1, 2, 3]),
-    "after a gentle approach": 30 + 40 * np.maximum(3 - T, 0)[:, None] ** [3, 4, 3] * CURVE,
+    "after a gentle stop": GENTLE_STOP,
     "after a motion too slow to be sure": held(3 * CURVE),
+    "briefly, before a gentle stop": stalled_briefly(GENTLE_STOP),
+    "by a 10 Hz gyro that misses some updates": held(
+        np.repeat(60 * CURVE[::5], 5, axis=0), rows=40
+    ),
     "muted at rest": held(0.1 * NOISE, 0),
     "a coarse gyro at rest": held(np.pi / 50 * (3 + ALTERNATING) * np.ones(3)),
     "a turn about one axis, with the last bit": flickering([1, -2, 20]),

@@ -11,7 +11,7 @@ from imuq.live.receiver import Receiver
 from imuq.options import ReadSettings, TrackSettings
 from imuq.readers.ports import Arrival, Search
 from imuq.report import Report
-from tests.diagnosis.consumer_imu import DEGREE, handheld, measured, scaled, times
+from tests.diagnosis.consumer_imu import DEGREE, G, handheld, measured, scaled, times
 from tests.tables import lines
 
 RATE = 24
@@ -45,7 +45,7 @@ def test_a_fault_that_no_motion_announces_is_reported_before_the_run_doubles():
     assert 15 < when < 2 * 20 and "1.10 g at rest" in text
 
 
-@pytest.mark.parametrize("start", [40, 57])
+@pytest.mark.parametrize("start", [0, 40, 57])
 def test_wrong_axes_are_reported_within_seconds_of_the_first_motion(start):
     log = handheld(times(start + 8, RATE), start)
     when, text = warned(changed(log, 0, lambda gyro: gyro[:, [1, 0, 2]]))[0]
@@ -72,16 +72,15 @@ def test_a_healthy_stream_gets_no_warning():
 # Streams of text, whose units are unknown
 
 
-def reports(log, header="t (s),gx,gy,gz,ax,ay,az", **options):
-    """The report after each second of a log that arrives as lines, on a simulated clock."""
+def reports(log, header="t (s),gx,gy,gz,ax,ay,az", rows=RATE):
+    """The report after every so many rows of a log that arrives as text, on a simulated clock."""
     report = Report()
-    receiver = Receiver(
-        Search("port", None, None), ReadSettings(), TrackSettings(**options), report
-    )
+    receiver = Receiver(Search("port", None, None), ReadSettings(), TrackSettings(), report)
     text = lines(log.t, log.gyro, log.accel, header=header)
-    for second, first in enumerate(range(0, len(text), RATE), 1):
-        data = "".join(f"{line}\n" for line in text[first : first + RATE]).encode()
-        list(receiver.push([Arrival(second, data)], second))
+    for first in range(0, len(log), rows):
+        now = 100 + log.t[first]
+        data = "".join(f"{line}\n" for line in text[first : first + rows]).encode()
+        list(receiver.push([Arrival(now, data)], now))
         yield report
 
 
@@ -91,10 +90,11 @@ def test_the_hint_at_an_assumed_unit_is_withdrawn_once_gravity_confirms_it():
 
 
 def test_the_hint_at_an_assumed_unit_becomes_a_warning_once_gravity_refutes_it():
-    log = scaled(handheld(times(16, RATE), 6), gyro=1 / DEGREE)
+    log = scaled(handheld(times(18, RATE), 6), gyro=1 / DEGREE)
     log = changed(log, 0, lambda gyro: gyro / 100, end=6)
     *_, report = reports(log)
-    assert report.warnings["gyro unit"].options == ("--gyro-unit=deg/s",)
+    found = report.warnings["gyro unit"]
+    assert (found.count, found.options) == (1, ("--gyro-unit=deg/s",))
     assert not report.hints
 
 
@@ -102,3 +102,10 @@ def test_hints_on_an_unused_sensor_wait_for_the_end():
     log = scaled(measured(times(8, RATE)), accel=1.1)
     *_, report = reports(log, "t (s),gx (rad/s),gy (rad/s),gz (rad/s),ax,ay,az")
     assert "accel" in report.facts and not report.hints and not report.warnings
+
+
+def test_units_wait_for_an_accelerometer_that_starts_a_fifth_of_a_second_late():
+    log = measured(times(1, rate=100))
+    log = replace(log, accel=log.accel / G * (log.t >= 0.2)[:, None])
+    *_, report = reports(log, rows=1)
+    assert report.facts["accel"].endswith("g (the size of gravity)")

@@ -1,9 +1,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from imuq import integrate
 from imuq.errors import ImuqError
 from imuq.readers.columns import named_triples
 from imuq.readers.table import Header
@@ -357,7 +359,7 @@ def test_a_steady_spin_beside_an_accelerometer_with_gravity_is_not_a_swap(load):
     assert "swapped" not in load("t,gx,gy,gz,ax,ay,az", T, spin, gravity)[1].warnings
 
 
-SWINGING = GYRO[:, :1] * [1.0, 1.5, 0.5]
+SWINGING = np.outer(np.sqrt(2) * np.sin(4 * np.pi * T), [0.6, -0.64, 0.48]).round(6)
 """Rates whose norm is about 1 in the median, but far from constant as gravity's is."""
 GRAVITY = np.array([0.36, 0.48, 0.8]) + GYRO / 100
 
@@ -400,12 +402,21 @@ def test_sensors_on_rows_of_their_own_are_joined_to_the_gyros_next_row(tmp_path)
     assert not report.warnings
 
 
-def test_a_unit_that_the_first_4000_rows_leave_open_is_decided_by_later_ones(load):
-    t, gyro = wobble(5000)
-    degrees = gyro * np.where(t < 45, 1, 200)[:, None]
-    samples, report = load("t,gx,gy,gz", t, degrees, form="{:.6f}")
+@pytest.mark.filterwarnings("error")
+def test_a_unit_that_the_first_4000_rows_leave_open_is_decided_by_later_ones():
+    t = np.arange(70_000) / 1000
+    degrees = np.where((t > 67) & (t < 68), 200, 1) * (1 + np.sin(t) / 2)
+    track = integrate(pd.DataFrame({"t": t, "gx": 0.0, "gy": 0.0, "gz": degrees}))
+    turned = np.unwrap(track[::100].euler()[:, 2], period=360)[-1]
+    assert turned == pytest.approx(degrees[:-100].sum() / 1000, abs=0.01)
+
+
+def test_long_lines_do_not_leave_fewer_rows_to_decide_a_unit(tmp_path):
+    t, gyro = wobble(1000)
+    degrees = gyro * np.where(t < 9.5, 1, 200)[:, None]
+    rows = [f"{row},{'x' * 5000}" for row in lines(t, degrees, header="")]
+    samples, _ = read(save(tmp_path / "log.csv", ["t,gx,gy,gz,note", *rows]))
     assert_allclose(samples.gyro, degrees * DEGREE)
-    assert not report.warnings
 
 
 def test_a_unit_that_the_first_4000_rows_settle_is_not_changed_by_later_ones(load):

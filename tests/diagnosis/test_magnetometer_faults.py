@@ -5,11 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
-from tests.diagnosis.consumer_imu import FIELD, handheld, measured, report_of, saved, times
+from imuq import read_log
+from tests.diagnosis.consumer_imu import (
+    FIELD,
+    handheld,
+    keywords,
+    measured,
+    report_of,
+    saved,
+    times,
+)
 
 T = times(16)
 HAND = handheld(T, mag=True)
+SENSORS = "gyro", "accel", "mag"
 CHECK = "magnetometer against gyro"
 
 
@@ -53,6 +64,15 @@ def test_a_turn_about_one_axis_shows_wrong_axes_but_not_the_right_ones(tmp_path)
     log = measured(T, yaw=60 * T, mag=True)
     report = report_of(saved(tmp_path, replace(log, mag=log.mag[:, [2, 0, 1]])))
     assert list(report.hints) == ["mag axes"] and not report.hints["mag axes"].options
+
+
+@pytest.mark.parametrize("odd", ["gyro", "accel"])
+def test_the_field_shows_which_sensor_is_rotated_on_a_board_that_starts_on_its_side(tmp_path, odd):
+    board = replace(HAND, **{name: getattr(HAND, name)[:, [2, 0, 1]] for name in SENSORS})
+    path = saved(tmp_path, replace(board, **{odd: getattr(HAND, odd)}))
+    mended = read_log(path, **keywords(report_of(path).warnings["axes"].options))
+    for sensor in SENSORS:
+        assert_allclose(getattr(mended, sensor), getattr(board, sensor))
 
 
 def test_a_turntable_is_enough_to_check_the_magnetometer(tmp_path):

@@ -7,7 +7,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq import ImuqError, Samples, read_log
-from tests.diagnosis.consumer_imu import DEGREE, handheld, keywords, measured, saved, scaled, times
+from tests.diagnosis.consumer_imu import (
+    DEGREE,
+    G,
+    handheld,
+    keywords,
+    measured,
+    saved,
+    scaled,
+    times,
+)
 from tests.tables import lines, read, save, wobble
 
 HAND = handheld(times(16))
@@ -72,6 +81,14 @@ def test_a_gyro_alone_is_in_degrees_once_radians_would_exceed_common_ranges(tmp_
     assert ("gyro unit" in report.warnings) == (peak == 30)
 
 
+@pytest.mark.parametrize("per_g", [1, 16384])
+def test_a_rate_at_rest_that_would_have_moved_gravity_is_a_bias_in_degrees(tmp_path, per_g):
+    log = scaled(measured(times(6)), gyro=10, accel=per_g / G)
+    log = replace(log, gyro=log.gyro + np.array([0.9, -0.3, 0.2]))
+    report = read(saved(tmp_path, log, gyro="", accel=""))[1]
+    assert report.facts["gyro"].endswith("deg/s (gravity, which stays put at rest)")
+
+
 @pytest.mark.parametrize(("rows", "spikes"), [(200, 3), (1500, 6)])
 def test_a_few_spikes_do_not_decide_the_unit(tmp_path, rows, spikes):
     t, gyro = wobble(rows)
@@ -121,12 +138,13 @@ def test_counts_are_refused_with_the_range_that_gravity_suggests(tmp_path, full_
     ("size", "given", "advised"),
     [
         (DEGREE / 1000, {}, ["gyro_unit"]),
+        (1e-6, {}, ["gyro_scale", "gyro_unit"]),
         (DEGREE / 2, {}, ["gyro_scale", "gyro_unit"]),
         (DEGREE * 2, {}, ["gyro_scale", "gyro_unit"]),
         (DEGREE / 1000, {"gyro_scale": 2}, ["gyro_scale", "gyro_unit"]),
         (DEGREE / 131, {"gyro_scale": 2}, ["gyro_scale", "gyro_unit"]),
     ],
-    ids=["mdps", "half degrees", "two degrees", "mdps, scaled", "a common range, scaled"],
+    ids=["mdps", "µrad/s", "half degrees", "two degrees", "mdps, scaled", "a common range, scaled"],
 )
 def test_the_options_of_a_refusal_give_the_true_rates(tmp_path, size, given, advised):
     path = saved(tmp_path, in_counts(HAND, size), gyro="")

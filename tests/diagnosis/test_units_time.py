@@ -68,6 +68,13 @@ def test_milliseconds_at_a_usual_rate_need_no_unit(tmp_path, log):
     assert not report.warnings
 
 
+def test_radians_in_milliseconds_are_not_taken_for_degrees_on_a_slower_clock(tmp_path):
+    log = handheld(times(8, rate=500), start=-2)
+    samples, report = read(saved(tmp_path, in_ticks(log, 1e-3), t="", gyro=""))
+    assert_allclose(np.c_[samples.t, samples.gyro], np.c_[log.t, log.gyro])
+    assert not report.warnings
+
+
 def test_an_unusual_rate_is_a_warning_unless_gravity_confirms_it(tmp_path):
     slow = in_ticks(handheld(times(20, rate=8)), 1e-3)
     assert not read(saved(tmp_path, slow, t=""))[1].warnings

@@ -188,6 +188,12 @@ def test_times_that_are_unclear(tmp_path, text):
         list(times_in(tmp_path / "times"))
 
 
+def test_a_rising_column_of_a_table_is_not_taken_for_its_times(tmp_path):
+    (tmp_path / "times").write_text("x,y,z\n0.1,5,6\n0.2,5,6\n0.3,5,6\n")
+    with pytest.raises(ImuqError, match="no column of rising times"):
+        times_in(tmp_path / "times")
+
+
 @pytest.mark.parametrize(
     ("name", "columns", "seconds"),
     [
