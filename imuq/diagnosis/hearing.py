@@ -275,7 +275,7 @@ class Hearing:
             return ""
         del self.verdict.unchecked["gyro against gravity"]
         clear = clearest(witness)
-        fine, untested = fit_scale(clear, AS_READ), untested_axes(clear, AS_READ)
+        fine, untested = fit_scale(witness, AS_READ), untested_axes(clear, AS_READ)
         left = float(np.mean(clear.wander(fine * AS_READ[None]) ** 2 - clear.floor**2))
         self.verdict.gravity = {
             "scale": rival.scale * fine,

@@ -348,9 +348,13 @@ def clearest(witness: Witness) -> Witness:
 
 
 def fit_scale(witness: Witness, matrix: Floats) -> float:
-    """The factor near 1 by which a reading fits best."""
-    wander = clearest(witness).wander(_FINE[:, None, None] * matrix)
-    return float(_FINE[np.log(wander).sum(axis=1).argmin()])
+    """The factor near 1 on `matrix` that minimises a weighted sum of the windows' log residuals.
+
+    A weight is the squared ratio of the window's tilt to its noise floor. Taking only the windows
+    with the most tilt would select those in which an acceleration adds to it, and bias the factor.
+    """
+    residuals = witness.wander(_FINE[:, None, None] * matrix)
+    return float(_FINE[(np.log(residuals) @ (witness.ignored / witness.floor) ** 2).argmin()])
 
 
 def untested_axes(witness: Witness, matrix: Floats) -> str:
