@@ -73,12 +73,16 @@ def reporting(strict: bool = False) -> Iterator[Report]:
     """A report whose warnings are issued at the end, in the caller's name. The rest is logged."""
     report = Report()
     yield report
-    for text in (*map(": ".join, report.facts.items()), *report.hints.values()):
-        logging.getLogger("imuq").info("%s", printable(str(text)))
+    _log_summary(report)
     for finding in report.warnings.values():
         warnings.warn(str(finding), ImuqWarning, stacklevel=4)
     if strict:
         report.require_clean()
+
+
+def _log_summary(report: Report) -> None:
+    for text in (*map(": ".join, report.facts.items()), *report.hints.values()):
+        logging.getLogger("imuq").info("%s", printable(str(text)))
 
 
 def read_log(path: str | os.PathLike[str], **options: Any) -> Samples:
@@ -178,8 +182,8 @@ class Integrator:
     ) -> None:
         reading, tracking = ReadSettings(max_gap=max_gap, mount=mount), TrackSettings.take(options)
         refuse_others(options)
-        report = Report(listener=lambda found: warnings.warn(str(found), ImuqWarning, 2))
-        self._stages = build(Feed(), reading, tracking, report, live=True)
+        self._report = Report(listener=lambda found: warnings.warn(str(found), ImuqWarning, 2))
+        self._stages = build(Feed(), reading, tracking, self._report, live=True)
         self._last, self._zero_next = -math.inf, False
         # A sensor that the options rely on keeps its column, though a call gives no reading of it.
         uses_both = tracking.fuse == "9d" or tracking.bias_choice == "auto"
@@ -232,8 +236,10 @@ class Integrator:
         return float(times[-1])
 
     def finish(self) -> Track:
-        """End the stream, and return the rows that were still waiting."""
-        return _joined(self._stages.flush())
+        """End the stream, log its summary and hints, and return the rows that were waiting."""
+        rows = _joined(self._stages.flush())
+        _log_summary(self._report)
+        return rows
 
 
 def _readings(name: str, values: ArrayLike | None, expected: bool, count: int) -> Floats | None:

@@ -172,3 +172,12 @@ def test_a_negative_rate_beyond_any_gyros_is_left_out_like_a_positive_one():
     gyro = np.where(T[:, None] == 1, -500, GYRO)
     with pytest.warns(imuq.ImuqWarning, match="t = 1.000"):
         assert len(imuq.integrate(imuq.Samples(T, gyro=gyro))) == len(T) - 1
+
+
+def test_an_integrator_logs_its_summary_and_hints_as_it_finishes(caplog):
+    integrator = imuq.Integrator(initial="level", acceleration="body")
+    with caplog.at_level("INFO", "imuq"):
+        integrator.update(0, [0, 0, 0], [0, 0, 9.8])
+        assert len(integrator.finish()) == 1
+    assert "start: roll 0.00°, pitch 0.00°, yaw 0.00°, from gravity" in caplog.messages
+    assert "--fuse 6d holds the tilt" in caplog.text
