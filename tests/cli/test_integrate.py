@@ -190,8 +190,9 @@ def test_a_signal_leaves_no_unfinished_file(tmp_path, name, logs):
         log.flush()
         wait_until(lambda: list(tmp_path.glob(".*.part")))
         process.send_signal(getattr(signal, name))
-        assert b"Traceback" not in process.communicate(timeout=TIMEOUT_SECONDS)[1]
-    assert process.returncode and sorted(tmp_path.iterdir()) == pipes
+        said = process.communicate(timeout=TIMEOUT_SECONDS)[1].strip()
+    ending = (1, b"Aborted!") if name == "SIGINT" else (-signal.SIGTERM, b"")
+    assert (process.returncode, said) == ending and sorted(tmp_path.iterdir()) == pipes
 
 
 SLOW_PARENT_ON_TWO_CORES = """

@@ -191,7 +191,7 @@ def test_only_the_given_address_is_bound_and_only_once(udp):
     UdpLink(udp.link.name, None).close()
 
 
-def test_an_ipv6_listener_does_not_hear_ipv4(opened, monkeypatch):
+def test_an_ipv6_listener_does_not_accept_ipv4(opened, monkeypatch):
     try:
         socket.socket(socket.AF_INET6).close()
     except OSError:

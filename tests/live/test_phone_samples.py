@@ -143,7 +143,7 @@ def test_lost_batches_and_other_phones_are_reported_even_at_the_end(phone):
         ("location", "No readings have come"),
     ],
 )
-def test_a_phone_that_sends_no_gyro_is_told_what_to_turn_on(phone, sensor, message):
+def test_the_error_for_a_phone_with_no_gyro_readings_says_what_to_turn_on(phone, sensor, message):
     said = phone.run(phone.post(0, readings(sensor, UP, 0)), status=1)
     assert message in said.splitlines()[-1]
 
