@@ -99,11 +99,13 @@ class PoseFit(Posterior):
 
     misfit: float
     """The median angle by which a turn then misses gravity, rad."""
+    norm_residual: float
+    """The median of | |g| − 1 | over the poses."""
 
 
 def fit_poses(poses: Floats, turns: Sequence[Turn]) -> PoseFit:
     """By Gauss–Newton, from the (n, 3) readings at rest, in g, and any turns between them."""
-    errors = np.zeros(len(PRIORS))
+    errors = _unweighted_fit(poses)
     expected = np.array([math.hypot(POSE_ERROR, DRIFT * turn.duration) for turn in turns])
     for _ in range(ITERATIONS):
         information, gradient = np.diag(PRIORS**-2), errors / PRIORS**2
@@ -117,7 +119,19 @@ def fit_poses(poses: Floats, turns: Sequence[Turn]) -> PoseFit:
             gradient += np.einsum("t,tri,tr->i", weights, jacobians, residuals)
         covariance = np.linalg.inv(information)
         errors -= covariance @ gradient
-    return PoseFit(errors, covariance, float(np.median(misses)))
+    norm_residual = np.median([abs(_size_residual(pose, errors)[0]) for pose in poses])
+    return PoseFit(errors, covariance, float(np.median(misses)), float(norm_residual))
+
+
+def _unweighted_fit(poses: Floats) -> Floats:
+    """One least-squares step from zero errors on |g| − 1, as the start of the robust fit.
+
+    Started from zero, that fit would weight a large scale error as noise and return the prior.
+    """
+    linearised = [_size_residual(pose, np.zeros(len(PRIORS))) for pose in poses]
+    residuals, jacobian = map(np.concatenate, zip(*linearised, strict=True))
+    information = jacobian.T @ jacobian + np.diag((POSE_ERROR / PRIORS) ** 2)
+    return -np.linalg.solve(information, jacobian.T @ residuals)
 
 
 def gyro_matrix(errors: Floats) -> Floats:

@@ -258,3 +258,21 @@ def test_poses_that_are_alike_or_disagree_leave_the_accelerometer_out(motion, sc
     found, report = surveyed(replace(samples, accel=samples.accel * gains))
     assert "accel" not in found.calibration.corrections
     assert report.facts["accelerometer"] == "left out: the poses are too alike, or do not agree"
+
+
+@pytest.mark.parametrize("gain", [0.7, 1.15, 1.3])
+def test_a_large_scale_error_on_all_axes_of_the_accelerometer_is_measured(gain):
+    samples = posed(16)
+    accel = surveyed(replace(samples, accel=samples.accel * gain))[0].calibration.corrections[
+        "accel"
+    ]
+    assert accel.matrix * gain == pytest.approx(np.eye(3), abs=0.003)
+    assert accel.offset / gain == pytest.approx(OFFSET, abs=0.01)
+
+
+@pytest.mark.parametrize("gain", [0.25, 0.45, 2.2])
+def test_an_accelerometer_that_is_off_by_a_whole_range_is_not_calibrated(gain):
+    samples = posed(16)
+    found, report = surveyed(replace(samples, accel=samples.accel * gain))
+    assert "accel" not in found.calibration.corrections
+    assert report.facts["accelerometer"].startswith("left out")
