@@ -76,7 +76,7 @@ class WitMotion(BinaryDecoder):
             passed.append(kind)
         unseen_rounds = max(0, round((frames - len(passed[:-1])) / len(order)))
         lost = passed[:-1].count(GYRO_FRAME) + unseen_rounds
-        if lost and WIT_GYRO[0] in self._round:
+        if lost:
             self._end_round()
         return lost
 

@@ -110,8 +110,8 @@ def test_witmotion_loses_a_sample_only_with_its_gyro_frame(damage, first):
         if run < 4:  # A whole round of damage can hide where one sample ends.
             field = [np.nan if 4 * n + 3 in hit else n for n in kept]
             np.testing.assert_equal(got["mag x"].ravel(), field)
-            accel = [np.nan if 4 * n in hit else n for n in kept]
-            np.testing.assert_equal(got["accel x"].ravel() * 32768 / 16, accel)
+        accel = [np.nan if 4 * n in hit else n for n in kept]
+        np.testing.assert_equal(got["accel x"].ravel() * 32768 / 16, accel)
 
 
 @pytest.mark.parametrize(("frames", "samples"), [(13, 3), (14, 4), (15, 4)])
