@@ -143,3 +143,11 @@ def test_only_an_opensim_file_holds_several_tracks_and_one_is_named_after_its_fi
     assert "time\timu\n" in imuq("integrate", "log.csv", "--to", "opensim", "-o", "-").stdout
     imuq("integrate", "log.csv", "-o", "femur.sto")
     assert pd.read_csv("femur.sto", sep="\t", skiprows=4).columns.tolist() == ["time", "femur"]
+
+
+@pytest.mark.parametrize("header", [[], ["when"]])
+def test_at_takes_a_list_of_dates_and_times(imuq, header):
+    library.write_track(tumbling(2, origin=UNIX), "track.csv")
+    save("times.txt", [*header, *(f"2023-11-14 22:13:20.{ms}" for ms in (250, 500, 750))])
+    imuq("convert", "track.csv", "--at", "times.txt", "-o", "out.csv")
+    assert_allclose(pd.read_csv("out.csv")["t"] - UNIX, [0.25, 0.5, 0.75])

@@ -113,7 +113,7 @@ def _line(record: Record, keys: tuple[str, ...]) -> bytes:
 def _records(stream: ByteStream) -> Iterator[tuple[int, Record]]:
     """Each object with its line. After damage, the search goes on at the next line or object."""
     chunks = codecs.iterdecode(chain([stream.head], stream.rest), "utf-8", "replace")
-    text, at, line, more = "", 0, 1, True
+    text, at, line, more, first = "", 0, 1, True, True
     while True:
         while more and len(text) - at < MAX_LINE_BYTES:
             chunk = next(chunks, None)
@@ -128,12 +128,12 @@ def _records(stream: ByteStream) -> Iterator[tuple[int, Record]]:
         try:
             found, at = _DECODER.raw_decode(text, start)
         except (ValueError, RecursionError):
-            if line == 1 and start < MAX_LINE_BYTES and "\n{" not in text[:MAX_LINE_BYTES]:
+            if first and line == 1 and "\n{" not in text[:MAX_LINE_BYTES]:
                 raise nested_json(stream.name) from None
             resume = _RESUME.search(text, start + 1)
             found, at = None, resume.end() if resume else len(text)
         yield line, dict(_flattened(found, "", DEEPEST_NESTING)) if isinstance(found, dict) else {}
-        line += text.count("\n", start, at)
+        line, first = line + text.count("\n", start, at), False
 
 
 def _flattened(value: Any, key: str, depth: int) -> Iterator[tuple[str, str]]:

@@ -339,16 +339,16 @@ _FIRST_ROW = re.compile(rb'(?m)^(?![#%])(?:[^\n]*[,;\t])? *"?[-+]?\.?\d[^\r\n]*'
 
 
 def _widened(stream: ByteStream) -> ByteStream | None:
-    """A list with too few numbers to pass for a table, given two more columns. Else None."""
+    """A list with too few numbers to pass for a table, padded with zeros. Else None."""
     if stream.head.startswith(b"{") or not (first := _FIRST_ROW.search(stream.head)):
         return None
     row = first[0].strip().decode(errors="replace")
     delimiter = next((d for d in "\t;," if d in row), " " if " " in row and ":" not in row else ",")
-    if sum(map(is_number, row.split(delimiter))) >= FEWEST_NUMBERS:
+    if (missing := FEWEST_NUMBERS - sum(map(is_number, row.split(delimiter)))) <= 0:
         return None
 
     def padded(text: bytes, cell: str) -> bytes:
-        ending = 2 * (delimiter + cell).encode() + b"\n"
+        ending = max(missing, 2) * (delimiter + cell).encode() + b"\n"
         return b"".join(line + ending if line.strip() else b"\n" for line in text.splitlines())
 
     body = whole_lines(chain([stream.head[first.start() :]], stream.rest), stream.name)

@@ -5,8 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from imuq import ImuqError
+from imuq import ImuqError, ImuqWarning, read_log
 from tests.readers.recordings import ACCEL, GYRO, T, assert_readings, motion
+from tests.tables import save
 
 
 def xyz(values):
@@ -132,3 +133,10 @@ def test_json_that_is_no_list_of_samples_is_refused(load, in_chunks, content):
 def test_flat_records_without_a_gyro_have_their_keys_listed(load):
     with pytest.raises(ImuqError, match=r"no gyro columns \(found: t, a.b, c, d\)"):
         load(['{"t": 0.5, "a": {"b": 1}, "c": 2, "d": 3, "ok": true}'] * 3)
+
+
+def test_an_array_on_one_line_that_is_cut_short_is_read_as_far_as_it_goes(tmp_path):
+    t, gyro = motion(3000)
+    path = save(tmp_path / "log.json", json.dumps(records(simple, t, gyro))[:-20])
+    with pytest.warns(ImuqWarning):
+        assert_readings(read_log(path, gyro_unit="rad/s"), t[:-1], gyro[:-1])
