@@ -181,3 +181,22 @@ def test_an_integrator_logs_its_summary_and_hints_as_it_finishes(caplog):
         assert len(integrator.finish()) == 1
     assert "start: roll 0.00°, pitch 0.00°, yaw 0.00°, from gravity" in caplog.messages
     assert "--fuse 6d holds the tilt" in caplog.text
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.3, 1 / 3])
+def test_a_constant_rate_gets_no_warning(rate):
+    track = imuq.integrate(np.full((500, 3), rate), rate=100, method="exp", strict=True)
+    assert track.to_scipy()[100].as_rotvec() == pytest.approx([rate] * 3)
+
+
+@pytest.mark.parametrize(("name", "options"), [("time (us)", {}), ("time", {"time_unit": "us"})])
+def test_stamps_with_more_digits_than_a_float_holds_keep_their_unit(tmp_path, name, options):
+    text = lines(1.7e9 + 1e6 * T, GYRO, header=f"{name},gx (rad/s),gy,gz", form="{:.9f}")
+    assert_allclose(
+        imuq.read_log(save(tmp_path / "log.csv", text), **options).t - 1700, T, atol=1e-9
+    )
+
+
+def test_strict_turns_a_warning_into_an_error():
+    with pytest.warns(imuq.ImuqWarning), pytest.raises(imuq.ImuqError, match="--strict"):
+        imuq.integrate(GYRO, T + 5 * (T > 1), strict=True)

@@ -97,3 +97,23 @@ def test_an_overlay_has_no_rates_unless_they_are_asked_for(tmp_path):
     for tracks, has_rates in (track, True), ({"a": track, "b": track}, False):
         figure = library.plot(tracks, tmp_path / "track.svg")
         assert any("°/s" in axes.get_ylabel() for axes in figure.axes) == has_rates
+
+
+def test_a_map_that_changes_nothing_is_still_stated(imuq):
+    save("log.csv", lines(*wobble(20)))
+    assert "body x is sensor +x" in imuq("integrate", "log.csv", "--axes", "x,y,z").stderr
+    assert "body x" not in imuq("integrate", "log.csv").stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "is_track"),
+    [([], False), (["--quat", "qw,qx,qy,qz"], True), (["--invert"], True)],
+)
+def test_a_file_with_a_gyro_and_an_attitude_is_a_log_unless_an_option_is_for_tracks(
+    imuq, monkeypatch, options, is_track
+):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    track, (t, gyro) = tumbling(0.38), wobble(20, rate=50)
+    save("both.csv", lines(t, gyro, track.q, header="t,gx (rad/s),gy,gz,qw,qx,qy,qz"))
+    told = imuq("plot", "both.csv", "--method", "exp", "--panels", "quat", *options).stderr
+    assert ("is a track already" in told) == is_track

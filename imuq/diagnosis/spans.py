@@ -251,7 +251,7 @@ def _reduced(raw: dict[int, Floats], ticks: int, origin: int) -> Spans:
         gyro=rates,
         accel=forces,
         mag=fields,
-        spread=gyro.std(axis=2).T,
+        spread=(gyro - gyro[..., :1]).std(axis=2).T,  # So that a constant gives exactly 0.
         shake=np.zeros(len(t)) if accel is None else np.sqrt(accel.var(axis=2).sum(axis=0)),
         rows=rows,
         unseen=length(changes.T)[..., 0].mean(axis=0) * duration / rows,

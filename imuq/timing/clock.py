@@ -254,7 +254,10 @@ def _with_unit(
 ) -> Timebase:
     if rows.columns[column].dtype == object:
         order = _choose_date_order(header, column, rows, report)
-        timebase = Timebase(column, 1e-9, "its form", text=True, date_order=order)
+        # A number with more digits than a float holds is kept as text too, but may have any unit.
+        is_number = _DECIMAL_SECONDS.fullmatch(_stamp(rows.columns[column][0]))
+        unit, evidence = (is_number and _stated_tick(header, column, settings)) or (1.0, "its form")
+        timebase = Timebase(column, 1e-9 * unit, evidence, text=True, date_order=order)
     else:
         tick, evidence = _choose_tick(header, column, rows.numbers(column), settings, report)
         timebase = Timebase(column, tick, evidence, 0, _partner(header, column, "ns"))
@@ -277,13 +280,20 @@ def _choose_date_order(header: Header, column: int, rows: Rows, report: Report) 
     return order
 
 
-def _choose_tick(
-    header: Header, column: int, values: Floats, settings: ReadSettings, report: Report
-) -> tuple[float, str]:
+def _stated_tick(header: Header, column: int, settings: ReadSettings) -> tuple[float, str] | None:
+    """The seconds per count that --time-unit or the column's name gives, and which of them."""
     if settings.time_unit and (given := time_unit(settings.time_unit)):
         return given.size, "--time-unit"
     if (unit := split_unit(header.names[column])[1]) and unit.quantity == "time":
         return unit.size, header.evidence
+    return None
+
+
+def _choose_tick(
+    header: Header, column: int, values: Floats, settings: ReadSettings, report: Report
+) -> tuple[float, str]:
+    if stated := _stated_tick(header, column, settings):
+        return stated
     logger = identify(header)
     if scale := stated_scale(header, "time"):
         return abs(scale), "the text above the data"
