@@ -288,15 +288,12 @@ class RestFinder(Observer[Samples]):
         self._run: Windows | None = None  # Steady windows that are not yet judged.
         self._current: Rest | None = None  # The rest that they would extend.
         self._ended: list[Rest] = []
-        self.judged_seconds = 0.0
-        """How long the gyro has been steady, in all."""
 
     def observe(self, block: Samples) -> None:
         self._take(self._windows.push(block))
 
     def conclude(self) -> None:
         self._take(self._windows.flush())
-        self._end_run()
 
     @property
     def rests(self) -> list[Rest]:
@@ -339,7 +336,6 @@ class RestFinder(Observer[Samples]):
         self._end_rest()
 
     def _judge(self, windows: Windows) -> None:
-        self.judged_seconds += windows.end[-1] - windows.t[0]
         if is_still(windows):
             self._current = _extend(self._current, windows)
         else:

@@ -142,7 +142,7 @@ class Evidence:
     def rest_is_no_turn(self) -> bool:
         """Whether gravity would have moved, had the rate at the rests been a turn."""
         forces = self.spans.force[self.rests & self.felt]
-        if self.rest_rate is None or not len(forces) or not self.gravity:
+        if self.rest_rate is None:
             return False
         return not all(self.may_turn(self.rest_rate, force) for force in forces)
 

@@ -87,7 +87,7 @@ class Hearing:
         if self._is_undersampled(evidence.spans):
             return self.verdict
         evidence, axes = self._axes(evidence, rival)
-        bias = self._bias(evidence, axes, mended=rival.scale != 1)
+        bias = self._bias(evidence, axes)
         if not self.verdict.faults:
             self._unexplained(evidence)
             self.verdict.bias, self.verdict.bias_doubt = bias, evidence.rest_doubt
@@ -170,7 +170,6 @@ class Hearing:
             return
         verdict, scale = self.verdict, self._feed.scale
         verdict.faults = [found for found in verdict.faults if found.kind != "gyro unit"]
-        verdict.hints = [found for found in verdict.hints if found.kind != "gyro unit"]
         times = f"{max(ratio, 1 / ratio):.3g} times {'less' if ratio > 1 else 'more'}"
         message = f"the gyro turns {times} than {witness} does"
         if not witness:
@@ -334,7 +333,7 @@ class Hearing:
 
     # What is left
 
-    def _bias(self, evidence: Evidence, frame: Floats, mended: bool) -> Floats | None:
+    def _bias(self, evidence: Evidence, frame: Floats) -> Floats | None:
         """Tell of one that is too large for --bias auto. Return a smaller one."""
         rate = evidence.rest_rate
         if rate is not None and np.abs(rate).max() < MAX_BIAS:
@@ -361,7 +360,7 @@ class Hearing:
         total, choice = frame @ rate / self._unit.size, self._tracking.bias_choice
         options = []
         # A bias that was removed already was in the old unit and axes.
-        if not (self._tracking.calibration or (choice and (mended or self.verdict.faults))):
+        if not (self._tracking.calibration or (choice and self.verdict.faults)):
             total += choice if isinstance(choice, tuple) else 0.0
             if choice is None or choice == "auto" or isinstance(choice, tuple):
                 options = ["--bias=" + ",".join(f"{each:.5g}" for each in total)]

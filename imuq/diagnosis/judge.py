@@ -132,7 +132,6 @@ class Judge(Observer[Samples]):
     def _warn(self, found: Finding) -> None:
         if found.kind not in self._told:
             self._told.add(found.kind)
-            self._report.hints.pop(found.kind, None)
             self._report.warn(found.kind, found.message, found.remedy, options=found.options)
 
     def _look_for_freeze(self, rows: Samples) -> None:
@@ -201,7 +200,7 @@ class TrackCheck(Stage[Track, Track]):
         times, first, now = self._judge.sampler.times, block.t.item(0), block.t.item(-1)
 
         def at(t: float) -> Floats:
-            return block.q[min(int(block.t.searchsorted(t)), len(block.t) - 1)].copy()
+            return block.q[block.t.searchsorted(t)].copy()
 
         for number in sorted(takewhile(self._noted.__lt__, reversed(times))):
             if (t := times[number]) > now:  # A broken span may have NaN, and is passed over.

@@ -256,7 +256,7 @@ class SensorCheck:
         for sensor, readings in ("accelerometer", block.accel), ("magnetometer", block.mag):
             if readings is None and sensor in self._silent:
                 raise ImuqError(
-                    f"{self._option} needs the {sensor}, and none was found", f"{_REMEDIES[sensor]}"
+                    f"{self._option} needs the {sensor}, and none was found", _REMEDIES[sensor]
                 )
 
     def observe(self, interval: Interval) -> None:
@@ -283,7 +283,7 @@ class SensorCheck:
                 f"{self._option} needs the {sensor}, and its columns hold only zeros or blanks",
                 _REMEDIES[sensor],
             )
-        if self._window_seconds and not self._has_gravity:
+        if self._window_seconds:
             self._close_window()
         self._require_gravity()
 
