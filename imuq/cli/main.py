@@ -62,14 +62,22 @@ class Commands(click.Group):
             return super().invoke(ctx)
         except ImuqError as error:
             print_tagged("error", error)
-            try:
-                click.echo(nl=False)
-            except OSError:  # It was standard output that failed.
-                _silence_output()
+            _flush_after_error()
             ctx.exit(error.exit_status)
+        except click.exceptions.Exit as ended:
+            if ended.exit_code:  # The command printed its own errors.
+                _flush_after_error()
+            raise
         except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
             _silence_output()
-            ctx.exit(0)
+
+
+def _flush_after_error() -> None:
+    """If it was standard output that failed, keep Python from reporting that again as it exits."""
+    try:
+        click.echo(nl=False)
+    except OSError:
+        _silence_output()
 
 
 def _silence_output() -> None:

@@ -122,7 +122,9 @@ class Receiver:
         if arrival.data:
             before = decoder.samples
             rows = decoder.feed(arrival.data)
-            self._keep(decoder, rows, arrival.time if decoder.samples > before else self._last_time)
+            # After a reconnection, a decoder may hold its first lines without counting them.
+            is_recent = decoder.samples > before or self._broken_at
+            self._keep(decoder, rows, arrival.time if is_recent else self._last_time)
         else:
             yield from self._drain(decoder)
             self._broken_at = self._broken_at or (self._last_time if self.interpretation else None)

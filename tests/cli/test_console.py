@@ -151,7 +151,9 @@ def test_text_that_standard_output_cannot_encode_is_escaped():
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="no device that is always full")
-@pytest.mark.parametrize("command", ["convert short.csv -o -", "inspect log.csv"])
+@pytest.mark.parametrize(
+    "command", ["convert short.csv -o -", "inspect log.csv", "integrate log.csv -o - --end +0.05"]
+)
 @pytest.mark.parametrize(("fault", "status"), [("full disk", 1), ("closed pipe", 0)])
 def test_a_failure_of_standard_output_is_reported_once(command, fault, status):
     """Python flushes standard output again as it exits, and would print a second failure."""

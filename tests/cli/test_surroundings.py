@@ -109,6 +109,7 @@ def test_redirections():
         "ln -s a a; imuq integrate log.csv -o a",
         "MPLBACKEND=x imuq plot log.csv -o x.png",
         "MPLBACKEND=x imuq integrate log.csv --plot",
+        "MPLBACKEND=x imuq calibrate log.csv --plot --still",
         "MPLBACKEND=x imuq compare track.csv track.csv --plot",
         "MPLBACKEND=module://x imuq plot log.csv",
     ],

@@ -69,6 +69,13 @@ def test_a_cut_line_is_not_joined_to_what_comes_after_a_reconnection(live):
     assert_allclose(read()[:, 0], np.delete(np.arange(22), [10, 11]) / 20)
 
 
+def test_a_reconnection_keeps_its_pause_under_a_given_rate(live):
+    lines = list(paced([b"0.0\t0.0\t90.0\r\n"] * 30, 50))
+    live.run([*lines, live.unplug, 1.5, live.plug, *lines], "--rate", 50, "--gyro-unit", "deg/s")
+    steps = np.diff(read()[:, 0])
+    assert steps.max() == pytest.approx(1.52, abs=0.05) and np.sum(steps > 0.021) == 1
+
+
 @pytest.mark.parametrize(("unit", "rate"), [("us", None), ("ns", "1e+04"), ("ms", "0.01")])
 def test_a_wrong_unit_of_time_is_reported_with_both_rates(live, unit, rate):
     frames = turning(10, gyro=(0, 0, 0.01), count=30)
