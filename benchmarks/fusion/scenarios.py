@@ -1,4 +1,4 @@
-"""imuq and VQF on simulated motion that no real recording covers, and imuq over a whole day.
+"""imuq and VQF on simulated hands, cars, drones and falls, and imuq over a whole day.
 
     python -m benchmarks.fusion.scenarios [--seeds 3] [--hours 24]
 
@@ -85,8 +85,6 @@ SCENARIOS = {
     "clipping": Scenario(FLICK, 40, scored_from=10, gyro_range=250),
     "clipping, not marked": Scenario(FLICK, 40, scored_from=10, gyro_range=250, marked=False),
 }
-UNRECORDED = "free fall", "start in free fall"
-"""The other scenarios serve the tests, which have to run without real data."""
 
 
 def measure(scenario, seed):
@@ -121,8 +119,8 @@ def main():
     parser.add_argument("--hours", type=int, default=24)
     arguments = parser.parse_args()
     rows, shares = [], {}
-    for name in UNRECORDED:
-        results = [measure(SCENARIOS[name], seed) for seed in range(arguments.seeds)]
+    for name, scenario in SCENARIOS.items():
+        results = [measure(scenario, seed) for seed in range(arguments.seeds)]
         scores, shares[name] = (np.mean(part, axis=0) for part in zip(*results, strict=True))
         rows.append([name, *("{:.2f}° / {:.2f}°".format(*pair) for pair in scores)])
     print_table(["RMS error, imuq / VQF", *MODES], rows)
