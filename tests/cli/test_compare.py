@@ -34,7 +34,7 @@ def test_text_and_picture(imuq):
     assert Path("a.compare.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_text_gives_the_span_the_offset_and_the_fitted_frames(imuq):
+def test_the_text_gives_the_duration_the_offset_and_the_fitted_frames(imuq):
     t = tumbling(20).t
     world, mount = Rotation.from_euler("xyz", [[-90, 0, 40], [12, -70, 150]], degrees=True)
     Path("b.csv").write_text(text_of(Track.from_scipy(t, world * tumble(t + 2) * mount)))

@@ -67,7 +67,7 @@ def test_the_clocks_figures_are_those_of_the_timestamps_as_written(imuq):
     assert found["time"] == {
         "column": "time (s)",
         "unit": "s",
-        "evidence": found["time"]["evidence"],
+        "evidence": "header",
         "step_s": pytest.approx(0.01, abs=1e-6),
         "jitter_s": pytest.approx(jitter, rel=1e-3),
         "longest_step_s": pytest.approx(3),

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -181,15 +182,18 @@ def test_a_signal_leaves_no_unfinished_file(tmp_path, name, logs):
     pipes = [tmp_path / f"{number}.csv" for number in range(logs)]
     for pipe in pipes:
         os.mkfifo(pipe)
-    command = [*IMUQ, "integrate", *pipes]
+    command, number = [*IMUQ, "integrate", *pipes], getattr(signal, name)
+    not_ignored = partial(signal.signal, number, signal.SIG_DFL)  # Even in a background job.
     with (
-        subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE) as process,
+        subprocess.Popen(
+            command, cwd=tmp_path, stderr=subprocess.PIPE, preexec_fn=not_ignored
+        ) as process,
         pipes[0].open("w") as log,
     ):
         log.write("\n".join(lines(*wobble(150_000))))
         log.flush()
         wait_until(lambda: list(tmp_path.glob(".*.part")))
-        process.send_signal(getattr(signal, name))
+        process.send_signal(number)
         said = process.communicate(timeout=TIMEOUT_SECONDS)[1].strip()
     ending = (1, b"Aborted!") if name == "SIGINT" else (-signal.SIGTERM, b"")
     assert (process.returncode, said) == ending and sorted(tmp_path.iterdir()) == pipes

@@ -13,6 +13,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -186,10 +187,12 @@ def test_a_full_disk_for_one_file_leaves_the_other_whole(live, wire):
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_a_signal_ends_the_run_with_every_sample_saved(spawn, wire, name):
-    process = spawn("--method", "magnus")  # It holds samples back.
+    number = getattr(signal, name)
+    not_ignored = partial(signal.signal, number, signal.SIG_DFL)  # Even if pytest runs under nohup.
+    process = spawn("--method", "magnus", preexec_fn=not_ignored)  # It holds samples back.
     wire.send(*coning("lines", 40)[0], b"400000,1.")
     wire.drain()
-    process.send_signal(getattr(signal, name))
+    process.send_signal(number)
     assert process.wait(TIMEOUT_SECONDS) == 0, process.stderr.read()
     (track,) = Path().glob("*.track.csv")
     assert re.fullmatch(r"live-\d{4}-\d\d-\d\d-\d{6}\.track\.csv", track.name)
@@ -207,7 +210,8 @@ def test_rows_reach_a_pipe_as_they_come_and_its_end_is_quiet(spawn, wire):
     assert b"rror" not in process.stderr.read() and rows_in("log.csv") == 12
 
 
-def test_keys_and_the_panel_at_a_terminal(imuq, spawn, wire):
+def test_keys_and_the_panel_at_a_terminal(imuq, spawn, wire, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
     keyboard, terminal = os.openpty()
     os.set_blocking(keyboard, False)
     process = spawn("-o", "live.csv", "--record", "log.csv", stdin=terminal, stderr=terminal)

@@ -35,7 +35,7 @@ def test_the_default_name_replaces_only_a_simulated_log(imuq, tmp_path):
     assert (tmp_path / "still.csv").read_text() == "t,gx,gy,gz\n"
     for seconds in 1, 2:
         imuq("simulate", "spin", "--duration", seconds)
-    assert len(pd.read_csv("spin.csv")) == 201
+    assert len(pd.read_csv("spin.csv")) == len(pd.read_csv("spin.truth.csv")) == 201
 
 
 def test_the_seed_decides_the_noise(imuq):

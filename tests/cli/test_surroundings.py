@@ -79,12 +79,6 @@ def test_sigterm_is_handled_and_a_signal_that_nohup_ignores_stays_ignored(imuq, 
     assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
 
 
-def test_simulate_replaces_what_it_wrote(imuq):
-    for seconds in 1, 2:
-        imuq("simulate", "spin", "--duration", seconds)
-    assert Path("spin.truth.csv").read_text().count("\n") == 202
-
-
 @posix
 def test_redirections():
     save("all.csv", ["earlier"])
@@ -166,15 +160,15 @@ def test_memory_does_not_follow_the_file(imuq, monkeypatch, kind):
     assert peak(80_000) < 1.5 * peak(20_000)
 
 
-def test_only_the_first_clocks_are_tried(imuq, monkeypatch):
-    from imuq.timing import clock
-
-    tried, with_unit = [], clock._with_unit
-    monkeypatch.setattr(clock, "_with_unit", lambda *a: tried.append(a[2]) or with_unit(*a))
-    t, gyro = wobble(30)
-    names = "".join(f",time{number}" for number in range(300))
-    imuq("integrate", save("wide.csv", lines(t, gyro, *[t] * 300, header=HEADER + names)))
-    assert len(set(tried)) == clock.MOST_CLOCKS
+@pytest.mark.parametrize(("place", "chosen"), [(16, "time16"), (17, "time (s)")])
+def test_only_the_first_clocks_are_tried(imuq, place, chosen):
+    """Of 300 clocks, all but the one at this place stamp batches of four rows."""
+    t, gyro = wobble(40)
+    batched = t[::4].repeat(4)
+    others = [t if number == place else batched for number in range(2, 301)]
+    names = "".join(f",time{number}" for number in range(2, 301))
+    log = save("wide.csv", lines(batched, gyro, *others, header=HEADER + names))
+    assert json.loads(imuq("inspect", log, "--json").stdout)["time"]["column"] == chosen
 
 
 @posix

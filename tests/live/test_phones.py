@@ -394,7 +394,7 @@ def test_a_second_phone_is_shown_why_it_is_refused(listener):
     assert list(listener.link.news)[1:] == ["Following the phone first"]
 
 
-def test_closing_hangs_up_on_clients_and_frees_the_port(listener):
+def test_closing_disconnects_clients_and_frees_the_port(listener):
     client = listener.connect(b"")
     listener.link.close()
     client.settimeout(TIMEOUT_SECONDS)

@@ -268,7 +268,7 @@ def test_an_autopilots_request_is_reported_once_and_undone_when_the_reader_leave
     assert said.count(f"imuq {facts_in(said)['request']}\n") == 1
 
 
-def test_a_device_that_waits_to_be_spoken_to_is_woken_when_its_protocol_is_given(live):
+def test_a_device_that_waits_for_a_heartbeat_gets_one_when_its_protocol_is_given(live):
     autopilot = Autopilot(asleep=True)
     script = chain.from_iterable(converse(live, autopilot) for _ in range(200))
     live.run(script, "--protocol", "mavlink", "--count", 11)

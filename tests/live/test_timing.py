@@ -59,7 +59,7 @@ def test_a_connection_that_is_lost_before_the_first_sample_leaves_no_gap(live):
     script = [b"Starting the sensor\n", 0.1, live.unplug, 1, live.plug, *paced([NO_CLOCK] * 10)]
     said = live.run(script, "--rate", 20, *IN_DEGREES, "--record", "log.csv")
     assert_allclose(read()[:, 0], np.arange(10) / 20)
-    assert not read("log.csv")[:, -1].any() and "gap" not in facts_in(said)
+    assert not read("log.csv")[:, -1].any() and "ahead by" not in said
 
 
 def test_a_cut_line_is_not_joined_to_what_comes_after_a_reconnection(live):

@@ -65,6 +65,7 @@ def test_a_damaged_file_is_refused_in_its_librarys_words(tmp_path):
         read(tmp_path / "a")
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs /dev/fd")
 def test_a_container_in_a_pipe_is_refused_by_name():
     np.save(buffer := io.BytesIO(), GYRO)
     output, intake = os.pipe()

@@ -121,7 +121,7 @@ def test_a_burst_of_boot_noise_before_text_does_not_change_the_rate():
     assert search.baud == 115_200
 
 
-def test_short_text_at_a_new_rate_is_not_outweighed_by_noise_from_the_last():
+def test_short_text_keeps_a_new_rate_despite_noise_at_the_last():
     search = Search("port", None, None)
     changes_of_rate(search, 40, 0.5, seconds=2)
     found = search.baud
@@ -130,7 +130,7 @@ def test_short_text_at_a_new_rate_is_not_outweighed_by_noise_from_the_last():
     assert search.baud == found != 115_200
 
 
-def test_a_lost_link_says_nothing_about_the_rate():
+def test_a_lost_link_does_not_change_the_rate():
     search = Search("port", None, None)
     for second in range(1000, 1020):
         search.push(Arrival(second, b""))
@@ -150,9 +150,9 @@ def test_only_a_serial_line_is_searched_for_its_rate(name, has_rate):
 def test_text_that_is_not_understood_is_shown_by_its_end_with_no_word_of_rates():
     search = Search("port", None, None)
     search.push(Arrival(1000, b"Booting\n" + b"Scanning the bus\n" * 30 + b"No sensor found\n"))
-    told = str(search.diagnosis())
-    assert r"No sensor found\n" in told and "Booting" not in told
-    assert len(told) < 250 and "baud" not in told
+    said = str(search.diagnosis())
+    assert r"No sensor found\n" in said and "Booting" not in said
+    assert len(said) < 250 and "baud" not in said
 
 
 def test_the_latest_megabyte_is_kept_for_the_decoder():

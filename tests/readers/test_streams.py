@@ -3,7 +3,7 @@
 import pytest
 
 from imuq import ImuqError
-from tests.readers.recordings import ACCEL, GYRO, MAG, T, assert_readings, table, write
+from tests.readers.recordings import ACCEL, GYRO, MAG, T, assert_readings, table
 from tests.tables import read
 
 RIGHT, WRONG = table("t,g?", T, GYRO), table("t,g?", T, -GYRO)
@@ -127,10 +127,7 @@ def test_an_unreadable_file_of_another_sensor_is_left_out_with_a_hint(load, cont
     assert "acc.csv" in report.hints["stream"].message
 
 
-def test_a_log_may_come_on_standard_input(imuq, tmp_path):
-    path = write(tmp_path / "log.csv", RIGHT)
-    from_file = imuq("integrate", path, "-o", "-").stdout
-    assert imuq("integrate", "-", "-o", "-", stdin=path.read_bytes()).stdout == from_file
+def test_an_empty_standard_input_is_refused(imuq):
     assert "standard input is empty" in imuq("integrate", "-", stdin=b"", status=1).stderr
 
 

@@ -254,7 +254,7 @@ def test_a_given_rate_counts_from_the_first_stamp_and_is_checked_against_them(lo
         assert f"is {rate} Hz but the timestamps give 100 Hz" in report.warnings["rate"].message
 
 
-def test_a_rate_counts_only_the_gyros_rows_where_sensors_take_turns(tmp_path):
+def test_a_rate_counts_only_the_gyros_rows_where_sensors_alternate(tmp_path):
     rows = ["# Sample rate: 50 Hz", ",".join([*GYRO, "ax", "ay", "az"])]
     samples, report = read(save(tmp_path / "a.csv", rows + [",,,0,0,9.8", "0.001,0,0,,,"] * 100))
     assert_allclose(samples.t, ROW[:100] / 50)

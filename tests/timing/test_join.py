@@ -106,7 +106,7 @@ def test_the_last_row_takes_readings_up_to_50_ms_or_half_a_step_after_it(step, a
     np.testing.assert_allclose(found["accel"][-1, 0], t[-1] + after if kept else np.nan)
 
 
-def test_an_incomplete_reading_does_not_spoil_the_mean_of_its_row():
+def test_an_incomplete_reading_is_left_out_of_the_mean_of_its_row():
     joiner, t = Joiner(["accel"]), np.arange(4) / 100
     joiner.push("gyro", t, tagged(t))
     joiner.push("accel", t.repeat(2), np.tile([[1, 2, 3], [4, np.nan, 6]], (4, 1)))

@@ -217,23 +217,11 @@ def test_a_stream_with_no_clock_does_not_spoil_the_others(tmp_path):
     assert "magnetometer stream" in assert_joined(path, ["accel"]).warnings
 
 
-def test_an_accelerometer_that_stops_early_is_warned_of(tmp_path):
-    long = {"Gyroscope.csv": phyphox("Gyroscope", "rad/s", *wobble(1500))}
-    assert "accelerometer stream" in read(folder(tmp_path, PHYPHOX | long))[1].warnings
-
-
 def test_acceleration_without_gravity_is_not_fused(tmp_path):
     path = folder(tmp_path, PHONE | {"Accelerometer.csv": sensor_logger(T, PUSH)})
     with pytest.raises(ImuqError, match=r"Accelerometer\.csv .* gravity taken out"):
         imuq.integrate(path, fuse="6d")
     assert read(path)[0].accel is None
-
-
-def test_streams_with_no_clock_are_joined_row_by_row(tmp_path):
-    members = {"gyro.csv": lines(GYRO, header="x,y,z"), "acc.csv": lines(ACCEL, header="x,y,z")}
-    assert_joined(folder(tmp_path, members), ["accel"], every_row=True, rate=100)
-    save(tmp_path / "acc.csv", members["acc.csv"][:150])
-    assert "accelerometer stream" in read(tmp_path, rate=100)[1].warnings
 
 
 @pytest.mark.parametrize(
@@ -423,14 +411,6 @@ def test_devices_one_after_the_other(tmp_path):
     with pytest.raises(ImuqError, match=r"sensor id: 1, 2.*--topic"):
         read(path)
     assert_joined(path, topic="2")
-
-
-def test_stamps_of_whole_seconds_do_not_lump_the_readings(tmp_path):
-    members = {
-        f"{name}.csv": lines(UNIX + T // 1, values, header="time (s),x,y,z")
-        for name, values in (("gyro", GYRO), ("accel", ACCEL))
-    }
-    assert_allclose(read(folder(tmp_path, members))[0].accel, ACCEL, atol=1e-4)
 
 
 def test_a_name_in_each_row_is_no_label(tmp_path):

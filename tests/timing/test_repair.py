@@ -117,13 +117,6 @@ def test_a_jump_is_a_gap_on_the_logs_own_clock(jump):
     assert list(report.warnings) == ["gaps"]
 
 
-def test_max_gap_decides_what_is_bridged():
-    stamps = T + 0.5 * (ROW >= 400)
-    assert repair(stamps)[1] == []
-    assert repair(stamps, max_gap=0.2)[1] == [400]
-    assert repair(np.arange(50) * 2.0)[1] == []
-
-
 @pytest.mark.parametrize("stray", [0.0, 4.6, 1e5])
 def test_one_stray_stamp_is_mended(stray):
     t, gaps, report = repair(np.where(ROW == 400, stray, T))

@@ -77,7 +77,7 @@ def test_one_socket_may_be_both_standard_streams(monkeypatch):
             guard(["-"], ["-", "-"])
 
 
-def test_only_an_ordinary_file_stands_in_the_way_of_a_new_one():
+def test_only_an_ordinary_file_prevents_a_new_one():
     Path("-").touch()
     with Path("log.csv").open("a") as stream:
         guard([], [], ["new.csv", "-", os.devnull, f"/dev/fd/{stream.fileno()}", None])
@@ -156,5 +156,5 @@ def test_the_output_folder_is_made_with_its_parents(imuq):
     save("log.csv", lines(*wobble()))
     imuq("integrate", "log.csv", "--output-dir", "a/b")
     assert Path("a/b/log.track.csv").is_file()
-    told = imuq("integrate", "log.csv", "--output-dir", "log.csv/b", status=1).stderr
-    assert "Cannot make the folder log.csv/b" in told
+    said = imuq("integrate", "log.csv", "--output-dir", "log.csv/b", status=1).stderr
+    assert "Cannot make the folder log.csv/b" in said

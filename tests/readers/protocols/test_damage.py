@@ -222,14 +222,14 @@ def cut_attitude():
         (unknown_message(system=1), 0, 0),
         (unknown_message(system=9), 1, 0),
     ],
-    ids=["imu", "imu in version 1", "attitude", "unknown", "unknown from a stranger"],
+    ids=["imu", "imu in version 1", "attitude", "unknown", "unknown from another system"],
 )
 def test_mavlink_loses_a_sample_only_with_the_message_that_is_read(between, dropped, lost):
     got = Decoded("mavlink", scaled_imu(0) + between + scaled_imu(2) + scaled_imu(3))
     assert (got.places, got.dropped) == ([0, 1 + lost, 2 + lost], dropped)
 
 
-def test_an_unknown_mavlink_message_cut_short_does_not_swallow_the_next_frame():
+def test_an_unknown_mavlink_message_cut_short_does_not_cost_the_next_frame():
     cut = unknown_message(system=1, payload=bytes(20))[:12]
     got = Decoded("mavlink", scaled_imu(0) + cut + scaled_imu(1) + scaled_imu(2))
     assert (got.si("time").ravel().tolist(), got.dropped) == ([0, 0.01, 0.02], 1)

@@ -6,7 +6,7 @@ from pymavlink.dialects.v20 import ardupilotmega as mavlink
 from tests.devices import HIGHRES_IMU, RAW_IMU, SCALED_IMU, Autopilot
 from tests.serial_streams import coning, new_decoder
 
-TICK = 1 / 32
+STEP = 1 / 32
 SET_INTERVAL, DENIED = mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, mavlink.MAV_RESULT_DENIED
 GROUP, STOP, DEFAULT = "RAW_SENSORS", "stop", "default"
 
@@ -46,12 +46,12 @@ class Host:
         return self
 
     def run(self, seconds, device=None):
-        for _ in range(round(seconds / TICK)):
+        for _ in range(round(seconds / STEP)):
             if device:
                 self.hear(device.exchange(self._unheard, self.now))
             self._unheard = b"".join(self.decoder.dialogue.speak(self.now, self.baud))
             self.sent += [(self.now - 100, message) for message in parse(self._unheard)]
-            self.now += TICK
+            self.now += STEP
         return self
 
     @property
@@ -80,7 +80,7 @@ def test_heartbeats_come_each_second_from_an_onboard_computer():
 
 
 @pytest.mark.parametrize(("version_1", "start"), [(True, 0xFE), (False, 0xFD)])
-def test_version_1_is_spoken_until_the_autopilot_shows_its_own(version_1, start):
+def test_version_1_is_sent_until_the_autopilot_shows_its_own(version_1, start):
     host = Host().run(0.5).hear(heartbeat(version_1=version_1)).run(1)
     assert [message.get_msgbuf()[0] for _, message in host.sent] == [0xFE, start, start]
 
@@ -156,14 +156,14 @@ def test_the_outcome_names_what_came_when_every_request_was_ignored():
 
 
 def test_the_first_request_waits_only_until_the_present_rate_is_known():
-    host = Host().hear(raw_imu(0)).run(2 * TICK).hear(raw_imu(62_500)).run(TICK)
-    assert host.timed_requests == [(2 * TICK, HIGHRES_IMU, 50)]
+    host = Host().hear(raw_imu(0)).run(2 * STEP).hear(raw_imu(62_500)).run(STEP)
+    assert host.timed_requests == [(2 * STEP, HIGHRES_IMU, 50)]
 
 
 def test_once_a_message_is_being_read_only_that_one_is_asked_for():
-    host = Host().hear(raw_imu(0) + raw_imu(100_000)).run(TICK)
+    host = Host().hear(raw_imu(0) + raw_imu(100_000)).run(STEP)
     host.decoder.settle()
-    host.hear(raw_imu(200_000)).run(TICK)
+    host.hear(raw_imu(200_000)).run(STEP)
     assert host.requests == [(HIGHRES_IMU, 50), (HIGHRES_IMU, STOP), (RAW_IMU, 100)]
 
 
