@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import imuq
+from imuq.errors import UsageError
 from imuq.simulation import HANDHELD, Sensor, Spin, simulate
 from tests.tables import lines, save, scalar_loop, wobble
 
@@ -133,7 +134,7 @@ def test_a_repeated_finding_is_counted():
 
 @pytest.mark.parametrize("options", [{"fuse": "6d", "smooth": True}, {"bias": "0:1"}])
 def test_an_integrator_refuses_what_needs_later_samples(options):
-    with pytest.raises(ValueError, match="cannot run live"):
+    with pytest.raises(UsageError, match="cannot run live"):
         imuq.Integrator(**options)
 
 
@@ -141,7 +142,7 @@ def test_an_integrator_refuses_what_needs_later_samples(options):
     "options", [{"fuse": "9d"}, {"fuse": "6d"}, {"initial": "level"}, {"bias": "auto"}]
 )
 def test_an_integrator_takes_sensors_that_come_with_some_samples_only(options):
-    """A slow turn is told from a bias by gravity if it is about x, and by the field if about z."""
+    """Gravity shows that a slow turn about x is no bias, and the field does so for one about z."""
     for axis in np.eye(3)[[0, 2]]:
         log, _ = simulate(Spin(tuple(0.02 * axis)), 6.0, Sensor(rate=20, noise=1e-5))
         read = (np.arange(len(log)) % 3 == 1)[:, None]

@@ -71,8 +71,8 @@ def test_rates_do_not_show_the_jump_of_a_zeroing(imuq):
 def test_at_counts_the_times_on_both_sides_that_get_no_row(imuq):
     library.write_track(tumbling(2), "track.csv")
     save("times.txt", [f"{k / 100:.2f}" for k in range(-5, 150_000)])
-    told = imuq("convert", "track.csv", "--at", "times.txt", "-o", "out.csv").stderr
-    assert "does not cover 149,804 of the 150,005 times" in told
+    said = imuq("convert", "track.csv", "--at", "times.txt", "-o", "out.csv").stderr
+    assert "does not cover 149,804 of the 150,005 times" in said
     assert_allclose(pd.read_csv("out.csv")["t"], np.arange(201) / 100)
 
 
@@ -106,8 +106,8 @@ def test_tracks_are_matched_by_time_whatever_their_origins(tmp_path):
 def test_the_last_row_of_the_other_track_is_used(imuq):
     library.write_track(tumbling(2), "thigh.csv")
     library.write_track(tumbling(3)[100:], "shank.csv")
-    told = imuq("convert", "shank.csv", "--relative-to", "thigh.csv", "-o", "knee.csv").stderr
-    assert "thigh.csv does not cover 50 of the track's 51 rows" in told
+    said = imuq("convert", "shank.csv", "--relative-to", "thigh.csv", "-o", "knee.csv").stderr
+    assert "thigh.csv does not cover 50 of the track's 51 rows" in said
     assert_allclose(pd.read_csv("knee.csv").iloc[:, :5], [[2, 1, 0, 0, 0]], atol=1e-8)
 
 
@@ -115,15 +115,15 @@ def test_the_last_row_of_the_other_track_is_used(imuq):
 def test_only_an_acceleration_in_the_world_follows_a_change_of_world(imuq, frame, expected):
     track = replace(tumbling(0.1), acceleration=np.tile([1.0, 2, 3], (6, 1)))
     library.write_track(replace(track, acceleration_frame=frame), "track.csv")
-    told = imuq("convert", "track.csv", "--world", "ned", "-o", "ned.csv").stderr
-    assert "from enu to ned" in told and "columns" not in told
+    said = imuq("convert", "track.csv", "--world", "ned", "-o", "ned.csv").stderr
+    assert "from enu to ned" in said and "columns" not in said
     assert_allclose(library.read_track("ned.csv").acceleration, [expected] * 6, atol=1e-8)
 
 
 def test_the_summary_describes_a_form_other_than_the_standard_one(imuq):
     library.write_track(track := tumbling(1)[1:], "track.csv")
-    told = imuq("convert", "track.csv", "--to", "euler", "--sequence", "ZXZ").stderr
-    assert "intrinsic Z-X-Z Euler angles" in told
+    said = imuq("convert", "track.csv", "--to", "euler", "--sequence", "ZXZ").stderr
+    assert "intrinsic Z-X-Z Euler angles" in said
     assert angles_from(library.read_track("track.euler.csv"), track.to_scipy()).max() < 1e-6
 
 

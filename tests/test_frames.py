@@ -232,11 +232,6 @@ def test_swapped_markers_and_missing_rows_do_not_move_the_fit():
     assert found["total"]["max_deg"] == pytest.approx(180) and found["samples"] == len(LOG) - 100
 
 
-def test_compare_advises_against_a_wrong_invert():
-    with pytest.warns(library.ImuqWarning, match="With no --invert the error is 0.00°"):
-        library.compare(TRUTH, TRUTH, invert=True)
-
-
 def test_fit_says_when_the_motion_cannot_fix_the_frames():
     turns = euler(0, 0, 40 * LOG.t)
     track = Track.from_scipy(LOG.t, euler(0, 0, 50) * turns * euler(10, 0, 0))

@@ -78,9 +78,9 @@ def test_a_body_that_lies_on_its_back_has_a_roll_of_plus_180_in_either_world():
 
 @pytest.mark.parametrize(("degrees", "warned"), [(13, False), (16, True)])
 def test_gravity_that_a_wrong_start_pose_leaves_in_the_acceleration(degrees, warned):
-    told = warnings_of([0, 0, G], initial_euler=(degrees, 0, 0), acceleration="world")
+    said = warnings_of([0, 0, G], initial_euler=(degrees, 0, 0), acceleration="world")
     left = 2 * G * np.sin(np.radians(degrees) / 2)
-    assert (f"averages {left:.1f} m/s² in one direction" in told) == warned
+    assert (f"averages {left:.1f} m/s² in one direction" in said) == warned
 
 
 def test_each_row_gets_its_own_acceleration_though_the_rule_holds_rows_back():

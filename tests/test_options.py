@@ -34,13 +34,6 @@ def test_refused(choices, words):
         TrackSettings(**choices)
 
 
-@pytest.mark.parametrize("choices", [{"fuse": "6d", "smooth": True}, {"bias": "0:5"}])
-def test_refused_only_live(choices):
-    settings = TrackSettings(**choices)
-    with pytest.raises(UsageError, match="cannot run live"):
-        settings.require_live()
-
-
 @pytest.mark.parametrize(
     ("command", "words"),
     [
@@ -73,25 +66,6 @@ def test_a_start_pose_typed_to_two_digits_is_normalized():
     assert track.q[0] == pytest.approx([0.5**0.5, 0, 0, 0.5**0.5])
 
 
-@pytest.mark.parametrize(
-    ("maps", "expected"),
-    [
-        ({"axes": "y,z,x"}, ["y,z,x"] * 3),
-        ({"accel_axes": "y,z,x"}, ["x,y,z", "y,z,x", "y,z,x"]),
-        ({"axes": "y,z,x", "mag_axes": "z,x,y"}, ["y,z,x", "y,z,x", "z,x,y"]),
-    ],
-)
-def test_an_axis_map_applies_to_the_later_sensors_that_have_none(tmp_path, maps, expected):
-    t, gyro = wobble(20)
-    header = "t," + ",".join(
-        f"{sensor} {axis}" for sensor in ("gyro", "acc", "mag") for axis in "xyz"
-    )
-    path = save(tmp_path / "log.csv", lines(t, gyro, gyro, gyro, header=header))
-    log = library.read_log(path, gyro_unit="rad/s", accel_unit="m/s2", **maps)
-    for readings, axes in zip((log.gyro, log.accel, log.mag), expected, strict=True):
-        assert (readings == gyro[:, ["xyz".index(axis) for axis in axes.split(",")]]).all()
-
-
 def test_an_overlay_has_no_rates_unless_they_are_asked_for(tmp_path):
     track = tumbling(0.1)
     for tracks, has_rates in (track, True), ({"a": track, "b": track}, False):
@@ -115,5 +89,5 @@ def test_a_file_with_a_gyro_and_an_attitude_is_a_log_unless_an_option_is_for_tra
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     track, (t, gyro) = tumbling(0.38), wobble(20, rate=50)
     save("both.csv", lines(t, gyro, track.q, header="t,gx (rad/s),gy,gz,qw,qx,qy,qz"))
-    told = imuq("plot", "both.csv", "--method", "exp", "--panels", "quat", *options).stderr
-    assert ("is a track already" in told) == is_track
+    said = imuq("plot", "both.csv", "--method", "exp", "--panels", "quat", *options).stderr
+    assert ("is a track already" in said) == is_track

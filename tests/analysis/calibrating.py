@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 
+from imuq.analysis.survey import survey
+from imuq.report import Report
 from tests.tables import lines, save
 
 HEADERS = {"gyro": "gx (rad/s),gy,gz", "accel": "ax (m/s2),ay,az", "mag": "mx,my,mz"}
@@ -15,6 +17,12 @@ def save_log(samples, name="log.csv"):
     header = ",".join(["time (s)", *map(HEADERS.get, sensors)])
     columns = [getattr(samples, sensor) for sensor in sensors]
     return save(name, lines(samples.t, *columns, header=header, form="{:.9f}"))
+
+
+def surveyed(samples, rows=250, still=False):
+    """Without the file and the checks of the command."""
+    report = Report()
+    return survey(samples.split(rows), "log", report, still), report
 
 
 def summary(text):

@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from imuq.analysis.survey import survey
-from imuq.report import Report
 from imuq.simulation import POSES, Sensor, Spin, simulate
 from imuq.simulation.motions import Waves
 from imuq.stream import Mark
-from tests.analysis.calibrating import Calibrated, numbers, save_log
+from tests.analysis.calibrating import Calibrated, numbers, save_log, surveyed
 
 RATE = 20
 STRENGTH = np.hypot(20, 44)
@@ -33,12 +31,6 @@ def recorded(motion, soft=None, hard=HARD, noise=0.2, seconds=30, **errors):
     samples, _ = simulate(motion, seconds, sensor)
     mag = samples.mag if soft is None else samples.mag @ soft.T
     return replace(samples, accel=None, mag=mag + hard)
-
-
-def surveyed(samples, rows=250):
-    """Without the file and the checks of the command."""
-    report = Report()
-    return survey(samples.split(rows), "log", report), report
 
 
 def turned(*degrees):

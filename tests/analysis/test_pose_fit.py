@@ -114,7 +114,7 @@ def test_the_fit_minimises_a_cauchy_loss_of_three_sigmas_and_the_prior(reach, sl
     assert newton_step / np.sqrt(fit.covariance.diagonal()) == pytest.approx(0, abs=0.03)
 
 
-def test_the_misfit_is_the_median_angle_by_which_the_turns_miss_gravity():
+def test_the_fit_residual_is_the_median_angle_by_which_the_turns_miss_gravity():
     poses, turns = readings(noise=0.005)
     fit = fit_poses(poses, turns)
     misses = np.linalg.norm(residuals(fit.errors, poses, turns)[1], axis=1)

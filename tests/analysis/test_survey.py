@@ -9,22 +9,14 @@ import numpy as np
 import pytest
 
 from imuq import Samples
-from imuq.analysis.survey import survey
-from imuq.report import Report
 from imuq.simulation import POSES, Sensor, simulate
 from imuq.simulation.motions import Waves
-from tests.analysis.calibrating import Calibrated, numbers, save_log
+from tests.analysis.calibrating import Calibrated, numbers, save_log, surveyed
 
 G = 9.80665
 RATE = 20
 BIAS = np.radians([1, -2, 0.5])
 OFFSET = np.array([0.3, -0.2, 0.5])
-
-
-def surveyed(samples, rows=250, still=False):
-    """Without the file and the checks of the command."""
-    report = Report()
-    return survey(samples.split(rows), "log", report, still), report
 
 
 def lying(seconds, gyro_density=(1e-4, 3e-4, 2e-4), accel_density=(3e-3, 1e-3, 2e-3), rate=RATE):

@@ -15,6 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::imuq.ImuqWarning")
     ("options", "expected"),
     [
         ({"axes": "y,-x,z"}, [[0.02, -0.01, 0.03], [6, -3, 7], [-20, -10, 40]]),
+        ({"accel_axes": "y,z,x"}, [[0.01, 0.02, 0.03], [6, 7, 3], [-20, 40, 10]]),
+        ({"axes": "y,z,x", "mag_axes": "z,x,y"}, [[0.02, 0.03, 0.01], [6, 7, 3], [40, 10, -20]]),
         ({"mag_axes": "z,x,-y"}, [[0.01, 0.02, 0.03], [3, 6, 7], [40, 10, 20]]),
         (
             {"axes": "-x,-y,z", "accel_axes": "y,z,x"},

@@ -3,12 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from imuq import Samples
 from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import open_log, track_of
 from imuq.report import Report
+from tests.diagnosis.imu_logs import ramp, sensed
 from tests.tables import lines, save
 
 G, DEGREE = 9.80665, np.pi / 180
@@ -21,28 +20,15 @@ def times(seconds, rate=25):
     return np.arange(round(seconds * rate)) / rate
 
 
-def smoothstep(t, start, end):
-    x = np.clip((t - start) / (end - start), 0, 1)
-    return x * x * (3 - 2 * x)
-
-
 def measured(t, roll=0.0, pitch=0.0, yaw=0.0, acceleration=0.0, mag=False):
     """Noisy samples in SI units, of angles in degrees and an acceleration in the world's frame."""
-    angles = np.column_stack(np.broadcast_arrays(yaw, pitch, roll, t)[:3])
-    truth = Rotation.from_euler("ZYX", angles, degrees=True)
-    rates = (truth[:-1].inv() * truth[1:]).as_rotvec() / np.diff(t)[:, None]
-    noise = np.random.default_rng(0).normal(size=(3, len(t), 3))
-    return Samples(
-        t,
-        gyro=np.vstack([rates[:1], rates]) + 0.05 * DEGREE * noise[0],
-        accel=truth.inv().apply(G * UP + acceleration) + 0.01 * noise[1],
-        mag=truth.inv().apply(FIELD) + 0.3 * noise[2] if mag else None,
-    )
+    log = sensed(t, yaw, pitch, roll, acceleration, accel_noise=0.01)
+    return log if mag else replace(log, mag=None)
 
 
 def handheld(t, start=3.0, end=np.inf, **others):
     """At rest, then rotating about all axes at up to 75 °/s, and at rest again from `end`."""
-    size = smoothstep(t, start, start + 2) * smoothstep(-t, -min(end, 1e9), 2 - min(end, 1e9))
+    size = ramp(t, start, start + 2) * ramp(-t, -min(end, 1e9), 2 - min(end, 1e9))
     roll, pitch, yaw = 60 * np.sin(1.2 * t), 40 * np.sin(0.9 * t), 90 * np.sin(0.5 * t)
     return measured(t, size * roll, size * pitch, size * yaw, **others)
 

@@ -23,7 +23,7 @@ def ramp(t, start, end):
     return x * x * (3 - 2 * x)
 
 
-def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0, noise=1.0):
+def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0, noise=1.0, accel_noise=0.02):
     """A consumer IMU's samples of these angles in degrees, and of an acceleration in the world."""
     angles = np.column_stack(np.broadcast_arrays(yaw, pitch, roll, t)[:3])
     truth = Rotation.from_euler("ZYX", angles, degrees=True)
@@ -32,7 +32,7 @@ def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0, noise=1.0):
     return Samples(
         t,
         gyro=np.vstack([rates[:1], rates]) + 0.05 * DEGREE * errors[0],
-        accel=truth.inv().apply(np.array([0, 0, G]) + push) + 0.02 * errors[1],
+        accel=truth.inv().apply(np.array([0, 0, G]) + push) + accel_noise * errors[1],
         mag=truth.inv().apply(FIELD) + 0.3 * errors[2],
     )
 

@@ -15,9 +15,9 @@ from tests.diagnosis.consumer_imu import (
     report_of,
     saved,
     scaled,
-    smoothstep,
     times,
 )
+from tests.diagnosis.imu_logs import ramp
 
 T = times(12)
 STILL, MOVING = measured(T), measured(T, roll=30 * np.sin(2 * T))
@@ -78,7 +78,7 @@ def test_the_tolerance_on_the_size_of_gravity(hints, log, where, wrong, tolerate
 
 @pytest.mark.parametrize("offset", [0.12, -0.12])
 def test_an_offset_that_shows_in_one_pose_only(hints, offset):
-    log = measured(T, roll=90 * smoothstep(T, 5, 7))
+    log = measured(T, roll=90 * ramp(T, 5, 7))
     found = hints(replace(log, accel=log.accel + offset * G * UP))["accel offset"]
     assert size_in_g(found) == pytest.approx(1 + offset, abs=0.01)
 

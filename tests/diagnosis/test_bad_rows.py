@@ -41,7 +41,7 @@ def test_one_warning_counts_the_bad_rows_and_names_the_first(tmp_path, row, caus
     assert found.message.startswith(f"line 52 {cause};") and found.count == 2
 
 
-def test_bad_rows_do_not_hide_the_evidence_for_a_unit(tmp_path):
+def test_bad_rows_do_not_keep_the_unit_from_being_found(tmp_path):
     text = lines(T, GYRO * 200, header="t,gx,gy,gz")
     text[1::10] = [f"{t},,," for t in T[::10]]
     text[2] = ",1,2,3"

@@ -2,16 +2,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from imuq.conditioning.axes import Axes
-from imuq.diagnosis.faults import Clipping, StepCheck
-from imuq.options import ReadSettings
+from imuq.diagnosis.faults import Clipping
 from imuq.report import Report
-from imuq.samples import Samples, Source
-from imuq.simulation import HANDHELD, Sensor, simulate
-from imuq.stream import Mark, show
-from imuq.timing.cadence import Cadence
+from imuq.samples import Samples
+from imuq.stream import Mark
 
-HAND, _ = simulate(HANDHELD, 20.0, Sensor(rate=100, noise=1e-4))
 T = np.arange(2000) / 200
 SWING = 6 * np.sin(T * 4) * (T > 3)
 
@@ -46,22 +41,3 @@ def test_flat_tops_are_found(limit):
 )
 def test_true_peaks_are_not_clipping(rates):
     assert not clipped(rates)[0].any()
-
-
-def remapped(samples, report=None, **options):
-    return next(Axes(Source(), ReadSettings(**options), report or Report()).push(samples))
-
-
-def test_axes_are_echoed_in_words():
-    report = Report()
-    mapped = remapped(HAND, report, axes="x,z,y")
-    assert_array_equal(mapped.mag, HAND.mag[:, [0, 2, 1]])
-    assert "body y is sensor +z" in report.facts["axes"]
-    assert "mirror" in report.facts["axes"]
-
-
-def test_undersampled_motion_is_warned_of():
-    report = Report()
-    show([Samples(np.arange(9) / 2, gyro=np.full((9, 3), 2.0))], StepCheck(Cadence(0.5), report))
-    assert report.warnings["large steps"].count == 8
-    assert report.facts["samples"] == "9 over 4.000 s, 2 Hz"

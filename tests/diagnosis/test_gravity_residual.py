@@ -157,7 +157,7 @@ def test_a_residual_is_large_if_its_median_is_well_over_the_floor(missed, large)
     assert rolling(np.zeros(3), missed).has_room == large
 
 
-def test_a_fast_spin_about_the_vertical_gets_no_credit_for_averaging_out_an_acceleration():
+def test_a_fast_spin_about_the_vertical_does_not_lower_the_residual_of_an_acceleration():
     braking = windows(UP, UP + np.outer(0.2 * np.sign(BINS), X))
     slow, fast, reverse = braking.wander(np.multiply.outer([2.2, 2.5, -9], IDENTITY))[:, 0]
     ratio = hann_response(2.2) * np.cos(1.1)
@@ -205,7 +205,7 @@ def test_each_scale_gets_its_log_ratio_and_the_share_of_large_tilts_that_lose_gr
     gravity = rolling(rates, rates / 5)
     ratios, shares = gravity.support(np.array([5.0, 50.0]))
     assert_allclose(ratios, [rolling(rates).as_read_gain, 0], atol=1e-4)
-    # Too large a scale tilts 7 windows by over 20°, and 4 of them lose gravity. One is excused.
+    # Too large a scale tilts 7 windows by over 20°. In 4 the mean force shrinks; one is allowed.
     assert shares[0] <= 0 and shares[1] == (4 - 1) / (7 + 1)
 
 

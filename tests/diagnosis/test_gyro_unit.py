@@ -50,7 +50,7 @@ def test_a_wrong_stated_unit_gets_the_true_one(imuq, log, factor, stated, true, 
     assert f"read as {stated}" in finding["message"] and f"far too {word}" in finding["message"]
 
 
-def test_millidegrees_are_advised_only_on_the_evidence_of_gravity(imuq):
+def test_millidegrees_are_advised_only_if_gravity_confirms_them(imuq):
     log = times(replace(sensed(SHORT, 0.0, 0.0, 30 * np.sin(0.2 * SHORT)), mag=None), 1000 / DEGREE)
     assert inspected(imuq, log, "--gyro-unit=deg/s")["options"] == ["--gyro-unit=mdps"]
     assert not inspected(imuq, gyro_alone(log), "--gyro-unit=deg/s")["options"]

@@ -152,16 +152,6 @@ def test_increments_of_both_sensors_are_recognised():
     assert not report.warnings
 
 
-def test_a_clock_of_ten_microseconds():
-    assert_allclose(mended(replace(SIX, t=np.rint(T * 1e5)), "time unit", t="")[0].t, T, atol=1e-9)
-
-
-def test_a_stated_unit_of_time_is_doubted_aloud():
-    log = replace(SIX, t=np.rint(T * 1e3))
-    assert_allclose(mended(log, "time unit", t=" (us)")[0].t, T, atol=1e-9)
-    assert "time unit" in judge(Samples(log.t, gyro=log.gyro), t=" (us)")[0].warnings
-
-
 def test_a_wrong_range_and_wrong_axes_at_once():
     log = spoiled(HAND, "gyro", lambda gyro: 0.25 * remap("z,x,y")(gyro))
     advice = [word for found in judge(log)[0].warnings.values() for word in found.options]
@@ -311,15 +301,6 @@ def test_the_track_is_checked_against_gravity():
     advice = judge(drifting, "--bias=auto")[0].warnings["drift"].options
     assert judge(drifting, *advice)[0].figures["stray_deg"] < report.figures["stray_deg"] - 3
     assert "no rest" in judge(SIX.take(slice(400, 1600)))[0].facts["at rest"]
-
-
-@pytest.mark.parametrize(
-    ("kind", "pose"), [("upside down", (0, 0, 175)), ("gimbal lock", (0, 86, 0))]
-)
-def test_hints_on_the_pose(kind, pose):
-    log = sensed(T[:400], *pose)
-    assert list(judge(log, "--initial=level")[0].hints) == [kind]
-    assert not judge(log)[0].hints
 
 
 def test_live_a_wrong_unit_is_told_within_seconds_of_the_first_motion():

@@ -38,7 +38,7 @@ def test_a_fault_from_the_start_is_reported_within_seconds_and_once():
     assert when < 6 and "1.10 g at rest" in text
 
 
-def test_a_fault_that_no_motion_announces_is_reported_before_the_run_doubles():
+def test_a_fault_that_starts_at_rest_is_reported_before_the_run_doubles():
     log = measured(times(50, RATE))
     log = replace(log, accel=log.accel * np.where(log.t < 15, 1, 1.1)[:, None])
     ((when, text),) = warned(log, **USES_ACCELEROMETER)

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -226,12 +224,6 @@ def test_units_from_gravity(load, factor, per_g):
     assert not report.warnings
 
 
-def test_unit_from_the_size_of_the_rates(load):
-    assert_allclose(load("t,gx,gy,gz", T, GYRO * 200)[0].gyro, GYRO * 200 * DEGREE)
-    assert "assumed" in load("t,gx,gy,gz", T, GYRO)[1].facts["gyro"]
-    assert "gyro unit" in load("t,gx,gy,gz", T, GYRO * 20)[1].warnings
-
-
 def test_raw_counts_are_refused_with_the_range_that_fits(load):
     columns = HAND.t, np.rint(HAND.gyro / DEGREE * 32768 / 500), HAND.accel
     with pytest.raises(ImuqError, match=r"raw counts.*suggests --gyro-range 500"):
@@ -270,13 +262,6 @@ def test_ios_accelerometer_is_turned_upright(load):
     assert_allclose(
         load(header, HAND.t, HAND.gyro, HAND.accel / -9.80665)[0].accel, HAND.accel, atol=1e-7
     )
-
-
-def test_an_all_zero_accelerometer_row_is_blanked_and_named(load):
-    broken = replace(HAND, accel=HAND.accel * (np.arange(len(HAND)) != 70)[:, None])
-    samples, report = load("t,gx,gy,gz,ax,ay,az", broken.t, broken.gyro, broken.accel)
-    assert np.flatnonzero(np.isnan(samples.accel[:, 0])).tolist() == [70]
-    assert "line 72" in report.warnings["bad accelerometer rows"].message
 
 
 def test_sensors_on_rows_of_their_own(tmp_path):

@@ -16,9 +16,9 @@ from tests.diagnosis.consumer_imu import (
     report_of,
     saved,
     scaled,
-    smoothstep,
     times,
 )
+from tests.diagnosis.imu_logs import ramp
 from tests.tables import lines, save
 
 T = times(12)
@@ -30,7 +30,7 @@ def biased(log, degrees_per_second):
 
 def tilted_with_an_error(degrees, t=T, start=5):
     """A roll of 90° between two rests, which the gyro's scale makes larger by so much."""
-    return scaled(measured(t, roll=90 * smoothstep(t, start, start + 2)), gyro=1 + degrees / 90)
+    return scaled(measured(t, roll=90 * ramp(t, start, start + 2)), gyro=1 + degrees / 90)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +139,7 @@ def test_when_a_bias_is_worth_a_hint(tmp_path, bias, noise, options, hinted):
         (180, 0, {"initial": "level", "mount": "180,0,0"}, []),
         (180, 0, {"fuse": "6d", "initial_euler": "180,0,0"}, []),
         (180, 0, {}, []),
+        (0, 86, {}, []),
     ],
     ids=str,
 )
@@ -148,7 +149,7 @@ def test_hints_on_the_start_pose(tmp_path, roll, pitch, options, expected):
 
 
 def test_passing_through_the_vertical_is_no_mounting_in_gimbal_lock(tmp_path):
-    log = measured(T, pitch=85 * (1 - smoothstep(T, 1, 3)))
+    log = measured(T, pitch=85 * (1 - ramp(T, 1, 3)))
     assert not report_of(saved(tmp_path, log), initial="level").hints
 
 

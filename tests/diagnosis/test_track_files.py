@@ -93,7 +93,7 @@ def test_two_rows_with_no_attitude_are_a_gap_unless_max_gap_allows_them(
 def test_a_row_of_a_file_with_no_lines_is_named_by_its_number(tmp_path):
     q = Q * (np.arange(len(T)) != 6)[:, None]
     np.savez(tmp_path / "poses.npz", t=T, **dict(zip(["qw", "qx", "qy", "qz"], q.T, strict=True)))
-    with pytest.warns(ImuqWarning, match=r"line 7 of .* no attitude"):
+    with pytest.warns(ImuqWarning, match=r"\b7 of .* no attitude"):
         read_track(tmp_path / "poses.npz")
 
 

@@ -52,7 +52,7 @@ def test_a_clock_that_is_off_by_a_power_of_ten_gets_the_unit_that_fits(
     ],
     ids=["by the magnetic field", "with the gyro's unit unknown too"],
 )
-def test_a_wrong_unit_of_time_is_found_with_less_to_go_on(tmp_path, log, units):
+def test_a_wrong_unit_of_time_is_found_without_gravity_or_the_gyros_unit(tmp_path, log, units):
     report = read(saved(tmp_path, in_ticks(log, 1e-4), t="", **units))[1]
     assert report.warnings["time unit"].options == ("--time-unit=100us",)
 

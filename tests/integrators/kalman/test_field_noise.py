@@ -90,7 +90,7 @@ def test_an_innovation_that_the_covariance_explains_is_no_outlier():
     assert density == pytest.approx(FIELD.noise**2)
 
 
-def test_one_wild_reading_is_soon_forgotten():
+def test_one_huge_outlier_soon_leaves_the_recent_mean():
     adaptive = FieldNoise()
     feed(adaptive, [1e9 * DIRECTION, *np.zeros((SETTLED, 3))])
     assert adaptive.recent < 1e-6
