@@ -188,7 +188,7 @@ class Integrator:
         # A sensor that the options rely on keeps its column, though a call gives no reading of it.
         uses_both = tracking.fuse == "9d" or tracking.bias_choice == "auto"
         uses_accel = any(
-            [tracking.fuse, tracking.acceleration, tracking.starts_level, is_level(mount)]
+            [tracking.fuse, tracking.acceleration, tracking.starts_level, is_level(reading.mount)]
         )
         self._expected = uses_both or uses_accel, uses_both
 

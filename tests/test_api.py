@@ -198,6 +198,14 @@ def test_stamps_with_more_digits_than_a_float_holds_keep_their_unit(tmp_path, na
     )
 
 
+def test_a_blank_first_stamp_does_not_change_the_unit_of_such_stamps(tmp_path):
+    text = lines(1.7e9 + 1e6 * T, GYRO, header="time (us),gx (rad/s),gy,gz", form="{:.9f}")
+    text[1] = text[1][text[1].index(",") :]
+    with pytest.warns(imuq.ImuqWarning, match="line 2 has no readable time"):
+        samples = imuq.read_log(save(tmp_path / "log.csv", text))
+    assert_allclose(samples.t - 1700, T[1:], atol=1e-9)
+
+
 def test_strict_turns_a_warning_into_an_error():
     with pytest.warns(imuq.ImuqWarning), pytest.raises(imuq.ImuqError, match="--strict"):
         imuq.integrate(GYRO, T + 5 * (T > 1), strict=True)

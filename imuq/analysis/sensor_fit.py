@@ -100,7 +100,7 @@ class PoseFit(Posterior):
     misfit: float
     """The median angle by which a turn then misses gravity, rad."""
     norm_residual: float
-    """The median of | |g| − 1 | over the poses."""
+    """The median distance from 1 of the corrected poses' norms, in g."""
 
 
 def fit_poses(poses: Floats, turns: Sequence[Turn]) -> PoseFit:
@@ -124,9 +124,10 @@ def fit_poses(poses: Floats, turns: Sequence[Turn]) -> PoseFit:
 
 
 def _unweighted_fit(poses: Floats) -> Floats:
-    """One least-squares step from zero errors on |g| − 1, as the start of the robust fit.
+    """The errors of PRIORS from one Gauss–Newton step on |pose| − 1, for (n, 3) poses in g.
 
-    Started from zero, that fit would weight a large scale error as noise and return the prior.
+    The robust fit starts there. From zero it would weight a large scale error as noise, and return
+    the prior.
     """
     linearised = [_size_residual(pose, np.zeros(len(PRIORS))) for pose in poses]
     residuals, jacobian = map(np.concatenate, zip(*linearised, strict=True))

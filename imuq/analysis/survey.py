@@ -197,7 +197,7 @@ def _accelerometer(whole: PoseFit, report: Report) -> Correction | None:
     fit, scale_held = fit.determined(ACCEL_SCALE, MAX_SCALE_SIGMA)
     fit, skew_held = fit.determined(ACCEL_SKEW, MAX_SKEW_SIGMA)
     correction = accel_correction(fit.errors)
-    residual = max(whole.misfit, whole.norm_residual)
+    residual = max(whole.misfit, whole.norm_residual)  # Both are fractions of gravity.
     if residual > MAX_MISFIT or len(offset_held) > 1 or not 0.5 < correction.gain < 2:
         report.state("accelerometer", "left out: the poses are too alike, or do not agree")
         return None

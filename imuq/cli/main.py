@@ -73,7 +73,7 @@ class Commands(click.Group):
 
 
 def _flush_after_error() -> None:
-    """If it was standard output that failed, keep Python from reporting that again as it exits."""
+    """Flush standard output. If that fails, discard it, or Python reports it again as it exits."""
     try:
         click.echo(nl=False)
     except OSError:

@@ -348,10 +348,11 @@ def clearest(witness: Witness) -> Witness:
 
 
 def fit_scale(witness: Witness, matrix: Floats) -> float:
-    """The factor near 1 on `matrix` that minimises a weighted sum of the windows' log residuals.
+    """The factor s near 1 for which the rates s · matrix · ω best explain how the vector moves.
 
-    A weight is the squared ratio of the window's tilt to its noise floor. Taking only the windows
-    with the most tilt would select those in which an acceleration adds to it, and bias the factor.
+    It minimises the sum over windows of log(residual) × (the window's tilt / its noise floor)².
+    Taking only the windows with the most tilt would select those in which an acceleration adds to
+    it, and bias s upward.
     """
     residuals = witness.wander(_FINE[:, None, None] * matrix)
     return float(_FINE[(np.log(residuals) @ (witness.ignored / witness.floor) ** 2).argmin()])

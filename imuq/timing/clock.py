@@ -255,8 +255,9 @@ def _with_unit(
     if rows.columns[column].dtype == object:
         order = _choose_date_order(header, column, rows, report)
         # A number with more digits than a float holds is kept as text too, but may have any unit.
-        is_number = _DECIMAL_SECONDS.fullmatch(_stamp(rows.columns[column][0]))
-        unit, evidence = (is_number and _stated_tick(header, column, settings)) or (1.0, "its form")
+        is_clock_time = any(_CLOCK.fullmatch(_stamp(cell)) for cell in rows.columns[column][:100])
+        stated = None if is_clock_time else _stated_tick(header, column, settings)
+        unit, evidence = stated or (1.0, "its form")
         timebase = Timebase(column, 1e-9 * unit, evidence, text=True, date_order=order)
     else:
         tick, evidence = _choose_tick(header, column, rows.numbers(column), settings, report)
@@ -281,7 +282,7 @@ def _choose_date_order(header: Header, column: int, rows: Rows, report: Report) 
 
 
 def _stated_tick(header: Header, column: int, settings: ReadSettings) -> tuple[float, str] | None:
-    """The seconds per count that --time-unit or the column's name gives, and which of them."""
+    """The seconds per count from --time-unit or else the column's name, and that source's name."""
     if settings.time_unit and (given := time_unit(settings.time_unit)):
         return given.size, "--time-unit"
     if (unit := split_unit(header.names[column])[1]) and unit.quantity == "time":

@@ -227,3 +227,15 @@ def test_no_rest_is_an_error_unless_the_user_knows_better(imuq):
 def test_the_log_is_never_replaced(imuq):
     imuq("simulate", "still", "--duration", 2)
     assert "is an input" in imuq("calibrate", "still.csv", "-o", "still.csv", status=2).stderr
+
+
+def test_the_angle_random_walk_is_printed_in_degrees_per_root_hour(imuq):
+    imuq("simulate", "still", "--noise", 0.01, "--duration", 120)
+    (line,) = (
+        line
+        for line in imuq("calibrate", "still.csv").stderr.splitlines()
+        if "angle random" in line
+    )
+    assert [float(word.rstrip(",")) for word in line.split()[3:6]] == pytest.approx(
+        [0.6] * 3, rel=0.15
+    )

@@ -25,6 +25,7 @@ from numpy.testing import assert_allclose
 from imuq.options import PROTOCOLS
 from imuq.rotation import angle_between, conjugate, multiply
 from tests.devices import RAW_IMU, Autopilot
+from tests.live.bench import read, rows_in
 from tests.serial_streams import TIMEOUT_SECONDS, coning, free_port, pieces, wait_until
 
 pytest.importorskip("termios", reason="no pseudo-terminals")
@@ -75,14 +76,6 @@ def spawn(wire):
     for process in processes:
         with process:
             process.kill()
-
-
-def read(path):
-    return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
-
-
-def rows_in(path):
-    return max(0, Path(path).read_bytes().count(b"\n") - 1) if Path(path).exists() else 0
 
 
 def assert_integrates_to_live_track(imuq, log, *options):

@@ -113,3 +113,7 @@ def test_an_xsens_in_its_config_state_is_started_once(protocol, greeting):
     session = Session(Mti(greeting), protocol).run(4)
     assert len(session.leave()) > 250 and session.device.heard == b"\xfa\xff\x10\x00\xf1"
     assert "started" in session.receiver.dialogue.outcome
+
+
+def test_an_xsens_that_measures_hears_nothing():
+    assert not Session(Mti(measuring=True), "xsens").run(3).device.heard
