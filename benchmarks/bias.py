@@ -14,7 +14,7 @@ import numpy as np
 from scipy.io import loadmat
 from scipy.optimize import least_squares
 
-from imuq.conditioning.bias import bias_from_rests, remove_bias
+from imuq.calibration.bias import bias_from_rests, remove_bias
 from imuq.integrators.gyro import GyroIntegrator
 from imuq.report import Report
 from imuq.rotation import conjugate, multiply, to_rotvec

@@ -21,11 +21,11 @@ from pathlib import Path
 import numpy as np
 
 from imuq.analysis.inspection import following
-from imuq.diagnosis.judge import SENSOR_FAULTS
-from imuq.diagnosis.logs import read_samples
+from imuq.checks.run import SENSOR_FAULTS
 from imuq.errors import ImuqError
 from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import samples_of
+from imuq.readers.log import read_samples
 from imuq.readers.table import Header, Rows, Table
 from imuq.report import Report
 from imuq.samples import Samples

@@ -14,8 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from imuq.analysis.comparison import compare_tracks
-from imuq.diagnosis.faults import Feed, Timing
-from imuq.diagnosis.logs import Log, read_samples
 from imuq.errors import ImuqWarning, UsageError, printable
 from imuq.integrators.frames import Mounting, from_degrees, turned
 from imuq.options import (
@@ -42,13 +40,15 @@ from imuq.pipeline import (
     save_track,
     track_of,
 )
-from imuq.readers.arrays import array_table, as_readings, frame_table
+from imuq.readers.cleaning import Feed, Timing
+from imuq.readers.formats.arrays import array_table, as_readings, frame_table
+from imuq.readers.log import Log, read_samples
+from imuq.readers.timing.shared_clock import as_recording
 from imuq.report import Report
 from imuq.rotation import conjugate
 from imuq.samples import SENSORS, Samples, Source
+from imuq.sampling import JUDGED_ROWS, Cadence
 from imuq.stream import Floats, Mark
-from imuq.timing.cadence import JUDGED_ROWS, Cadence
-from imuq.timing.recording import as_recording
 from imuq.track import Track, inverted
 from imuq.units import RAD_S
 from imuq.writers.plots.overview import Overview

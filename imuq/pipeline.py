@@ -13,19 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from imuq.conditioning.axes import Axes
-from imuq.conditioning.bias import (
+from imuq.calibration.bias import (
     BiasLearner,
     bias_from_rests,
     bias_from_span,
     describe_rate,
     remove_bias,
 )
-from imuq.conditioning.calibration import calibrating
-from imuq.diagnosis.faults import AsRates, BadRows, Clipping, Feed, Timing
-from imuq.diagnosis.judge import checks
-from imuq.diagnosis.logs import Log, read_samples
-from imuq.diagnosis.tracks import find_attitude, read_times, read_track
+from imuq.calibration.model import calibrating
+from imuq.checks.run import checks
 from imuq.edits import Alongside, ZeroAtMarks
 from imuq.errors import ImuqError, UsageError
 from imuq.integrators.frames import Levelled, Mounting, WithAcceleration, from_degrees, up_in
@@ -41,17 +37,21 @@ from imuq.options import (
     is_level,
     parse_initial,
 )
+from imuq.readers.axes import Axes
+from imuq.readers.cleaning import AsRates, BadRows, Clipping, Feed, Timing
 from imuq.readers.columns import named_triples
-from imuq.readers.files import Progress
+from imuq.readers.formats.files import Progress
+from imuq.readers.log import Log, read_samples
 from imuq.readers.sources import open_source
 from imuq.readers.table import Table
+from imuq.readers.timing.clock_repair import Spread, Unwrap
+from imuq.readers.timing.shared_clock import open_recording
+from imuq.readers.tracks import find_attitude, read_times, read_track
 from imuq.report import Report
 from imuq.rotation import IDENTITY, between_worlds, from_rotvec
 from imuq.samples import Samples, Source
+from imuq.sampling import Cadence, Gaps
 from imuq.stream import Block, Chain, Floats, Map, Stage, Watch, WholeStream, show
-from imuq.timing.cadence import Cadence, Gaps
-from imuq.timing.recording import open_recording
-from imuq.timing.repair import Spread, Unwrap
 from imuq.track import Track, describe_attitude, reframed, relative
 from imuq.writers.destinations import output_name, whole_file
 from imuq.writers.plots.overview import Overview

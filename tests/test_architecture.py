@@ -14,8 +14,8 @@ from imuq.cli.main import COMMANDS
 from tests.tables import lines, save, wobble
 
 PACKAGE = Path(imuq.__file__).parent
-FOUNDATION = "errors units report options rotation stream samples track edits"
-STAGES = "readers timing diagnosis conditioning integrators writers pipeline"
+FOUNDATION = "errors units report options rotation stream samples track sampling edits"
+STAGES = "consistency readers integrators calibration checks writers pipeline"
 CALLERS = "analysis simulation live api cli"
 LAYERS = [*FOUNDATION.split(), *STAGES.split(), *CALLERS.split()]
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from imuq.diagnosis.faults import Feed
 from imuq.errors import ImuqError
 from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import build
+from imuq.readers.cleaning import Feed
 from imuq.report import Report
 from imuq.rotation import angle_between, to_euler
 from imuq.samples import Source

@@ -28,8 +28,8 @@ from imuq.rotation import (
     to_euler,
 )
 from imuq.rotation.representations import shortest
+from imuq.sampling import Cadence
 from imuq.stream import BLOCK_ROWS, Floats, Mark
-from imuq.timing.cadence import Cadence
 from imuq.track import SAME_TIME, Track, interpolate, reframed, rising
 
 if TYPE_CHECKING:

@@ -8,18 +8,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from imuq.conditioning.rest import RestFinder
-from imuq.diagnosis.judge import SENSOR_FAULTS
-from imuq.diagnosis.logs import Interpretation, Log, read_samples
+from imuq.checks.run import SENSOR_FAULTS
+from imuq.consistency.stationary import RestFinder
 from imuq.errors import ImuqError, UsageError
 from imuq.options import ReadSettings, Settings, TrackSettings, flag_of
 from imuq.pipeline import build
-from imuq.readers.files import Progress
+from imuq.readers.formats.files import Progress
+from imuq.readers.log import Interpretation, Log, read_samples
+from imuq.readers.timing.shared_clock import open_recording
 from imuq.report import Finding, Report
 from imuq.samples import Samples
+from imuq.sampling import LONG, SHORT, Cadence
 from imuq.stream import Floats, Mark, Observer, Watch
-from imuq.timing.cadence import LONG, SHORT, Cadence
-from imuq.timing.recording import open_recording
 
 RANGE_UNITS = {"gyro": ("deg/s", np.degrees(1)), "accel": ("m/s²", 1.0), "mag": ("as written", 1.0)}
 MOST_TRIALS = 3

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from imuq.analysis.allan import AllanCurve, Noise, allan_curve, read_noise
-from imuq.analysis.compass import FieldFit, fit_compass
-from imuq.analysis.sensor_fit import (
+from imuq.calibration.bias import describe_rate, describe_rests, mean_rate
+from imuq.calibration.magnetometer import FieldFit, fit_compass
+from imuq.calibration.model import NOISE_KEYS, Calibration, Correction
+from imuq.calibration.multi_position import (
     ACCEL_OFFSET,
     ACCEL_SCALE,
     ACCEL_SKEW,
@@ -24,9 +26,7 @@ from imuq.analysis.sensor_fit import (
     in_figures,
     turns_between,
 )
-from imuq.conditioning.bias import describe_rate, describe_rests, mean_rate
-from imuq.conditioning.calibration import NOISE_KEYS, Calibration, Correction
-from imuq.conditioning.rest import Rest, find_rests, mark_rests
+from imuq.consistency.stationary import Rest, find_rests, mark_rests
 from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.samples import Samples, axes_matrix

@@ -11,8 +11,8 @@ from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.rotation import conjugate, multiply, to_rotvec
 from imuq.rotation.algebra import length
+from imuq.sampling import Cadence
 from imuq.stream import Floats, Integers, Mask
-from imuq.timing.cadence import Cadence
 from imuq.track import Track, interpolate
 
 FINEST_STEP = 0.02

@@ -22,12 +22,7 @@ from imuq.cli.console import (
 from imuq.cli.main import prepare_process
 from imuq.cli.options import FILE, Command, output_option, settings
 from imuq.errors import ImuqError, UsageError
-from imuq.options import (
-    OutputSettings,
-    PlotSettings,
-    ReadSettings,
-    TrackSettings,
-)
+from imuq.options import OutputSettings, PlotSettings, ReadSettings, TrackSettings
 from imuq.report import Report
 from imuq.writers.destinations import guard, make_folder
 

@@ -9,12 +9,7 @@ from contextlib import contextmanager, suppress
 
 import click
 
-from imuq.cli.console import (
-    print_facts,
-    print_findings,
-    print_tagged,
-    say,
-)
+from imuq.cli.console import print_facts, print_findings, print_tagged, say
 from imuq.cli.options import Command, output_option, settings
 from imuq.errors import UsageError
 from imuq.live.terminal import Panel, PlainLines, is_terminal, keyboard

@@ -8,10 +8,7 @@ import click
 from imuq.cli.console import print_facts, say
 from imuq.cli.options import Command, output_option, settings
 from imuq.errors import ImuqError, UsageError
-from imuq.options import (
-    MOTIONS,
-    SimulationSettings,
-)
+from imuq.options import MOTIONS, SimulationSettings
 from imuq.report import Report
 from imuq.writers.destinations import STANDARD_STREAM, guard, is_stream, output_name, whole_file
 

@@ -31,9 +31,9 @@ from imuq.readers.platforms import (
 from imuq.readers.ports import Link
 from imuq.readers.protocols.decoder import Decoder, triple
 from imuq.readers.table import Header, Rows
+from imuq.readers.timing.join import Joiner
 from imuq.report import Finding, Report
 from imuq.stream import Floats
-from imuq.timing.join import Joiner
 from imuq.units import M_S2
 
 LARGEST_MESSAGE = 1 << 22

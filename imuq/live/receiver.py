@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from imuq.diagnosis.faults import Feed, Timing
-from imuq.diagnosis.logs import Interpretation, Interpreter
+from imuq.live.clock import HostClock, Reorder
 from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import build
+from imuq.readers.cleaning import Feed, Timing
+from imuq.readers.log import Interpretation, Interpreter
 from imuq.readers.ports import Arrival, Link, Search
 from imuq.readers.protocols.decoder import Decoder, Dialogue
 from imuq.readers.table import Rows
 from imuq.report import Finding, Report
 from imuq.samples import Samples
+from imuq.sampling import Cadence
 from imuq.stream import Map, Mark, Stage
-from imuq.timing.cadence import Cadence
-from imuq.timing.host import HostClock, Reorder
 from imuq.track import Track
 from imuq.writers.destinations import is_pipe
 

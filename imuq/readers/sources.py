@@ -17,12 +17,12 @@ from typing import Any
 from imuq.errors import ImuqError, printable
 from imuq.options import ReadSettings
 from imuq.readers.attitudes import named_attitudes
-from imuq.readers.bags import open_bag
 from imuq.readers.columns import named_triples
-from imuq.readers.containers import open_mat, open_numpy, open_parquet, open_workbook
-from imuq.readers.delimited import open_delimited
-from imuq.readers.events import open_events
-from imuq.readers.files import (
+from imuq.readers.formats.bags import open_bag
+from imuq.readers.formats.containers import open_mat, open_numpy, open_parquet, open_workbook
+from imuq.readers.formats.delimited import open_delimited
+from imuq.readers.formats.events import open_events
+from imuq.readers.formats.files import (
     START_BYTES,
     ByteStream,
     Progress,
@@ -34,11 +34,11 @@ from imuq.readers.files import (
     reading,
     whole_lines,
 )
-from imuq.readers.flight_logs import is_tlog, open_dataflash, open_ulog, without_stamps
-from imuq.readers.layout import FEWEST_NUMBERS, find_layout
+from imuq.readers.formats.flight_logs import is_tlog, open_dataflash, open_ulog, without_stamps
+from imuq.readers.formats.layout import FEWEST_NUMBERS, find_layout
+from imuq.readers.formats.records import open_records
 from imuq.readers.protocols import DECODERS, detect
 from imuq.readers.protocols.decoder import MONITOR_PREFIX, Decoder
-from imuq.readers.records import open_records
 from imuq.readers.streams import Recording
 from imuq.readers.table import Header, Rows, Streams, Table, is_number
 from imuq.report import Report

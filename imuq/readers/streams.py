@@ -21,7 +21,7 @@ from imuq.readers.columns import (
     sensor_rank,
     triples_by_role,
 )
-from imuq.readers.events import one_device
+from imuq.readers.formats.events import one_device
 from imuq.readers.table import Streams, Table
 
 HEAD_ROWS = 2000

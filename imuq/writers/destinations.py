@@ -72,7 +72,7 @@ def _keys_of_input(name: str | Path) -> set[Hashable]:
     """A folder stands for the files that may be read in it, which imuq's own tracks are not."""
     keys = _keys(name, sys.stdin)
     if os.path.isdir(name):
-        from imuq.readers.files import folder_members
+        from imuq.readers.formats.files import folder_members
 
         keys = keys.union(*(_keys(Path(name, member), None) for member in folder_members(name)))
     return keys

@@ -22,8 +22,8 @@ from imuq.rotation.forms import (
     axis_angle_form,
     euler_form,
 )
+from imuq.sampling import JUDGED_ROWS, Cadence
 from imuq.stream import Block, Chain, Floats, Stage, call_ahead
-from imuq.timing.cadence import JUDGED_ROWS, Cadence
 from imuq.track import Track, rising
 from imuq.writers.decimals import Cells, format_rows
 

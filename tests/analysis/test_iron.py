@@ -8,7 +8,7 @@ from scipy.optimize import approx_fprime
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from imuq.analysis.iron import DELAY, GYRO_BIAS, GYRO_SCALE, OFFSET, TURN, fit_iron, turning_rows
+from imuq.calibration.iron import DELAY, GYRO_BIAS, GYRO_SCALE, OFFSET, TURN, fit_iron, turning_rows
 
 FIELD = np.array([0.0, 20.0, -44.0])
 HARD = np.array([35.0, -300.0, 25.0])

@@ -9,7 +9,7 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.transform import Rotation
 
 from imuq import Samples
-from imuq.analysis.sensor_fit import (
+from imuq.calibration.multi_position import (
     Posterior,
     Turn,
     accel_correction,
@@ -17,7 +17,7 @@ from imuq.analysis.sensor_fit import (
     gyro_matrix,
     turns_between,
 )
-from imuq.conditioning.rest import Rest
+from imuq.consistency.stationary import Rest
 from imuq.stream import Mark
 
 G = 9.80665

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.readers import files
+from imuq.readers.formats import files
 from imuq.rotation import angle_between, from_euler
 from tests.cli.terminal import facts_in
 from tests.tables import HEADER, lines, save, scalar_loop, wobble

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import imuq as library
-from imuq.readers import files
+from imuq.readers.formats import files
 from tests.tables import HEADER, lines, save, wobble
 
 posix = pytest.mark.skipif(sys.platform != "linux", reason="needs bash and /dev")
@@ -154,7 +154,7 @@ def test_memory_does_not_follow_the_file(imuq, monkeypatch, kind):
         return most
 
     monkeypatch.setattr(files, "CHUNK_BYTES", 1 << 15)
-    monkeypatch.setattr("imuq.readers.delimited.SMALL_BYTES", 1 << 14)
+    monkeypatch.setattr("imuq.readers.formats.delimited.SMALL_BYTES", 1 << 14)
     monkeypatch.setattr("imuq.readers.table.MOST_TEXT_LINES", 1000)
     peak(5000)  # Enough to load every parser.
     assert peak(80_000) < 1.5 * peak(20_000)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 from imuq import ImuqError, ImuqWarning, Integrator, Track
-from imuq.conditioning.bias import WALKS, BiasCurve
-from imuq.conditioning.rest import Rest
+from imuq.calibration.bias import WALKS, BiasCurve
+from imuq.consistency.stationary import Rest
 from tests.conditioning.logs import MOVING, integrated_rates, piecewise, run
 
 BIAS = np.array([0.5, -1.0, 0.25])

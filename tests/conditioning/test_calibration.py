@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from imuq.conditioning.calibration import Calibration, calibrating
+from imuq.calibration.model import Calibration, calibrating
 from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.samples import Samples, Source

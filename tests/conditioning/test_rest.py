@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from imuq.conditioning.rest import find_rests, mark_rests
+from imuq.consistency.stationary import find_rests, mark_rests
 from imuq.options import ReadSettings
 from imuq.pipeline import open_log, samples_of
 from imuq.report import Report

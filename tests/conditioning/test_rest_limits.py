@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from imuq.conditioning.rest import find_rests
+from imuq.consistency.stationary import find_rests
 from tests.conditioning.logs import MOVING, G, piecewise
 
 BIAS = np.array([0.5, -1.0, 0.25])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from imuq.diagnosis.spans import Sampler
+from imuq.consistency.windows import Sampler
 from imuq.samples import Samples
 from imuq.stream import show
 

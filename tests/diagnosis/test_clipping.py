@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from imuq import ImuqWarning, Samples, integrate
-from imuq.diagnosis.faults import Clipping
+from imuq.readers.cleaning import Clipping
 from imuq.report import Report
 from imuq.stream import Mark
 from tests.diagnosis.consumer_imu import DEGREE

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from imuq.diagnosis.faults import Clipping
+from imuq.readers.cleaning import Clipping
 from imuq.report import Report
 from imuq.samples import Samples
 from imuq.stream import Mark

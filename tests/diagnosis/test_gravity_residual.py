@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.diagnosis.witnesses import (
+from imuq.consistency.gravity import (
     MAPS,
     Witness,
     axes_name,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.diagnosis.evidence import Evidence
+from imuq.consistency.statistics import Evidence
 from imuq.samples import Samples
 from tests.diagnosis.imu_logs import DEGREE, UP, G, X, Y, orbit, spoiled, windows_of
 

@@ -6,7 +6,7 @@ docs/troubleshooting.md has the thresholds, under "How a reading is scored".
 import numpy as np
 import pytest
 
-from imuq.diagnosis.evidence import CLEAR, MOST, Evidence, Score, resolution, weigh
+from imuq.consistency.statistics import CLEAR, MOST, Evidence, Score, resolution, weigh
 from imuq.samples import Samples
 from tests.diagnosis.imu_logs import DEGREE, HAND, UP, G, X, ramp, sensed, windows_of
 

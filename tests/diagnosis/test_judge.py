@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq.analysis.inspection import following
-from imuq.diagnosis.faults import Feed
-from imuq.diagnosis.logs import read_samples
-from imuq.diagnosis.spans import STRETCHES, Sampler
+from imuq.consistency.windows import STRETCHES, Sampler
 from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import build
+from imuq.readers.cleaning import Feed
+from imuq.readers.log import read_samples
 from imuq.readers.table import Header, Rows, Table
 from imuq.report import Report
 from imuq.rotation import angle_between

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.diagnosis.witnesses import Field
+from imuq.consistency.gravity import Field
 from tests.diagnosis.imu_logs import FIELD, HAND, T, remap, sensed, spoiled, windows_of
 
 IDENTITY = np.eye(3)[None]

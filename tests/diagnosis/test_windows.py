@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from imuq.diagnosis.spans import Sampler, sway
+from imuq.consistency.windows import Sampler, sway
 from imuq.samples import Samples
 from imuq.stream import Mark
 from tests.diagnosis.imu_logs import DEGREE, UP, G, X, Y, windows_of

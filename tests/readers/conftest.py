@@ -2,7 +2,7 @@
 
 import pytest
 
-from imuq.readers import delimited, files
+from imuq.readers.formats import delimited, files
 from tests.readers.recordings import write
 from tests.tables import read
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import imuq
-from imuq.readers import delimited
+from imuq.readers.formats import delimited
 from tests.tables import lines, wobble
 
 T, GYRO = wobble(40)

@@ -13,7 +13,7 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from imuq.errors import ImuqError
-from imuq.readers import files
+from imuq.readers.formats import files
 from tests.tables import lines, read, save, wobble
 
 T, GYRO = wobble(60)

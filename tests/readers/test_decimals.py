@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from imuq.readers.decimals import parse_plain
-from imuq.readers.layout import find_layout
+from imuq.readers.formats.decimals import parse_plain
+from imuq.readers.formats.layout import find_layout
 
 LAYOUT = find_layout(["1.5,2.5,3.5"] * 5)
 PLAIN = r"-?(\d+\.?\d*|\.\d+)"

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq.errors import ImuqError
-from imuq.readers import delimited, files
 from imuq.readers.columns import named_triples
+from imuq.readers.formats import delimited, files
 from imuq.readers.loggers import stated_range, stated_rate
 from imuq.readers.table import Header
 from imuq.units import DEGREE, GRAVITY, split_unit

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from imuq.readers import delimited
-from imuq.readers.layout import find_layout
+from imuq.readers.formats import delimited
+from imuq.readers.formats.layout import find_layout
 from imuq.readers.protocols.lines import _parse_sound
 
 NUMBERS = st.builds("{:.{}f}".format, st.floats(-1e7, 1e7), st.integers(0, 9))

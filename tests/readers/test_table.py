@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from imuq.errors import ImuqError
-from imuq.readers import delimited, files
+from imuq.readers.formats import delimited, files
 from tests.tables import HEADER, lines, read, save, wobble
 
 T, GYRO = wobble(300)

@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq.integrators.gyro import GyroIntegrator
+from imuq.live.clock import HostClock, Reorder
 from imuq.report import Report
 from imuq.rotation import angle_between
 from imuq.samples import Samples
 from imuq.simulation import HANDHELD
-from imuq.timing.host import HostClock, Reorder
 
 START = 5000.0
 

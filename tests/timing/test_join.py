@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from imuq.timing import join
-from imuq.timing.join import Joiner
+from imuq.readers.timing import join
+from imuq.readers.timing.join import Joiner
 
 
 def tagged(t):

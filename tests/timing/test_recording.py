@@ -14,7 +14,7 @@ from scipy.io import savemat
 
 import imuq
 from imuq.errors import ImuqError
-from imuq.readers import containers, files
+from imuq.readers.formats import containers, files
 from imuq.units import GRAVITY
 from tests.tables import lines, read, save, wobble
 
@@ -156,8 +156,8 @@ def test_a_file_for_each_sensor(tmp_path, pack, name):
 
 def test_the_pieces_that_are_read_do_not_matter(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "CHUNK_BYTES", 2100)
-    monkeypatch.setattr("imuq.readers.delimited.SMALL_BYTES", 2000)
-    monkeypatch.setattr("imuq.timing.recording.HEAD_ROWS", 30)
+    monkeypatch.setattr("imuq.readers.formats.delimited.SMALL_BYTES", 2000)
+    monkeypatch.setattr("imuq.readers.timing.shared_clock.HEAD_ROWS", 30)
     monkeypatch.setattr("imuq.readers.companions.HEAD_ROWS", 30)
     assert_joined(folder(tmp_path, FOLDERS["iOS"]))
 

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from imuq import ImuqError, ImuqWarning, integrate
+from imuq.readers.timing.clock_repair import Spread, Unwrap
 from imuq.report import Report
 from imuq.samples import Samples
+from imuq.sampling import Cadence, Gaps
 from imuq.stream import Chain, Mark
-from imuq.timing.cadence import Cadence, Gaps
-from imuq.timing.repair import Spread, Unwrap
 
 T = np.arange(1000) / 100
 ROW = np.arange(1000)

@@ -34,8 +34,8 @@ def write(tmp_path):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Read these small files in several blocks, as large ones are."""
-    monkeypatch.setattr("imuq.readers.files.CHUNK_BYTES", 18_000)
-    monkeypatch.setattr("imuq.readers.delimited.SMALL_BYTES", 2000)
+    monkeypatch.setattr("imuq.readers.formats.files.CHUNK_BYTES", 18_000)
+    monkeypatch.setattr("imuq.readers.formats.delimited.SMALL_BYTES", 2000)
 
 
 def accel_times(folder, **options):
@@ -198,8 +198,8 @@ def test_streams_joined_row_by_row_have_to_be_of_about_one_length(
 
 
 def test_long_streams_are_joined_and_measured_to_their_ends(tmp_path, write, monkeypatch):
-    monkeypatch.setattr("imuq.readers.files.CHUNK_BYTES", 3000)
-    monkeypatch.setattr("imuq.readers.delimited.SMALL_BYTES", 2000)
+    monkeypatch.setattr("imuq.readers.formats.files.CHUNK_BYTES", 3000)
+    monkeypatch.setattr("imuq.readers.formats.delimited.SMALL_BYTES", 2000)
     t = np.arange(5000) / 100
     write("gyro", t[:4500], {})
     write("accel", t, {})

@@ -5,8 +5,8 @@ from collections import deque
 
 import numpy as np
 
-from imuq.conditioning.rest import PART_WINDOWS, Windows, is_still
-from imuq.diagnosis.evidence import MAX_BIAS
+from imuq.consistency.stationary import PART_WINDOWS, Windows, is_still
+from imuq.consistency.statistics import MAX_BIAS
 from imuq.integrators.kalman import strapdown
 from imuq.integrators.kalman.compass import Compass
 from imuq.integrators.kalman.model import (

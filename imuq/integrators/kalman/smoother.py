@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from imuq.conditioning.rest import RestFinder, mark_rests
+from imuq.consistency.stationary import RestFinder, mark_rests
 from imuq.integrators.kalman import strapdown
 from imuq.integrators.kalman.filter import Filter
 from imuq.integrators.kalman.model import ATTITUDE, Estimate, Prediction, tilt_and_heading

@@ -9,8 +9,8 @@ import numpy as np
 
 from imuq.errors import ImuqError, printable
 from imuq.readers.columns import named_triples, rising_column
-from imuq.readers.delimited import parse_lines
-from imuq.readers.layout import FEWEST_NUMBERS, Layout, find_layout, split
+from imuq.readers.formats.delimited import parse_lines
+from imuq.readers.formats.layout import FEWEST_NUMBERS, Layout, find_layout, split
 from imuq.readers.protocols.decoder import (
     MONITOR_TIME,
     NUMBER,

@@ -11,7 +11,7 @@ from imuq.stream import Floats, Mask
 from imuq.writers.plots.style import BLUE, DASHED, FAINT, GREY, INK, ORANGE, plain
 
 if TYPE_CHECKING:
-    from imuq.analysis.compass import FieldFit
+    from imuq.calibration.magnetometer import FieldFit
 
 FIELD_INCHES = (9.0, 9.0)
 MOST_POINTS = 4000

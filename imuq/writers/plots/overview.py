@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imuq.conditioning.rest import RestFinder
+from imuq.consistency.stationary import RestFinder
 from imuq.edits import chosen_edits
 from imuq.options import Moment, OutputSettings, PlotSettings
 from imuq.report import Report

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.diagnosis.evidence import MAX_BIAS
+from imuq.consistency.statistics import MAX_BIAS
 from imuq.integrators.kalman import model
 from imuq.integrators.kalman.filter import UNKNOWN_ANGLE, Alignment, Filter, RestWatch
 from imuq.integrators.kalman.model import ProcessNoise

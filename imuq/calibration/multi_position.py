@@ -13,9 +13,9 @@ from typing import Self
 
 import numpy as np
 
-from imuq.conditioning.bias import BiasCurve
-from imuq.conditioning.calibration import Correction
-from imuq.conditioning.rest import Rest
+from imuq.calibration.bias import BiasCurve
+from imuq.calibration.model import Correction
+from imuq.consistency.stationary import Rest
 from imuq.integrators.gyro import running_product
 from imuq.rotation import IDENTITY, from_rotvec, to_matrix
 from imuq.samples import Samples

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from imuq.errors import ImuqError, import_extra
-from imuq.readers.arrays import columns_table, frame_table
 from imuq.readers.columns import CLOCK, named_triples, role_of
-from imuq.readers.delimited import MAX_COLUMNS, open_delimited
-from imuq.readers.events import open_events
-from imuq.readers.files import ByteStream
+from imuq.readers.formats.arrays import columns_table, frame_table
+from imuq.readers.formats.delimited import MAX_COLUMNS, open_delimited
+from imuq.readers.formats.events import open_events
+from imuq.readers.formats.files import ByteStream
 from imuq.readers.table import Streams, Table
 from imuq.report import Report
 from imuq.stream import BLOCK_ROWS

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from imuq.diagnosis.spans import PROBES, Spans, sway
-from imuq.diagnosis.witnesses import AS_READ, CONVINCING, Witness
+from imuq.consistency.gravity import AS_READ, CONVINCING, Witness
+from imuq.consistency.windows import PROBES, Spans, sway
 from imuq.rotation.algebra import length
 from imuq.stream import Floats, Mask
 from imuq.units import DEGREE, GRAVITY

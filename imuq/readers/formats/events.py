@@ -18,9 +18,14 @@ from numpy.typing import NDArray
 
 from imuq.errors import ImuqError, printable
 from imuq.readers.columns import named_triples, names_axes, role_of, triples_by_role
-from imuq.readers.delimited import MAX_PREAMBLE_LINES, NumberedLines, is_whole_line, table_of_lines
-from imuq.readers.files import ByteStream, choose_encoding, whole_lines
-from imuq.readers.layout import DELIMITERS, find_layout, is_comment, split
+from imuq.readers.formats.delimited import (
+    MAX_PREAMBLE_LINES,
+    NumberedLines,
+    is_whole_line,
+    table_of_lines,
+)
+from imuq.readers.formats.files import ByteStream, choose_encoding, whole_lines
+from imuq.readers.formats.layout import DELIMITERS, find_layout, is_comment, split
 from imuq.readers.table import Header, Rows, Streams, Table, is_number, parse_number
 from imuq.report import Report
 from imuq.stream import Mask, Spool

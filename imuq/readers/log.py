@@ -7,9 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from imuq.diagnosis.evidence import HARD_LIMIT, RARE_LIMIT
-from imuq.diagnosis.faults import Feed, Timing
-from imuq.diagnosis.scales import (
+from imuq.consistency.statistics import HARD_LIMIT, RARE_LIMIT
+from imuq.errors import ImuqError
+from imuq.options import ReadSettings
+from imuq.readers.cleaning import Feed, Timing
+from imuq.readers.columns import Triple, given_triple, named_triples, rising_column
+from imuq.readers.loggers import identify
+from imuq.readers.table import MOST_TEXT_LINES, Header, Rows, Table
+from imuq.readers.timing.clock import (
+    LIKELY_RATES_HZ,
+    SLOW_RATE_HZ,
+    SURE_RATES_IN_SECONDS_HZ,
+    Clock,
+    choose_clock,
+)
+from imuq.readers.timing.join import Joiner
+from imuq.readers.units import (
     PER_SECOND,
     Basis,
     FirstRows,
@@ -21,23 +34,10 @@ from imuq.diagnosis.scales import (
     steady_size,
     unit_size,
 )
-from imuq.errors import ImuqError
-from imuq.options import ReadSettings
-from imuq.readers.columns import Triple, given_triple, named_triples, rising_column
-from imuq.readers.loggers import identify
-from imuq.readers.table import MOST_TEXT_LINES, Header, Rows, Table
 from imuq.report import Report
 from imuq.samples import MARKS_COLUMN, Samples, Source
+from imuq.sampling import JUDGED_ROWS, Cadence
 from imuq.stream import Block, Floats, Mark, Mask
-from imuq.timing.cadence import JUDGED_ROWS, Cadence
-from imuq.timing.clock import (
-    LIKELY_RATES_HZ,
-    SLOW_RATE_HZ,
-    SURE_RATES_IN_SECONDS_HZ,
-    Clock,
-    choose_clock,
-)
-from imuq.timing.join import Joiner
 from imuq.units import GRAVITY, Unit
 
 AS_WRITTEN = Scale(Unit("any unit", "mag"), "only its direction and changes matter")

@@ -19,8 +19,8 @@ from imuq.readers.loggers import identify, stated_rate, stated_scale
 from imuq.readers.protocols.decoder import COUNT_COLUMN
 from imuq.readers.table import ABSURD, NO_INTEGER, Header, Rows
 from imuq.report import Report
+from imuq.sampling import JUDGED_ROWS, Cadence
 from imuq.stream import Floats, Integers
-from imuq.timing.cadence import JUDGED_ROWS, Cadence
 from imuq.units import TIME_UNITS, split_unit, time_unit
 
 MOST_CLOCKS = 16

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from imuq.conditioning.rest import Rest, RestFinder, find_rests
+from imuq.consistency.stationary import Rest, RestFinder, find_rests
 from imuq.errors import ImuqError
 from imuq.options import Span
 from imuq.report import Report

@@ -8,14 +8,14 @@ from enum import Enum, auto
 
 import numpy as np
 
-from imuq.diagnosis.evidence import HARD_LIMIT
-from imuq.diagnosis.scales import RANGES_DPS, Basis, Scale
+from imuq.consistency.statistics import HARD_LIMIT
 from imuq.errors import ImuqError
+from imuq.readers.units import RANGES_DPS, Basis, Scale
 from imuq.report import Report
 from imuq.rotation.algebra import length
 from imuq.samples import Samples, Source
+from imuq.sampling import Cadence
 from imuq.stream import Floats, Integers, Mark, Mask, Observer, Stage, steps_to
-from imuq.timing.cadence import Cadence
 from imuq.units import DEGREE, RAD_S
 
 IMPOSSIBLE_RUN = 3

@@ -9,20 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from imuq.diagnosis.evidence import (
-    BRISK_RATE,
-    CLEAR,
-    LEAST_TURN_PER_G,
-    MAX_BIAS,
-    USUAL_NOISE,
-    Evidence,
-    weigh,
-)
-from imuq.diagnosis.faults import Feed
-from imuq.diagnosis.scales import PER_SECOND, Basis, unit_size
-from imuq.diagnosis.spans import SPAN_SECONDS, Spans
-from imuq.diagnosis.verdict import Verdict, judge_accelerometer, judge_magnetometer
-from imuq.diagnosis.witnesses import (
+from imuq.checks.accel_mag import Verdict, judge_accelerometer, judge_magnetometer
+from imuq.consistency.gravity import (
     AS_READ,
     CLEAR_LEAD,
     CONVINCING,
@@ -39,7 +27,19 @@ from imuq.diagnosis.witnesses import (
     near,
     untested_axes,
 )
+from imuq.consistency.statistics import (
+    BRISK_RATE,
+    CLEAR,
+    LEAST_TURN_PER_G,
+    MAX_BIAS,
+    USUAL_NOISE,
+    Evidence,
+    weigh,
+)
+from imuq.consistency.windows import SPAN_SECONDS, Spans
 from imuq.options import ReadSettings, TrackSettings, compose_axes
+from imuq.readers.cleaning import Feed
+from imuq.readers.units import PER_SECOND, Basis, unit_size
 from imuq.report import Finding, spoken
 from imuq.rotation.algebra import length
 from imuq.stream import Floats

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from imuq.analysis.iron import OFFSET, SOFT, TURN, WINDOW_SECONDS, Iron, fit_iron, turning_rows
-from imuq.analysis.sensor_fit import as_far_as_shown, in_figures
-from imuq.conditioning.bias import BiasCurve
-from imuq.conditioning.calibration import Correction
-from imuq.conditioning.rest import Rest, mark_rests
+from imuq.calibration.bias import BiasCurve
+from imuq.calibration.iron import OFFSET, SOFT, TURN, WINDOW_SECONDS, Iron, fit_iron, turning_rows
+from imuq.calibration.model import Correction
+from imuq.calibration.multi_position import as_far_as_shown, in_figures
+from imuq.consistency.stationary import Rest, mark_rests
 from imuq.integrators.gyro import GyroIntegrator
 from imuq.report import Report
 from imuq.rotation import from_matrix, to_matrix, to_rotvec

@@ -15,8 +15,8 @@ import numpy as np
 from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.samples import Samples
+from imuq.sampling import LONG, LONGEST_BATCH, SHORT, Cadence, in_batches
 from imuq.stream import Floats, Integers, Mark, Mask, Stage, steps_to
-from imuq.timing.cadence import LONG, LONGEST_BATCH, SHORT, Cadence, in_batches
 
 WRAP_BITS = (16, 24, 31, 32)
 WRAP_SECONDS = (60.0, 3600.0, 43200.0, 86400.0)

@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from imuq.diagnosis.spans import PROBES, Spans, sway
+from imuq.consistency.windows import PROBES, Spans, sway
 from imuq.rotation import from_rotvec, to_matrix
 from imuq.rotation.algebra import cross, length
 from imuq.stream import Floats, Integers, Mask

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from imuq.diagnosis.faults import Feed, StepCheck, frozen_row
-from imuq.diagnosis.hearing import Hearing
-from imuq.diagnosis.spans import Sampler, Spans
-from imuq.diagnosis.verdict import CHECKS, Verdict
-from imuq.diagnosis.witnesses import Witness
+from imuq.checks.accel_mag import CHECKS, Verdict
+from imuq.checks.gyro import Hearing
+from imuq.consistency.gravity import Witness
+from imuq.consistency.windows import Sampler, Spans
 from imuq.options import ReadSettings, TrackSettings
+from imuq.readers.cleaning import Feed, StepCheck, frozen_row
 from imuq.report import Finding, Report
 from imuq.rotation import rotate
 from imuq.rotation.algebra import length

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from imuq.diagnosis.evidence import MAX_BIAS, MAX_NOISE
+from imuq.consistency.statistics import MAX_BIAS, MAX_NOISE
 from imuq.rotation.algebra import cross
 from imuq.samples import Samples
 from imuq.stream import Block, Chain, Floats, Integers, Mark, Mask, Observer, Stage, show

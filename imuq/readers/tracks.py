@@ -6,13 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from imuq.errors import ImuqError, UsageError
-from imuq.options import (
-    LATEST_SECONDS,
-    ReadSettings,
-    TrackReadSettings,
-    is_level,
-    numbers,
-)
+from imuq.options import LATEST_SECONDS, ReadSettings, TrackReadSettings, is_level, numbers
 from imuq.readers.attitudes import (
     UNIT_TOLERANCE,
     Attitude,
@@ -21,17 +15,17 @@ from imuq.readers.attitudes import (
     no_attitude,
     tum_quaternion,
 )
-from imuq.readers.layout import FEWEST_NUMBERS
+from imuq.readers.formats.layout import FEWEST_NUMBERS
 from imuq.readers.sources import LIST
 from imuq.readers.table import Header, Rows, Table
+from imuq.readers.timing.clock import LARGE_CLOCK_S, choose_clock, choose_timebase
 from imuq.report import Report
 from imuq.rotation import conjugate, continuous, from_euler, from_matrix, multiply
 from imuq.rotation.algebra import length
 from imuq.rotation.forms import ACCELERATION_NAMES, SIGMA_NAMES
 from imuq.samples import axes_matrix
+from imuq.sampling import JUDGED_ROWS, Cadence
 from imuq.stream import Block, Floats, Integers, Mark, Mask
-from imuq.timing.cadence import JUDGED_ROWS, Cadence
-from imuq.timing.clock import LARGE_CLOCK_S, choose_clock, choose_timebase
 from imuq.track import Track, inverted, reframed
 from imuq.units import split_unit
 

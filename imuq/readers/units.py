@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from imuq.diagnosis.evidence import CLEAR, RARE_LIMIT, Evidence, resolution, weigh
-from imuq.diagnosis.spans import PROBES, SPAN_SECONDS, Sampler
-from imuq.diagnosis.witnesses import AS_READ, CONVINCING, best_rival, near
+from imuq.consistency.gravity import AS_READ, CONVINCING, best_rival, near
+from imuq.consistency.statistics import CLEAR, RARE_LIMIT, Evidence, resolution, weigh
+from imuq.consistency.windows import PROBES, SPAN_SECONDS, Sampler
 from imuq.errors import ImuqError
 from imuq.options import ReadSettings
 from imuq.readers.columns import WITHOUT_GRAVITY, Triple, sensor_named_in
@@ -24,8 +24,8 @@ from imuq.readers.table import Header
 from imuq.report import spoken
 from imuq.rotation.algebra import length
 from imuq.samples import Samples
+from imuq.sampling import JUDGED_ROWS, Cadence
 from imuq.stream import Floats, Mark, show
-from imuq.timing.cadence import JUDGED_ROWS, Cadence
 from imuq.units import (
     ACCEL_UNITS,
     COUNTS,

@@ -5,18 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from imuq.diagnosis.evidence import (
-    MAX_BIAS,
-    Evidence,
-)
-from imuq.diagnosis.scales import Scale, gravity_unit
-from imuq.diagnosis.spans import Spans, sway
-from imuq.diagnosis.witnesses import (
-    AS_READ,
-    POOR_FIT,
-    Field,
-    near,
-)
+from imuq.consistency.gravity import AS_READ, POOR_FIT, Field, near
+from imuq.consistency.statistics import MAX_BIAS, Evidence
+from imuq.consistency.windows import Spans, sway
+from imuq.readers.units import Scale, gravity_unit
 from imuq.report import Finding, spoken
 from imuq.rotation.algebra import length
 from imuq.stream import Floats

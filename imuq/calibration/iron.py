@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from imuq.analysis.sensor_fit import Posterior
+from imuq.calibration.multi_position import Posterior
 from imuq.stream import Floats, Integers
 
 WINDOW_SECONDS = 6.0

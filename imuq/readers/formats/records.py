@@ -12,10 +12,10 @@ import numpy as np
 
 from imuq.errors import ImuqError
 from imuq.readers.columns import named_triples
-from imuq.readers.delimited import MAX_COLUMNS, NumberedLines, table_of_lines
-from imuq.readers.events import role_of_label, sort_by_label
-from imuq.readers.files import MAX_LINE_BYTES, ByteStream
-from imuq.readers.layout import FEWEST_NUMBERS
+from imuq.readers.formats.delimited import MAX_COLUMNS, NumberedLines, table_of_lines
+from imuq.readers.formats.events import role_of_label, sort_by_label
+from imuq.readers.formats.files import MAX_LINE_BYTES, ByteStream
+from imuq.readers.formats.layout import FEWEST_NUMBERS
 from imuq.readers.table import Header, Streams, is_number
 
 BATCH_RECORDS = 4096

@@ -15,8 +15,8 @@ import numpy as np
 
 from imuq.rotation.algebra import length
 from imuq.samples import Samples
+from imuq.sampling import Cadence
 from imuq.stream import Block, Floats, Integers, Mark, Mask, Observer
-from imuq.timing.cadence import Cadence
 from imuq.units import DEGREE
 
 SPAN_SECONDS = 2.0

@@ -13,15 +13,15 @@ from imuq.errors import ImuqError, UsageError
 from imuq.options import ReadSettings
 from imuq.readers.columns import rising_column
 from imuq.readers.companions import NAMES, Companions, Parts, ratio, sum_of
-from imuq.readers.files import Progress
+from imuq.readers.formats.files import Progress
 from imuq.readers.loggers import identify, stated_rate
 from imuq.readers.sources import Opener
 from imuq.readers.streams import HEAD_ROWS, Recording
 from imuq.readers.table import Header, Rows, Table
+from imuq.readers.timing.clock import MOST_CLOCKS, Timebase, choose_timebase, named_clocks
+from imuq.readers.timing.join import LEAP_S, Piece, join_streams
 from imuq.report import Report
 from imuq.stream import Floats
-from imuq.timing.clock import MOST_CLOCKS, Timebase, choose_timebase, named_clocks
-from imuq.timing.join import LEAP_S, Piece, join_streams
 
 FUSED = {None: (), "6d": ("accel",), "9d": ("accel", "mag")}
 NEAR_START_S = 60.0

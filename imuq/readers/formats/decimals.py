@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from imuq.readers.layout import Layout
+from imuq.readers.formats.layout import Layout
 from imuq.stream import Integers, Mask
 
 WORD = 8

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from imuq.errors import import_extra
-from imuq.readers.events import instance_name
-from imuq.readers.files import ByteStream
+from imuq.readers.formats.events import instance_name
+from imuq.readers.formats.files import ByteStream
 from imuq.readers.table import AXIS_NAMES, Header, Rows, Streams, Table, pack
 from imuq.stream import BLOCK_ROWS
 

@@ -18,9 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from imuq.errors import ImuqError, printable
-from imuq.readers.decimals import parse_plain
-from imuq.readers.files import ByteStream, choose_encoding, is_binary, whole_lines
-from imuq.readers.layout import Layout, find_layout, is_comment, split
+from imuq.readers.formats.decimals import parse_plain
+from imuq.readers.formats.files import ByteStream, choose_encoding, is_binary, whole_lines
+from imuq.readers.formats.layout import Layout, find_layout, is_comment, split
 from imuq.readers.table import NO_INTEGER, Header, Rows, Table, is_number, parse_number, plain
 from imuq.report import Report
 from imuq.stream import Integers, Mask
