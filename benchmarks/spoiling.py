@@ -20,8 +20,8 @@ from pathlib import Path
 
 import numpy as np
 
-from imuq.analysis.inspection import following
-from imuq.checks.run import SENSOR_FAULTS
+from imuq.analysis.inspection import with_options
+from imuq.checks.accel_mag import SENSOR_FAULTS
 from imuq.errors import ImuqError
 from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import samples_of
@@ -194,14 +194,14 @@ def read(log, options=()):
             columns += list(values.T)
     header = Header("log", "table", tuple(names), has_header=True)
     table = Table(header, Rows(dict(enumerate(columns))).split(1 << 15))
-    (reading, tracking), report = following(options, ReadSettings(), TrackSettings()), Report()
+    (reading, tracking), report = with_options(options, ReadSettings(), TrackSettings()), Report()
     try:
         opened = read_samples(table, reading, report)
         samples = Samples.join(list(samples_of(opened, reading, report)))
     except ImuqError as error:
         return None, {"error": error.options}
     if tracking.bias:
-        bias = np.array(tracking.bias_choice) * opened.feed.source.gyro_unit.size
+        bias = np.array(tracking.bias_choice) * opened.decisions.source.gyro_unit.size
         samples = replace(samples, gyro=samples.gyro - bias)
     faults = {kind: found for kind, found in report.hints.items() if kind in SENSOR_FAULTS}
     findings = report.warnings | faults

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from imuq.analysis.comparison import compare_tracks
 from imuq.errors import ImuqWarning, UsageError, printable
-from imuq.integrators.frames import Mounting, from_degrees, turned
+from imuq.integrators.frames import Mounting, from_degrees, rotated
 from imuq.options import (
     FOR_TRACKS,
     WORLDS,
@@ -40,14 +40,13 @@ from imuq.pipeline import (
     save_track,
     track_of,
 )
-from imuq.readers.cleaning import Feed, Timing
+from imuq.readers.decisions import Decisions, Timing
 from imuq.readers.formats.arrays import array_table, as_readings, frame_table
-from imuq.readers.log import Log, read_samples
-from imuq.readers.timing.shared_clock import as_recording
+from imuq.readers.log import Log, as_recording, read_samples
 from imuq.report import Report
 from imuq.rotation import conjugate
 from imuq.samples import SENSORS, Samples, Source
-from imuq.sampling import JUDGED_ROWS, Cadence
+from imuq.sampling import ESTIMATION_ROWS, Sampling
 from imuq.stream import Floats, Mark
 from imuq.track import Track, inverted
 from imuq.units import RAD_S
@@ -58,8 +57,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+# The reading options that still mean something once samples are in SI units.
 FOR_SAMPLES = {"axes", "accel_axes", "mag_axes", "mount", "timing", "max_gap", "strict"}
-"""The reading options that still mean something once samples are in SI units."""
 
 
 def refuse_others(options: dict[str, Any]) -> None:
@@ -81,6 +80,7 @@ def reporting(strict: bool = False) -> Iterator[Report]:
 
 
 def _log_summary(report: Report) -> None:
+    """Send the summary lines and the hints to the `imuq` logger, at level INFO."""
     for text in (*map(": ".join, report.facts.items()), *report.hints.values()):
         logging.getLogger("imuq").info("%s", printable(str(text)))
 
@@ -93,7 +93,7 @@ def read_log(path: str | os.PathLike[str], **options: Any) -> Samples:
     reading = ReadSettings.take(options)
     refuse_others(options)
     with reporting(reading.strict) as report, open_log(os.fspath(path), reading, report) as log:
-        blocks, source = samples_of(log, reading, report), log.feed.source.remapped(reading)
+        blocks, source = samples_of(log, reading, report), log.decisions.source.remapped(reading)
         if source.mount:
             blocks = Mounting(source, "enu", report).run(blocks)
         return Samples.join(list(blocks))
@@ -128,8 +128,8 @@ def integrate(
             log, rows = _given_samples(data), len(data)
         elif is_table:
             frame: Any = data
-            table = as_recording(frame_table(frame), reading, report)
-            log, rows = read_samples(table, reading, report), len(frame)
+            table, decisions = as_recording(frame_table(frame), reading, report)
+            log, rows = read_samples(table, reading, report, decisions), len(frame)
         else:
             gyro = as_readings("gyro", data)
             log = read_samples(array_table(t, {"gyro": gyro, **others}), reading, report)
@@ -138,7 +138,7 @@ def integrate(
 
 
 def _given_samples(samples: Samples) -> Log:
-    """Those that imuq read have had their clock repaired. A bias for any is in rad/s."""
+    """A caller's Samples as a Log. If imuq read them, their clock is not repaired again."""
     t = np.asarray(samples.t, np.float64)
     if not len(t):
         raise UsageError("There are no samples", "Give at least one.")
@@ -149,19 +149,21 @@ def _given_samples(samples: Samples) -> Log:
     }
     if not math.isfinite(t[0] + sensors["gyro"][0].sum()):
         _require_a_finite_row(t, sensors["gyro"])
-    feed = Feed(
+    decisions = Decisions(
+        sparse_accel=True,
         source=replace(samples.source or Source(), gyro_unit=RAD_S),
-        cadence=Cadence.of(t[:JUDGED_ROWS]),
+        sampling=Sampling.of(t[:ESTIMATION_ROWS]),
         timing=Timing.REPAIRED if samples.source else Timing.STAMPED,
     )
     blocks = replace(samples, t=t, **sensors).split()
-    if feed.source.mount:  # Checks and corrections are in the sensor's axes.
-        undo = conjugate(from_degrees("--mount", feed.source.mount))
-        blocks = (turned(block, undo) for block in blocks)
-    return Log(feed, (replace(block, gyro=np.asfortranarray(block.gyro)) for block in blocks))
+    if decisions.source.mount:  # Checks and corrections are in the sensor's axes.
+        undo = conjugate(from_degrees("--mount", decisions.source.mount))
+        blocks = (rotated(block, undo) for block in blocks)
+    return Log(decisions, (replace(block, gyro=np.asfortranarray(block.gyro)) for block in blocks))
 
 
 def _require_a_finite_row(t: Floats, gyro: Floats) -> None:
+    """Raise unless some row has a finite time and finite rates."""
     if not np.isfinite(t + gyro.sum(axis=1)).any():
         raise UsageError("A time or a rate is not finite", "Leave such samples out.")
 
@@ -183,7 +185,9 @@ class Integrator:
         reading, tracking = ReadSettings(max_gap=max_gap, mount=mount), TrackSettings.take(options)
         refuse_others(options)
         self._report = Report(listener=lambda found: warnings.warn(str(found), ImuqWarning, 2))
-        self._stages = build(Feed(), reading, tracking, self._report, live=True)
+        self._stages = build(
+            Decisions(sparse_accel=True), reading, tracking, self._report, live=True
+        )
         self._last, self._zero_next = -math.inf, False
         # A sensor that the options rely on keeps its column, though a call gives no reading of it.
         uses_both = tracking.fuse == "9d" or tracking.bias_choice == "auto"
@@ -228,7 +232,7 @@ class Integrator:
         self._zero_next = True
 
     def _checked_end(self, block: Samples) -> float:
-        """The last time of samples that can be taken. Only later ones could repair a clock."""
+        """The block's last finite time. Raises if time falls, which cannot be repaired live."""
         _require_a_finite_row(block.t, block.gyro)
         times = block.t[np.isfinite(block.t)]
         if (fall := -np.diff(times, prepend=self._last).min()) > 0:
@@ -243,12 +247,14 @@ class Integrator:
 
 
 def _readings(name: str, values: ArrayLike | None, expected: bool, count: int) -> Floats | None:
+    """A copy of a sensor's (count, 3) values; if None, NaNs for an `expected` sensor, else None."""
     if values is None:
         return np.full((count, 3), np.nan) if expected else None
     return as_readings(name, values, count).copy()
 
 
 def _joined(blocks: Iterable[Track]) -> Track:
+    """The blocks as one track, which is empty if there are none."""
     tracks = list(blocks) or [Track(np.empty(0), q=np.empty((0, 4)))]
     return Track.join(tracks) if len(tracks) > 1 else tracks[0]
 

@@ -34,28 +34,29 @@ def chosen_edits(
 
     `times` are those of the file that `--at` names.
     """
-    extent = _Extent()
-    trim = _Trim(settings, extent)
-    edits: list[Stage[Track, Track]] = [extent]
+    original = _OriginalTimes()
+    trim = _Trim(settings, original)
+    edits: list[Stage[Track, Track]] = [original]
     if zero := Moment.parse("--zero", settings.zero):
-        edits.append(_ZeroAt(zero, extent))
+        edits.append(_ZeroAt(zero, original))
     if settings.resample:
-        edits.append(_ResampleSteadily(settings.resample, settings.interpolation, trim, extent))
+        edits.append(_ResampleSteadily(settings.resample, settings.interpolation, trim, original))
     if times is not None:
-        edits.append(_ResampleAt(times, settings.interpolation, extent, report))
+        edits.append(_ResampleAt(times, settings.interpolation, original, report))
     if (settings.start, settings.end) != (None, None):
         edits.append(trim)
     return edits
 
 
-class _Extent(Stage[Track, Track]):
-    """Notes the span of the unedited track, which the user's times refer to."""
+class _OriginalTimes(Stage[Track, Track]):
+    """Records the first and last time of the unedited track, to which the options refer."""
 
     def __init__(self) -> None:
         self.origin, self.first, self.last = 0, math.nan, math.nan
 
     @property
     def started(self) -> bool:
+        """Whether any row has passed."""
         return not math.isnan(self.first)
 
     def push(self, block: Track) -> Iterator[Track]:
@@ -87,14 +88,15 @@ class ZeroAtMarks(Stage[Track, Track]):
         yield self._relative(block[start:])
 
     def _relative(self, block: Track) -> Track:
+        """The block relative to the latest zero, or unchanged before the first."""
         return block if self._undo is None else reframed(block, self._undo)
 
 
 class _ZeroAt(Stage[Track, Track]):
     """Gives every attitude relative to the one at a moment. Earlier rows wait in a file."""
 
-    def __init__(self, moment: Moment, extent: _Extent) -> None:
-        self._moment, self._extent = moment, extent
+    def __init__(self, moment: Moment, original: _OriginalTimes) -> None:
+        self._moment, self._original = moment, original
         self._held: Spool[Track] = Spool()
         self._previous: list[Track] = []
         self._undo: Floats | None = None
@@ -105,7 +107,7 @@ class _ZeroAt(Stage[Track, Track]):
             self._held.append(block)
             window = rising(Track.join([*self._previous, block]))
             self._previous = [window[-1]]
-            moment = self._moment.locate(block.origin, self._extent.first)
+            moment = self._moment.locate(block.origin, self._original.first)
             if not (zero := interpolate(window, np.array([moment]))):
                 return
             self._undo, ready = conjugate(zero.q[0]), self._release()
@@ -113,19 +115,20 @@ class _ZeroAt(Stage[Track, Track]):
             yield reframed(rows, self._undo)
 
     def flush(self) -> Iterator[Track]:
-        if self._undo is None and self._extent.started:
+        if self._undo is None and self._original.started:
             yield from self._release()  # A live run keeps its rows, though it ends in an error.
             raise ImuqError(
-                "--zero is outside the track or in a gap", f"{self._extent}. {CLOCK_REMEDY}"
+                "--zero is outside the track or in a gap", f"{self._original}. {CLOCK_REMEDY}"
             )
 
     def _release(self) -> Iterator[Track]:
+        """Yield the blocks that were held, and delete their file."""
         with self._held as held:
             yield from held
 
 
 class _Resample(Stage[Track, Track]):
-    """Interpolates in a window of each block and the row before it."""
+    """Base class that interpolates each block, with the row before it, at a subclass's times."""
 
     def __init__(self, interpolation: str) -> None:
         self._interpolation = interpolation
@@ -152,16 +155,18 @@ class _Resample(Stage[Track, Track]):
 
 
 class _ResampleSteadily(_Resample):
-    """At a rate, counted from --start or else from the first row."""
+    """Resamples at a fixed rate in Hz, counted from --start or else from the first row."""
 
-    def __init__(self, rate: float, interpolation: str, trim: "_Trim", extent: _Extent) -> None:
+    def __init__(
+        self, rate: float, interpolation: str, trim: "_Trim", original: _OriginalTimes
+    ) -> None:
         super().__init__(interpolation)
-        self._rate, self._trim, self._extent = rate, trim, extent
+        self._rate, self._trim, self._original = rate, trim, original
         self._added = 0.0
 
     def _times(self, window: Track) -> Iterator[Floats]:
-        start, end = self._trim.span(window.origin)
-        start = start if start > -math.inf else self._extent.first
+        start, end = self._trim.limits(window.origin)
+        start = start if start > -math.inf else self._original.first
         self._added += count_grid(window, self._rate, start, end) - len(window)
         refuse_too_many_rows(self._added, self._rate)
         for t in grid(window, self._rate, start, start, end):
@@ -169,14 +174,14 @@ class _ResampleSteadily(_Resample):
 
 
 class _ResampleAt(_Resample):
-    """At the times of another stream."""
+    """Resamples at the times of another stream, and warns of those outside the track."""
 
     def __init__(
-        self, times: Iterable[Block], interpolation: str, extent: _Extent, report: Report
+        self, times: Iterable[Block], interpolation: str, original: _OriginalTimes, report: Report
     ) -> None:
         super().__init__(interpolation)
-        self._extent, self._report = extent, report
-        self._source = (block.t + (block.origin - extent.origin) for block in times)
+        self._original, self._report = original, report
+        self._source = (block.t + (block.origin - original.origin) for block in times)
         self._waiting: Floats | None = np.empty(0)
         self._wanted = self._given = 0
 
@@ -198,10 +203,10 @@ class _ResampleAt(_Resample):
     def flush(self) -> Iterator[Track]:
         if self._waiting is not None:
             self._wanted += len(self._waiting) + sum(map(len, self._source))
-        if self._extent.started and not self._given:
+        if self._original.started and not self._given:
             raise ImuqError(
                 "None of the times of --at falls in the track",
-                f"{self._extent}. "
+                f"{self._original}. "
                 "Give times on that clock, and name their unit in the header, as in t_ms.",
             )
         if missed := self._wanted - self._given:
@@ -214,9 +219,9 @@ class _ResampleAt(_Resample):
 
 
 class Alongside(Stage[Track, Track]):
-    """Combines each row with another track's attitude at its time, if that has one.
+    """Calls `combine` on each block and the `other` track's attitudes at the same times.
 
-    Rows that `later` edits will trim away are not missed.
+    Rows that the other does not cover are dropped, with a warning unless `later` edits trim them.
     """
 
     def __init__(
@@ -228,8 +233,8 @@ class Alongside(Stage[Track, Track]):
         later: OutputSettings | None = None,
     ) -> None:
         self._name, self._other, self._combine, self._report = name, iter(other), combine, report
-        self._extent = _Extent()
-        self._trim = _Trim(later or OutputSettings(), self._extent)
+        self._original = _OriginalTimes()
+        self._trim = _Trim(later or OutputSettings(), self._original)
         self._window: Track | None = None  # The other's latest block, and the row before it.
         self._q: Floats | None = None
         self._rows = self._kept = 0
@@ -240,13 +245,13 @@ class Alongside(Stage[Track, Track]):
         while rest and (window := self._window_for(rest)):
             due = int(np.searchsorted(rest.t, window.t[-1] + SAME_TIME, "right"))
             for rows in self._combined(rest[:due], window):
-                yield from self._extent.push(rows)
+                yield from self._original.push(rows)
                 self._kept += int(self._trim.keeps(rows).sum())
             rest = rest[due:]
         self._rows += int(self._trim.keeps(block).sum())
 
     def flush(self) -> Iterator[Track]:
-        if self._seen and not self._extent.started:
+        if self._seen and not self._original.started:
             raise ImuqError(
                 f"{self._name} shares no time with the track",
                 "Give tracks on one clock; `imuq compare --offset auto` finds the offset of two.",
@@ -255,12 +260,12 @@ class Alongside(Stage[Track, Track]):
             self._report.warn(
                 f"outside {self._name}",
                 f"{self._name} does not cover {missed:,} of the track's {self._rows:,} rows",
-                "They were left out. --start and --end choose the span that both have.",
+                "They were left out. --start and --end choose the times that both have.",
             )
         yield from ()
 
     def _window_for(self, block: Track) -> Track | None:
-        """Read the other track until it reaches the block's first row."""
+        """The other track's first block that reaches this block's start; None after its end."""
         while not self._window or self._window.t[-1] + SAME_TIME < block.t[0]:
             if (more := next(self._other, None)) is None:
                 return None
@@ -269,12 +274,13 @@ class Alongside(Stage[Track, Track]):
         return self._window
 
     def _combined(self, rows: Track, window: Track) -> Iterator[Track]:
+        """Yield the rows that the other's `window` covers, combined, with a gap after any lost."""
         other = interpolate(window, rows.t)
         covered = np.isin(rows.t, other.t)
         broken = np.append(self._after_loss, ~covered[:-1])[covered] | other.marked(Mark.GAP)
         self._after_loss = not covered[-1]
         if other:
-            broken[0] &= self._extent.started
+            broken[0] &= self._original.started
             q = continuous(other.q, self._q)
             self._q = q[-1]
             yield self._combine(rows[covered].mark(Mark.GAP, broken), q)
@@ -289,20 +295,21 @@ def beside(track: Track, other: Floats) -> "Derived":
 class _Trim(Stage[Track, Track]):
     """Keeps the rows from one moment to another, both included."""
 
-    def __init__(self, settings: OutputSettings, extent: _Extent) -> None:
+    def __init__(self, settings: OutputSettings, original: _OriginalTimes) -> None:
         self._moments = Moment.parse("--start", settings.start), Moment.parse("--end", settings.end)
-        self._extent, self._kept = extent, 0
+        self._original, self._kept = original, 0
 
-    def span(self, origin: int) -> tuple[float, float]:
-        """Seconds after `origin`. What counts from the first row is NaN until there is one."""
-        (start, end), first = self._moments, self._extent.first
+    def limits(self, origin: int) -> tuple[float, float]:
+        """--start and --end in s after `origin`; ±inf if not given, NaN if +T has no first row yet."""
+        (start, end), first = self._moments, self._original.first
         return (
             start.locate(origin, first) if start else -math.inf,
             end.locate(origin, first) if end else math.inf,
         )
 
     def keeps(self, block: Track) -> Mask:
-        start, end = self.span(block.origin)
+        """Which rows of the block lie within the limits."""
+        start, end = self.limits(block.origin)
         return (start - SAME_TIME <= block.t) & ~(block.t > end + SAME_TIME)
 
     def push(self, block: Track) -> Iterator[Track]:
@@ -311,19 +318,20 @@ class _Trim(Stage[Track, Track]):
         yield rows
 
     def flush(self) -> Iterator[Track]:
-        if self._extent.started and not self._kept:
-            raise ImuqError("--start and --end leave no rows", f"{self._extent}. {CLOCK_REMEDY}")
+        if self._original.started and not self._kept:
+            raise ImuqError("--start and --end leave no rows", f"{self._original}. {CLOCK_REMEDY}")
         yield from ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Derived(Track):
-    """A track with columns that depend on neighbouring rows, so that formatting it needs none."""
+    """A track with further columns, `values`, that were computed from neighbouring rows."""
 
     values: Floats
 
     @classmethod
     def of(cls, track: Track, values: Floats) -> "Derived":
+        """The track with these (n, k) values attached."""
         columns: dict[str, Any] = {**vars(track), "values": values}
         return cls(**columns)
 
@@ -349,14 +357,12 @@ class Rates(Stage[Track, Track]):
     a row takes its neighbour's value; where there is none, it is NaN.
     """
 
-    REACH = 2
-    """How many rows before and after a row its values may depend on."""
+    REACH = 2  # How many rows before and after a row its values may depend on.
 
     def __init__(self, frame: str) -> None:
         self._frame = frame
         self._kept: list[Track] = []
-        self._written = 0
-        """How many of the kept rows have been given already."""
+        self._written = 0  # How many of the kept rows have been given already.
 
     def push(self, block: Track) -> Iterator[Derived]:
         window = rising(Track.join([*self._kept, block]))
@@ -370,6 +376,7 @@ class Rates(Stage[Track, Track]):
             yield self._derive(window)[self._written :]
 
     def _derive(self, track: Track) -> Derived:
+        """The track with six columns, angular velocity and acceleration, by finite differences."""
         velocity, acceleration = np.full((2, len(track), 3), np.nan)
         velocity[1:] = mean_rates(track.t, track.q, self._frame)
         follows_gap = track.marked(Mark.GAP)

@@ -13,8 +13,8 @@ class ImuqError(Exception):
     def __init__(self, problem: str = "", remedy: str = "", *, options: Sequence[str] = ()) -> None:
         super().__init__(printable(f"{problem}. {remedy}" if remedy else str(problem)))
         self.problem, self.remedy = problem, remedy
+        # The command-line options that would correct it, if any are known.
         self.options = tuple(options)
-        """The command-line words that would mend it, if any are known."""
 
 
 class UsageError(ImuqError, ValueError):

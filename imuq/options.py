@@ -35,8 +35,8 @@ KINDS = (
     *("rates", "tum", "jsonl", "opensim"),
 )
 
+# The kinds that are not CSV, and the endings of their files.
 FORMATS = {"tum": "tum", "jsonl": "jsonl", "opensim": "sto"}
-"""The kinds that are not CSV, and the endings of their files."""
 
 WITH_EULER_ANGLES = ("track", "euler", "jsonl")
 
@@ -66,30 +66,27 @@ PANELS = ("rates", "euler", "quat", "sigma", "acceleration", "sphere")
 OVERLAY_PANELS = ("euler", "sphere")
 MOTIONS = ("handheld", "spin", "coning", "still", "poses")
 
-LATEST_SECONDS = 1e11
-"""A time beyond the year 5000 is a mistake."""
+LATEST_SECONDS = 1e11  # A time beyond the year 5000 is a mistake.
 MAX_SIMULATED_ROWS = 100_000_000
 MAX_SIMULATED_VALUE = 1_000_000
-UNIT_LENGTH_TOLERANCE = 0.02
-"""Lets a start pose be typed to two digits, as in 0.7,0,0,0.7."""
+UNIT_LENGTH_TOLERANCE = 0.02  # Lets a start pose be typed to two digits, as in 0.7,0,0,0.7.
 
-Column = str | int
-"""A column's name, or its number from 1."""
+Column = str | int  # A column's name, or its number from 1.
 
+# Takes an option's flag and value, and raises a UsageError if the value cannot be right.
 Check = Callable[[str, Any], object]
-"""Takes an option's flag and value, and raises a UsageError if the value cannot be right."""
 
 
 @dataclass(frozen=True)
 class Option:
-    """What `--help` says of a field, and what its value must be."""
+    """The help text of a Settings field, and the rule that its value must follow."""
 
     help: str
     metavar: str | None = None
     check: Check | None = None
     choices: Collection[str] = ()
+    # What the command line's text is turned into. A keyword's number is turned into it too.
     kind: type = str
-    """What the command line's text is turned into. A keyword's number is turned into it too."""
     section: str = "Options"
 
     def accept(self, flag: str, value: Any) -> Any:
@@ -116,7 +113,7 @@ def flag_of(keyword: str) -> str:
 
 @dataclass(frozen=True)
 class Settings:
-    """A group of options, checked as it is made. None leaves a matter to be worked out."""
+    """A group of options, validated on construction. None means that imuq decides."""
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -132,9 +129,6 @@ class Settings:
     def take(cls, keywords: dict[str, Any]) -> Self:
         """Settings from the keywords that belong to this group, which are removed."""
         return cls(**{f.name: keywords.pop(f.name) for f in fields(cls) if f.name in keywords})
-
-
-# Values and their checks
 
 
 def _unpacked(value: Any) -> Any:
@@ -177,6 +171,7 @@ def within(low: float, high: float) -> Check:
 
 
 def _factor(option: str, value: float) -> None:
+    """The check for a finite, non-zero scale factor."""
     if not 1e-30 <= abs(value) <= 1e30:
         raise UsageError(f"{option} is {value:g}", "Give a finite factor other than zero.")
 
@@ -193,6 +188,8 @@ def numbers(option: str, value: str | Sequence[float], names: str) -> tuple[floa
 
 
 def _bounded(names: str) -> Check:
+    """The check for the comma-separated numbers `names`, each within ±MAX_SIMULATED_VALUE."""
+
     def check(option: str, value: str | Sequence[float]) -> None:
         if max(map(abs, numbers(option, value, names))) > MAX_SIMULATED_VALUE:
             remedy = f"Give numbers within ±{MAX_SIMULATED_VALUE:,}."
@@ -203,9 +200,9 @@ def _bounded(names: str) -> Check:
 
 @dataclass(frozen=True)
 class Moment:
-    """A time in seconds. It is a Decimal so that Unix time keeps its nanoseconds."""
+    """A time that an option gives: on the track's clock, or after its first row (`+T`)."""
 
-    seconds: Decimal
+    seconds: Decimal  # A Decimal, so that Unix time keeps its nanoseconds.
     after_first_row: bool
 
     @classmethod
@@ -231,20 +228,22 @@ class Moment:
 
 
 @dataclass(frozen=True)
-class Span:
-    """A part of a log. An end that is None is the log's own."""
+class TimeRange:
+    """A part of a log. A start or end of None is the log's own."""
 
     start: Moment | None
     end: Moment | None
 
 
 def _check_order(start: str | float | None, end: str | float | None) -> None:
+    """Raise if --start is after --end, where both count from the same point."""
     low, high = Moment.parse("--start", start), Moment.parse("--end", end)
     if low and high and low.after_first_row == high.after_first_row and low.seconds > high.seconds:
         raise UsageError(f"--start {start} is after --end {end}", "Swap them.")
 
 
 def _check_mount(option: str, value: str | Sequence[float]) -> None:
+    """The check for `level`, or for three angles."""
     if not is_level(value):
         _bounded("ROLL,PITCH,YAW")(option, value)
 
@@ -315,25 +314,28 @@ def parse_initial(value: str | Sequence[float]) -> tuple[float, ...]:
     return tuple(part / size for part in q)
 
 
-def _parse_bias(value: str | Sequence[float]) -> str | Span | tuple[float, ...]:
+def _parse_bias(value: str | Sequence[float]) -> str | TimeRange | tuple[float, ...]:
+    """The value of --bias: the word `auto`, a TimeRange, or three rates."""
     if isinstance(value, str) and value == "auto":
         return value
     try:
         if not isinstance(value, str) or ":" not in value:
             return numbers("--bias", value, "X,Y,Z")
         start, end = value.split(":")
-        span = Span(Moment.parse("--bias", start or None), Moment.parse("--bias", end or None))
+        times = TimeRange(
+            Moment.parse("--bias", start or None), Moment.parse("--bias", end or None)
+        )
     except ValueError:
         raise UsageError(
             f"--bias is {value!r}",
             "Give auto, three rates such as 0.01,-0.02,0, or the seconds of a rest such as 0:5.",
         ) from None
-    low, high = span.start, span.end
+    low, high = times.start, times.end
     if low and high and low.after_first_row == high.after_first_row and low.seconds >= high.seconds:
         raise UsageError(
             f"--bias is {value!r}", "Give START:END in seconds, with START before END."
         )
-    return span
+    return times
 
 
 def kind_for(target: str | Path | None) -> str:
@@ -342,10 +344,11 @@ def kind_for(target: str | Path | None) -> str:
     return next((kind for kind in FORMATS if FORMATS[kind] == ending), "track")
 
 
-# Options and sections that several groups share
+# Options and headings that several groups share.
 
 _flag = partial(option, False, kind=bool)
 _TIMES = "Times (T is on the track's clock, +T is seconds after its first row)"
+_REFERENCE_TIMES = "Times (T is on REFERENCE's clock, +T is seconds after the first shared time)"
 _UNITS = "Units and axes (worked out when not given)"
 _COLUMNS = "Columns, by name or by number from 1 (found when not given)"
 _CHECKS = "Clock and checks"
@@ -446,7 +449,7 @@ class ReadSettings(Settings):
     )
     max_gap: float | None = _number(
         None,
-        "Assume no motion across a longer step. Default: 1 s, or 10 usual steps if longer.",
+        "Assume no motion across a longer step. Default: 1 s, or 10 sample intervals if longer.",
         "S",
         within(1e-9, math.inf),
         section=_CHECKS,
@@ -462,16 +465,16 @@ class ReadSettings(Settings):
 
     @property
     def axis_maps(self) -> tuple[str | None, ...]:
-        """The gyro's, the accelerometer's and the magnetometer's. Each falls back on the last."""
+        """The maps of gyro, accelerometer and magnetometer. Each defaults to the one before."""
         accel = self.accel_axes or self.axes
         return self.axes, accel, self.mag_axes or accel
 
 
+# The reading options that mean something for a file of attitudes.
 FOR_TRACKS = (
     *("quat", "angle_unit", "invert", "axes"),
     *("time", "time_unit", "rate", "topic", "max_gap", "strict"),
 )
-"""The reading options that mean something for a file of attitudes."""
 
 
 @dataclass(frozen=True)
@@ -582,8 +585,8 @@ class TrackSettings(Settings):
         return self.initial_euler is not None or not (self.initial is None or self.starts_level)
 
     @property
-    def bias_choice(self) -> str | Span | tuple[float, ...] | None:
-        """The word auto, a span, three rates, or None."""
+    def bias_choice(self) -> str | TimeRange | tuple[float, ...] | None:
+        """--bias, parsed: the word `auto`, a TimeRange, three rates, or None."""
         return None if self.bias is None else _parse_bias(self.bias)
 
     def require_live(self) -> None:
@@ -593,7 +596,7 @@ class TrackSettings(Settings):
                 "--smooth needs later samples, so it cannot run live",
                 "Record with --record, then give the recording to `imuq integrate --smooth`.",
             )
-        if isinstance(self.bias_choice, Span):
+        if isinstance(self.bias_choice, TimeRange):
             raise UsageError(
                 "--bias START:END needs the whole log, so it cannot run live",
                 "Give --bias auto and hold the sensor still at the start.",
@@ -709,8 +712,8 @@ class CompareSettings(Settings):
         "auto|S",
         _check_offset,
     )
-    start: str | float | None = _start()
-    end: str | float | None = _end()
+    start: str | float | None = _start(section=_REFERENCE_TIMES)
+    end: str | float | None = _end(section=_REFERENCE_TIMES)
 
     def _check_together(self) -> None:
         _check_order(self.start, self.end)

@@ -1,4 +1,4 @@
-"""The one place where stages are joined, and the ways from a file into them and out again.
+"""Chains the stages from samples to a track, and connects them to files.
 
 A file, a port, arrays, Samples and an Integrator all get their stages from `build`.
 """
@@ -15,43 +15,41 @@ import numpy as np
 
 from imuq.calibration.bias import (
     BiasLearner,
+    bias_from_range,
     bias_from_rests,
-    bias_from_span,
     describe_rate,
     remove_bias,
 )
-from imuq.calibration.model import calibrating
-from imuq.checks.run import checks
+from imuq.calibration.model import calibration_stages
+from imuq.checks.run import Checks
+from imuq.checks.track import TrackCheck
 from imuq.edits import Alongside, ZeroAtMarks
 from imuq.errors import ImuqError, UsageError
-from imuq.integrators.frames import Levelled, Mounting, WithAcceleration, from_degrees, up_in
+from imuq.integrators.frames import LevelStart, Mounting, WithAcceleration, from_degrees, up_in
 from imuq.integrators.gyro import GyroIntegrator
 from imuq.options import (
     FrameSettings,
     OutputSettings,
     PlotSettings,
     ReadSettings,
-    Span,
+    TimeRange,
     TrackReadSettings,
     TrackSettings,
     is_level,
     parse_initial,
 )
-from imuq.readers.axes import Axes
-from imuq.readers.cleaning import AsRates, BadRows, Clipping, Feed, Timing
+from imuq.readers.cleaning import cleaning_stages
 from imuq.readers.columns import named_triples
+from imuq.readers.decisions import Decisions
 from imuq.readers.formats.files import Progress
-from imuq.readers.log import Log, read_samples
+from imuq.readers.log import Log, open_recording, read_samples
 from imuq.readers.sources import open_source
 from imuq.readers.table import Table
-from imuq.readers.timing.clock_repair import Spread, Unwrap
-from imuq.readers.timing.shared_clock import open_recording
 from imuq.readers.tracks import find_attitude, read_times, read_track
 from imuq.report import Report
 from imuq.rotation import IDENTITY, between_worlds, from_rotvec
 from imuq.samples import Samples, Source
-from imuq.sampling import Cadence, Gaps
-from imuq.stream import Block, Chain, Floats, Map, Stage, Watch, WholeStream, show
+from imuq.stream import Block, Chain, Floats, Map, MultiPass, Stage, Tap, observe_all
 from imuq.track import Track, describe_attitude, reframed, relative
 from imuq.writers.destinations import output_name, whole_file
 from imuq.writers.plots.overview import Overview
@@ -60,41 +58,49 @@ from imuq.writers.tracks import TrackWriter, describe
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAX_GIVEN_BIAS = 100.0
-"""rad/s."""
+MAX_GIVEN_BIAS = 100.0  # rad/s.
 PICTURE_FORMATS = ("png", "svg", "pdf", "gif")
 
 Stages = Sequence[Stage[Any, Any]]
 
 
+class Pipeline(Chain[Samples, Any]):
+    """A chain of stages. Its `checks` hold their results once the stream has ended."""
+
+    def __init__(self, checks: Checks, *stages: Stage[Any, Any]) -> None:
+        super().__init__(*stages)
+        self.checks = checks
+
+
 def build(
-    feed: Feed,
+    decisions: Decisions,
     reading: ReadSettings,
     tracking: TrackSettings | None,
     report: Report,
     *,
     live: bool = False,
-    as_written: Stages = (),
-    conditioned: Stages = (),
-) -> Stage[Samples, Any]:
-    """The stages from samples in SI units to a track; with no `tracking`, to conditioned samples.
+    before_repair: Stages = (),
+    after_cleaning: Stages = (),
+) -> Pipeline:
+    """The stages from samples in SI units to a track; with no `tracking`, to clean samples.
 
-    A `live` stream's end cannot be waited for. A caller's own stages may go in at two places:
-    where the clock is still `as_written`, and where the samples are `conditioned`.
+    In order: cleaning, calibration and bias, checks, mounting, the integrator, checks of the track.
+    A caller's own stages go in `before_repair` of the clock, or `after_cleaning`.
     """
-    stages = [BadRows(feed, report), *as_written, *_clock_repair(feed, reading, report)]
-    if feed.increments:
-        stages.append(AsRates(feed.cadence))
-    source = feed.source.remapped(reading)
-    if source != feed.source or any(reading.axis_maps):
-        stages.append(Axes(feed.source, reading, report))
-    stages += [Clipping(report), *conditioned]
-    on_samples, on_track = checks(feed, reading, tracking, report, live)
+    stages = [*cleaning_stages(decisions, reading, report, before_repair), *after_cleaning]
+    checks, source = (
+        Checks(decisions, reading, tracking, report, live),
+        decisions.source.remapped(reading),
+    )
     if not tracking:
-        return Chain(*stages, *on_samples)
+        return Pipeline(checks, *stages, Tap(checks))
     if live:
         tracking.require_live()
-    stages += [*_corrections(source, tracking, report, live), *on_samples]
+    stages += [*_corrections(source, tracking, report, live), Tap(checks)]
+    z_down = decisions.header.logger.z_down
+    track_check: Stage[Track, Track] = TrackCheck(
+        checks, bool(source.mount), z_down, tracking, report
+    )
     if source.mount:
         if tracking.rate_frame == "world":
             raise UsageError(
@@ -102,25 +108,14 @@ def build(
                 "Give --mount to `imuq convert`, with the track.",
             )
         stages.append(mounting := Mounting(source, tracking.world, report))
-        on_track = [mounting.as_sensor(*on_track)]
-    return Chain(*stages, _attitude(source, tracking, report), *on_track, ZeroAtMarks())
-
-
-def _clock_repair(feed: Feed, reading: ReadSettings, report: Report) -> Stages:
-    cadence, max_gap = feed.cadence, reading.max_gap
-    if reading.timing == "raw":
-        return []
-    if feed.timing is Timing.REPAIRED:
-        return [Gaps(cadence, max_gap, report, remark=True)] if max_gap else []
-    if feed.timing is Timing.RISING:
-        return [Gaps(cadence, max_gap, report)]
-    cadence = cadence if cadence.step else Cadence(step=1.0)
-    unwrap = Unwrap(cadence, feed.tick, max_gap, report)
-    return [unwrap, Gaps(cadence, max_gap, report), Spread(cadence, report)]
+        track_check = mounting.in_sensor_frame(track_check)
+    return Pipeline(
+        checks, *stages, _attitude(source, tracking, report), track_check, ZeroAtMarks()
+    )
 
 
 def _corrections(source: Source, settings: TrackSettings, report: Report, live: bool) -> Stages:
-    """The calibration, then the bias. One that is given takes the place of the calibration's."""
+    """The stages that apply the calibration and remove the bias. --bias replaces the file's."""
     choice, bias = settings.bias_choice, None
     stages: list[Stage[Samples, Samples]] = []
     if isinstance(choice, tuple):
@@ -129,30 +124,31 @@ def _corrections(source: Source, settings: TrackSettings, report: Report, live: 
         bias = np.array(choice) * source.gyro_unit.size
         report.state("bias", f"{describe_rate(bias)}, as given")
     if settings.calibration is not None:
-        compass = settings.fuse == "9d"
-        stages += calibrating(settings.calibration, source.axes, bias, compass, report)
+        check_field = settings.fuse == "9d"
+        stages += calibration_stages(settings.calibration, source.axes, bias, check_field, report)
     elif bias is not None:
         stages.append(Map(partial(remove_bias, bias=bias)))
 
     def unbiased(log: Iterable[Samples]) -> Iterator[Samples]:
+        """The whole log less the bias that its rests, or the chosen time range, show."""
         found = (
-            bias_from_span(log, choice, report)
-            if isinstance(choice, Span)
+            bias_from_range(log, choice, report)
+            if isinstance(choice, TimeRange)
             else bias_from_rests(log, report)
         )
         return map(partial(remove_bias, bias=found), log)
 
-    if choice == "auto" or isinstance(choice, Span):
-        stages.append(BiasLearner(report) if live else WholeStream(unbiased))
+    if choice == "auto" or isinstance(choice, TimeRange):
+        stages.append(BiasLearner(report) if live else MultiPass(unbiased))
     return stages
 
 
 def _attitude(source: Source, settings: TrackSettings, report: Report) -> Stage[Samples, Track]:
-    """The integrator, turned to true north and with the acceleration, as the settings ask."""
+    """The integrator, followed by the declination and the linear acceleration if asked for."""
     stage = _integrator(settings, report)
     if settings.declination is not None:
-        turn = from_rotvec(-math.radians(settings.declination) * up_in(settings.world))
-        stage = Chain(stage, Map(partial(reframed, world=turn)))
+        rotation = from_rotvec(-math.radians(settings.declination) * up_in(settings.world))
+        stage = Chain(stage, Map(partial(reframed, world=rotation)))
         report.state("north", f"true, with a declination of {settings.declination:+g}°")
     if not settings.acceleration:
         return stage
@@ -168,12 +164,13 @@ def _attitude(source: Source, settings: TrackSettings, report: Report) -> Stage[
 
 
 def _integrator(settings: TrackSettings, report: Report) -> Stage[Samples, Track]:
+    """The Kalman filter, its smoother or the gyro integrator, with its start pose."""
     start = _given_start(settings)
     if settings.fuse:
         from imuq.integrators.kalman import Fusion, smooth
 
         if settings.smooth:
-            return WholeStream(lambda log: smooth(log, settings, report, start))
+            return MultiPass(lambda log: smooth(log, settings, report, start))
         return Fusion(settings, report, start)
     integrator = partial(GyroIntegrator, rate_frame=settings.rate_frame, method=settings.method)
 
@@ -182,19 +179,17 @@ def _integrator(settings: TrackSettings, report: Report) -> Stage[Samples, Track
         return integrator(start)
 
     if settings.starts_level:
-        return Levelled("--initial", from_level, settings.world, report)
+        return LevelStart("--initial", from_level, settings.world, report)
     return integrator(IDENTITY if start is None else start)
 
 
 def _given_start(settings: TrackSettings) -> Floats | None:
+    """The quaternion of --initial or --initial-euler; None if neither gives numbers."""
     if settings.initial_euler is not None:
         return from_degrees("--initial-euler", settings.initial_euler)
     if settings.initial is None or settings.starts_level:
         return None
     return np.array(parse_initial(settings.initial))
-
-
-# From files
 
 
 @contextmanager
@@ -207,13 +202,13 @@ def open_log(
     any_topic: bool = False,
 ) -> Iterator[Log]:
     """Open a log, or standard input for `-`. The last two are as `open_recording` takes them."""
-    with open_recording(path, reading, report, progress, fuse, any_topic) as table:
-        yield read_samples(table, reading, report)
+    with open_recording(path, reading, report, progress, fuse, any_topic) as (table, decisions):
+        yield read_samples(table, reading, report, decisions)
 
 
 def samples_of(log: Log, reading: ReadSettings, report: Report) -> Iterator[Samples]:
-    """A log's conditioned samples."""
-    return build(log.feed, reading, None, report).run(log.blocks)
+    """A log's clean samples, block by block."""
+    return build(log.decisions, reading, None, report).run(log.blocks)
 
 
 def track_of(
@@ -223,10 +218,10 @@ def track_of(
     report: Report,
     overview: Overview | None = None,
 ) -> Iterator[Track]:
-    """A log's track. An overview is shown both as they pass."""
-    taps = [Watch(overview.measured)] if overview else []
-    track = build(log.feed, reading, tracking, report, conditioned=taps).run(log.blocks)
-    return Watch(overview).run(track) if overview else track
+    """A log's track, block by block. An `overview` is also given its samples and its rows."""
+    taps = [Tap(overview.measured)] if overview else []
+    track = build(log.decisions, reading, tracking, report, after_cleaning=taps).run(log.blocks)
+    return Tap(overview).run(track) if overview else track
 
 
 @contextmanager
@@ -280,28 +275,26 @@ def overview_of(
     report: Report,
     progress: Progress | None = None,
 ) -> Overview:
-    """Fill an overview with a track, or with a log's. A file with a gyro is a log."""
-    with open_recording(path, reading, report, progress, tracking.fuse) as table:
+    """Fill an overview from a file of attitudes, or from a log, which is integrated first."""
+    with open_recording(path, reading, report, progress, tracking.fuse) as (table, decisions):
         if not _is_track(table, reading):
-            log = read_samples(table, reading, report)
+            log = read_samples(table, reading, report, decisions)
             deque(track_of(log, reading, tracking, report, overview), maxlen=0)
             return overview
         if tracking != TrackSettings(world=tracking.world):
             problem = f"{overview.name} is a track already, and was drawn as it is"
             report.hint("track", problem, "Options of integration act only on logs.")
-        show(read_track(table, reading, report), overview)
+        observe_all(read_track(table, reading, report), overview)
     return overview
 
 
 def _is_track(table: Table, reading: TrackReadSettings) -> bool:
+    """Whether a table is to be read as attitudes. One with gyro columns is a log by default."""
     if reading.quat is not None or reading.angle_unit or reading.invert:
         return True
     if reading.gyro is not None or "gyro" in named_triples(table.header):
         return False
     return find_attitude(table, reading, Report()) is not None
-
-
-# To files
 
 
 def save_track(

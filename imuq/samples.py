@@ -14,8 +14,8 @@ from imuq.stream import Block, Floats, Integers
 from imuq.units import RAD_S, Unit, split_unit
 
 SENSORS = ("gyro", "accel", "mag")
+# The last column of a recording. It also shows that the clock needs no repair.
 MARKS_COLUMN = "imuq marks"
-"""The last column of a recording, which also tells a reader that its clock needs no repair."""
 
 _MAP = r"(-?[xyz] -?[xyz] -?[xyz])"
 _MOUNT = r"(level|(?:-?\d{1,9}\.\d+ ){2}-?\d{1,9}\.\d+)"
@@ -32,7 +32,10 @@ def mount_text(degrees: Iterable[float]) -> str:
 
 @dataclass(frozen=True)
 class Source:
-    """How samples were read, which `--bias X,Y,Z` and a calibration have to follow."""
+    """The unit, axis maps and mounting with which samples were read.
+
+    `--bias X,Y,Z` and a calibration refer to the sensor as it was read, so they need these.
+    """
 
     gyro_unit: Unit = RAD_S
     axes: tuple[str, ...] = ("x,y,z",) * len(SENSORS)
@@ -49,7 +52,7 @@ class Source:
 
     @property
     def column(self) -> str:
-        """The name of the column in which a recording keeps this."""
+        """The name of the column in which a recording stores this source."""
         mount = f"; mount {self.mount}" if self.mount else ""
         axes = (" / ".join(self.axes) + mount).replace(",", " ")
         return f"imuq source (gyro in {self.gyro_unit.name}; axes {axes})"
@@ -82,7 +85,7 @@ class Samples(Block):
 
     @cached_property
     def peaks(self) -> list[float]:
-        """The largest rate about each axis, or NaN if one is missing. Several checks share it."""
+        """The largest absolute rate about each axis, in rad/s; NaN if one is missing."""
         if len(self.gyro) == 1:
             return [abs(rate) for rate in self.gyro[0].tolist()]
         return np.maximum(self.gyro.max(axis=0), -self.gyro.min(axis=0)).tolist()

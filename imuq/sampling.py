@@ -1,136 +1,124 @@
-"""A clock's usual step, and what follows from it: which steps are batches, dropouts and gaps.
+"""The sample interval of a clock, and the thresholds for batches, dropouts and gaps.
 
-Logs and tracks alike are judged by this one estimate and these rules.
+A step is the difference between two consecutive timestamps. Logs and tracks use the same rules.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from imuq.report import Report
-from imuq.samples import Samples
-from imuq.stream import Floats, Mark, Mask, Stage, steps_to
+from imuq.stream import Block, Floats, Mark, Mask, Observer, differences
 
-JUDGED_ROWS = 4000
-"""The cadence of a stream is that of so many of its first rows."""
-SHORT = 0.12
-"""A step under this share of the usual one is a repeated stamp, a batch or a higher rate."""
-LONG = 1.75
-"""A step over this many usual ones is late."""
-LONGEST_PAUSE_S = 1.5
-"""No link holds samples back for longer than this before it delivers them as a batch."""
-LONGEST_BATCH = 256
-BATCHED_SHARE = 0.15
-"""With this share of its rows in batches, a clock stamps batches and not samples."""
-SPAN_ROWS = 32
-"""Over so many steps, the jitter and the rounding of stamps cancel."""
+ESTIMATION_ROWS = 4000  # The sample interval is estimated from this many first rows.
+AVERAGED_STEPS = 32  # Jitter and rounding of timestamps cancel over this many steps.
+
+# Classes of step, in sample intervals.
+SHORT_STEP = 0.12  # Below this: a repeated timestamp, a batch, or a higher rate.
+LONG_STEP = 1.75  # Above this: a late sample.
+DROPOUT_STEP = 2.5  # Above this: samples were lost.
+JUMP_STEP = 10  # Above this, in either direction: a timestamp jump.
+MIN_GAP_S = 1.0  # A shorter jump is integrated across.
+
+# A batch is a run of samples that were stamped together, when they arrived.
+MAX_BATCH_DELAY_S = 1.5  # No link buffers samples for longer.
+MAX_BATCH_ROWS = 256
+BATCH_MARGIN = 1.5  # A batch may hold this many times the samples that fit in the pause beside it.
+MIN_BATCHED_FRACTION = 0.15  # Of all steps, for a clock to count as batched.
+MIN_BATCHES = 3
 
 
 @dataclass(frozen=True)
-class Cadence:
-    """How a clock behaves."""
+class Sampling:
+    """The typical intervals of a clock, in the unit of its timestamps."""
 
-    step: float = 0.0
-    """The usual time from sample to sample; 0 if it is unknown."""
-    batch: float = 0.0
-    """The usual time from batch to batch; 0 for a clock that stamps each sample."""
+    interval: float = 0.0  # From sample to sample; 0 if unknown.
+    batch_interval: float = 0.0  # From batch to batch; 0 if each sample has its own timestamp.
 
     @classmethod
     def of(cls, t: Floats, in_seconds: bool = True) -> Self:
-        """The cadence of stamps, whatever gaps, batches and unreadable ones are among them."""
+        """Estimate the intervals from timestamps that may include NaN, jumps and batches.
+
+        Jumps are left out. The sample interval is then the mean step if the clock is batched, and
+        otherwise the median of the steps' moving average.
+        """
         steps = np.diff(t[np.isfinite(t)])
         if not np.any(steps > 0):
             return cls()
         median = float(np.median(steps[steps > 0]))
-        # In an unknown unit, all that marks the pause between batches is that it recurs.
-        pause = LONGEST_PAUSE_S if in_seconds else 2 * np.sort(steps)[-3:][0]
-        steps = steps[(steps >= -10 * median) & (steps <= max(10 * median, pause))]
+        jump = JUMP_STEP * median
+        # In an unknown unit, the pause between batches can only be recognised by recurring.
+        max_pause = MAX_BATCH_DELAY_S if in_seconds else 2 * np.sort(steps)[-MIN_BATCHES:][0]
+        steps = steps[(steps >= -jump) & (steps <= max(jump, max_pause))]
         mean = float(steps.mean())
-        if mean > 0 and _are_batched(steps / mean):
-            pauses = np.flatnonzero(steps >= SHORT * mean)
+        if mean > 0 and _is_batched(steps / mean):
+            pauses = np.flatnonzero(steps >= SHORT_STEP * mean)
             whole_batches = steps[pauses[0] : pauses[-1]] if len(pauses) > 1 else steps
-            return cls(
-                max(float(whole_batches.mean()), 1e-9), float(np.percentile(steps[pauses], 75))
-            )
-        elapsed = np.append(0, steps[(steps >= 0) & (steps <= 10 * median)]).cumsum()
-        rows = min(SPAN_ROWS, len(elapsed) // 8 + 1)
-        return cls(float(np.median(elapsed[rows:] - elapsed[:-rows])) / rows or median)
+            upper_quartile = float(np.percentile(steps[pauses], 75))
+            return cls(max(float(whole_batches.mean()), 1e-9), upper_quartile)
+        elapsed = np.append(0, steps[(steps >= 0) & (steps <= jump)]).cumsum()
+        lag = min(AVERAGED_STEPS, len(elapsed) // 8 + 1)
+        return cls(float(np.median(elapsed[lag:] - elapsed[:-lag])) / lag or median)
 
     @property
-    def dropout(self) -> float:
-        """A longer step spans lost samples."""
-        return 2.5 * self.step
+    def dropout_threshold(self) -> float:
+        """The step above which samples count as lost."""
+        return DROPOUT_STEP * self.interval
 
     @property
-    def leap(self) -> float:
-        """A step beyond this, forwards or backwards, is neither jitter nor a few lost samples."""
-        return max(10 * self.step, 2.5 * self.batch)
+    def jump_threshold(self) -> float:
+        """The size of step, forwards or backwards, that jitter and a few lost samples stay under."""
+        return max(JUMP_STEP * self.interval, DROPOUT_STEP * self.batch_interval)
 
-    def gap(self, max_gap: float | None = None) -> float:
-        """A longer step is a gap: what the body did in it is unknown."""
-        return (max_gap or max(1.0, self.leap)) * (1 + 1e-9)
+    def gap_threshold(self, max_gap: float | None = None) -> float:
+        """The step, in s, above which the motion counts as unknown: `max_gap`, or the default."""
+        return (max_gap or max(MIN_GAP_S, self.jump_threshold)) * (1 + 1e-9)
 
 
-def in_batches(steps: Floats, before: float | None = 1.0) -> Mask:
-    """Which steps, in units of the usual one, come of stamping a batch as it arrives.
+def in_batches(steps: Floats, previous: float | None = 1.0) -> Mask:
+    """Which steps, given in sample intervals, lie inside a batch.
 
-    A batch holds the samples that were taken in the pause beside it. A run of short steps with
-    more rows than that is a higher rate, whose stamps are true unless they repeat. `before` is
-    the step before the first, or None if the first goes on at a higher rate.
+    A run of short steps is a batch if its samples would fit in the pause before or after it. A
+    longer run is a higher sample rate, and only its repeated timestamps count. `previous` is the
+    step before the first, or None if the first continues a run at a higher rate.
     """
-    short = steps < SHORT
+    short = steps < SHORT_STEP
     starts, stops = np.flatnonzero(np.diff(short, prepend=False, append=False)).reshape(-1, 2).T
-    around = np.concatenate([[before or 0.0], steps, [0.0]])
-    room = 1.5 * np.maximum(around[starts], around[stops + 1]) + 1
-    fits = (stops - starts <= np.minimum(room, LONGEST_BATCH)) & (
-        (starts > 0) | (before is not None)
-    )
+    padded = np.concatenate([[previous or 0.0], steps, [0.0]])
+    capacity = BATCH_MARGIN * np.maximum(padded[starts], padded[stops + 1]) + 1
+    fits = stops - starts <= np.minimum(capacity, MAX_BATCH_ROWS)
+    fits &= (starts > 0) | (previous is not None)
     batched = steps <= 0
     batched[short] |= np.repeat(fits, stops - starts)
     return batched
 
 
-def _are_batched(steps: Floats) -> bool:
-    """Whether many short steps recur, and most are in batches. One long run is a stuck clock."""
-    short, batched = steps < SHORT, in_batches(steps)
-    recur = np.sum(short[:-1] & ~short[1:]) >= 3 or np.sum(~short) <= 3 <= np.sum(short)
-    return bool(recur and short.mean() >= BATCHED_SHARE and batched.sum() > short.sum() / 2)
+def _is_batched(steps: Floats) -> bool:
+    """Whether steps, in sample intervals, have several runs of short ones, mostly in batches."""
+    short, batched = steps < SHORT_STEP, in_batches(steps)
+    runs = np.sum(short[:-1] & ~short[1:])
+    recur = runs >= MIN_BATCHES or np.sum(~short) <= MIN_BATCHES <= np.sum(short)
+    return bool(recur and short.mean() >= MIN_BATCHED_FRACTION and batched.sum() > short.sum() / 2)
 
 
-class Gaps(Stage[Samples, Samples]):
-    """Gives Mark.GAP to the row after each gap, so that the attitude is held across it.
+class Extent(Observer[Block]):
+    """The number of rows and gaps in a stream, its first and last time, and its mean rate."""
 
-    With `remark`, the rows were marked before by the default limit, and `max_gap` replaces it.
-    """
+    def __init__(self) -> None:
+        self.count = self.gaps = 0
+        self.start = self.end = self._gap_seconds = 0.0
 
-    def __init__(
-        self, cadence: Cadence, max_gap: float | None, report: Report, remark: bool = False
-    ) -> None:
-        self._limit, self._report = cadence.gap(max_gap), report
-        self._earlier_limit = cadence.gap() if remark else np.inf
-        self._last: float | None = None
+    def observe(self, block: Block) -> None:
+        if not self.count:
+            self.start = self.end = block.t.item(0)
+        if block.marks is not None:
+            gaps = block.marked(Mark.GAP)
+            self._gap_seconds += float(differences(block.t, self.end)[gaps].sum())
+            self.gaps += int(gaps.sum())
+        self.count, self.end = self.count + len(block), block.t.item(-1)
 
-    def push(self, block: Samples) -> Iterator[Samples]:
-        before, self._last = self._last, block.t.item(-1)
-        first = block.t.item(0) if before is None else before
-        if len(block.t) > 1 or self._last - first > min(self._limit, self._earlier_limit):
-            block = self._marked(block, steps_to(block.t, before))
-        yield block
-
-    def _marked(self, block: Samples, steps: Floats) -> Samples:
-        if block.marks is not None and self._earlier_limit < self._limit:
-            bridged = (self._earlier_limit < steps) & (steps <= self._limit)
-            block = replace(block, marks=block.marks & ~(bridged * np.uint8(Mark.GAP)))
-        if steps.max() <= self._limit:
-            return block
-        gaps = np.flatnonzero(steps > self._limit)
-        self._report.warn(
-            "gaps",
-            f"the clock jumps ahead by {steps[gaps[0]]:.4g} s at {block.place(gaps[0])}",
-            "The attitude is held across the pause, so any turn in it is lost. "
-            "A larger --max-gap integrates across it.",
-            len(gaps),
-        )
-        return block.mark(Mark.GAP, gaps)
+    @property
+    def rate(self) -> float | None:
+        """The mean sample rate outside the gaps, in Hz; None if no time has passed."""
+        seconds = self.end - self.start - self._gap_seconds
+        return (self.count - 1 - self.gaps) / seconds if seconds > 0 else None

@@ -1,7 +1,7 @@
-"""Streams: blocks of timed rows, and the stages that they flow through.
+"""Blocks of timed rows, and the stages that process a stream of them.
 
-A stage takes a block, keeps a small state of its own and passes blocks on. So memory is flat, and
-the size of the blocks never changes the result.
+A stage takes a block, keeps a small state of its own and yields blocks. So memory use does not grow
+with the log, and the size of the blocks never changes the result.
 """
 
 import pickle
@@ -23,20 +23,18 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-BLOCK_ROWS = 1 << 15
-"""Enough rows to hide numpy's cost per call, few enough to stay in the processor's cache."""
-SPLIT_ROWS = 2 * BLOCK_ROWS
-"""For rows that are in memory already, and share the cache with no text."""
+BLOCK_ROWS = 1 << 15  # Enough to hide numpy's cost per call, few enough to stay in cache.
+SPLIT_ROWS = 2 * BLOCK_ROWS  # For arrays already in memory, which share the cache with no text.
 
 
 class Mark(IntEnum):
-    """Bits that say something about a row. Recordings store them, so the values are fixed."""
+    """Bit flags on a row. Recordings store them, so the values are fixed."""
 
     GAP = 1  # What happened since the row before is unknown, so the attitude is held.
     ZERO = 2  # The user zeroed the attitude here.
     CLIPPED = 4  # The gyro was at the end of its range.
     REST = 8  # The sensor was still.
-    TEXT = 16  # A line of text stood in place of a row. Such rows never outlast BadRows.
+    TEXT = 16  # A line of text stood in place of a row. BadRowFilter drops such rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +51,7 @@ class Block:
         return len(self.t)
 
     def _arrays(self) -> dict[str, NDArray[Any]]:
+        """The fields that hold arrays, by name."""
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def take(self, rows: slice | NDArray[Any]) -> Self:
@@ -68,7 +67,7 @@ class Block:
 
     @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
-        """One block from one or more consecutive blocks, with the arrays that they all have."""
+        """Concatenate consecutive blocks. An array that any of them lacks becomes None."""
         blocks = [block for block in blocks if len(block)] or blocks[:1]
         if len(blocks) == 1:
             return blocks[0]
@@ -83,7 +82,7 @@ class Block:
 
     @classmethod
     def gather(cls, blocks: Iterable[Self], most: int) -> Self:
-        """`join` in half the memory and time, for a stream of at most so many rows."""
+        """`join` into preallocated arrays, for a stream of at most `most` rows."""
         arrays: dict[str, Any] = {}
         end = 0
         for block in blocks:
@@ -96,6 +95,7 @@ class Block:
         return replace(block, **arrays).take(slice(end))
 
     def _all_marks(self) -> NDArray[np.uint8]:
+        """`marks`, or zeros if the block has none."""
         return np.zeros(len(self), np.uint8) if self.marks is None else self.marks
 
     def marked(self, mark: Mark) -> Mask:
@@ -116,8 +116,8 @@ def _rows(array: NDArray[Any], rows: slice | NDArray[Any]) -> NDArray[Any]:
     return array.T.take(np.arange(len(array))[rows], axis=1).T
 
 
-def steps_to(values: Floats, previous: float | None) -> Floats:
-    """Each value less the one before it, which for the first is `previous`, or else itself."""
+def differences(values: Floats, previous: float | None) -> Floats:
+    """values[k] − values[k−1] for every k. The first is taken from `previous`, or is 0."""
     steps = np.empty(len(values))
     steps[0] = 0.0 if previous is None else values[0] - previous
     np.subtract(values[1:], values[:-1], out=steps[1:])
@@ -129,7 +129,7 @@ Out = TypeVar("Out", bound=Block)
 
 
 class Stage(Generic[In, Out]):
-    """A step of the pipeline. It does its work as its output is taken, so take all of it."""
+    """A step of the pipeline. Its methods are lazy, so a caller must consume all they yield."""
 
     def push(self, block: In) -> Iterator[Out]:
         """Take at least one row, and yield the rows that are ready. Blocks may be empty."""
@@ -180,7 +180,7 @@ class Map(Stage[In, Out]):
         yield self._function(block)
 
 
-class WholeStream(Stage[In, Out]):
+class MultiPass(Stage[In, Out]):
     """A function that reads a whole stream more than once, as a stage."""
 
     def __init__(self, function: Callable[[Iterable[In]], Iterable[Out]]) -> None:
@@ -197,7 +197,7 @@ class WholeStream(Stage[In, Out]):
 
 
 class Observer(Generic[In]):
-    """Looks at a stream and changes nothing in it. A Watch shows it the blocks."""
+    """Reads a stream and changes nothing in it. A Tap passes it the blocks."""
 
     def observe(self, block: In) -> None:
         """Take at least one row."""
@@ -207,10 +207,11 @@ class Observer(Generic[In]):
         """End the stream."""
 
 
-class Watch(Stage[In, In]):
-    """Passes each block on at once, and shows the rows to observers.
+class Tap(Stage[In, In]):
+    """Yields each block unchanged and at once, and also passes the rows to observers.
 
-    Small blocks, as from a port, are gathered first, because numpy's cost is per call.
+    Small blocks, as from a port, are joined before the observers get them, because numpy's cost is
+    per call.
     """
 
     GATHERED_ROWS, GATHERED_SECONDS = 256, 1.0
@@ -226,25 +227,26 @@ class Watch(Stage[In, In]):
         now = block.t.item(-1)
         if self._rows >= self.GATHERED_ROWS or not 0 <= now - self._since < self.GATHERED_SECONDS:
             self._since = now
-            self._show()
+            self._notify()
         yield block
 
     def flush(self) -> Iterator[In]:
-        self._show()
+        self._notify()
         for observer in self._observers:
             observer.conclude()
         yield from ()
 
-    def _show(self) -> None:
+    def _notify(self) -> None:
+        """Pass the gathered blocks, joined into one, to each observer."""
         if blocks := self._gathered:
             block, self._gathered, self._rows = blocks[0].join(blocks), [], 0
             for observer in self._observers:
                 observer.observe(block)
 
 
-def show(blocks: Iterable[In], *observers: Observer[In]) -> None:
-    """Let observers see a whole stream that nothing else needs."""
-    deque(Watch(*observers).run(blocks), maxlen=0)
+def observe_all(blocks: Iterable[In], *observers: Observer[In]) -> None:
+    """Pass a whole stream to the observers, and discard it."""
+    deque(Tap(*observers).run(blocks), maxlen=0)
 
 
 T = TypeVar("T")
@@ -253,7 +255,7 @@ IN_MEMORY_BYTES = 1 << 23
 
 
 class Spool(Generic[T]):
-    """Keeps blocks in an unnamed temporary file, for jobs that need two passes in flat memory."""
+    """A list of blocks in an unnamed temporary file, which can be iterated more than once."""
 
     def __init__(self, blocks: Iterable[T] = ()) -> None:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
@@ -290,7 +292,7 @@ class Spool(Generic[T]):
         self._file.close()
 
 
-AHEAD = 2
+AHEAD = 2  # Calls that `call_ahead` queues beyond the one it waits for.
 
 
 def call_ahead(calls: Iterable[Callable[[], T]]) -> Iterator[T]:

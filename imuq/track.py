@@ -1,6 +1,6 @@
-"""Track: a block of times and attitudes, and the same at other times.
+"""Track, a block of times and attitudes, with interpolation and changes of frame.
 
-No attitude is made up outside a track or inside a gap.
+No attitude is interpolated outside a track or inside a gap.
 """
 
 import math
@@ -120,10 +120,9 @@ class Track(Block):
         return cls(t, q=continuous(q))
 
 
-MAX_ADDED_ROWS = 50_000_000
-"""The most that resampling may add to a track: nearly a week at 100 Hz."""
+MAX_ADDED_ROWS = 50_000_000  # The most that resampling may add to a track: nearly a week at 100 Hz.
+# Seconds. Times this close are one time, because files give them to the nanosecond.
 SAME_TIME = 1e-9
-"""Seconds. Times this close are one time, because files give them to the nanosecond."""
 
 
 def rising(track: Track, after: float = -math.inf) -> Track:
@@ -133,7 +132,7 @@ def rising(track: Track, after: float = -math.inf) -> Track:
 
 
 def _stretches(track: Track, start: float, end: float) -> tuple[Floats, Floats]:
-    """The first and last times between gaps, cut to a span."""
+    """The start and end times of each stretch between gaps, clipped to [start, end]."""
     gaps = np.flatnonzero(track.marked(Mark.GAP)[1:])
     starts = np.maximum(track.t[np.append(0, gaps + 1)], start)
     ends = np.minimum(track.t[np.append(gaps, -1)], end)
@@ -148,7 +147,7 @@ def count_grid(track: Track, rate: float, start: float = -math.inf, end: float =
 
 
 def refuse_too_many_rows(added: float, rate: float) -> None:
-    """Refuse, before they are made, more rows than anyone could have meant."""
+    """Raise if resampling at `rate` Hz would add more than MAX_ADDED_ROWS rows."""
     if added > MAX_ADDED_ROWS:
         raise ImuqError(
             f"Resampling at {rate:g} Hz would add {added:,.0f} rows, "
@@ -160,7 +159,7 @@ def refuse_too_many_rows(added: float, rate: float) -> None:
 def grid(
     track: Track, rate: float, anchor: float, start: float = -math.inf, end: float = math.inf
 ) -> Iterator[Floats]:
-    """The times anchor + k / rate that the track covers within a span, a block at a time."""
+    """Yield blocks of the times anchor + k / rate that the track covers within [start, end]."""
     for begins, ends in zip(*_stretches(track, start, end), strict=True):
         first = math.ceil((begins - SAME_TIME - anchor) * rate)
         stop = math.floor((ends + SAME_TIME - anchor) * rate) + 1
@@ -193,27 +192,26 @@ def interpolate(track: Track, t: Floats, method: str = "slerp") -> Track:
 
 
 def reframed(track: Track, world: Floats | None = None, body: Floats | None = None) -> Track:
-    """The track world · q · body. Its acceleration follows the frame that it is in."""
+    """The track world · q · body. Its acceleration is rotated with the frame that it is in."""
     q = track.q if world is None else multiply(world, track.q)
     q = q if body is None else multiply(q, body)
-    turn = (
-        world if track.acceleration_frame == "world" else None if body is None else conjugate(body)
-    )
-    if track.acceleration is None or turn is None:
+    to_new_body = None if body is None else conjugate(body)
+    rotation = world if track.acceleration_frame == "world" else to_new_body
+    if track.acceleration is None or rotation is None:
         return replace(track, q=q)
-    return replace(track, q=q, acceleration=rotate(turn, track.acceleration))
+    return replace(track, q=q, acceleration=rotate(rotation, track.acceleration))
 
 
 def inverted(track: Track) -> Track:
-    """The track of a file whose attitudes run from world to body."""
+    """The track with each quaternion conjugated, for a file that runs from world to body."""
     return replace(track, q=conjugate(track.q))
 
 
 def relative(track: Track, other: Floats) -> Track:
-    """q_other* q. The uncertainty of tilt and heading has no meaning in a frame that turns."""
+    """The track other* · q, in another body's frame. Sigma has no meaning there, and is dropped."""
     return replace(reframed(track, conjugate(other)), sigma=None)
 
 
 def describe_attitude(q: Floats) -> str:
-    """One attitude, for a summary."""
+    """A quaternion's roll, pitch and yaw in degrees, as text for a summary."""
     return "roll {:z.2f}°, pitch {:z.2f}°, yaw {:z.2f}°".format(*np.degrees(to_euler(q)))

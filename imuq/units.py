@@ -1,4 +1,4 @@
-"""Every unit, once: its size, its spellings, and how to take it out of a column's name."""
+"""The units that imuq knows: their sizes, their spellings, and finding one in a column's name."""
 
 import math
 import re
@@ -6,13 +6,12 @@ import unicodedata
 from dataclasses import dataclass
 
 DEGREE = math.pi / 180
-GRAVITY = 9.80665
-"""Standard gravity, m/s²."""
+GRAVITY = 9.80665  # Standard gravity, m/s².
 
 
 @dataclass(frozen=True)
 class Unit:
-    """A unit, and its size in seconds, rad/s or m/s². Other quantities only tell columns apart."""
+    """A unit and its size in s, rad/s or m/s². Other quantities only serve to identify columns."""
 
     name: str
     quantity: str

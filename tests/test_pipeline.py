@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from imuq.errors import ImuqError
 from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import build
-from imuq.readers.cleaning import Feed
+from imuq.readers.decisions import Decisions
 from imuq.report import Report
 from imuq.rotation import angle_between, to_euler
 from imuq.samples import Source
@@ -23,7 +23,7 @@ MEMS = Sensor(averaging=True, noise=np.radians(0.005), bias=BIAS, accel_noise=0.
 
 
 def run(samples, *, live=False, rows=1000, unit=RAD_S, **choices):
-    report, feed = Report(), Feed(source=Source(unit))
+    report, feed = Report(), Decisions(source=Source(unit))
     stages = build(feed, ReadSettings(), TrackSettings(**choices), report, live=live)
     return Track.join(list(stages.run(samples.split(rows)))), report
 
@@ -76,7 +76,7 @@ def test_with_no_rest_auto_says_so_and_changes_nothing(live):
 
 def test_live_asks_for_stillness_and_waits_two_seconds_at_most():
     report = Report()
-    tracker = build(Feed(), ReadSettings(), TrackSettings(bias="auto"), report, live=True)
+    tracker = build(Decisions(), ReadSettings(), TrackSettings(bias="auto"), report, live=True)
     assert "Hold the sensor still" in str(*report.hints.values())
     assert sum(map(len, tracker.push(simulate(Coning(), 2.1)[0]))) == 211
 

@@ -5,7 +5,7 @@ import pytest
 
 from imuq.errors import printable
 from imuq.samples import Samples
-from imuq.stream import Block, Mark, Observer, Watch, call_ahead
+from imuq.stream import Block, Mark, Observer, Tap, call_ahead
 
 
 class Times(Observer):
@@ -30,7 +30,7 @@ class Times(Observer):
     ids=["each second", "each 256 rows", "when the clock goes back"],
 )
 def test_single_rows_are_gathered_for_observers_and_passed_on_at_once(t, sizes):
-    watch = Watch(seen := Times())
+    watch = Tap(seen := Times())
     for row in Block(t).split(1):
         assert list(watch.push(row)) == [row]
     assert not list(watch.flush()) and seen.concluded

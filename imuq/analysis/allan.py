@@ -12,22 +12,17 @@ import numpy as np
 from imuq.stream import BLOCK_ROWS, Floats
 
 POINTS_PER_DECADE = 8
-LEAST_CLUSTERS = 4
-"""The curve ends at the averaging time that fits into the log this often,"""
-TRUSTED_CLUSTERS = 10
-"""and a figure is given only if its part of the curve shows by this one."""
-SHORTEST_FITTED_SECONDS = 0.1
-"""Below this, the sensor's own low-pass filter bends the curve."""
-LEAST_FITTED_POINTS = 6
+MIN_CLUSTERS = 4  # The curve ends at the averaging time that fits into the log this often.
+TRUSTED_CLUSTERS = 10  # A figure must show at averaging times that fit this often.
+SHORTEST_FITTED_SECONDS = 0.1  # Below this, the sensor's own low-pass filter bends the curve.
+MIN_FITTED_POINTS = 6
+# No sensor follows the model to better than 5 %, which so many degrees of freedom would claim.
 MAX_FREEDOM = 800
-"""No sensor follows the model to better than 5 %, which so many degrees of freedom would claim."""
-TERM_COST = 16.0
-"""By how much a further term must lower the deviance, to be more than chance."""
+TERM_COST = 16.0  # By how much a further term must lower the deviance, to be more than chance.
 DOMINANT = 0.7
+# The curve's floor is 0.664 times the bias instability.
 FLICKER_FLOOR = math.sqrt(2 * math.log(2) / math.pi)
-"""The curve's floor is 0.664 times the bias instability."""
-RESOLUTION = 1e-12
-"""A smaller deviation is rounding."""
+RESOLUTION = 1e-12  # A smaller deviation is rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +38,10 @@ class AllanCurve:
 class Noise:
     """One axis's figures. None is one that the log is too short to give."""
 
-    density: float | None = None
-    """Angle random walk N, rad/s/√Hz: σ = N / √τ."""
-    instability: float | None = None
-    """Bias instability B, rad/s: the least σ is 0.664 B."""
-    walk: float | None = None
-    """Rate random walk K, rad/s/√s: σ = K √(τ / 3)."""
-    walk_bound: float | None = None
-    """The K that would account for all of the curve's end."""
+    density: float | None = None  # Angle random walk N, rad/s/√Hz: σ = N / √τ.
+    instability: float | None = None  # Bias instability B, rad/s: the least σ is 0.664 B.
+    walk: float | None = None  # Rate random walk K, rad/s/√s: σ = K √(τ / 3).
+    walk_bound: float | None = None  # The K that would account for all of the curve's end.
 
 
 def allan_curve(sums: Floats, step: float) -> AllanCurve:
@@ -59,7 +50,7 @@ def allan_curve(sums: Floats, step: float) -> AllanCurve:
     σ²(m step) is the mean over k of (x[k + 2m] − 2 x[k + m] + x[k])² / 2m².
     """
     count = len(sums) - 1
-    longest = max(count // LEAST_CLUSTERS, 1)
+    longest = max(count // MIN_CLUSTERS, 1)
     exponents = np.arange(int(POINTS_PER_DECADE * math.log10(longest)) + 1) / POINTS_PER_DECADE
     sizes = np.unique(np.rint(10**exponents).astype(int))
     deviation = np.sqrt([_variance(sums, size) for size in sizes.tolist()])
@@ -67,6 +58,7 @@ def allan_curve(sums: Floats, step: float) -> AllanCurve:
 
 
 def _variance(sums: Floats, size: int) -> float:
+    """The overlapping Allan variance for clusters of `size` readings, from their running sums."""
     total, terms = 0.0, len(sums) - 2 * size
     for start in range(0, terms, BLOCK_ROWS):
         stop = min(start + BLOCK_ROWS, terms)
@@ -79,14 +71,14 @@ def _variance(sums: Floats, size: int) -> float:
 def read_noise(curve: AllanCurve) -> Noise:
     """Fit σ² = N² / τ + (0.664 B)² + K² τ / 3, and give the figures whose parts show."""
     fitted = curve.tau >= SHORTEST_FITTED_SECONDS
-    if fitted.sum() < LEAST_FITTED_POINTS:
+    if fitted.sum() < MIN_FITTED_POINTS:
         return Noise()
     if not curve.deviation[fitted].all():
         return Noise(density=0.0, walk_bound=0.0)
     tau, variance = curve.tau[fitted], curve.deviation[fitted] ** 2
-    weights = _fit(_shapes(tau), variance, np.minimum(curve.duration / tau, MAX_FREEDOM))
+    weights = _fit(_basis(tau), variance, np.minimum(curve.duration / tau, MAX_FREEDOM))
     trusted = np.geomspace(tau[0], curve.duration / TRUSTED_CLUSTERS, 100)
-    terms = _shapes(trusted) * weights
+    terms = _basis(trusted) * weights
     white, _, walk = terms[-1] / terms[-1].sum()
     levels_off = white - walk < 1 - DOMINANT
     return Noise(
@@ -97,22 +89,23 @@ def read_noise(curve: AllanCurve) -> Noise:
     )
 
 
-def _shapes(tau: Floats) -> Floats:
+def _basis(tau: Floats) -> Floats:
+    """The (n, 3) variances of unit white noise, flicker noise and random walk at the times τ."""
     return np.stack([1 / tau, np.ones_like(tau), tau / 3], axis=1)
 
 
-def _fit(shapes: Floats, variance: Floats, freedom: Floats) -> Floats:
-    """The positive weights of as few shapes as explain variances that are χ²-distributed."""
+def _fit(basis: Floats, variance: Floats, freedom: Floats) -> Floats:
+    """The positive weights of the fewest basis terms that explain χ²-distributed variances."""
     candidates = []
     for extras in itertools.product([False, True], repeat=2):
         used = np.array([True, *extras])
         weights, model = np.zeros(3), variance
         for _ in range(5):  # Least squares, weighted by the model, converges on the likeliest.
             scale = np.sqrt(freedom) / model
-            solution = np.linalg.lstsq(shapes[:, used] * scale[:, None], variance * scale, None)[0]
+            solution = np.linalg.lstsq(basis[:, used] * scale[:, None], variance * scale, None)[0]
             if (solution <= 0).any():
                 break
-            weights[used], model = solution, shapes[:, used] @ solution
+            weights[used], model = solution, basis[:, used] @ solution
         else:
             deviance = freedom @ (variance / model - 1 - np.log(variance / model))
             candidates.append((deviance + TERM_COST * used.sum(), weights))

@@ -28,7 +28,7 @@ from imuq.rotation import (
     to_euler,
 )
 from imuq.rotation.representations import shortest
-from imuq.sampling import Cadence
+from imuq.sampling import Sampling
 from imuq.stream import BLOCK_ROWS, Floats, Mark
 from imuq.track import SAME_TIME, Track, interpolate, reframed, rising
 
@@ -39,33 +39,28 @@ ERRORS = ("total", "heading", "inclination")
 JSON_VERSION = 1
 SIMILAR_STEPS = 1.01
 NOTABLE_ERROR = math.radians(2)
-UNEXPLAINED = 0.35
-"""Other frames are suggested if they leave only this share. Of a steady drift they leave half."""
-LEAST_TURN = math.radians(1)
-"""RMS, about a second axis. With less, the mounting is not determined."""
-OUTLIER = math.radians(30)
-"""A row is left out of a fit if its error is so far above the median."""
-LITTLE_OVERLAP = 0.1
-"""Of the shorter track's duration."""
+# Other frames are suggested if they leave only this share. Of a steady drift they leave half.
+MAX_REMAINING = 0.35
+# RMS, about a second axis. With less, the mounting is not determined.
+MIN_ROTATION = math.radians(1)
+OUTLIER = math.radians(30)  # A row is left out of a fit if its error is so far above the median.
+LITTLE_OVERLAP = 0.1  # Of the shorter track's duration.
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """Two tracks at the same times, on the reference's clock, and the errors between them."""
 
-    track: Track
-    """After alignment."""
+    track: Track  # After alignment.
     reference: Track
-    total: Floats
-    """rad, for each row, as are the next two."""
+    total: Floats  # rad, for each row, as are the next two.
+    # Positive where the track is turned about the world's z axis from the reference.
     heading: Floats
-    """Positive where the track is turned about the world's z axis from the reference."""
     inclination: Floats
     align: str
-    offset: float
-    """Seconds that were added to the track's times."""
+    offset: float  # Seconds that were added to the track's times.
+    # With `--align fit`. Then it is the reference that was moved, into the track's frames.
     frames: "Frames | None" = None
-    """With `--align fit`. Then it is the reference that was moved, into the track's frames."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `imuq compare --json` prints. Drift is the slope of a least-squares line."""
@@ -83,6 +78,7 @@ class Comparison:
 
 
 def _statistics(t: Floats, error: Floats) -> dict[str, float]:
+    """The RMS, largest and final size of errors in rad, in degrees, and their slope per minute."""
     minutes = (t - t.mean()) / 60
     in_radians = {
         "rms_deg": np.sqrt(np.mean(error**2)),
@@ -146,20 +142,17 @@ def error_angles(q: Floats, reference: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _usable(track: Track) -> Track:
-    """The rows with an attitude and a time of their own.
-
-    Interpolation across a leap of the clock would add an error of its own, so that is a gap.
-    """
+    """The rows with a finite attitude and a rising time, with each timestamp jump marked a gap."""
     if not (known := np.isfinite(track.t + track.q.sum(axis=1))).all():
         track = track[known]
     if len(track := rising(track)) < 2:
         raise ImuqError("A track has fewer than two rows", "Give tracks that span some time.")
     steps = np.diff(track.t, prepend=track.t[0])
-    return track.mark(Mark.GAP, steps > Cadence.of(track.t).leap)
+    return track.mark(Mark.GAP, steps > Sampling.of(track.t).jump_threshold)
 
 
 def _alignment(q: Floats, reference: Floats, align: str) -> Floats:
-    """The turn of the track's world that `align` asks for."""
+    """The quaternion by which `align` rotates the track's world onto the reference's."""
     if align == "none":
         return IDENTITY
     if align == "start":
@@ -171,13 +164,14 @@ def _alignment(q: Floats, reference: Floats, align: str) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """track = world · reference · mount."""
+    """The rotations in track = world · reference · mount, and whether the motion fixes both."""
 
     world: Floats
     mount: Floats
     determined: bool
 
     def apply(self, reference: Floats) -> Floats:
+        """The reference's quaternions in the track's frames."""
         return multiply(multiply(self.world, reference), self.mount)
 
     def to_dict(self) -> dict[str, Any]:
@@ -195,7 +189,7 @@ def fit_frames(q: Floats, reference: Floats) -> Frames:
 
 
 def _least_squares(q: Floats, reference: Floats) -> Frames:
-    """Σ q · (W r M) is a bilinear form of W and M, so an SVD finds them.
+    """The W and M that maximise Σ q · (W r M), a bilinear form, by an SVD.
 
     Each pair q, r must first be given the right sign. The products (q · q′)(r · r′) of two pairs
     are positive if both have it, so the leading eigenvector of those products shows the signs.
@@ -207,13 +201,14 @@ def _least_squares(q: Floats, reference: Floats) -> Frames:
     form = np.einsum("ij,wjmi->wm", (signs @ pairs).reshape(4, 4) / len(q), products)
     _, fits, mounts = np.linalg.svd(form)
     # A fit is the mean cosine of half the error. Mountings that fit about as well are one answer.
-    rivals = mounts[fits > fits[0] - max(1 - fits[0], LEAST_TURN**2 / 2)]
-    nearest = rivals[:, 0] @ rivals
-    mount = normalize(nearest) if len(rivals) > 1 and nearest @ nearest > 1e-6 else mounts[0]
-    return Frames(normalize(form @ mount), mount, len(rivals) == 1)
+    near_best = mounts[fits > fits[0] - max(1 - fits[0], MIN_ROTATION**2 / 2)]
+    nearest = near_best[:, 0] @ near_best
+    mount = normalize(nearest) if len(near_best) > 1 and nearest @ nearest > 1e-6 else mounts[0]
+    return Frames(normalize(form @ mount), mount, len(near_best) == 1)
 
 
 def _thinned(rows: Floats) -> Floats:
+    """Every k-th row, so that at most BLOCK_ROWS are left."""
     return rows[:: len(rows) // BLOCK_ROWS + 1]
 
 
@@ -238,11 +233,11 @@ def _suggest_frames(
         (True, True): error("fit", conjugate(reference)),
     }
     best = min(errors.values())
-    if best > UNEXPLAINED * now:
+    if best > MAX_REMAINING * now:
         return
     # Of those that do about as well, the one with the fewest free parameters.
     flip, fit = next(
-        ways for ways, left in errors.items() if left <= min(2 * best + 1e-4, UNEXPLAINED * now)
+        ways for ways, left in errors.items() if left <= min(2 * best + 1e-4, MAX_REMAINING * now)
     )
     way = "body to world" if inverse else "world to body"
     causes = [f"runs from {way}"] * flip + ["has another mounting or another world"] * fit
@@ -260,20 +255,23 @@ def _suggest_frames(
 def _at_shared_times(
     track: Track, reference: Track, settings: CompareSettings, report: Report
 ) -> tuple[Track, Track]:
+    """Both tracks at those times of the sparser one that lie in both, and in --start to --end."""
     overlap = min(track.t[-1], reference.t[-1]) - max(track.t[0], reference.t[0])
-    spans = f"the track runs {_span(track)} and the reference {_span(reference)}"
+    ranges = f"the track runs {_time_range(track)} and the reference {_time_range(reference)}"
     if overlap <= 0:
         raise ImuqError(
-            f"The tracks share no time: {spans}",
+            f"The tracks share no time: {ranges}",
             "Give --offset auto, or the seconds to add to the track's times.",
         )
     if overlap < LITTLE_OVERLAP * min(np.ptp(track.t), np.ptp(reference.t)):
         report.warn(
             "little overlap",
-            f"the tracks share only {overlap:.3f} s: {spans}",
+            f"the tracks share only {overlap:.3f} s: {ranges}",
             "If their clocks differ, give --offset auto.",
         )
-    sparser_reference = Cadence.of(reference.t).step > SIMILAR_STEPS * Cadence.of(track.t).step
+    sparser_reference = (
+        Sampling.of(reference.t).interval > SIMILAR_STEPS * Sampling.of(track.t).interval
+    )
     t = reference.t if sparser_reference else track.t
     clock = reference.origin, max(track.t[0], reference.t[0])
     start = _locate("--start", settings.start, *clock, -math.inf)
@@ -281,7 +279,7 @@ def _at_shared_times(
     t = interpolate(track, t[(t >= start - SAME_TIME) & (t <= end + SAME_TIME)]).t
     if len(theirs := interpolate(reference, t)) < 2:
         raise ImuqError(
-            f"Fewer than two rows are left to compare: {spans}",
+            f"Fewer than two rows are left to compare: {ranges}",
             "Check --start and --end, which are on the reference's clock, and look for gaps.",
         )
     return interpolate(track, theirs.t), theirs
@@ -290,15 +288,14 @@ def _at_shared_times(
 def _locate(
     option: str, value: str | float | None, origin: int, first: float, default: float
 ) -> float:
+    """An option's time in s after `origin`, or the default if it was not given."""
     moment = Moment.parse(option, value)
     return moment.locate(origin, first) if moment else default
 
 
-def _span(track: Track) -> str:
+def _time_range(track: Track) -> str:
+    """A track's first and last time, as text."""
     return f"from t = {track.origin + track.t[0]:.3f} s to {track.origin + track.t[-1]:.3f} s"
-
-
-# A comparison in words and as a picture.
 
 
 def summarize(comparison: Comparison) -> dict[str, str]:

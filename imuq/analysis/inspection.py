@@ -1,4 +1,4 @@
-"""What a log holds and what is wrong with it, as the plain data of `imuq inspect --json`."""
+"""`imuq inspect`: what a log holds and what is wrong with it, as the plain data of `--json`."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -8,21 +8,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from imuq.checks.run import SENSOR_FAULTS
+from imuq.checks.accel_mag import SENSOR_FAULTS
 from imuq.consistency.stationary import RestFinder
 from imuq.errors import ImuqError, UsageError
 from imuq.options import ReadSettings, Settings, TrackSettings, flag_of
 from imuq.pipeline import build
+from imuq.readers.decisions import Decisions
 from imuq.readers.formats.files import Progress
-from imuq.readers.log import Interpretation, Log, read_samples
-from imuq.readers.timing.shared_clock import open_recording
-from imuq.report import Finding, Report
-from imuq.samples import Samples
-from imuq.sampling import LONG, SHORT, Cadence
-from imuq.stream import Floats, Mark, Observer, Watch
+from imuq.readers.log import Log, LogReader, open_recording
+from imuq.report import Finding, Hint, Report
+from imuq.samples import SENSORS, Samples
+from imuq.sampling import LONG_STEP, SHORT_STEP, Sampling
+from imuq.stream import Floats, Mark, Observer, Tap
 
 RANGE_UNITS = {"gyro": ("deg/s", np.degrees(1)), "accel": ("m/s²", 1.0), "mag": ("as written", 1.0)}
-MOST_TRIALS = 3
+MAX_TRIALS = 3
 
 S = TypeVar("S", bound=Settings)
 
@@ -34,42 +34,134 @@ def inspect_log(
     report: Report,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Read the whole log, then again with the options that its findings give, to try them.
+    """Read the whole log, then read it again with the advised options, to try them.
 
-    A fault that shows only once another is mended joins the findings. Options that do not mend
-    their fault are withdrawn.
+    A fault that shows only once another is corrected joins the findings. A finding that recurs in
+    spite of its options is listed without them.
     """
-    found = _read(path, reading, tracking, report, progress)
-    findings, new = found["findings"], _faults(found)
-    options: dict[str, str] = {}
+    figures, findings = _read(path, reading, tracking, report, progress)
+    new, ineffective, options = _faults(findings), set[Finding](), dict[str, str]()
     rereadable = path != "-" and (Path(path).is_file() or Path(path).is_dir())
-    for _ in range(MOST_TRIALS * rereadable):
-        if not (advised := [each for each in new if each["options"]]):
+    for _ in range(MAX_TRIALS if rereadable else 0):
+        if not (advised := [each for each in new if each.options]):
             break
         options |= _by_flag(advised)
         try:
-            left = _faults(_read(path, *following(options.values(), reading, tracking), Report()))
+            trial = _read(path, *with_options(options.values(), reading, tracking), Report())
+            remaining = _faults(trial[1])
         except ImuqError:
-            left = advised
-        unmended = [(each["kind"], each["options"]) for each in left]
-        for each in advised:
-            if (each["kind"], each["options"]) in unmended:
-                each["options"] = ()
-        known = {each["kind"] for each in _faults(found)}
-        findings += (new := [each for each in left if each["kind"] not in known])
-    mending = [each for each in findings if each["kind"] == "bias"] + _faults(found)
-    return found | {"options": list(_by_flag(mending).values())}
+            remaining = advised
+        recurring = {(each.kind, each.options) for each in remaining}
+        ineffective |= {each for each in advised if (each.kind, each.options) in recurring}
+        known = {each.kind for each in _faults(findings)}
+        findings += (new := [each for each in remaining if each.kind not in known])
+    findings = [replace(each, options=()) if each in ineffective else each for each in findings]
+    advised = [each for each in findings if each.kind == "bias"] + _faults(findings)
+    return figures | {
+        "findings": [{"severity": _severity(each), **asdict(each)} for each in findings],
+        "options": list(_by_flag(advised).values()),
+    }
 
 
-def _faults(found: dict[str, Any]) -> list[dict[str, Any]]:
-    return [each for each in found["findings"] if each["severity"] != "hint"]
+def _severity(finding: Finding) -> str:
+    """`error`, `warning` or `hint`. With no track to make, any sensor's fault is a warning."""
+    if isinstance(finding, Hint) and finding.kind not in SENSOR_FAULTS:
+        return "hint"
+    return "error" if finding.kind == "unreadable" else "warning"
 
 
-def _by_flag(findings: list[dict[str, Any]]) -> dict[str, str]:
-    return {word.partition("=")[0]: word for each in findings for word in each["options"]}
+def _faults(findings: Iterable[Finding]) -> list[Finding]:
+    """The errors and warnings among the findings."""
+    return [each for each in findings if _severity(each) != "hint"]
 
 
-def following(
+def _by_flag(findings: Iterable[Finding]) -> dict[str, str]:
+    """The findings' options by flag, such as `--axes`. Of two with one flag, the later counts."""
+    return {option.partition("=")[0]: option for each in findings for option in each.options}
+
+
+def _read(
+    path: str | Path,
+    reading: ReadSettings,
+    tracking: TrackSettings,
+    report: Report,
+    progress: Progress | None = None,
+) -> tuple[dict[str, Any], list[Finding]]:
+    """A log's figures and findings. An error after the gyro's columns are found is a finding."""
+    errors = []
+    with open_recording(path, reading, report, progress) as (table, decisions):
+        header, reader = table.header, LogReader(decisions, reading, report)
+        figures = {"log": header.source, "format": header.format, "columns": list(header.names)}
+        try:
+            figures |= _figures(reader.read(table), reading, tracking, report)
+        except ImuqError as error:
+            if isinstance(error, UsageError) or not reader.decisions.triples:
+                raise
+            errors.append(Finding("unreadable", error.problem, error.remedy, options=error.options))
+            if unconfirmed := reader.decisions.unconfirmed_time_unit:
+                errors.append(unconfirmed)
+    warnings = [each for each in report.warnings.values() if each not in errors]
+    hints = sorted(report.hints.values(), key=lambda each: _severity(each) == "hint")
+    return figures, [*errors, *warnings, *hints]
+
+
+def _figures(
+    log: Log, reading: ReadSettings, tracking: TrackSettings, report: Report
+) -> dict[str, Any]:
+    """Run the whole pipeline on a log, and return the figures about its clock, sensors and rests."""
+    known, origin = log.decisions, log.decisions.clock.origin
+    clock, ranges, rests = ClockSurvey(known.sampling), RangeSurvey(), RestFinder()
+    taps = {"before_repair": [Tap(clock)], "after_cleaning": [Tap(ranges, rests)]}
+    pipeline = build(known, reading, tracking, report, live=False, **taps)
+    deque(pipeline.run(log.blocks), maxlen=0)
+    extent, results = pipeline.checks.steps.extent, pipeline.checks.results
+    return {
+        "samples": extent.count,
+        "start_s": origin + extent.start,
+        "duration_s": extent.end - extent.start,
+        "rate_hz": extent.rate,
+        "time": _time_column(known) | asdict(clock.figures()) | {"gaps": extent.gaps},
+        **{name: _sensor(known, name, ranges) for name in SENSORS},
+        "clipped_samples": ranges.clipped,
+        "gravity": results.gravity,
+        "stray_deg": results.tilt_error_deg,
+        "unchecked": results.unchecked,
+        "rests": [
+            {
+                "start_s": origin + rest.start,
+                "end_s": origin + rest.end,
+                "rate_deg_s": np.degrees(rest.rate).tolist(),
+            }
+            for rest in rests.rests
+        ],
+    }
+
+
+def _time_column(known: Decisions) -> dict[str, Any]:
+    """The time column's name or number, its unit, and why that unit was chosen."""
+    if not (timebase := known.clock.timestamps):
+        return {"column": None, "unit": None, "evidence": "a stated rate"}
+    column = known.header.names[timebase.column] or timebase.column + 1
+    return {"column": column, "unit": timebase.unit, "evidence": timebase.reason}
+
+
+def _sensor(known: Decisions, name: str, ranges: "RangeSurvey") -> dict[str, Any] | None:
+    """A sensor's columns, unit and range of readings; None if the log lacks it."""
+    if not (triple := known.triples.get(name)):
+        return None
+    scale, (unit, factor) = known.scales[name], RANGE_UNITS[name]
+    lowest, highest = (_listed(each[name] * factor) for each in (ranges.lowest, ranges.highest))
+    return {
+        "columns": [known.header.names[c] or c + 1 for c in triple.columns],
+        "columns_evidence": triple.reason,
+        "unit": scale.unit.name,
+        "scale": scale.factor,
+        "unit_evidence": scale.reason,
+        "range": {"unit": unit, "min": lowest, "max": highest},
+    }
+
+
+def with_options(
     words: Iterable[str], reading: ReadSettings, tracking: TrackSettings
 ) -> tuple[ReadSettings, TrackSettings]:
     """The settings with options such as `--axes=y,x,z` added."""
@@ -84,112 +176,17 @@ def following(
     return added(reading), added(tracking)
 
 
-def _read(
-    path: str | Path,
-    reading: ReadSettings,
-    tracking: TrackSettings,
-    report: Report,
-    progress: Progress | None = None,
-) -> dict[str, Any]:
-    """Once the gyro is found, what stops the reading is a finding."""
-    with open_recording(path, reading, report, progress) as table:
-        header = table.header
-        found: dict[str, Any] = {
-            "log": header.source,
-            "format": header.format,
-            "columns": list(header.names),
-        }
-        errors = []
-        try:
-            found |= _survey(read_samples(table, reading, report), reading, tracking, report)
-        except ImuqError as error:
-            if isinstance(error, UsageError) or "gyro" not in report.facts:
-                raise
-            errors.append(Finding("unreadable", error.problem, error.remedy, options=error.options))
-    # With no track in view, a fault of any sensor is a fault of the log.
-    faults = [report.hints.pop(kind) for kind in list(report.hints) if kind in SENSOR_FAULTS]
-    warnings = [*report.warnings.values(), *faults]
-    groups = {"error": errors, "warning": warnings, "hint": list(report.hints.values())}
-    found["findings"] = [
-        {"severity": severity, **asdict(finding)}
-        for severity, findings in groups.items()
-        for finding in findings
-    ]
-    return found
-
-
-def _survey(
-    log: Log, reading: ReadSettings, tracking: TrackSettings, report: Report
-) -> dict[str, Any]:
-    interpretation = log.interpretation
-    assert interpretation
-    clock, extent, rests = ClockSurvey(interpretation.cadence), RangeSurvey(), RestFinder()
-    taps = {"as_written": [Watch(clock)], "conditioned": [Watch(extent, rests)]}
-    deque(build(log.feed, reading, tracking, report, live=False, **taps).run(log.blocks), maxlen=0)
-    origin = interpretation.clock.origin
-    return {
-        "samples": extent.count,
-        "start_s": origin + extent.start,
-        "duration_s": extent.end - extent.start,
-        "rate_hz": extent.rate,
-        "time": _time(interpretation) | asdict(clock.figures()) | {"gaps": extent.gaps},
-        **{name: _sensor(interpretation, name, extent) for name in RANGE_UNITS},
-        "clipped_samples": extent.clipped,
-        "gravity": report.figures.get("gravity"),
-        "stray_deg": report.figures.get("stray_deg"),
-        "unchecked": report.figures.get("unchecked", {}),
-        "rests": [
-            {
-                "start_s": origin + rest.start,
-                "end_s": origin + rest.end,
-                "rate_deg_s": np.degrees(rest.rate).tolist(),
-            }
-            for rest in rests.rests
-        ],
-    }
-
-
-def _time(interpretation: Interpretation) -> dict[str, Any]:
-    if not (timebase := interpretation.clock.stamps):
-        return {"column": None, "unit": None, "evidence": "a stated rate"}
-    column = interpretation.header.names[timebase.column] or timebase.column + 1
-    return {"column": column, "unit": timebase.unit, "evidence": timebase.evidence}
-
-
-def _sensor(
-    interpretation: Interpretation, name: str, extent: "RangeSurvey"
-) -> dict[str, Any] | None:
-    if not (sensor := interpretation.sensors.get(name)):
-        return None
-    unit, factor = RANGE_UNITS[name]
-    return {
-        "columns": [interpretation.header.names[c] or c + 1 for c in sensor.triple.columns],
-        "columns_evidence": sensor.triple.evidence,
-        "unit": sensor.scale.unit.name,
-        "scale": sensor.scale.factor,
-        "unit_evidence": sensor.scale.evidence,
-        "range": {
-            "unit": unit,
-            "min": _listed(extent.lowest[name] * factor),
-            "max": _listed(extent.highest[name] * factor),
-        },
-    }
-
-
 def _listed(values: Floats) -> list[float] | None:
+    """The values as a list for JSON; None if any is not finite."""
     return values.tolist() if np.isfinite(values).all() else None
-
-
-# Figures about a log's clock and readings, gathered in flat memory.
 
 
 @dataclass(frozen=True)
 class ClockFigures:
-    """The timestamps as written."""
+    """Statistics of the steps between the timestamps as written."""
 
     step_s: float
-    jitter_s: float
-    """The standard deviation of the steps, leaps aside."""
+    jitter_s: float  # The standard deviation of the steps, without the jumps.
     longest_step_s: float
     repeats: int
     long_steps: int
@@ -197,56 +194,42 @@ class ClockFigures:
 
 
 class ClockSurvey(Observer[Samples]):
-    """Goes before clock repair."""
+    """Accumulates ClockFigures from samples whose clock is not yet repaired."""
 
-    def __init__(self, cadence: Cadence) -> None:
-        self._cadence = cadence
+    def __init__(self, sampling: Sampling) -> None:
+        self._sampling = sampling
         self._last: list[float] = []
-        self._moments = np.zeros(3)
-        self._counts = np.zeros(3, int)
+        self._moments = np.zeros(3)  # The count, sum and sum of squares of step − interval.
+        self._counts = np.zeros(3, int)  # Of short, long and backward steps.
         self._longest = 0.0
 
     def observe(self, block: Samples) -> None:
-        usual = self._cadence.step
+        usual = self._sampling.interval
         steps, self._last = np.diff(np.append(self._last, block.t)), [block.t[-1]]
-        errors = steps[np.abs(steps) <= self._cadence.leap] - usual
+        errors = steps[np.abs(steps) <= self._sampling.jump_threshold] - usual
         self._moments += np.array([len(errors), errors.sum(), errors @ errors])
-        kinds = (steps >= 0) & (steps < SHORT * usual), steps > LONG * usual, steps < 0
+        kinds = (steps >= 0) & (steps < SHORT_STEP * usual), steps > LONG_STEP * usual, steps < 0
         self._counts += np.count_nonzero(kinds, axis=1)
         self._longest = float(steps.max(initial=self._longest))
 
     def figures(self) -> ClockFigures:
+        """The statistics of the steps so far."""
         _, mean, square = self._moments / max(self._moments[0], 1)
         jitter = float(np.sqrt(max(square - mean**2, 0.0)))
-        return ClockFigures(self._cadence.step, jitter, self._longest, *self._counts.tolist())
+        return ClockFigures(self._sampling.interval, jitter, self._longest, *self._counts.tolist())
 
 
 class RangeSurvey(Observer[Samples]):
-    """Goes after conditioning: the extent of the log, and each sensor's extremes."""
+    """Finds each sensor's lowest and highest reading on each axis, and counts clipped rows."""
 
     def __init__(self) -> None:
-        self.count = self.clipped = self.gaps = 0
-        self.start = self.end = self.held = 0.0
-        """`held` is the time spent in gaps."""
-        self.lowest = {name: np.full(3, np.nan) for name in ("gyro", "accel", "mag")}
+        self.clipped = 0
+        self.lowest = {name: np.full(3, np.nan) for name in SENSORS}
         self.highest = dict(self.lowest)
 
     def observe(self, block: Samples) -> None:
-        if not self.count:
-            self.start = self.end = float(block.t[0])
-        gaps = block.marked(Mark.GAP)
-        self.held += float(np.diff(block.t, prepend=self.end)[gaps].sum())
-        self.end = float(block.t[-1])
-        self.count += len(block)
-        self.gaps += int(gaps.sum())
         self.clipped += int(block.marked(Mark.CLIPPED).sum())
-        for name in self.lowest:
+        for name in SENSORS:
             if (values := getattr(block, name)) is not None:
                 self.lowest[name] = np.fmin(self.lowest[name], np.fmin.reduce(values))
                 self.highest[name] = np.fmax(self.highest[name], np.fmax.reduce(values))
-
-    @property
-    def rate(self) -> float | None:
-        """Hz, gaps aside."""
-        moving = self.end - self.start - self.held
-        return (self.count - 1 - self.gaps) / moving if moving > 0 else None

@@ -11,22 +11,19 @@ from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.rotation import conjugate, multiply, to_rotvec
 from imuq.rotation.algebra import length
-from imuq.sampling import Cadence
+from imuq.sampling import Sampling
 from imuq.stream import Floats, Integers, Mask
 from imuq.track import Track, interpolate
 
-FINEST_STEP = 0.02
-"""Seconds between the lags that the correlation tries."""
-MOST_STEPS = 1 << 20
-LEAST_OVERLAP = 1 / 3
-"""Of the shorter track."""
-LEAST_CORRELATION = 0.8
-LEAST_VARIATION = 1e-3
-"""Of the square root of the speed, √(rad/s)."""
-LOBE_DEPTH, RIVAL_MARGIN = 0.1, 0.01
-"""How far correlation must dip between two peaks, and how close a second peak is a rival."""
+FINEST_STEP = 0.02  # Seconds between the lags that the correlation tries.
+MAX_LAGS = 1 << 20
+MIN_OVERLAP = 1 / 3  # Of the shorter track.
+MIN_CORRELATION = 0.8
+MIN_VARIATION = 1e-3  # Of the square root of the speed, √(rad/s).
+# The dip that separates two peaks, and how near the best one a peak also fits.
+LOBE_DEPTH, PEAK_MARGIN = 0.1, 0.01
+# The search takes rates over this long, so that a camera's jitter does not count as motion.
 RATE_SECONDS = 0.1
-"""The search takes rates over this long, so that a camera's jitter does not count as motion."""
 SEARCH_POINTS, SEARCH_ROUNDS, SEARCH_TRIES = 10_000, 6, 7
 
 
@@ -34,7 +31,10 @@ def find_offset(track: Track, reference: Track, report: Report) -> float:
     """Seconds to add to `track.t` to give `reference.t`. The times of both must rise."""
     longest = max(np.ptp(track.t), np.ptp(reference.t))
     step = max(
-        FINEST_STEP, Cadence.of(track.t).step, Cadence.of(reference.t).step, longest / MOST_STEPS
+        FINEST_STEP,
+        Sampling.of(track.t).interval,
+        Sampling.of(reference.t).interval,
+        longest / MAX_LAGS,
     )
     # The square root keeps a marker's glitch from outweighing the motion.
     ours, theirs = (
@@ -42,7 +42,7 @@ def find_offset(track: Track, reference: Track, report: Report) -> float:
         for one in (track, reference)
     )
     correlation = _correlate(ours, theirs)
-    if not (best := correlation.max()) >= LEAST_CORRELATION:
+    if not (best := correlation.max()) >= MIN_CORRELATION:
         raise ImuqError(
             "Cannot find the time offset: the tracks share no clear changes of angular speed",
             "Check that they show the same motion, or give --offset in seconds.",
@@ -84,22 +84,22 @@ def _correlate(a: Floats, b: Floats) -> Floats:
     mean_a, mean_b = sums(a, known_b) / count, sums(known_a, b) / count
     variance_a = sums(a * a, known_b) / count - mean_a**2
     variance_b = sums(known_a, b * b) / count - mean_b**2
-    usable = count >= max(LEAST_OVERLAP * min(known_a.sum(), known_b.sum()), 10)
-    usable &= np.minimum(variance_a, variance_b) > LEAST_VARIATION**2
-    spread = np.sqrt(np.where(usable, variance_a * variance_b, np.inf))
-    return (sums(a, b) / count - mean_a * mean_b) / spread
+    usable = count >= max(MIN_OVERLAP * min(known_a.sum(), known_b.sum()), 10)
+    usable &= np.minimum(variance_a, variance_b) > MIN_VARIATION**2
+    std_product = np.sqrt(np.where(usable, variance_a * variance_b, np.inf))
+    return (sums(a, b) / count - mean_a * mean_b) / std_product
 
 
 def _peaks(correlation: Floats, best: float) -> Integers:
-    """Where the best peak is, and any other that is nearly as good."""
+    """The indices of the highest correlation peak, and of any within PEAK_MARGIN of it."""
     high = correlation > best - LOBE_DEPTH
     lobes = np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(-1, 2)
     peaks = np.array([start + correlation[start:stop].argmax() for start, stop in lobes])
-    return peaks[correlation[peaks] >= best - RIVAL_MARGIN]
+    return peaks[correlation[peaks] >= best - PEAK_MARGIN]
 
 
 def _refine(track: Track, reference: Track, offset: float, reach: float) -> float:
-    """The offset nearby at which the body rates fit best."""
+    """The offset, in s within ±`reach`, at which the body rates fit best, by a shrinking grid."""
     seconds = max(RATE_SECONDS, reach)
     start, end = (
         max(track.t[0] + offset, reference.t[0]),
@@ -112,12 +112,12 @@ def _refine(track: Track, reference: Track, offset: float, reach: float) -> floa
         ours = np.array([_rates(track, t - shift, seconds) for shift in tries])
         if not (known := np.isfinite(ours + theirs).all(axis=(0, 2))).any():
             break
-        misfits = [_misfit(rates[known], theirs[known]) for rates in ours]
-        offset, reach = tries[np.argmin(misfits)], tries[1] - tries[0]
+        residuals = [_rate_residual(rates[known], theirs[known]) for rates in ours]
+        offset, reach = tries[np.argmin(residuals)], tries[1] - tries[0]
     return float(offset)
 
 
-def _misfit(a: Floats, b: Floats) -> float:
+def _rate_residual(a: Floats, b: Floats) -> float:
     """The distance left between vectors after the best shift and turn (orthogonal Procrustes)."""
     a, b = a - a.mean(axis=0), b - b.mean(axis=0)
     left, _, right = np.linalg.svd(a.T @ b)

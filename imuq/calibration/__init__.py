@@ -1,1 +1,1 @@
-"""Corrections to samples: axes, calibration, and the bias that the rests show."""
+"""Sensor errors: their model and file, the gyro's bias, and the fits that measure them."""

@@ -9,36 +9,35 @@ import numpy as np
 
 from imuq.consistency.stationary import Rest, RestFinder, find_rests
 from imuq.errors import ImuqError
-from imuq.options import Span
-from imuq.report import Report
+from imuq.options import TimeRange
+from imuq.report import Hint, Report
 from imuq.samples import Samples
 from imuq.stream import Floats, Stage
 
+# Rate random walks to choose from, rad/s/√s: from a good MEMS gyro to one that is warming up.
 WALKS = np.radians(np.geomspace(1e-4, 1e-1, 13))
-"""Rate random walks to choose from, rad/s/√s: from a good MEMS gyro to one that is warming up."""
-LEAST_VARIANCE = 1e-24
-"""(rad/s)². Keeps noiseless data from dividing by zero."""
+MIN_VARIANCE = 1e-24  # (rad/s)². Keeps noiseless data from dividing by zero.
 
 
 @dataclass(frozen=True, eq=False)
 class BiasCurve:
-    """Straight lines between knots, level before the first and after the last."""
+    """A bias over time: linear between its knots, and constant before and after them."""
 
     t: Floats
     rates: Floats
 
     @classmethod
     def through(cls, rests: Sequence[Rest]) -> Self:
-        """The likeliest bias, if it is a random walk that the rests measure.
+        """The likeliest bias, if it is a random walk of which each rest is a noisy measurement.
 
-        So a short or shaky rest counts for little, and a bias that stays put is averaged over all
-        rests, while one that moves is followed. The rests themselves tell how fast it walks.
+        So a short or noisy rest has little weight, a constant bias is averaged over all rests, and
+        a changing one is followed. The density of the walk is estimated from the rests too.
         """
         parts = [part for rest in rests for part in rest.parts]
         t = np.array([(part.start + part.end) / 2 for part in parts])
         order = np.argsort(t, kind="stable")  # A raw clock may run backwards.
         rates = np.array([part.rate for part in parts])
-        variances = np.array([part.variance for part in parts]) + LEAST_VARIANCE
+        variances = np.array([part.variance for part in parts]) + MIN_VARIANCE
         return cls(t[order], _smooth(t[order], rates[order], variances[order]))
 
     def at(self, t: Floats) -> Floats:
@@ -47,42 +46,41 @@ class BiasCurve:
 
 
 def _smooth(t: Floats, rates: Floats, variances: Floats) -> Floats:
-    """A Kalman filter for each of WALKS at once, then a backward pass for the likeliest."""
+    """The (n, 3) rates, smoothed (Rauch–Tung–Striebel) under the likeliest of WALKS."""
     growth = np.outer(np.diff(t), WALKS**2)
-    means, spreads = np.empty((len(t), len(WALKS), 3)), np.empty((len(t), len(WALKS)))
-    means[0], spreads[0] = rates[0], variances[0]
+    means, covariances = np.empty((len(t), len(WALKS), 3)), np.empty((len(t), len(WALKS)))
+    means[0], covariances[0] = rates[0], variances[0]
     cost = np.zeros(len(WALKS))
     for k in range(1, len(t)):
-        predicted, surprise = spreads[k - 1] + growth[k - 1], rates[k] - means[k - 1]
+        predicted, innovation = covariances[k - 1] + growth[k - 1], rates[k] - means[k - 1]
         total = predicted + variances[k]
-        cost += 3 * np.log(total) + (surprise**2).sum(axis=1) / total
-        means[k] = means[k - 1] + (predicted / total)[:, None] * surprise
-        spreads[k] = predicted * variances[k] / total
+        cost += 3 * np.log(total) + (innovation**2).sum(axis=1) / total
+        means[k] = means[k - 1] + (predicted / total)[:, None] * innovation
+        covariances[k] = predicted * variances[k] / total
     best = cost.argmin()
     smoothed = means[:, best].copy()
-    gains = spreads[:-1, best] / (spreads[:-1, best] + growth[:, best])
+    gains = covariances[:-1, best] / (covariances[:-1, best] + growth[:, best])
     for k in reversed(range(len(t) - 1)):
         smoothed[k] += gains[k] * (smoothed[k + 1] - smoothed[k])
     return smoothed
 
 
 LISTED_RESTS = 3
-SUSPECT_BIAS = math.radians(3)
-UNSTEADY_SPAN = math.radians(3)
-"""rad/s. A span whose rates scatter more than this was no rest."""
+LARGE_BIAS = math.radians(3)
+MAX_REST_STD = math.radians(3)  # rad/s. A time range whose rates scatter more was no rest.
 
 
 def describe_rate(rate: Floats) -> str:
-    """A bias, for a summary."""
+    """A (3,) rate in rad/s as text in °/s, for a summary."""
     return ", ".join(f"{axis:z.3f}" for axis in np.degrees(rate)) + " °/s"
 
 
 def describe_rests(rests: Sequence[Rest]) -> str:
     """How many rests there are, and the times of the first few."""
     origin = rests[0].origin
-    spans = [f"{origin + r.start:z.1f} to {origin + r.end:z.1f}" for r in rests[:LISTED_RESTS]]
+    ranges = [f"{origin + r.start:z.1f} to {origin + r.end:z.1f}" for r in rests[:LISTED_RESTS]]
     more = ", …" if len(rests) > LISTED_RESTS else ""
-    return f"{len(rests):,} rest{'s' * (len(rests) > 1)} (t = {', '.join(spans)} s{more})"
+    return f"{len(rests):,} rest{'s' * (len(rests) > 1)} (t = {', '.join(ranges)} s{more})"
 
 
 def mean_rate(rests: Sequence[Rest]) -> Floats:
@@ -104,7 +102,7 @@ def bias_from_rests(blocks: Iterable[Samples], report: Report) -> Floats | BiasC
         warn_of_no_rest(report)
         return np.zeros(3)
     report.state("bias", f"{describe_rate(mean_rate(rests))} from {describe_rests(rests)}")
-    if len(rests) == 1 and math.hypot(*rests[0].rate) > SUSPECT_BIAS:
+    if len(rests) == 1 and math.hypot(*rests[0].rate) > LARGE_BIAS:
         report.hint(
             "large bias",
             "the bias is large and comes from one rest, which a steady turn can look like",
@@ -114,7 +112,7 @@ def bias_from_rests(blocks: Iterable[Samples], report: Report) -> Floats | BiasC
 
 
 def warn_of_no_rest(report: Report, live: bool = False) -> None:
-    """Say that --bias auto could do nothing."""
+    """Warn that --bias auto found no rest, and so removed nothing."""
     report.state("bias", "not removed: no rest found")
     report.warn(
         "no rest",
@@ -125,14 +123,14 @@ def warn_of_no_rest(report: Report, live: bool = False) -> None:
     )
 
 
-def bias_from_span(blocks: Iterable[Samples], span: Span, report: Report) -> Floats:
-    """The gyro's mean reading in the span."""
+def bias_from_range(blocks: Iterable[Samples], times: TimeRange, report: Report) -> Floats:
+    """The gyro's mean over a time range, in rad/s. Warns if the sensor moved in it."""
     count, total, squares = 0, np.zeros(3), np.zeros(3)
     first, last, origin, start, end = math.nan, math.nan, 0, 0.0, 0.0
     for block in blocks:
         if math.isnan(first):
             first, origin = block.t[0], block.origin
-            start, end = _locate(span, origin, first)
+            start, end = _locate(times, origin, first)
         rates = block.gyro[(block.t >= start) & (block.t <= end)]
         count, total, squares = (
             count + len(rates),
@@ -149,7 +147,7 @@ def bias_from_span(blocks: Iterable[Samples], span: Span, report: Report) -> Flo
     mean = total / count
     where = f"t = {origin + max(start, first):z.1f} to {origin + min(end, last):z.1f} s"
     report.state("bias", f"{describe_rate(mean)} from {where}")
-    if (squares / count - mean**2).max() > UNSTEADY_SPAN**2:
+    if (squares / count - mean**2).max() > MAX_REST_STD**2:
         report.warn(
             "moving span",
             f"the sensor moved in the span of --bias, {where}",
@@ -158,41 +156,41 @@ def bias_from_span(blocks: Iterable[Samples], span: Span, report: Report) -> Flo
     return mean
 
 
-def _locate(span: Span, origin: int, first: float) -> tuple[float, float]:
-    """A span that ends before the log starts, as 0:5 does in Unix time, counts from its start."""
-    start = span.start.locate(origin, first) if span.start else -math.inf
-    end = span.end.locate(origin, first) if span.end else math.inf
-    if span.end and end <= first:
-        start = first + float(span.start.seconds if span.start else 0)
-        end = first + float(span.end.seconds)
+def _locate(times: TimeRange, origin: int, first: float) -> tuple[float, float]:
+    """The range's start and end in s after `origin`, for a log that starts at `first`.
+
+    A range that ends before the log starts, as 0:5 does in Unix time, counts from its start.
+    """
+    start = times.start.locate(origin, first) if times.start else -math.inf
+    end = times.end.locate(origin, first) if times.end else math.inf
+    if times.end and end <= first:
+        start = first + float(times.start.seconds if times.start else 0)
+        end = first + float(times.end.seconds)
     return start, end
 
 
-# The gyro's bias, learned from a stream whose future is unknown.
+HOLD_STILL = Hint("hold still", "the bias is learned at rest", "Hold the sensor still for 3 s.")
 
-LEARNING_SECONDS = 0.5
-"""The bias is estimated anew this often."""
-STARTING_SECONDS = 2.0
-"""A bias that is known by then is taken to have been there from the start."""
+LEARNING_SECONDS = 0.5  # The bias is estimated anew this often.
+STARTING_SECONDS = 2.0  # A bias that is known by then is taken to have been there from the start.
 REMEMBERED_PARTS = 8
 
 
 class BiasLearner(Stage[Samples, Samples]):
-    """Removes the bias that the rests so far have shown. No sample waits for it.
+    """Removes the bias that the rests so far have shown, without delaying any sample.
 
-    The samples of a still start pass before the bias is known. To undo their drift, it is then
-    removed twice for as long again.
+    The samples of a still start pass before the bias is known. To undo their drift, twice the bias
+    is then removed for as long again.
     """
 
     def __init__(self, report: Report) -> None:
         self._report = report
         self._finder = RestFinder()
         self._bias: Floats | None = None
-        self._learned_until: float | None = None
+        self._last_rest_end: float | None = None
         self._slot = math.nan
         self._start: float | None = None
         self._twice_until = -math.inf
-        report.hint("hold still", "the bias is learned at rest", "Hold the sensor still for 3 s.")
 
     def push(self, block: Samples) -> Iterator[Samples]:
         slots = np.floor(block.t / LEARNING_SECONDS)
@@ -213,24 +211,25 @@ class BiasLearner(Stage[Samples, Samples]):
     def flush(self) -> Iterator[Samples]:
         self._finder.conclude()
         self._learn()
-        self._report.hints.pop("hold still", None)
+
         if self._bias is None:
             warn_of_no_rest(self._report, live=True)
         yield from ()
 
     def _learn(self) -> None:
-        """A rest that turns out to be a slow turn is unlearned."""
+        """Estimate the bias anew from the recent rests. One that proves to be a turn drops out."""
         rests = self._finder.recent
         if not rests:
-            self._bias = self._learned_until = None
-        elif rests[-1].end != self._learned_until:
+            self._bias = self._last_rest_end = None
+        elif rests[-1].end != self._last_rest_end:
             parts = [part for rest in rests for part in rest.parts[-REMEMBERED_PARTS:]]
             self._bias = BiasCurve.through(parts[-REMEMBERED_PARTS:]).rates[-1]
-            self._learned_until = rests[-1].end
+            self._last_rest_end = rests[-1].end
             when = f"t = {rests[-1].origin + rests[-1].end:z.1f} s"
             self._report.state("bias", f"{describe_rate(self._bias)}, last learned at {when}")
 
     def _corrected(self, block: Samples) -> Samples:
+        """The block less the current bias, or less twice that before `_twice_until`."""
         if self._bias is None:
             return block
         return remove_bias(block, np.outer(1 + (block.t < self._twice_until), self._bias))

@@ -16,47 +16,43 @@ import numpy as np
 from imuq.calibration.multi_position import Posterior
 from imuq.stream import Floats, Integers
 
-WINDOW_SECONDS = 6.0
-MOST_WINDOWS = 256
-"""Of a longer log, so many are taken, evenly spread."""
+FIELD_WINDOW_SECONDS = 6.0
+MAX_FIELD_WINDOWS = 256  # Of a longer log, so many are taken, evenly spread.
+# Turning by less than this within a window shows nothing: it may be the attitudes' own error.
 ATTITUDE_ERROR = math.radians(2)
-"""Turning by less than this within a window shows nothing: it may be the attitudes' own error."""
-LEAST_NOISE = 1e-3
-"""Of the field's strength."""
+MIN_FIELD_NOISE = 1e-3  # Of the field's strength.
 OUTLIER_SIGMAS = 2.0
-LINEAR_ITERATIONS, BOLD_ITERATIONS, ITERATIONS = 3, 7, 12
-"""The first fit only the offset, which the other errors need in order to know the field. The next
-take every row as independent, or else a large error's own residuals would pass for disturbance."""
+# The first iterations fit only the offset. Up to the second count, rows are taken as independent,
+# or a large error's residuals would be taken for a slow disturbance.
+LINEAR_ITERATIONS, UNCORRELATED_ITERATIONS, ITERATIONS = 3, 7, 12
 
 OFFSET, SOFT, TURN = slice(0, 3), slice(3, 8), slice(8, 11)
 GYRO_BIAS, GYRO_SCALE, DELAY = slice(11, 14), slice(14, 17), 17
 SHAPE, GYRO = slice(SOFT.start, TURN.stop), slice(GYRO_BIAS.start, GYRO_SCALE.stop)
+# 1-sigma of b (in sizes of a reading), of S's symmetric part and turn, of the gyro's bias (rad/s)
+# and scale, and of the readings' delay (s).
 PRIORS = np.array([1.0] * 3 + [0.1] * 5 + [0.05] * 3 + [0.03] * 3 + [0.02] * 3 + [0.03])
-"""1-sigma of b (in sizes of a reading), of S's symmetric part and turn, of the gyro's bias (rad/s)
-and scale, and of the readings' delay (s)."""
 
-_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)
-"""_CROSS[i] v = eᵢ × v."""
+_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)  # _CROSS[i] v = eᵢ × v.
 _STRETCHES = np.diag([1.0, -1.0, 0.0]), np.diag([1.0, 1.0, -2.0]) / math.sqrt(3)
+# The eight ways for S to leave the identity. None changes its trace, as the size of h is free.
 _SHAPES = np.array([*_STRETCHES, *np.abs(_CROSS), *_CROSS])
-"""The eight ways for S to leave the identity. None changes its trace, as the size of h is free."""
 
 
 @dataclass(frozen=True, eq=False)
 class Iron(Posterior):
-    """true field = matrix (reading − offset), in the readings' unit.
+    """The fitted model: true field = matrix (reading − offset), in the readings' unit.
 
     The errors are those of PRIORS. What the motion did not show stays at no correction, and keeps
     the prior's uncertainty.
     """
 
-    strength: float
-    """Of the corrected field."""
-    misfit: float
-    """The median distance of a reading from the fit."""
+    strength: float  # Of the corrected field.
+    residual: float  # The median distance of a reading from the fit.
 
     @property
     def offset(self) -> Floats:
+        """The hard iron b, in the readings' unit."""
         return self.errors[OFFSET]
 
     @property
@@ -72,15 +68,17 @@ class Iron(Posterior):
 
 
 class _Runs:
-    """Runs of rows within which the field is constant. `numbers` gives each row's, rising."""
+    """Groups consecutive rows by their window's number, for sums and means per window."""
 
     def __init__(self, numbers: Floats) -> None:
         _, self._firsts, self.of_row, self.sizes = np.unique(numbers, True, True, True)
 
     def total(self, values: Floats) -> Floats:
+        """The sum of the values in each window."""
         return np.add.reduceat(values, self._firsts)
 
     def mean(self, values: Floats) -> Floats:
+        """The mean of the values in each window."""
         return (self.total(values).T / self.sizes).T
 
 
@@ -89,65 +87,67 @@ def fit_iron(t: Floats, attitudes: Floats, readings: Floats) -> Iron | None:
 
     `attitudes` are (n, 3, 3) matrices from the body to any frame that turns only slowly. A row may
     hold the means of the matrices and of the (n, 3) readings over an interval; a few rows a
-    second are enough. Where the attitude is lost, let `t` jump by WINDOW_SECONDS or more.
+    second are enough. Where the attitude is lost, let `t` jump by FIELD_WINDOW_SECONDS or more.
     """
     rows = turning_rows(t, attitudes, readings)
     if not len(rows):
         return None
     t, attitudes, readings = t[rows], attitudes[rows], readings[rows]
     size = float(np.median(np.linalg.norm(readings, axis=1)))
-    readings, windows = readings / size, _Runs(t // WINDOW_SECONDS)
+    readings, windows = readings / size, _Runs(t // FIELD_WINDOW_SECONDS)
     rates = np.gradient(attitudes, t, axis=0)
-    swept = _swept(t, attitudes)
-    swept -= windows.mean(swept)[windows.of_row]
+    drift_jacobian = _drift_jacobian(t, attitudes)
+    drift_jacobian -= windows.mean(drift_jacobian)[windows.of_row]
 
-    errors, weights = np.zeros(len(PRIORS)), np.full(len(t), LEAST_NOISE**-2)
+    errors, weights = np.zeros(len(PRIORS)), np.full(len(t), MIN_FIELD_NOISE**-2)
     for iteration in range(ITERATIONS):
         shape = _shape(errors)
-        undrift = np.eye(3) + np.tensordot(swept @ errors[GYRO], _CROSS, 1)
+        undrift = np.eye(3) + np.tensordot(drift_jacobian @ errors[GYRO], _CROSS, 1)
         to_body = (attitudes - errors[DELAY] * rates).swapaxes(1, 2) @ undrift
         sensing, centred = shape @ to_body, (readings - errors[OFFSET])[:, :, None]
         fields = _solve_windows(sensing, centred, weights, windows)
-        strength = max(float(np.median(np.linalg.norm(fields, axis=1))), LEAST_NOISE)
+        strength = max(float(np.median(np.linalg.norm(fields, axis=1))), MIN_FIELD_NOISE)
         residuals = (centred - sensing @ fields)[:, :, 0]
         if iteration:
-            weights = _weights(residuals, windows, LEAST_NOISE * strength)
-        if iteration >= BOLD_ITERATIONS:
+            weights = _weights(residuals, windows, MIN_FIELD_NOISE * strength)
+        if iteration >= UNCORRELATED_ITERATIONS:
             weights *= _independence(residuals * np.sqrt(weights)[:, None])
 
         jacobian = np.zeros((len(t), 3, len(PRIORS)))
         jacobian[:, :, OFFSET] = np.eye(3)
         if iteration >= LINEAR_ITERATIONS:
             jacobian[:, :, SHAPE] = np.tensordot((to_body @ fields)[:, :, 0], _SHAPES.T, 1)
-            jacobian[:, :, GYRO] = sensing @ np.cross(swept, fields, axis=1)
+            jacobian[:, :, GYRO] = sensing @ np.cross(drift_jacobian, fields, axis=1)
             jacobian[:, :, DELAY] = -(shape @ rates.swapaxes(1, 2) @ fields)[:, :, 0]
         jacobian -= sensing @ _solve_windows(sensing, jacobian, weights, windows)
         errors, covariance = _step(errors, jacobian, residuals, weights, strength)
 
-    misfit = float(np.median(np.linalg.norm(residuals, axis=1)))
+    residual = float(np.median(np.linalg.norm(residuals, axis=1)))
     fitted = readings - residuals
-    swings = np.linalg.norm(fitted - windows.mean(fitted)[windows.of_row], axis=1)
-    if min(strength, math.sqrt(np.mean(swings**2))) <= max(misfit, LEAST_NOISE):
+    deviations = np.linalg.norm(fitted - windows.mean(fitted)[windows.of_row], axis=1)
+    if min(strength, math.sqrt(np.mean(deviations**2))) <= max(residual, MIN_FIELD_NOISE):
         return None
     units = np.where(np.arange(len(PRIORS)) < OFFSET.stop, size, 1.0)
     covariance *= np.outer(units, units)
-    return Iron(errors * units, covariance, strength * _gain(shape) * size, misfit * size)
+    return Iron(errors * units, covariance, strength * _gain(shape) * size, residual * size)
 
 
-def _swept(t: Floats, attitudes: Floats) -> Floats:
-    """(n, 3, 6): the turn of the frame that each of the gyro's errors has caused so far."""
+def _drift_jacobian(t: Floats, attitudes: Floats) -> Floats:
+    """(n, 3, 6): the rotation of the frame so far, per unit of each gyro bias and scale error."""
     steps = attitudes[:-1].swapaxes(1, 2) @ attitudes[1:]
     turns = np.tensordot(steps, _CROSS, ([1, 2], [1, 2])) / 2
-    axes, seconds = (attitudes[:-1] + attitudes[1:]) / 2, np.diff(t).clip(max=WINDOW_SECONDS)
+    axes, seconds = (attitudes[:-1] + attitudes[1:]) / 2, np.diff(t).clip(max=FIELD_WINDOW_SECONDS)
     each = np.concatenate([axes * seconds[:, None, None], axes * turns[:, None]], axis=2)
     return np.insert(each, 0, 0.0, axis=0).cumsum(axis=0)
 
 
 def _shape(errors: Floats) -> Floats:
+    """The 3 × 3 matrix S from the fitted errors."""
     return np.eye(3) + np.tensordot(errors[SHAPE], _SHAPES, 1)
 
 
 def _gain(shape: Floats) -> float:
+    """The cube root of a matrix's absolute determinant."""
     return math.cbrt(abs(np.linalg.det(shape)))
 
 
@@ -155,11 +155,11 @@ def turning_rows(t: Floats, attitudes: Floats, readings: Floats) -> Integers:
     """The rows with a reading and a time of their own, in windows in which the sensor turned."""
     later = t > np.maximum.accumulate(np.append(-np.inf, t[:-1]))
     rows = np.flatnonzero(later & np.isfinite(readings).all(axis=1) & readings.any(axis=1))
-    windows = _Runs(t[rows] // WINDOW_SECONDS)
-    swings = attitudes[rows] - windows.mean(attitudes[rows])[windows.of_row]
-    turning = windows.mean(np.square(swings).sum(axis=(1, 2))) / 2
+    windows = _Runs(t[rows] // FIELD_WINDOW_SECONDS)
+    deviations = attitudes[rows] - windows.mean(attitudes[rows])[windows.of_row]
+    turning = windows.mean(np.square(deviations).sum(axis=(1, 2))) / 2
     turned = np.flatnonzero((turning > (2 * ATTITUDE_ERROR) ** 2) & (windows.sizes > 3))
-    return rows[np.isin(windows.of_row, turned[:: len(turned) // MOST_WINDOWS + 1])]
+    return rows[np.isin(windows.of_row, turned[:: len(turned) // MAX_FIELD_WINDOWS + 1])]
 
 
 def _solve_windows(sensing: Floats, values: Floats, weights: Floats, windows: _Runs) -> Floats:
@@ -169,34 +169,34 @@ def _solve_windows(sensing: Floats, values: Floats, weights: Floats, windows: _R
     return (normal @ windows.total(weighted @ values))[windows.of_row]
 
 
-def _weights(residuals: Floats, windows: _Runs, least: float) -> Floats:
-    """Each row's inverse variance. A disturbed window counts for less, and so does an outlier."""
+def _weights(residuals: Floats, windows: _Runs, floor: float) -> Floats:
+    """Each row's inverse variance, which is lower in a disturbed window and for an outlier."""
     squares = np.square(residuals).mean(axis=1)
-    usual = np.median(squares) + least**2
-    local = windows.mean(np.log(usual + squares))
+    typical = np.median(squares) + floor**2
+    local = windows.mean(np.log(typical + squares))
     return 1 / (np.exp(local)[windows.of_row] + squares / OUTLIER_SIGMAS**2)
 
 
 def _independence(residuals: Floats) -> float:
-    """What a row is worth. A disturbance changes slowly, so rows that are alike count as one."""
-    alike = np.vdot(residuals[1:], residuals[:-1]) / (np.vdot(residuals, residuals) + 1)
-    return min(float((1 - alike) / (1 + alike)), 1.0)
+    """(1 − ρ) / (1 + ρ) for the residuals' lag-one correlation ρ: a row's effective weight."""
+    correlation = np.vdot(residuals[1:], residuals[:-1]) / (np.vdot(residuals, residuals) + 1)
+    return min(float((1 - correlation) / (1 + correlation)), 1.0)
 
 
 def _step(
     errors: Floats, jacobian: Floats, residuals: Floats, weights: Floats, strength: float
 ) -> tuple[Floats, Floats]:
-    """The next errors and their covariance.
+    """One Gauss–Newton step with the priors: the next errors and their covariance.
 
-    Error in the attitudes looks like motion that the readings do not follow, and over a long log
-    would add up to a confident, false answer. So a combination of errors is left to its prior
-    unless it moves the readings by more than such error could.
+    Errors in the attitudes would add up to a confident, false answer over a long log. So a
+    combination of errors stays at its prior unless it moves the readings by more than
+    ATTITUDE_ERROR does (a truncated eigendecomposition).
     """
     units = np.where(np.arange(len(PRIORS)) < OFFSET.stop, strength, 1.0)
     flat, weights = jacobian.reshape(-1, len(PRIORS)) * units, weights.repeat(3)
     sizes, combinations = np.linalg.eigh(flat.T * weights @ flat)
-    shown = combinations[:, sizes > (ATTITUDE_ERROR * strength) ** 2 * weights.sum() / 3]
-    flat, free = flat @ (shown @ shown.T) / units, shown * units[:, None]
+    observable = combinations[:, sizes > (ATTITUDE_ERROR * strength) ** 2 * weights.sum() / 3]
+    flat, free = flat @ (observable @ observable.T) / units, observable * units[:, None]
     information = flat.T * weights @ flat + np.diag(PRIORS**-2)
     gradient = flat.T @ (weights * residuals.ravel()) - errors / PRIORS**2
     step = free @ np.linalg.solve(free.T @ information @ free, free.T @ gradient)

@@ -7,95 +7,104 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from imuq.calibration.bias import BiasCurve
-from imuq.calibration.iron import OFFSET, SOFT, TURN, WINDOW_SECONDS, Iron, fit_iron, turning_rows
+from imuq.calibration.iron import (
+    FIELD_WINDOW_SECONDS,
+    OFFSET,
+    SOFT,
+    TURN,
+    Iron,
+    fit_iron,
+    turning_rows,
+)
 from imuq.calibration.model import Correction
-from imuq.calibration.multi_position import as_far_as_shown, in_figures
+from imuq.calibration.multi_position import format_vector, with_omissions
 from imuq.consistency.stationary import Rest, mark_rests
 from imuq.integrators.gyro import GyroIntegrator
-from imuq.report import Report
+from imuq.report import Finding, Report
 from imuq.rotation import from_matrix, to_matrix, to_rotvec
 from imuq.samples import Samples
 from imuq.stream import Floats, Mark, Mask
 
 INTERVAL_SECONDS = 0.1
 MAX_SOFT_SIGMA, MAX_TURN_SIGMA = 0.02, math.radians(1)
-MAX_OFFSET_SIGMA, FINE_OFFSET_SIGMA, MAX_MISFIT = 0.1, 0.02, 0.2
-"""Of the field's strength."""
-MAX_STRETCH = 3.0
-"""The most that soft iron may strengthen the field one way, against another."""
+MAX_OFFSET_SIGMA, FINE_OFFSET_SIGMA, MAX_FIELD_RESIDUAL = 0.1, 0.02, 0.2  # Of the field's strength.
+MAX_STRETCH = 3.0  # The most that soft iron may strengthen the field one way, against another.
+# Any mounting is within this of an axis map, which should then be used.
 MAX_TURN = math.radians(63)
-"""Any mounting is within this of an axis map, which is then the better cure."""
+# The length of a body axis's mean direction if it kept within some 25°, or swept a half turn.
 STEADY_AXIS, SWEPT_AXIS = 0.9, 0.7
-"""The length of a body axis's mean direction if it kept within some 25°, or swept a half turn."""
+# Cells of equal area on the sphere: even steps of z, and of the angle about z.
 BANDS, SECTORS = 6, 12
-"""Cells of equal area on the sphere: even steps of z, and of the angle about z."""
 TUMBLE = "Turn the sensor every way for a minute, on one spot, away from steel and magnets."
+MAG_REJECTED = Finding(
+    "magnetometer",
+    "the magnetometer is left out, because its readings do not follow the gyro's turns",
+    "Check its axes (--mag-axes) and the gyro's unit with `imuq inspect`. "
+    "If they are right, record again away from steel and magnets.",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class FieldFit:
-    """The readings that were fitted, and the outcome."""
+    """The fitted readings and their times, with the correction and the field's strength."""
 
     t: Floats
     readings: Floats
     correction: Correction
     strength: float
-    sound: bool
-    """Whether the motion determines enough of the correction for it to be saved."""
+    determined: bool  # Whether the motion determines enough of the correction for it to be saved.
 
     @property
     def covered(self) -> Mask:
         """(BANDS, SECTORS): whether an undisturbed field ever pointed that way in the body."""
         field = self.correction.apply(self.readings)
-        x, y, z = field[np.abs(np.linalg.norm(field, axis=1) / self.strength - 1) < MAX_MISFIT].T
+        x, y, z = field[
+            np.abs(np.linalg.norm(field, axis=1) / self.strength - 1) < MAX_FIELD_RESIDUAL
+        ].T
         directions = np.sin(np.arctan2(z, np.hypot(x, y))), np.arctan2(y, x)
         return np.histogram2d(*directions, (BANDS, SECTORS), [(-1, 1), (-np.pi, np.pi)])[0] > 0
 
 
-def fit_compass(
+def fit_magnetometer(
     log: Iterable[Samples], rests: Sequence[Rest], gyro_matrix: Floats, report: Report
-) -> FieldFit | None:
-    """Fit the iron, and state what the motion determines of it. None if it shows nothing."""
+) -> tuple[FieldFit | None, bool]:
+    """Fit the iron and report it. Returns the fit or None, and whether it was rejected."""
     if next(iter(log)).mag is None:
-        return None
+        return None, False
     bias = BiasCurve.through(rests) if rests else BiasCurve(np.zeros(1), np.zeros((1, 3)))
     t, clock, attitudes, readings = _means(log, rests, bias, gyro_matrix)
     if not len(turning := turning_rows(clock, attitudes, readings)):
         report.state("magnetometer", "unknown: it takes readings while the sensor turns")
-        return None
+        return None, False
     iron = fit_iron(clock, attitudes, readings)
     if iron and not rests:  # The fit follows a bias only to first order, so take it out and repeat.
         bias = replace(bias, rates=iron.drift[None])
         t, clock, attitudes, readings = _means(log, rests, bias, gyro_matrix)
         iron = fit_iron(clock, attitudes, readings)
-    if iron is None or not _agrees(iron):
-        report.warn(
-            "magnetometer",
-            "the magnetometer is left out, because its readings do not follow the gyro's turns",
-            "Check its axes (--mag-axes) and the gyro's unit with `imuq inspect`. "
-            "If they are right, record again away from steel and magnets.",
-        )
-        return None
-    correction, sound = _determined(iron, _sole_axis(attitudes[turning]), report)
+    if iron is None or not _is_plausible(iron):
+        report.add(MAG_REJECTED)
+        return None, True
+    correction, determined = _determined(iron, _single_axis(attitudes[turning]), report)
     strength = float(np.median(np.linalg.norm(correction.apply(readings), axis=1)))
-    compass = FieldFit(t, readings, correction, strength, sound)
-    if sound:
-        misfit, covered = iron.misfit / strength, compass.covered.mean()
+    field_fit = FieldFit(t, readings, correction, strength, determined)
+    if determined:
+        residual, covered = iron.residual / strength, field_fit.covered.mean()
         report.state(
-            "field", f"{strength:.3g}, fitted within {misfit:.1%}, in {covered:.0%} of directions"
+            "field", f"{strength:.3g}, fitted within {residual:.1%}, in {covered:.0%} of directions"
         )
-    return compass
+    return field_fit, False
 
 
 def _means(
     log: Iterable[Samples], rests: Sequence[Rest], bias: BiasCurve, matrix: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Of each interval: time, a clock that jumps where the attitude is lost, attitude, reading.
+    """Means over each INTERVAL_SECONDS: time, a clock that jumps at gaps, attitude and reading.
 
-    The middle of a long rest is left out, which keeps the memory small.
+    The attitudes are integrated from the corrected gyro. The middle of a long rest is left out.
     """
     middles = [
-        replace(r, start=r.start + WINDOW_SECONDS, end=r.end - WINDOW_SECONDS) for r in rests
+        replace(r, start=r.start + FIELD_WINDOW_SECONDS, end=r.end - FIELD_WINDOW_SECONDS)
+        for r in rests
     ]
     middles = [rest for rest in middles if rest.duration > 0]
     integrator, losses, pieces = GyroIntegrator(method="coning"), np.zeros(1), []
@@ -103,7 +112,7 @@ def _means(
         assert block.mag is not None
         (track,) = integrator.push(replace(block, gyro=(block.gyro - bias.at(block.t)) @ matrix.T))
         losses = losses[-1] + np.cumsum(block.marked(Mark.GAP) | block.marked(Mark.CLIPPED))
-        clock = block.t + WINDOW_SECONDS * losses
+        clock = block.t + FIELD_WINDOW_SECONDS * losses
         rows = np.isfinite(block.mag).all(axis=1) & ~mark_rests(block, middles).marked(Mark.REST)
         attitudes = to_matrix(track.q).reshape(-1, 9)
         table = np.column_stack([np.ones(len(block)), block.t, clock, attitudes, block.mag])
@@ -125,28 +134,28 @@ def _turn_and_stretches(matrix: Floats) -> tuple[Floats, Floats]:
     return to_rotvec(from_matrix(left @ right)), stretches
 
 
-def _agrees(iron: Iron) -> bool:
-    """Whether iron explains the readings. A wrong axis map can be fitted too, but is no iron."""
+def _is_plausible(iron: Iron) -> bool:
+    """Whether the fit is close and could be iron. A wrong axis map fits too, but is not iron."""
     turn, stretches = _turn_and_stretches(iron.matrix)
     return bool(
-        iron.misfit < MAX_MISFIT * iron.strength
+        iron.residual < MAX_FIELD_RESIDUAL * iron.strength
         and np.linalg.det(iron.matrix) > 0
         and math.hypot(*turn) < MAX_TURN
         and stretches[0] < MAX_STRETCH * stretches[-1]
     )
 
 
-def _sole_axis(attitudes: Floats) -> Floats | None:
+def _single_axis(attitudes: Floats) -> Floats | None:
     """The axis about which the body went round, if it turned about no other, as a vehicle does."""
     _, lengths, axes = np.linalg.svd(attitudes.mean(axis=0))
     return axes[0] if lengths[0] > STEADY_AXIS and lengths[1] < SWEPT_AXIS else None
 
 
 def _determined(whole: Iron, axis: Floats | None, report: Report) -> tuple[Correction, bool]:
-    """The part of the fit that the motion determines, and whether that is worth saving.
+    """Report the part of the fit that the motion determines; return it and whether to save it.
 
-    The offset must be known whatever the matrix is. But a body that goes round a sole `axis` shows
-    the centre of its circle, which is all that it needs for as long as it keeps to that axis.
+    The offset must be known whatever the matrix is. But rotation about a single `axis` gives the
+    centre of the readings' circle, which is enough for as long as the body keeps to that axis.
     """
     limit = MAX_OFFSET_SIGMA * whole.strength
     fit, soft_held = whole.determined(SOFT, MAX_SOFT_SIGMA)
@@ -166,13 +175,13 @@ def _determined(whole: Iron, axis: Floats | None, report: Report) -> tuple[Corre
     report.state("hard iron", f"{offset} in the log's unit (±{100 * share:.2f} % of the field)")
     turn, stretches = _turn_and_stretches(fit.matrix)
     gains = f"gains from {stretches[-1]:.3f} to {stretches[0]:.3f} (±{fit.sigma(SOFT):.4f})"
-    report.state("soft iron", as_far_as_shown(gains, soft_held))
-    angles = in_figures(np.degrees(turn))
+    report.state("soft iron", with_omissions(gains, soft_held))
+    angles = format_vector(np.degrees(turn))
     turned = f"turned by {angles}° (±{math.degrees(fit.sigma(TURN)):.2f})"
-    report.state("mag alignment", as_far_as_shown(turned, turn_held))
+    report.state("mag alignment", with_omissions(turned, turn_held))
 
     if level and axis is not None:
-        along = in_figures(axis * np.sign(max(axis, key=abs)))
+        along = format_vector(axis * np.sign(max(axis, key=abs)))
         report.warn(
             "hard iron",
             f"the sensor turned about one axis only ({along}), so the hard iron along that axis "

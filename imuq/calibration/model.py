@@ -12,11 +12,11 @@ import numpy as np
 from imuq.errors import ImuqError, printable
 from imuq.report import Report
 from imuq.samples import SENSORS, Samples, axes_matrix
-from imuq.stream import Floats, Map, Observer, Stage, Watch
+from imuq.stream import Floats, Map, Observer, Stage, Tap
 
 FORMAT = "imuq calibration"
+# Version 1 has only the gyro. Its readers ignore other entries, so they must not be given any.
 VERSION = 2
-"""Version 1 has only the gyro. Its readers ignore other entries, so they must not be given any."""
 KEYS = {
     "gyro": ("gyro_bias_rad_s", "gyro_matrix"),
     "accel": ("accel_offset_m_s2", "accel_matrix"),
@@ -32,8 +32,9 @@ REMARK_KEYS = ("format", "version", "source", "sample_rate_hz", *NOISE_KEYS.valu
 NAMES = {"gyro": "gyro", "accel": "accelerometer", "mag": "magnetometer"}
 LARGEST_ENTRY = {"gyro": 1e3, "accel": 1e3, "mag": 1e12}
 MAX_FILE_BYTES = 1 << 20
+MIN_ACCEL_GAIN, MAX_ACCEL_GAIN = 0.5, 2  # Beyond these, a matrix would be a change of unit.
 REMAKE = "Make one with `imuq calibrate LOG`."
-HEADING = f'A typed one needs "format": "{FORMAT}" and "version": {VERSION}.'
+REQUIRED_KEYS = f'A typed one needs "format": "{FORMAT}" and "version": {VERSION}.'
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,7 @@ class Calibration:
     """A correction for some of SENSORS, in rad/s, m/s² and the magnetometer's own unit."""
 
     corrections: dict[str, Correction]
-    strength: float | None = None
-    """Of the field, in the unit of the magnetometer's offset."""
+    strength: float | None = None  # Of the field, in the unit of the magnetometer's offset.
 
     def apply(self, block: Samples) -> Samples:
         """The block with true values."""
@@ -121,29 +121,29 @@ class Calibration:
         return cls(corrections, _strength(path, document) if "mag" in corrections else None)
 
 
-def calibrating(
-    path: str | Path, axes: Sequence[str], bias: Floats | None, compass: bool, report: Report
+def calibration_stages(
+    path: str | Path, axes: Sequence[str], bias: Floats | None, check_field: bool, report: Report
 ) -> list[Stage[Samples, Samples]]:
-    """The stages that apply a file to sensors which have been through the maps `axes`.
+    """The stages that apply a calibration file to sensors that went through the maps `axes`.
 
-    A `bias` takes the place of the file's. `compass` says that the field will give the heading.
+    A `bias` replaces the file's. With `check_field`, the field's strength is checked too.
     """
     calibration = Calibration.load(path, report).remapped(axes)
     sensors = ", ".join(NAMES[sensor] for sensor in calibration.corrections)
     report.state("calibration", f"{path} ({sensors})")
     applying = Map((calibration if bias is None else calibration.with_bias(bias)).apply)
-    if not (compass and calibration.strength):
+    if not (check_field and calibration.strength):
         return [applying]
     check = StrengthCheck(calibration.corrections["mag"], calibration.strength, path, report)
-    return [Watch(check), applying]
+    return [Tap(check), applying]
 
 
 class StrengthCheck(Observer[Samples]):
     """Warns if the first readings do not fit the magnetometer's correction, as in another unit."""
 
     READINGS = 200
+    # A factor. The Earth's field varies by about this over the globe; units by 10 or more.
     TOLERANCE = 2.5
-    """A factor. The Earth's field varies by about this over the globe; units by 10 or more."""
 
     def __init__(
         self, correction: Correction, strength: float, path: str | Path, report: Report
@@ -157,13 +157,14 @@ class StrengthCheck(Observer[Samples]):
             read = block.mag[np.isfinite(block.mag).all(axis=1)]
             self._readings = np.concatenate([self._readings, read[:wanted]])
             if len(read) >= wanted:
-                self._judge()
+                self._compare_strength()
 
     def conclude(self) -> None:
         if 0 < len(self._readings) < self.READINGS:
-            self._judge()
+            self._compare_strength()
 
-    def _judge(self) -> None:
+    def _compare_strength(self) -> None:
+        """Warn if the median corrected or raw norm is far from the calibration's strength."""
         raw, corrected = (
             float(np.median([math.hypot(*row) for row in values]))
             for values in (self._readings, self._correction.apply(self._readings))
@@ -187,6 +188,7 @@ class StrengthCheck(Observer[Samples]):
 
 
 def _read(path: str | Path) -> dict[str, Any]:
+    """A calibration file's JSON, after checking its format and version."""
     try:
         with Path(path).open("rb") as stream:
             document = json.loads(stream.read(MAX_FILE_BYTES))
@@ -200,9 +202,9 @@ def _read(path: str | Path) -> dict[str, Any]:
     except (ValueError, RecursionError):
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ImuqError(f"{path} is not a calibration file", f"{REMAKE} {HEADING}")
+        raise ImuqError(f"{path} is not a calibration file", f"{REMAKE} {REQUIRED_KEYS}")
     if not isinstance(version := document.get("version"), int | float):
-        raise ImuqError(f"{path} has no number for its version", HEADING)
+        raise ImuqError(f"{path} has no number for its version", REQUIRED_KEYS)
     if version not in range(1, VERSION + 1):
         raise ImuqError(
             f"{path} is a calibration of version {version}, and this imuq reads up to {VERSION}",
@@ -212,7 +214,7 @@ def _read(path: str | Path) -> dict[str, Any]:
 
 
 def _correction(path: str | Path, document: dict[str, Any], sensor: str) -> Correction:
-    """An offset or a matrix that the file lacks changes nothing."""
+    """A sensor's validated Correction. A missing offset is zero, a missing matrix the identity."""
     offset_key, matrix_key = KEYS[sensor]
     correction = Correction(
         _numbers(path, document, offset_key, np.zeros(3), LARGEST_ENTRY[sensor]),
@@ -220,7 +222,7 @@ def _correction(path: str | Path, document: dict[str, Any], sensor: str) -> Corr
     )
     if np.linalg.matrix_rank(correction.matrix) < 3 or not correction.gain:
         raise ImuqError(f"{path}: {matrix_key} is singular, so it would lose an axis", REMAKE)
-    if sensor == "accel" and not 0.5 < correction.gain < 2:
+    if sensor == "accel" and not MIN_ACCEL_GAIN < correction.gain < MAX_ACCEL_GAIN:
         raise ImuqError(
             f"{path}: {matrix_key} scales by {correction.gain:.3g}, as if to change the unit",
             "It acts on readings that are in m/s² already, so divide that factor out.",
@@ -231,6 +233,7 @@ def _correction(path: str | Path, document: dict[str, Any], sensor: str) -> Corr
 def _numbers(
     path: str | Path, document: dict[str, Any], key: str, default: Floats, largest: float
 ) -> Floats:
+    """The array under a key, which must have the default's shape and no value above `largest`."""
     try:
         values = np.array(document.get(key, default), np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -245,7 +248,7 @@ def _numbers(
 
 
 def _strength(path: str | Path, document: dict[str, Any]) -> float | None:
-    """An offset needs it, because nothing else tells the offset's unit."""
+    """The file's field strength, or None. An offset requires it, since it gives the unit."""
     if not document.keys() & {STRENGTH_KEY, KEYS["mag"][0]}:
         return None
     strength = document.get(STRENGTH_KEY)

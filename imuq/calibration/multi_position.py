@@ -1,6 +1,7 @@
-"""The errors of gyro and accelerometer, from rests in many poses and the turns between them.
+"""Multi-position calibration: the errors of gyro and accelerometer, from rests in many poses and
+the turns between them.
 
-Gravity has one size at every rest, and gravity at one rest, carried through the turn by the gyro,
+Gravity has one norm at every rest, and gravity at one rest, carried through the turn by the gyro,
 must be gravity at the next (Tedaldi, Pretto and Menegatti, ICRA 2014). One sensor's errors would
 pass for the other's, so both are fitted at once. The result is in the accelerometer's frame.
 """
@@ -13,10 +14,11 @@ from typing import Self
 
 import numpy as np
 
-from imuq.calibration.bias import BiasCurve
-from imuq.calibration.model import Correction
+from imuq.calibration.bias import BiasCurve, mean_rate
+from imuq.calibration.model import MAX_ACCEL_GAIN, MIN_ACCEL_GAIN, Correction
 from imuq.consistency.stationary import Rest
 from imuq.integrators.gyro import running_product
+from imuq.report import Report
 from imuq.rotation import IDENTITY, from_rotvec, to_matrix
 from imuq.samples import Samples
 from imuq.stream import Floats, Mark
@@ -24,27 +26,23 @@ from imuq.units import GRAVITY
 
 GYRO, ACCEL = slice(0, 9), slice(9, 18)
 ACCEL_OFFSET, ACCEL_SCALE, ACCEL_SKEW = slice(9, 12), slice(12, 15), slice(15, 18)
+# 1-sigma of the gyro's matrix, then of the accelerometer's offset (in g), scale and skew.
 PRIORS = np.array([0.05] * 9 + [0.1] * 3 + [0.03] * 3 + [0.01] * 3)
-"""1-sigma of the gyro's matrix, then of the accelerometer's offset (in g), scale and skew."""
-POSE_ERROR = math.radians(0.03)
-"""The least error that is assumed of gravity in a rest, as a part of it,"""
-DRIFT = math.radians(0.01)
-"""and what each second of a turn adds to it."""
+POSE_ERROR = math.radians(0.03)  # rad, or g: the least error that is assumed of gravity at a rest.
+DRIFT = math.radians(0.01)  # rad/s: what each second of a turn adds to it.
 OUTLIER_SIGMAS = 3.0
 ITERATIONS = 10
+# An error that is so many times its uncertainty is better corrected roughly than not at all.
 CLEAR_SIGMAS = 4.0
-"""An error that is so many times its uncertainty is better corrected roughly than not at all."""
 
 
 @dataclass(frozen=True, eq=False)
 class Turn:
-    """The move from one rest to the next."""
+    """The motion from one rest to the next."""
 
     before: Floats
-    after: Floats
-    """The accelerometer's mean reading in each rest, in g."""
-    increments: Floats
-    """(n, 3) rate × step, without bias, rad."""
+    after: Floats  # The accelerometer's mean reading in each rest, in g.
+    increments: Floats  # (n, 3) rate × step, without bias, rad.
     duration: float
 
 
@@ -56,17 +54,21 @@ class Posterior:
     covariance: Floats
 
     def sigma(self, group: slice) -> float:
-        """Of the group's least certain error."""
+        """The largest standard deviation among a group of the errors."""
         return math.sqrt(self.covariance.diagonal()[group].max(initial=0))
 
     def unknown(self, group: slice, limit: float) -> Floats:
-        """As rows, the combinations of a group's errors that are uncertain by more than `limit`."""
+        """As rows, the eigenvectors of a group's covariance whose sigma exceeds `limit`.
+
+        One whose estimate is more than CLEAR_SIGMAS times its sigma is left out, as known well
+        enough.
+        """
         variances, combinations = np.linalg.eigh(self.covariance[group, group])
         sizes = np.abs(self.errors[group] @ combinations)
         return combinations.T[variances > np.maximum(limit, sizes / CLEAR_SIGMAS) ** 2]
 
     def holding(self, group: slice, held: Floats) -> Self:
-        """With some combinations at zero, and the other errors refitted to suit by conditioning."""
+        """The posterior, conditioned on the `held` combinations of a group's errors being zero."""
         shared = held @ self.covariance[group]
         gain = np.linalg.solve(shared[:, group] @ held.T, shared).T
         errors = self.errors - gain @ held @ self.errors[group]
@@ -75,18 +77,18 @@ class Posterior:
         return replace(self, errors=errors, covariance=self.covariance - gain @ shared)
 
     def determined(self, group: slice, limit: float) -> tuple[Self, Floats]:
-        """The fit that holds a group's unknown combinations, and those combinations."""
+        """The fit with a group's `unknown` combinations held at zero, and those combinations."""
         held = self.unknown(group, limit)
         return self.holding(group, held), held
 
 
-def in_figures(values: Floats) -> str:
-    """A vector, for the summary."""
+def format_vector(values: Floats) -> str:
+    """The values to two decimals, for the summary."""
     return ", ".join(f"{value:z.2f}" for value in values)
 
 
-def as_far_as_shown(figures: str, held: Floats) -> str:
-    """A line of the summary, for errors of which the `held` combinations were left out."""
+def with_omissions(figures: str, held: Floats) -> str:
+    """A summary line: the `figures`, and how many of their terms were `held` at zero."""
     count, of = held.shape
     if count == of:
         return "left out: the motion does not show it"
@@ -95,32 +97,30 @@ def as_far_as_shown(figures: str, held: Floats) -> str:
 
 @dataclass(frozen=True, eq=False)
 class PoseFit(Posterior):
-    """The errors are those of PRIORS."""
+    """The fitted errors, in the order of PRIORS, and the fit's residuals."""
 
-    misfit: float
-    """The median angle by which a turn then misses gravity, rad."""
-    norm_residual: float
-    """The median distance from 1 of the corrected poses' norms, in g."""
+    residual: float  # The median angle by which a turn then misses gravity, rad.
+    norm_residual: float  # The median distance from 1 of the corrected poses' norms, in g.
 
 
 def fit_poses(poses: Floats, turns: Sequence[Turn]) -> PoseFit:
-    """By Gauss–Newton, from the (n, 3) readings at rest, in g, and any turns between them."""
+    """Fit the errors by robust Gauss–Newton to (n, 3) readings at rest, in g, and to any turns."""
     errors = _unweighted_fit(poses)
     expected = np.array([math.hypot(POSE_ERROR, DRIFT * turn.duration) for turn in turns])
     for _ in range(ITERATIONS):
         information, gradient = np.diag(PRIORS**-2), errors / PRIORS**2
-        kinds = [([_size_residual(pose, errors) for pose in poses], np.array(POSE_ERROR))]
+        kinds = [([_norm_residual(pose, errors) for pose in poses], np.array(POSE_ERROR))]
         kinds += [([_turn_residual(turn, errors) for turn in turns], expected)]
         for linearised, sigmas in kinds[: 1 + bool(turns)]:
             residuals, jacobians = map(np.array, zip(*linearised, strict=True))
-            misses = np.linalg.norm(residuals, axis=1)
-            weights = _weights(misses, sigmas)
+            norms = np.linalg.norm(residuals, axis=1)
+            weights = _weights(norms, sigmas)
             information += np.einsum("t,tri,trj->ij", weights, jacobians, jacobians)
             gradient += np.einsum("t,tri,tr->i", weights, jacobians, residuals)
         covariance = np.linalg.inv(information)
         errors -= covariance @ gradient
-    norm_residual = np.median([abs(_size_residual(pose, errors)[0]) for pose in poses])
-    return PoseFit(errors, covariance, float(np.median(misses)), float(norm_residual))
+    norm_residual = np.median([abs(_norm_residual(pose, errors)[0]) for pose in poses])
+    return PoseFit(errors, covariance, float(np.median(norms)), float(norm_residual))
 
 
 def _unweighted_fit(poses: Floats) -> Floats:
@@ -129,7 +129,7 @@ def _unweighted_fit(poses: Floats) -> Floats:
     The robust fit starts there. From zero it would weight a large scale error as noise, and return
     the prior.
     """
-    linearised = [_size_residual(pose, np.zeros(len(PRIORS))) for pose in poses]
+    linearised = [_norm_residual(pose, np.zeros(len(PRIORS))) for pose in poses]
     residuals, jacobian = map(np.concatenate, zip(*linearised, strict=True))
     information = jacobian.T @ jacobian + np.diag((POSE_ERROR / PRIORS) ** 2)
     return -np.linalg.solve(information, jacobian.T @ residuals)
@@ -141,26 +141,26 @@ def gyro_matrix(errors: Floats) -> Floats:
 
 
 def accel_correction(errors: Floats) -> Correction:
-    """In m/s²."""
+    """The accelerometer's offset, in m/s², and its symmetric matrix, from the fitted errors."""
     (x, y, z), (yz, zx, xy) = 1 + errors[ACCEL_SCALE], errors[ACCEL_SKEW]
     matrix = np.array([[x, xy, zx], [xy, y, yz], [zx, yz, z]])
     return Correction(-GRAVITY * np.linalg.solve(matrix, errors[ACCEL_OFFSET]), matrix)
 
 
-def _weights(misses: Floats, expected: Floats) -> Floats:
-    """A residual that is far larger than the others loses its weight."""
-    sigmas = expected * max(1.0, float(np.median(misses / expected)))
-    return 1 / (sigmas**2 + (misses / OUTLIER_SIGMAS) ** 2)
+def _weights(norms: Floats, expected: Floats) -> Floats:
+    """Cauchy weights 1 / (σ² + (norm / 3)²), with σ the `expected` norm scaled to the median."""
+    sigmas = expected * max(1.0, float(np.median(norms / expected)))
+    return 1 / (sigmas**2 + (norms / OUTLIER_SIGMAS) ** 2)
 
 
-def _size_residual(pose: Floats, errors: Floats) -> tuple[Floats, Floats]:
+def _norm_residual(pose: Floats, errors: Floats) -> tuple[Floats, Floats]:
     """|g| − 1, and its derivatives by the errors."""
     basis = _accel_basis(pose)
     gravity = pose + basis @ errors[ACCEL]
-    size = math.hypot(*gravity)
+    norm = math.hypot(*gravity)
     jacobian = np.zeros((1, len(errors)))
-    jacobian[0, ACCEL] = gravity / size @ basis
-    return np.array([size - 1]), jacobian
+    jacobian[0, ACCEL] = gravity / norm @ basis
+    return np.array([norm - 1]), jacobian
 
 
 def _turn_residual(turn: Turn, errors: Floats) -> tuple[Floats, Floats]:
@@ -171,28 +171,25 @@ def _turn_residual(turn: Turn, errors: Floats) -> tuple[Floats, Floats]:
     before = turn.before + basis_before @ errors[ACCEL]
     after = attitudes[-1] @ (turn.after + basis_after @ errors[ACCEL])
     # A change δM turns the end by Σ R[k] δM Δθ[k], in the frame of the start.
-    turning = np.einsum("kia,kb->iab", attitudes, turn.increments).reshape(3, 9)
+    rotation_jacobian = np.einsum("kia,kb->iab", attitudes, turn.increments).reshape(3, 9)
     jacobian = np.zeros((3, len(errors)))
-    jacobian[:, GYRO] = np.cross(turning.T, after).T
+    jacobian[:, GYRO] = np.cross(rotation_jacobian.T, after).T
     jacobian[:, ACCEL] = attitudes[-1] @ basis_after - basis_before
     return after - before, jacobian
 
 
 def _accel_basis(reading: Floats) -> Floats:
-    """How the accelerometer's nine errors change a reading."""
+    """The 3 × 9 Jacobian of a corrected reading by the offset, scale and skew errors."""
     x, y, z = reading
     return np.hstack([np.eye(3), np.diag(reading), [[0, z, y], [z, 0, x], [y, x, 0]]])
 
 
-# The moves from rest to rest, from which a gyro's scale and misalignment are fitted.
-
 MAX_TURN_SECONDS = 30.0
-MAX_TURN_ROWS = 1 << 20
-"""Of all the turns that are kept in memory."""
+MAX_TURN_ROWS = 1 << 20  # Of all the turns that are kept in memory.
 
 
 def turns_between(log: Iterable[Samples], rests: Sequence[Rest]) -> Iterator[Turn]:
-    """The short moves between rests that know gravity, if the gyro saw all of them."""
+    """A Turn for each pair of nearby rests with gravity, unless it has a gap or clipping."""
     pairs = [
         (before, after)
         for before, after in itertools.pairwise(rests)
@@ -218,3 +215,82 @@ def _moves(log: Iterable[Samples], pairs: Sequence[tuple[Rest, Rest]]) -> Iterat
                 break
             yield (move := Samples.join(pieces))
             index, rows, pieces = index + 1, rows + len(move), []
+
+
+SAME_POSE = 0.05  # Gravity moves by less than this part of itself between rests in one pose.
+MIN_POSES = 6
+MAX_SIGMA = 0.01  # Of an entry of the gyro's matrix, and of the accelerometer's offset in g.
+MAX_SCALE_SIGMA, MAX_SKEW_SIGMA = 0.005, 0.0025
+MAX_RESIDUAL = math.radians(1)
+
+
+def corrections_from_poses(
+    log: Iterable[Samples], rests: Sequence[Rest], report: Report
+) -> dict[str, Correction]:
+    """The gyro's correction, and the accelerometer's if the poses determine it."""
+    gyro = Correction(mean_rate(rests), np.eye(3))
+    poses = np.array([rest.gravity / GRAVITY for rest in rests])
+    poses = poses[np.isfinite(poses).all(axis=1) & poses.any(axis=1)]
+    if (np.linalg.norm(np.diff(poses, axis=0), axis=1) > SAME_POSE).sum() + 1 < MIN_POSES:
+        unknown = f"unknown: it takes an accelerometer and {MIN_POSES} poses or more"
+        report.state("scale error", unknown)
+        report.state("accelerometer", f"unknown: it takes {MIN_POSES} poses or more")
+        return {"gyro": gyro}
+
+    turns = list(turns_between(log, rests))
+    fit = fit_poses(poses, turns)
+    if _gyro_is_determined(fit, report):
+        gyro = Correction(gyro.offset, gyro_matrix(fit.errors))
+    if turns and fit.residual > MAX_RESIDUAL:  # Gravity's size alone still shows the accelerometer.
+        fit = fit_poses(poses, [])
+    accel = _accelerometer(fit, report)
+    return {"gyro": gyro} | ({"accel": accel} if accel else {})
+
+
+def _gyro_is_determined(fit: PoseFit, report: Report) -> bool:
+    """Whether the gyro's matrix is good enough to save. Reports it, or why it is not."""
+    if fit.residual > MAX_RESIDUAL:
+        problem = f"the gyro misses gravity by {math.degrees(fit.residual):.1f}° at best"
+        remedy = "Check the units and axes with `imuq inspect`, and turn the sensor more slowly."
+    elif fit.sigma(GYRO) > MAX_SIGMA:
+        problem = "the turns are too few or too alike"
+        remedy = "Record 12 poses or more, turning about each of the three axes."
+    else:
+        error = np.linalg.inv(gyro_matrix(fit.errors)) - np.eye(3)
+        turn = np.degrees(error - error.T)[[2, 0, 1], [1, 2, 0]] / 2
+        sigma = f"±{100 * fit.sigma(GYRO):.2f} % or better"
+        report.state("scale error", f"{format_vector(100 * error.diagonal())} % ({sigma})")
+        report.state("misalignment", f"turned by {format_vector(turn)}°, {_out_of_square(error)}")
+        return True
+    problem = f"the gyro's scale and misalignment are left out, because {problem}"
+    report.warn("scale", problem, remedy)
+    return False
+
+
+def _accelerometer(whole: PoseFit, report: Report) -> Correction | None:
+    """Report and return the part of its correction that is determined; None if too little is."""
+    fit, offset_held = whole.determined(ACCEL_OFFSET, MAX_SIGMA)
+    fit, scale_held = fit.determined(ACCEL_SCALE, MAX_SCALE_SIGMA)
+    fit, skew_held = fit.determined(ACCEL_SKEW, MAX_SKEW_SIGMA)
+    correction = accel_correction(fit.errors)
+    residual = max(whole.residual, whole.norm_residual)  # Both are fractions of gravity.
+    if (
+        residual > MAX_RESIDUAL
+        or len(offset_held) > 1
+        or not MIN_ACCEL_GAIN < correction.gain < MAX_ACCEL_GAIN
+    ):
+        report.state("accelerometer", "left out: the poses are too alike, or do not agree")
+        return None
+    error = np.linalg.inv(correction.matrix) - np.eye(3)
+    sigma = GRAVITY * (fit if len(offset_held) else whole).sigma(ACCEL_OFFSET)
+    offset = f"{format_vector(correction.offset)} m/s² (±{sigma:.3f})"
+    scale = f"{format_vector(100 * error.diagonal())} % (±{100 * fit.sigma(ACCEL_SCALE):.2f})"
+    report.state("accel offset", with_omissions(offset, offset_held))
+    report.state("accel scale error", with_omissions(scale, scale_held))
+    report.state("accel skew", with_omissions(_out_of_square(error), skew_held))
+    return correction
+
+
+def _out_of_square(error: Floats) -> str:
+    """The angles by which a 3 × 3 error matrix makes the axes non-orthogonal, as text."""
+    return f"out of square by {format_vector(np.degrees(error + error.T)[[1, 2, 0], [2, 0, 1]])}°"

@@ -1,1 +1,4 @@
-"""What a table's columns are, as samples or as a track, and whether physics agrees."""
+"""Checks of clean Samples and of their Track. They report findings and change no data.
+
+`run` takes them in order: `steps`, `accel_mag`, `gyro`, `axes`, and last `track`.
+"""

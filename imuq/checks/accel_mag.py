@@ -1,168 +1,146 @@
-"""The verdict on a log's spans, and the checks of the accelerometer and the magnetometer."""
+"""Checks of the accelerometer against gravity's norm, and of the magnetometer against the gyro."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from imuq.consistency.gravity import AS_READ, POOR_FIT, Field, near
-from imuq.consistency.statistics import MAX_BIAS, Evidence
-from imuq.consistency.windows import Spans, sway
+from imuq.checks.results import ACCEL_CHECK, GYRO_CHECK, MAG_CHECK, CheckResults
+from imuq.consistency.gravity import UNCHANGED
+from imuq.consistency.hypotheses import same_scale
+from imuq.consistency.magnetic import POOR_FIT, MagneticResidual
+from imuq.consistency.stationary import MAX_BIAS
+from imuq.consistency.statistics import WindowStatistics
+from imuq.consistency.windows import Windows, bin_std
 from imuq.readers.units import Scale, gravity_unit
-from imuq.report import Finding, spoken
+from imuq.report import Finding, as_typed
 from imuq.rotation.algebra import length
 from imuq.stream import Floats
 from imuq.units import ACCEL_UNITS, GRAVITY
 
-GRAVITY_TOLERANCE = 0.07
-"""Of its size. An offset that large tilts the track by 4°."""
-ACCEL_RANGES = GRAVITY * np.array([2, 4, 8, 16, 32])
-HARD_IRON = 0.3
-"""Of the field's strength."""
+# These kinds are warnings if the track uses the sensor. A `mag offset` never is: fusion learns it.
+ACCEL_FAULTS = "accel unit", "accel offset", "accel clipping", "no gravity"
+MAG_FAULTS = "mag axes", "mag disturbed", "frozen mag"
+SENSOR_FAULTS = *ACCEL_FAULTS, *MAG_FAULTS, "mag offset"
 
-CHECKS = {
-    "gyro against gravity": "record a few slow tilts about each axis",
-    "bias": "let the sensor rest for 3 s",
-    "accelerometer's size": "let the sensor rest for 3 s",
-    "magnetometer against gyro": "turn the sensor about each axis",
-}
-"""Those that need something of the motion, and how to give it."""
+MIN_GRAVITY = 0.5  # g. An accelerometer that reads less has had gravity removed.
+REST_NORM_TOLERANCE = 0.07  # g. An offset of this size tilts the track by 4°.
+MOVING_NORM_TOLERANCE = 3 * REST_NORM_TOLERANCE  # g, in a log with no rest.
+SAME_NORM = REST_NORM_TOLERANCE / 3  # g. Rests with norms this close give the vertical.
+REST_PERCENTILES = 20, 80  # An offset shows in some poses only, and a few "rests" may be false.
 
+# Clipping is a flat top at a common range, in two windows in which the force otherwise varies.
+ACCEL_RANGES, ACCEL_RANGE_TOLERANCE = GRAVITY * np.array([2, 4, 8, 16, 32]), 0.04  # m/s²; of that.
+SAME_LEVEL, MIN_CLIPPED_STD = 0.995, 0.02  # Of the level.
+MIN_CLIPPED_WINDOWS = 2
 
-@dataclass
-class Verdict:
-    """What was found."""
-
-    faults: list[Finding] = field(default_factory=list)
-    """Of the gyro, and so of any track."""
-    of_sensor: list[tuple[str, Finding]] = field(default_factory=list)
-    """Of the `accel` or the `mag`, which matter only to a track that uses it."""
-    hints: list[Finding] = field(default_factory=list)
-    unchecked: dict[str, str] = field(default_factory=lambda: dict(CHECKS))
-    gravity: dict[str, Any] | None = None
-    """How the gyro agrees with it, as `inspect --json` gives that."""
-    rests: Spans | None = None
-    """Those in which the accelerometer shows the vertical."""
-    bias: Floats | None = None
-    """What the gyro reads at rest, if nothing else is wrong with it."""
-    bias_doubt: float = 0.0
-    """A smaller one may be noise."""
-
-    def fault(self, kind: str, message: str, remedy: str, *options: str) -> None:
-        """Add one of the gyro."""
-        self.faults.append(Finding(kind, message, remedy, options=options))
-
-    def blame(self, sensor: str, kind: str, message: str, remedy: str, *options: str) -> None:
-        """Add a fault of another sensor."""
-        self.of_sensor.append((sensor, Finding(kind, message, remedy, options=options)))
+MAX_HARD_IRON = 0.3  # Of the field's strength.
 
 
-def judge_magnetometer(evidence: Evidence, verdict: Verdict) -> Floats | None:
-    """Its map to the gyro's axes, but for the sign; None if that cannot be told."""
-    spans, unchecked = evidence.spans, verdict.unchecked
-    if not np.isfinite(spans.mag).any():
-        unchecked["magnetometer against gyro"] = "the log has no magnetometer"
-        return None
-    if evidence.rest_is_no_turn and evidence.rest_rate is not None:
-        spans = spans.scaled(AS_READ, evidence.rest_rate)
-    if not (compass := Field(spans)).turned:
-        return None
-    del unchecked["magnetometer against gyro"]
-    if (frozen := compass.frozen) is not None:
-        problem = f"the magnetometer is frozen while the sensor turns, at {spans.place(frozen)}"
-        verdict.blame("mag", "frozen mag", problem, "Check its driver, or use --fuse 6d.")
-        return None
-    rival = compass.rival(of_gyro=False)
-    if rival and rival.sure:
-        compass = Field(replace(spans, mag=spans.mag @ rival.axes.T))
-    elif rival or compass.strays:
-        verdict.blame(
-            "mag",
-            "mag axes" if rival else "mag disturbed",
-            "the magnetic field does not move as the gyro turns",
-            "Its axes may be other ones, or a magnet near. Turn the sensor about each axis, "
-            "away from iron, and run `imuq inspect`; or use --fuse 6d.",
+def check_accelerometer(
+    statistics: WindowStatistics, scale: Scale | None, results: CheckResults
+) -> list[Finding]:
+    """The findings on its range, unit and offset. The usable rests are written to `results`."""
+    if not statistics.has_accel.any():
+        results.unchecked |= dict.fromkeys(
+            [GYRO_CHECK, ACCEL_CHECK], "the log has no accelerometer"
         )
+        return []
+    windows, findings = statistics.windows, _check_clipping(statistics.windows)
+    rests = statistics.rests & statistics.has_accel
+    if statistics.may_turn_steadily and not statistics.gravity_excludes_turn:
+        rests = rests & (length(windows.rate)[:, 0] < MAX_BIAS)
+    if fault := _check_gravity_norm(statistics, scale, results):
+        del results.unchecked[ACCEL_CHECK]
+        return [*findings, fault]
+    if rests.any():
+        del results.unchecked[ACCEL_CHECK]
+        norms = statistics.force_norms / GRAVITY
+        norm = max(np.percentile(norms[rests], REST_PERCENTILES), key=lambda each: abs(each - 1))
+        if abs(norm - 1) > REST_NORM_TOLERANCE:
+            return [*findings, _offset_finding(f"{norm:.2f} g at rest")]
+        results.rests = windows.take(rests & (np.abs(norms - norm) < SAME_NORM)) or None
+    elif (
+        not findings
+        and abs((norm := statistics.moving_gravity_norm / GRAVITY) - 1) > MOVING_NORM_TOLERANCE
+    ):
+        return [_offset_finding(f"{norm:.2f} g on average")]
+    return findings
+
+
+def _check_gravity_norm(
+    statistics: WindowStatistics, scale: Scale | None, results: CheckResults
+) -> Finding | None:
+    """The finding if gravity has its norm only in another unit, or is not in the readings."""
+    norm = statistics.gravity_norm / GRAVITY
+    if scale and scale.unit in ACCEL_UNITS.values() and not same_scale(norm or 1, 1):
+        unit = gravity_unit(statistics.gravity_norm / scale.unit.size)
+        if options := tuple(f"--accel-unit={k}" for k in ACCEL_UNITS if ACCEL_UNITS[k] == unit):
+            problem = f"read as {scale}, the accelerometer gives gravity a size of {norm:.3g} g"
+            return Finding(
+                "accel unit", problem, f"It agrees with {as_typed(options)}.", 1, options
+            )
+    if norm >= MIN_GRAVITY and statistics.force_has_mean:
         return None
-    if (share := compass.hard_iron) > HARD_IRON:
-        verdict.blame(
-            "mag",
-            "mag offset",
-            f"the magnetometer has an offset (hard iron) of {share:.2g} times the field",
-            "--fuse 9d learns it as the sensor turns; `imuq calibrate` measures it for good.",
-        )
-    return rival.axes if rival else AS_READ if compass.misfit < POOR_FIT else None
-
-
-def judge_accelerometer(evidence: Evidence, scale: Scale | None, verdict: Verdict) -> None:
-    """Its unit, offset and range. One that shows no gravity is struck off as a witness."""
-    spans, unchecked = evidence.spans, verdict.unchecked
-    if not evidence.felt.any():
-        for check in "gyro against gravity", "accelerometer's size":
-            unchecked[check] = "the log has no accelerometer"
-        return
-    clips = _accel_clipping(spans, verdict)
-    rests = evidence.rests & evidence.felt
-    if evidence.turns_steadily and not evidence.rest_is_no_turn:
-        rests = rests & (length(spans.rate)[:, 0] < MAX_BIAS)
-    if not _shows_gravity(evidence, scale, verdict):
-        del unchecked["accelerometer's size"]
-    elif rests.any():
-        del unchecked["accelerometer's size"]
-        sizes = evidence.sizes / GRAVITY
-        # An offset shows in some poses only, and a steady push may pass for a rest.
-        size = max(np.percentile(sizes[rests], [20, 80]), key=lambda each: abs(each - 1))
-        if abs(size - 1) > GRAVITY_TOLERANCE:
-            _tell_offset(verdict, f"{size:.2f} g at rest")
-        elif (true := rests & (np.abs(sizes - size) < GRAVITY_TOLERANCE / 3)).any():
-            verdict.rests = spans.take(true)
-    elif not clips:
-        size = evidence.mean_gravity / GRAVITY
-        if abs(size - 1) > 3 * GRAVITY_TOLERANCE:
-            _tell_offset(verdict, f"{size:.2f} g on average")
-
-
-def _shows_gravity(evidence: Evidence, scale: Scale | None, verdict: Verdict) -> bool:
-    """Whether it has about the right size. If not, say why."""
-    size = evidence.gravity / GRAVITY
-    if scale and scale.unit in ACCEL_UNITS.values() and not near(size or 1, 1):
-        unit = gravity_unit(evidence.gravity / scale.unit.size)
-        if options := [f"--accel-unit={name}" for name in ACCEL_UNITS if ACCEL_UNITS[name] == unit]:
-            problem = f"read as {scale}, the accelerometer gives gravity a size of {size:.3g} g"
-            remedy = f"It agrees with {spoken(options)}."
-            verdict.blame("accel", "accel unit", problem, remedy, *options)
-            return False
-    if missing := size < 0.5 or not evidence.force_lasts:
-        evidence.gravity, evidence.witness = 0.0, None
-        verdict.unchecked["gyro against gravity"] = "the accelerometer shows no gravity"
-        verdict.blame(
-            "accel",
-            "no gravity",
-            "the accelerometer shows no gravity, as if that was taken out",
-            "It cannot give the tilt. Name the total acceleration with --accel or "
-            "--accel-from, or check --accel-unit and --accel-scale.",
-        )
-    return not missing
-
-
-def _tell_offset(verdict: Verdict, reading: str) -> None:
-    verdict.blame(
-        "accel",
-        "accel offset",
-        f"the accelerometer reads {reading}, so it has an offset or a wrong scale",
-        "That tilts the track. Measure it with `imuq calibrate`, and give --calibration.",
+    results.unchecked[GYRO_CHECK] = "the accelerometer shows no gravity"
+    return Finding(
+        "no gravity",
+        "the accelerometer shows no gravity, as if that was taken out",
+        "It cannot give the tilt. Name the total acceleration with --accel or "
+        "--accel-from, or check --accel-unit and --accel-scale.",
     )
 
 
-def _accel_clipping(spans: Spans, verdict: Verdict) -> bool:
-    level = spans.force_peak.max()
-    clipped = np.flatnonzero(spans.force_peak > 0.995 * level)
-    moving = sway(spans.accel[clipped]) > 0.02 * level
-    if found := np.abs(level / ACCEL_RANGES - 1).min() < 0.04 and moving.sum() >= 2:
-        verdict.blame(
-            "accel",
-            "accel clipping",
-            f"the accelerometer clips at {level / GRAVITY:.2g} g, near {spans.place(clipped[0])}",
-            "The tilt is less sure there. Record with a wider range.",
+def _offset_finding(reading: str) -> Finding:
+    """The finding for an accelerometer whose `reading` of gravity, in words, is not 1 g."""
+    problem = f"the accelerometer reads {reading}, so it has an offset or a wrong scale"
+    remedy = "That tilts the track. Measure it with `imuq calibrate`, and give --calibration."
+    return Finding("accel offset", problem, remedy)
+
+
+def _check_clipping(windows: Windows) -> list[Finding]:
+    """A finding if the accelerometer's highest flat top recurs, at one of ACCEL_RANGES."""
+    level = windows.accel_flat_top.max()
+    rows = np.flatnonzero(windows.accel_flat_top > SAME_LEVEL * level)
+    moving = np.count_nonzero(bin_std(windows.accel[rows]) > MIN_CLIPPED_STD * level)
+    if (
+        moving < MIN_CLIPPED_WINDOWS
+        or np.abs(level / ACCEL_RANGES - 1).min() >= ACCEL_RANGE_TOLERANCE
+    ):
+        return []
+    problem = f"the accelerometer clips at {level / GRAVITY:.2g} g, near {windows.place(rows[0])}"
+    remedy = "The tilt is less certain there. Record with a wider range."
+    return [Finding("accel clipping", problem, remedy)]
+
+
+def check_magnetometer(
+    statistics: WindowStatistics, results: CheckResults
+) -> tuple[list[Finding], Floats | None]:
+    """Its findings, and its map to the gyro's axes up to the sign, or None if that is unknown."""
+    windows = statistics.windows
+    if not np.isfinite(windows.mag).any():
+        results.unchecked[MAG_CHECK] = "the log has no magnetometer"
+        return [], None
+    if statistics.gravity_excludes_turn and statistics.rest_rate is not None:
+        windows = windows.mapped(UNCHANGED, statistics.rest_rate)
+    if not (magnetic := MagneticResidual(windows)).has_rotation:
+        return [], None
+    del results.unchecked[MAG_CHECK]
+    if (row := magnetic.frozen_at) is not None:
+        problem = f"the magnetometer is frozen while the sensor turns, at {windows.place(row)}"
+        return [Finding("frozen mag", problem, "Check its driver, or use --fuse 6d.")], None
+    found = magnetic.best_hypothesis(of_gyro=False)
+    if found and found.unique:
+        magnetic = MagneticResidual(replace(windows, mag=windows.mag @ found.axes.T))
+    elif found or magnetic.is_inconsistent:
+        problem = "the magnetic field does not move as the gyro turns"
+        remedy = (
+            "Its axes may be other ones, or a magnet near. Turn the sensor about each axis, "
+            "away from iron, and run `imuq inspect`; or use --fuse 6d."
         )
-    return bool(found)
+        return [Finding("mag axes" if found else "mag disturbed", problem, remedy)], None
+    axes = found.axes if found else UNCHANGED if magnetic.residual < POOR_FIT else None
+    if (offset := magnetic.relative_offset) <= MAX_HARD_IRON:
+        return [], axes
+    problem = f"the magnetometer has an offset (hard iron) of {offset:.2g} times the field"
+    remedy = "--fuse 9d learns it as the sensor turns; `imuq calibrate` measures it for good."
+    return [Finding("mag offset", problem, remedy)], axes

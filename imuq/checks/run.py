@@ -1,280 +1,200 @@
-"""The checks that follow a stream to its end: of its samples, and of the track that they give."""
+"""Runs the checks on a stream of samples: once at its end, and for a live stream also on the way."""
 
 import math
-from collections import deque
-from collections.abc import Iterator
-from itertools import takewhile
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import asdict
 
 import numpy as np
 
-from imuq.checks.accel_mag import CHECKS, Verdict
-from imuq.checks.gyro import Hearing
-from imuq.consistency.gravity import Witness
-from imuq.consistency.windows import Sampler, Spans
+from imuq.checks.accel_mag import ACCEL_FAULTS, MAG_FAULTS, SENSOR_FAULTS, check_accelerometer
+from imuq.checks.axes import check_axes
+from imuq.checks.gyro import (
+    ScaleCheck,
+    best_gyro_hypothesis,
+    changed_part,
+    check_bias,
+    check_remaining_faults,
+    check_sample_rate,
+)
+from imuq.checks.results import CheckResults
+from imuq.checks.steps import StepCheck, frozen_row
+from imuq.consistency.gravity import ReferenceVector
+from imuq.consistency.statistics import WindowStatistics
+from imuq.consistency.windows import WINDOW_SECONDS, Windows, WindowSampler
 from imuq.options import ReadSettings, TrackSettings
-from imuq.readers.cleaning import Feed, StepCheck, frozen_row
-from imuq.report import Finding, Report
-from imuq.rotation import rotate
+from imuq.readers.decisions import Decisions
+from imuq.report import Finding, Hint, Report
 from imuq.rotation.algebra import length
-from imuq.samples import Samples, Source
-from imuq.stream import Floats, Observer, Stage, Watch
-from imuq.track import Track
+from imuq.samples import Samples
+from imuq.stream import Observer
 from imuq.units import DEGREE
 
-Stages = list[Stage[Any, Any]]
+# A live stream is checked each time that its length doubles, and sooner after a change.
+LIVE_WINDOWS = 24  # The latest windows, all of which are kept. One starts every second.
+LIVE_INTERVAL = 3  # Windows between tests for a change.
+RATE_INCREASE = 3  # A peak rate this many times the earlier peak is a change.
 
-LIVE_SPANS = 24
-"""A live run keeps all of so many latest spans. It is heard on news, and as its length doubles."""
-LIVE_INTERVAL = 3
-"""Between looks for news, in spans, which come one a second."""
-NOTABLE_DRIFT = 1 * DEGREE
-MOST_STRAY = 5 * DEGREE
-NEAR_THE_POLE = math.sin(75 * DEGREE)
-SENSOR_FAULTS = (
-    *("accel unit", "accel offset", "accel clipping", "no gravity"),
-    *("mag axes", "mag offset", "mag disturbed", "frozen mag"),
-)
-"""Warnings where the track rests on that sensor, and otherwise hints."""
+FROZEN_TOLERANCE = 1.5  # Quantisation steps by which a frozen gyro may still vary.
+CLOCK_CONFIRMED = 0.1  # A fitted gyro scale this near 1 also confirms the unit of time.
+MIN_HINTED_DRIFT = 1 * DEGREE  # rad, over the whole log.
 
 
-def checks(
-    feed: Feed, reading: ReadSettings, tracking: TrackSettings | None, report: Report, live: bool
-) -> tuple[Stages, Stages]:
-    """The stages that watch the corrected samples, and those that watch their track."""
-    judge = Judge(feed, reading, tracking, report, live)
-    on_samples: Stages = [Watch(StepCheck(feed.cadence, report), judge)]
-    if not tracking:
-        return on_samples, []
-    return on_samples, [
-        TrackCheck(judge, feed.source.remapped(reading), feed.z_down, tracking, report)
-    ]
-
-
-class Judge(Observer[Samples]):
-    """Gathers spans, and tells the report of the verdict on them."""
+class Checks(Observer[Samples]):
+    """Samples windows from the stream, checks them, and reports each kind of finding once."""
 
     def __init__(
         self,
-        feed: Feed,
+        decisions: Decisions,
         reading: ReadSettings,
         tracking: TrackSettings | None,
         report: Report,
         live: bool = False,
     ) -> None:
-        self._flicker = 1.5 * feed.resolution
-        self.sampler = Sampler(
-            feed.cadence.step, LIVE_SPANS * live, self._look_for_freeze, self._flicker
-        )
-        self.verdict = Verdict()
-        self.feels = False
-        """Whether there is an accelerometer."""
-        self._feed, self._reading, self._tracking = feed, reading, tracking
+        self._decisions, self._reading, self._tracking = decisions, reading, tracking
         self._report, self._live = report, live
-        self._duration = 0.0
-        self._first: float | None = None
-        self._heard, self._looked = 0, 1 - LIVE_INTERVAL
-        """The count of spans at the last hearing, and at the last look for news."""
-        self._patience = LIVE_INTERVAL / 2
-        """News that goes on and on, as a multirotor's does, is heard less and less often."""
-        self._told: set[str] = set()
+        self._tolerance = FROZEN_TOLERANCE * decisions.resolution
+        interval, latest = decisions.sampling.interval, LIVE_WINDOWS if live else 0
+        self.sampler = WindowSampler(interval, latest, self._check_frozen, self._tolerance)
+        self.steps = StepCheck(decisions.sampling, report)
+        self.results = CheckResults()
+        self.has_accel = False
+        self._warned: set[str] = set()  # The kinds that were reported.
+        self._checked_at, self._tested_at = 0, 1 - LIVE_INTERVAL  # Counts of windows.
+        self._wait = LIVE_INTERVAL / 2  # Windows between checks; doubles while changes go on.
 
     def observe(self, block: Samples) -> None:
-        self._first = block.t.item(0) if self._first is None else self._first
-        self._duration = block.t.item(-1) - self._first
-        self.feels |= block.accel is not None
+        self.steps.observe(block)
+        self.has_accel |= block.accel is not None
         self.sampler.observe(block)
-        if self._live and (count := self.sampler.count) >= self._looked + LIVE_INTERVAL:
-            self._looked, news = count, _is_news(self.sampler.spans(count - LIVE_SPANS))
-            if count >= self._heard + (self._patience if news else self._heard):
-                self._heard = count
-                self._hear(self.sampler.spans(), final=False)
-                self._patience = min(2 * self._patience, LIVE_SPANS)
-            if not news:
-                self._patience = LIVE_INTERVAL / 2
+        if self._live and (count := self.sampler.count) >= self._tested_at + LIVE_INTERVAL:
+            self._tested_at, changed = (
+                count,
+                _has_changed(self.sampler.windows(count - LIVE_WINDOWS)),
+            )
+            if count >= self._checked_at + (self._wait if changed else self._checked_at):
+                self._checked_at, self._wait = count, min(2 * self._wait, LIVE_WINDOWS)
+                self._warn(finding for finding in self._findings() if not isinstance(finding, Hint))
+            if not changed:
+                self._wait = LIVE_INTERVAL / 2
 
     def conclude(self) -> None:
-        if self._first is None:
+        self.steps.conclude()
+        if not self.steps.extent.count:
             return
         self.sampler.conclude()
-        verdict = self._hear(self.sampler.spans(), final=True)
-        self._report.figures |= {"gravity": verdict.gravity, "unchecked": verdict.unchecked}
-        if verdict.gravity and abs(verdict.gravity["scale"] - 1) < 0.1 and not self._live:
-            self._report.warnings.pop("time unit", None)  # The clock's unit is a part of the scale.
-        tracking = self._tracking
-        if verdict.bias is not None and tracking and not (tracking.bias or tracking.fuse):
-            self._hint_at_bias(verdict.bias, verdict.bias_doubt)
+        findings, gravity = self._findings(), self.results.gravity
+        confirmed = gravity and abs(gravity["scale"] - 1) < CLOCK_CONFIRMED
+        if self._decisions.unconfirmed_time_unit and not confirmed:
+            self._report.add(self._decisions.unconfirmed_time_unit)
+        self._warn(finding for finding in findings if not isinstance(finding, Hint))
+        self._report.add(*(finding for finding in findings if finding.kind not in self._warned))
+        if self._tracking and not (self._tracking.bias or self._tracking.fuse):
+            self._hint_at_bias()
 
-    def _hear(self, spans: Spans | None, final: bool) -> Verdict:
-        if (clock := self._report.warnings.get("time unit")) and clock.options:
-            return Verdict(unchecked={"the sensors": "the unit of time comes first"})
-        if spans and "frozen gyro" in self._told:
-            spans = spans.take(spans.spread.max(axis=1) > max(self._flicker, 1e-9)) or None
-        tracking = self._tracking or TrackSettings()
-        verdict = self.verdict = Hearing(self._feed, self._reading, tracking).hold(spans)
-        used = {
-            "accel": bool(tracking.fuse or tracking.starts_level or tracking.acceleration),
-            "mag": tracking.fuse == "9d",
-        }
-        for finding in verdict.faults:
-            self._warn(finding)
-        for sensor, finding in verdict.of_sensor:
-            if used[sensor] and finding.kind != "mag offset":  # The filter learns that.
-                self._warn(finding)
-            else:
-                verdict.hints.append(finding)
-        self._report.hints.pop("gyro unit", None)
-        for found in verdict.hints:
-            if found.kind not in self._told and (final or found.kind == "gyro unit"):
-                self._report.hint(found.kind, found.message, found.remedy, found.options)
-        return verdict
+    def _findings(self) -> list[Finding]:
+        """Check the windows so far. A fault of a sensor that the track does not use is a Hint."""
+        self.results = CheckResults()
+        if self._decisions.time_unit_is_wrong:
+            self.results.unchecked = {"the sensors": "the unit of time comes first"}
+            return []
+        windows, tracking = self.sampler.windows(), self._tracking or TrackSettings()
+        if windows and "frozen gyro" in self._warned:
+            windows = (
+                windows.take(windows.gyro_std.max(axis=1) > max(self._tolerance, 1e-9)) or None
+            )
+        found = check_windows(windows, self._decisions, self._reading, tracking, self.results)
+        used = ACCEL_FAULTS * bool(tracking.fuse or tracking.starts_level or tracking.acceleration)
+        used += MAG_FAULTS * (tracking.fuse == "9d")
+        of_others = [finding for finding in found if finding.kind in SENSOR_FAULTS]
+        of_gyro = [finding for finding in found if finding not in of_others]
+        return of_gyro + [each if each.kind in used else Hint(**asdict(each)) for each in of_others]
 
-    def _warn(self, found: Finding) -> None:
-        if found.kind not in self._told:
-            self._told.add(found.kind)
-            self._report.warn(found.kind, found.message, found.remedy, options=found.options)
+    def _warn(self, findings: Iterable[Finding]) -> None:
+        """Report the warnings whose kind is new."""
+        for finding in findings:
+            if finding.kind not in self._warned:
+                self._warned.add(finding.kind)
+                self._report.add(finding)
 
-    def _look_for_freeze(self, rows: Samples) -> None:
-        if "frozen gyro" not in self._told and (row := frozen_row(rows, self._flicker)) is not None:
+    def _check_frozen(self, rows: Samples) -> None:
+        """Warn if the gyro freezes in these rows, which are around a run of equal readings."""
+        if (
+            "frozen gyro" not in self._warned
+            and (row := frozen_row(rows, self._tolerance)) is not None
+        ):
             problem = f"the gyro freezes on one reading, from {rows.place(row)}"
             remedy = (
-                "The track is suspect from there. Check the driver; --fuse 6d recovers the tilt."
+                "The track may be wrong from there. Check the driver; --fuse 6d recovers the tilt."
             )
-            self._warn(Finding("frozen gyro", problem, remedy))
+            self._warn([Finding("frozen gyro", problem, remedy)])
 
-    def _hint_at_bias(self, bias: Floats, doubt: float) -> None:
-        size = math.hypot(*bias)
-        if size > doubt and size * self._duration > NOTABLE_DRIFT:
-            self._report.hint(
-                "bias",
-                f"the gyro reads {size / DEGREE:.2g} °/s where the sensor seems still, which "
-                f"makes up to {size * self._duration / DEGREE:,.0f}° of drift here",
-                "If it was still, add --bias auto.",
-                ["--bias=auto"],
+    def _hint_at_bias(self) -> None:
+        """Suggest --bias auto if the rate at rest is significant and adds up to a visible drift."""
+        rate = 0.0 if self.results.bias is None else math.hypot(*self.results.bias)
+        drift = rate * (self.steps.extent.end - self.steps.extent.start)
+        if rate > self.results.bias_uncertainty and drift > MIN_HINTED_DRIFT:
+            problem = (
+                f"the gyro reads {rate / DEGREE:.2g} °/s where the sensor seems still, which "
+                f"makes up to {drift / DEGREE:,.0f}° of drift here"
             )
+            self._report.hint("bias", problem, "If it was still, add --bias auto.", ["--bias=auto"])
 
 
-def _is_news(spans: Spans | None) -> bool:
-    """Whether the last spans turn far faster than those before, or otherwise than gravity."""
-    if not spans:
+def check_windows(
+    windows: Windows | None,
+    decisions: Decisions,
+    reading: ReadSettings,
+    tracking: TrackSettings,
+    results: CheckResults,
+) -> list[Finding]:
+    """The findings on a log's windows. The figures are written to `results`.
+
+    Each check assumes that the options advised before it were followed, so that all of them work
+    together. A fault that no option corrects ends the checks, since it would explain the rest.
+    """
+    scale = ScaleCheck(decisions, reading)
+    statistics = WindowStatistics(windows) if windows else None
+    if not (statistics and statistics.windows.dt.sum(axis=1).max() > WINDOW_SECONDS / 2):
+        results.unchecked = {"the sensors": "the log is too short, or too broken"}
+        return scale.findings(scale.compare_units(statistics), "")
+    findings = check_accelerometer(statistics, decisions.scales.get("accel"), results)
+    if any(finding.kind == "no gravity" for finding in findings):
+        statistics = statistics.without_gravity()
+
+    statistics, hypothesis, reference = best_gyro_hypothesis(
+        statistics, scale.compare_units(statistics)
+    )
+    if hypothesis.part:
+        return [*findings, *scale.findings(1.0, ""), changed_part(statistics.windows, hypothesis)]
+    findings += scale.findings(hypothesis.scale, reference)
+    if hypothesis.scale != 1 and not findings[-1].options:
+        return findings
+    if undersampled := check_sample_rate(statistics.windows):
+        return [*findings, undersampled]
+
+    statistics = statistics.mapped(hypothesis.axes)
+    of_axes, frame = check_axes(statistics, hypothesis, reading, results)
+    findings += of_axes
+    bias_map = frame / scale.bias_unit.size
+    of_bias, bias = check_bias(statistics, bias_map, tracking, _has_gyro_fault(findings), results)
+    if not _has_gyro_fault(findings := findings + of_bias):
+        results.bias, results.bias_uncertainty = bias, statistics.rest_uncertainty
+        findings += check_remaining_faults(statistics, decisions)
+    return findings
+
+
+def _has_gyro_fault(findings: Iterable[Finding]) -> bool:
+    """Whether any finding is a warning about the gyro."""
+    return any(not isinstance(each, Hint) and each.kind not in SENSOR_FAULTS for each in findings)
+
+
+def _has_changed(windows: Windows | None) -> bool:
+    """Whether the latest windows have much higher rates than earlier ones, or a large residual."""
+    if not windows:
         return False
-    fresh, earlier = spans.take(slice(-LIVE_INTERVAL, None)), spans.gyro[:-LIVE_INTERVAL]
-    if np.abs(fresh.gyro).max() > 3 * np.abs(earlier).max(initial=0):
+    latest, earlier = windows.take(slice(-LIVE_INTERVAL, None)), windows.gyro[:-LIVE_INTERVAL]
+    if np.abs(latest.gyro).max() > RATE_INCREASE * np.abs(earlier).max(initial=0):
         return True
-    size = length(fresh.force).mean()
-    witness = Witness.of(fresh, fresh.accel, size) if size > 0 else None
-    return witness is not None and witness.has_room
-
-
-class TrackCheck(Stage[Track, Track]):
-    """Compares the track with gravity at the rests, and looks at how it stands."""
-
-    RECENT_SECONDS = 0.25
-    RECENT_ROWS = 16
-    """A span is known some seconds after its rows have passed, so a few attitudes are kept."""
-
-    def __init__(
-        self, judge: Judge, source: Source, z_down: bool, tracking: TrackSettings, report: Report
-    ) -> None:
-        self._judge, self._tracking, self._report = judge, tracking, report
-        self._mounted, self._z_down = bool(source.mount), z_down
-        self._level = bool(tracking.fuse or tracking.starts_level)
-        self._recent: deque[tuple[float, Floats]] = deque(maxlen=self.RECENT_ROWS)
-        self._attitudes: dict[int, Floats] = {}
-        """By the number of the span."""
-        self._start: Floats | None = None
-        self._due = -math.inf
-        self._noted = -1
-        """The number of the last span that the track has passed."""
-
-    def push(self, block: Track) -> Iterator[Track]:
-        if block.t.item(-1) >= self._due:
-            self._start = block.q[0] if self._start is None else self._start
-            self._due = block.t.item(-1) + self.RECENT_SECONDS
-            if self._judge.feels:
-                self._note(block)
-        yield block
-
-    def _note(self, block: Track) -> None:
-        """Keep the attitude in each new span that the track has passed, and its last seconds."""
-        times, first, now = self._judge.sampler.times, block.t.item(0), block.t.item(-1)
-
-        def at(t: float) -> Floats:
-            return block.q[block.t.searchsorted(t)].copy()
-
-        for number in sorted(takewhile(self._noted.__lt__, reversed(times))):
-            if (t := times[number]) > now:  # A broken span may have NaN, and is passed over.
-                break
-            self._noted = number
-            if t >= first:
-                self._attitudes[number] = at(t)
-            elif self._recent and t >= self._recent[0][0]:
-                self._attitudes[number] = min(self._recent, key=lambda row: abs(row[0] - t))[1]
-        if len(self._attitudes) > 2 * len(times):
-            self._attitudes = {n: q for n, q in self._attitudes.items() if n in times}
-        for back in reversed(range(self.RECENT_ROWS)):
-            if (t := now - back * self.RECENT_SECONDS) >= first:
-                self._recent.append((t, at(t)))
-
-    def flush(self) -> Iterator[Track]:
-        if self._start is not None:
-            self._conclude(self._start)
-        yield from ()
-
-    def _conclude(self, start: Floats) -> None:
-        if self._recent:  # The last spans are known only now.
-            t, q = self._recent[-1]
-            self._note(Track(np.array([t]), q=q[None]))
-        if self._level and not self._mounted:
-            self._hint_at_pose(start)
-        rests = self._judge.verdict.rests
-        if rests := rests and rests.take(np.isin(rests.number, list(self._attitudes))):
-            self._compare(rests)
-        elif self._judge.feels:
-            self._report.state("at rest", "no rest at which to check the track against gravity")
-            self._report.figures["unchecked"]["track against gravity"] = CHECKS["bias"]
-
-    def _compare(self, rests: Spans) -> None:
-        tracking = self._tracking
-        up = rotate([self._attitudes[n] for n in rests.number.tolist()], rests.force)
-        up /= length(up)
-        vertical = np.array([0, 0, -1 if tracking.world == "ned" else 1]) if self._level else up[0]
-        strays = np.arccos((up @ vertical).clip(-1, 1))
-        worst = int(strays.argmax())
-        self._report.figures["stray_deg"] = strays[worst] / DEGREE
-        text = f"the track strays from gravity by up to {strays[worst] / DEGREE:.1f}°"
-        self._report.state("at rest", text)
-        meant = [name for name in ("fuse", "bias", "calibration") if getattr(tracking, name)]
-        if meant and np.percentile(strays, 80) > MOST_STRAY:
-            remedy, options = "Run `imuq inspect` to look for a fault of the sensors.", []
-            if not tracking.fuse:
-                remedy, options = (
-                    "--fuse 6d follows a changing bias, and holds the tilt.",
-                    ["--fuse=6d"],
-                )
-            problem = f"{text} at the rest at {rests.place(worst)}, in spite of --{meant[0]}"
-            self._report.warn("drift", problem, remedy, options=options)
-
-    def _hint_at_pose(self, start: Floats) -> None:
-        if self._tracking.has_start_pose:
-            return
-        attitudes = np.array([start, *self._attitudes.values()])
-        if rotate(start, [0, 0, 1])[2] < -math.sqrt(0.5):
-            ned = self._tracking.world == "ned"
-            remedy = (
-                "Unless the sensor was, find the way that its z axis points. "
-                f"If {'up, drop' if ned else 'down, give'} --world ned. "
-                f"If {'down' if ned else 'up'}, gravity has the opposite sign: "
-                "give the opposite --accel-scale, such as -1."
-            )
-            options = ["--world=ned"] * (self._z_down and not ned)
-            if options:
-                remedy = "This logger's z axis points down: give --world ned."
-            self._report.hint("upside down", "the track starts upside down", remedy, options)
-        elif np.median(np.abs(rotate(attitudes, [1, 0, 0])[:, 2])) > NEAR_THE_POLE:
-            self._report.hint(
-                "gimbal lock",
-                "the sensor's x axis is near the vertical, where roll and yaw leap (gimbal lock)",
-                "The quaternions are right. If it is mounted so, give the body's axes with --axes, "
-                "or --mount level.",
-            )
+    norm = length(latest.force).mean()
+    gravity = ReferenceVector.of(latest, latest.accel, norm) if norm > 0 else None
+    return gravity is not None and gravity.has_large_residual

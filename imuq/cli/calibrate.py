@@ -63,20 +63,19 @@ def calibrate(
             found = survey(samples_of(opened, reading, report), source, report, still)
         drawn = ", ".join(_draw(found, source, *pictures)) if plot else ""
         if not found.calibration.corrections:
-            raise nothing_found(source, report, drawn)
-        for sensor in found.calibration.corrections:  # An offset that it saves needs no advice.
-            for findings in report.warnings, report.hints:
-                findings.pop(f"{sensor} offset", None)
+            raise nothing_found(found, source, drawn)
         yaml = kalibr_yaml(found, reading.topic, report) if kalibr else ""
+        # An offset that the file corrects needs no advice.
+        corrected = [f"{sensor} offset" for sensor in found.calibration.corrections]
         if reading.strict and report.warnings:
-            print_findings(report)
+            print_findings(report.without(corrected))
             report.require_clean()
-        axes = opened.feed.source.remapped(reading).axes
+        axes = opened.decisions.source.remapped(reading).axes
         stream.write(calibration_file(found, source, axes).encode())
     report.state("calibration", output_name(target))
     if drawn:
         report.state("plot", drawn)
-    print_report(source, report)
+    print_report(source, report.without(corrected))
     click.echo(yaml, nl=False)
 
 
@@ -91,7 +90,7 @@ def _draw(found: "Survey", source: str, allan: str, field: str) -> Iterator[str]
         with picture(allan, ALLAN_INCHES) as figure:
             draw_allan(figure, first.tau, deviations, first.duration, source)
         yield allan
-    if found.compass:
+    if found.field:
         with picture(field, FIELD_INCHES) as figure:
-            draw_field(figure, found.compass, source)
+            draw_field(figure, found.field, source)
         yield field

@@ -1,4 +1,4 @@
-"""What commands say to people. Text from a user's file is escaped here, on its way out."""
+"""Printing for the commands, and the names of their outputs. A file's text is escaped here."""
 
 import os
 import shutil
@@ -70,7 +70,7 @@ def load_matplotlib() -> None:
 
 @contextmanager
 def progress_bar(path: str) -> Iterator[Callable[[int], None] | None]:
-    """For a long log at a terminal, what to tell of each piece read. The bar is wiped after."""
+    """Yields a callback for the bytes read, if the log is long and stderr a terminal; else None."""
     size = 0
     with suppress(OSError):  # Of a folder, some files may not be read, so the bar may end early.
         files = Path(path).iterdir() if os.path.isdir(path) else [Path(path)]
@@ -85,11 +85,8 @@ def progress_bar(path: str) -> Iterator[Callable[[int], None] | None]:
         click.echo("\x1b[A\x1b[2K", nl=False, err=True)
 
 
-# What commands call their inputs, and how they name outputs after them.
-
-
 def input_name(path: str) -> str:
-    """For the line above a summary."""
+    """The path, or `standard input` for `-`."""
     return "standard input" if path == STANDARD_STREAM else path
 
 

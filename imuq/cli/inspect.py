@@ -40,15 +40,16 @@ def inspect(log: str, as_json: bool, tracking: TrackSettings, reading: ReadSetti
     else:
         _print(found, report)
         if found["options"]:
-            click.echo("\nTo mend what options can:")
+            click.echo("\nTo correct what options can:")
             say("  " + _command(log, found["options"]), err=False)
     if reading.strict and any(finding["severity"] != "hint" for finding in found["findings"]):
         click.get_current_context().exit(1)
 
 
 def _print(found: dict[str, Any], report: Report) -> None:
+    """Print the result of `inspect_log`: the summary, the findings and the unmade checks."""
     say(found["log"], err=False)
-    print_facts(report.facts | (_figures(found) if "samples" in found else {}), err=False)
+    print_facts(dict(report.facts) | (_figures(found) if "samples" in found else {}), err=False)
     click.echo()
     for entry in found["findings"]:
         finding = Finding(entry["kind"], entry["message"], entry["remedy"], entry["count"])
@@ -73,6 +74,7 @@ def _command(log: str, options: list[str]) -> str:
 
 
 def _figures(found: dict[str, Any]) -> dict[str, str]:
+    """Summary lines by label for the steps, ranges, clipping and rests that were `found`."""
     lines, time = {}, found["time"]
     if time["column"]:
         lines["steps"] = (
@@ -85,8 +87,8 @@ def _figures(found: dict[str, Any]) -> dict[str, str]:
         )
     for name in "gyro", "accel", "mag":
         if found[name] and (extremes := found[name]["range"])["min"]:
-            spans = zip("xyz", extremes["min"], extremes["max"], strict=True)
-            text = ", ".join(f"{axis} {low:z.4g} to {high:z.4g}" for axis, low, high in spans)
+            axes = zip("xyz", extremes["min"], extremes["max"], strict=True)
+            text = ", ".join(f"{axis} {low:z.4g} to {high:z.4g}" for axis, low, high in axes)
             lines[f"{name} range"] = f"{text} {extremes['unit']}"
     clipped = found["clipped_samples"]
     lines["clipping"] = f"{clipped:,} samples" if clipped else "none found"
@@ -96,19 +98,20 @@ def _figures(found: dict[str, Any]) -> dict[str, str]:
     lines["rests"] = f"{len(rests):,}" if rests else "none found"
     for number, rest in enumerate(rests[:MOST_RESTS_SHOWN], 1):
         rate = ", ".join(f"{value:z.3f}" for value in rest["rate_deg_s"])
-        span = f"{rest['start_s']:.2f} to {rest['end_s']:.2f} s"
-        lines[f"rest {number}"] = f"{span}, gyro reads {rate} deg/s"
+        times = f"{rest['start_s']:.2f} to {rest['end_s']:.2f} s"
+        lines[f"rest {number}"] = f"{times}, gyro reads {rate} deg/s"
     return lines
 
 
 def _gravity(gravity: dict[str, Any]) -> str:
-    fit = f"scale {gravity['scale']:.2g}"
-    wrong = ["axes or signs"] * (not gravity["axes_agree"]) + ["unit"] * (
-        not gravity["unit_agrees"]
+    """The summary line on whether gravity agrees with the gyro."""
+    fit, parts = (
+        f"scale {gravity['scale']:.2g}",
+        {"axes_agree": "axes or signs", "unit_agrees": "unit"},
     )
-    if wrong:
+    if wrong := [part for key, part in parts.items() if not gravity[key]]:
         return f"disagrees with the gyro's {' and '.join(wrong)} (best fit: {fit})"
-    untested = f"; too little tilt to test {' and '.join(gravity['untested'])}"
-    return (
-        f"agrees with the gyro's unit, axes and signs ({fit}){untested * bool(gravity['untested'])}"
+    untested = (
+        gravity["untested"] and f"; too little tilt to test {' and '.join(gravity['untested'])}"
     )
+    return f"agrees with the gyro's unit, axes and signs ({fit}){untested}"

@@ -79,17 +79,17 @@ def integrate(
     if len(jobs) == 1:
         with progress_bar(logs[0]) as progress:
             outcome = run_job(jobs[0], progress)
-        status = _tell(outcome)
+        status = _print_outcome(outcome)
     else:
-        status = max(map(_tell, run_jobs(jobs)))
+        status = max(map(_print_outcome, run_jobs(jobs)))
     click.get_current_context().exit(status)
 
 
-def _tell(outcome: "Outcome") -> int:
-    """Print what came of a log, and return the exit status that it calls for."""
+def _print_outcome(outcome: "Outcome") -> int:
+    """Print a job's summary or its error, and return its exit status."""
     if outcome.error is None:
         say(input_name(outcome.job.log))
-        print_facts({"samples": ""} | outcome.report.facts)
+        print_facts({"samples": "", **outcome.report.facts})
         print_findings(outcome.report)
         return 0
     if outcome.job.reading.strict:
@@ -100,7 +100,7 @@ def _tell(outcome: "Outcome") -> int:
 
 @dataclass(frozen=True)
 class Job:
-    """One log to integrate."""
+    """One log to integrate, with its output paths and settings."""
 
     log: str
     target: str
@@ -112,7 +112,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What came of a job."""
+    """A finished job's report, and its error if it failed."""
 
     job: Job
     report: Report
@@ -147,25 +147,30 @@ def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
 
 
 def _prepare_worker() -> None:
+    """Set up a worker process. It ignores Ctrl-C, which the parent handles."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     prepare_process()
 
 
 def _integrate(job: Job, report: Report, progress: Callable[[int], None] | None) -> None:
+    """Read the job's log, write its track, and draw its picture if one is wanted."""
     from imuq.pipeline import draw, open_log, save_track, track_of
     from imuq.writers.plots.overview import Overview
 
     view = PlotSettings(start=job.writing.start, end=job.writing.end)
     overview = Overview(Path(job.log).name, view) if job.picture else None
     with open_log(job.log, job.reading, report, progress, job.tracking.fuse) as log:
-        track = _noting_the_end(track_of(log, job.reading, job.tracking, report, overview), report)
+        track = _reporting_final_attitude(
+            track_of(log, job.reading, job.tracking, report, overview), report
+        )
         save_track(track, job.target, job.writing, report, job.reading.strict)
     if overview and job.picture:
         draw([overview], job.picture, view, job.tracking.world)
         report.state("picture", job.picture)
 
 
-def _noting_the_end(blocks: Iterable["Track"], report: Report) -> Iterator["Track"]:
+def _reporting_final_attitude(blocks: Iterable["Track"], report: Report) -> Iterator["Track"]:
+    """Yield the blocks, then add the last attitude to the summary."""
     from imuq.track import describe_attitude
 
     last = None

@@ -4,20 +4,21 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 
 import click
 
 from imuq.cli.console import print_facts, print_findings, print_tagged, say
-from imuq.cli.options import Command, output_option, settings
+from imuq.cli.options import HIDDEN, Command, output_option, settings
 from imuq.errors import UsageError
 from imuq.live.terminal import Panel, PlainLines, is_terminal, keyboard
 from imuq.options import LiveSettings, OutputSettings, ReadSettings, TrackSettings
 from imuq.report import Finding, Report
 
-PATIENCE_SECONDS = 2.0
-"""If the run has not ended this long after a signal, another ends it by force."""
+# If the run has not ended this long after a signal, another ends it by force.
+FORCED_EXIT_SECONDS = 2.0
+BIAS_HELP = "Remove the gyro's bias: as learned at each rest, or as given in the gyro's unit."
 
 
 @click.command(cls=Command, short_help="Follow an IMU or a phone as it turns.")
@@ -25,8 +26,10 @@ PATIENCE_SECONDS = 2.0
 @click.argument("port", required=False)
 @output_option("The track; - is standard output. Default: live-<date>-<time>.track.csv here.")
 @settings("following", LiveSettings)
-@settings("tracking", TrackSettings)
-@settings("reading", ReadSettings)
+@settings(
+    "tracking", TrackSettings, smooth=HIDDEN, bias={"help": BIAS_HELP, "metavar": "auto|X,Y,Z"}
+)
+@settings("reading", ReadSettings, accel_from=HIDDEN, mag_from=HIDDEN, topic=HIDDEN)
 @settings("writing", OutputSettings)
 def live(
     list_ports: bool,
@@ -59,6 +62,7 @@ def live(
 
 
 def _list_ports() -> None:
+    """Print each serial port with its description."""
     from imuq.readers.ports import known_ports
 
     ports = known_ports()
@@ -72,6 +76,7 @@ def _list_ports() -> None:
 def _follow(
     following: LiveSettings, reading: ReadSettings, tracking: TrackSettings, writing: OutputSettings
 ) -> None:
+    """Make a live run, with the keyboard, the signals and a display that suits the terminal."""
     from imuq.live.run import LiveRun
 
     report = Report()
@@ -82,39 +87,39 @@ def _follow(
         legend = "z zeroes the attitude, q quits" if keys else "Ctrl-C quits"
         display = Panel(legend) if in_place else PlainLines()
 
-        def tell(news: str | Finding) -> None:
+        def print_notice(notice: str | Finding) -> None:
             display.clear()
             with suppress(OSError):  # A closed terminal must not end the recording.
-                print_tagged("warning", news) if isinstance(news, Finding) else say(news)
+                print_tagged("warning", notice) if isinstance(notice, Finding) else say(notice)
 
-        report.listener = tell
+        report.listener = print_notice
         try:
-            run.run(display, keys, tell)
+            run.run(display, keys, print_notice)
         finally:
-            _summarise(run.source, report)
+            _print_summary(run.source, report, run.hints_shown)
     if reading.strict:
         report.require_clean()
 
 
-def _summarise(source: str, report: Report) -> None:
-    """A warning was told when it first came. It is told again if more cases followed."""
-    repeated = {kind: found for kind, found in report.warnings.items() if found.count > 1}
+def _print_summary(source: str, report: Report, hints_shown: Collection[str]) -> None:
+    """Print the summary, the new hints, and the warnings that recurred after they were printed."""
+    once = [kind for kind, finding in report.warnings.items() if finding.count == 1]
     with suppress(OSError):
         if report.facts:
             say(source)
             print_facts(report.facts)
-        print_findings(Report(warnings=repeated, hints=report.hints))
+        print_findings(report.without([*once, *hints_shown]))
 
 
 @contextmanager
 def _signals_calling(stop: Callable[[], None]) -> Iterator[None]:
-    """Ctrl-C, SIGTERM and a closed terminal all ask the run to end between two blocks."""
+    """While it is open, Ctrl-C, SIGTERM and a closed terminal call `stop`."""
     times: list[float] = []
 
     def handle(number: int, _: object) -> None:
         times.append(time.monotonic())
         stop()
-        if times[-1] - times[0] > PATIENCE_SECONDS:  # As when nothing reads the pipe of `-o -`.
+        if times[-1] - times[0] > FORCED_EXIT_SECONDS:  # As when nothing reads the pipe of `-o -`.
             os._exit(128 + number)
 
     numbers = [signal.SIGINT, signal.SIGTERM]

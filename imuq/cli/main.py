@@ -18,6 +18,7 @@ from imuq.cli.console import print_tagged
 from imuq.errors import ImuqError
 from imuq.writers.destinations import remove_drafts, write_error
 
+# Each command, and the module of this package that defines it.
 COMMANDS = {
     "integrate": "integrate",
     "live": "live",
@@ -28,7 +29,6 @@ COMMANDS = {
     "convert": "tracks",
     "simulate": "simulate",
 }
-"""Each command, and the module of this package that defines it."""
 
 
 class Commands(click.Group):
@@ -81,14 +81,14 @@ def _flush_after_error() -> None:
 
 
 def _silence_output() -> None:
-    """Python flushes the standard streams as it exits, which must not fail again."""
+    """Point stdout and stderr at the null device, so that Python's final flush cannot fail."""
     for stream in sys.stdout, sys.stderr:
         with suppress(OSError, AttributeError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def prepare_process() -> None:
-    """Settle what belongs to the whole process, and so is not for the library to touch."""
+    """Install signal handlers and memory settings, which a library must leave alone."""
     for name in "SIGTERM", "SIGHUP":
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _end_cleanly)
@@ -99,7 +99,7 @@ def prepare_process() -> None:
 
 
 def _end_cleanly(number: int, _: object) -> None:
-    """End as the signal would have, but leave no half-written file and no worker behind."""
+    """A signal handler: stop the workers, delete unfinished files, and re-raise the signal."""
     import multiprocessing
 
     for worker in multiprocessing.active_children():

@@ -2,17 +2,18 @@
 
 import functools
 from collections.abc import Callable, Collection
-from dataclasses import Field, fields
+from dataclasses import Field, fields, replace
 from typing import Any
 
 import click
 
-from imuq.options import OutputSettings, Settings, flag_of, kind_for
+from imuq.options import Option, OutputSettings, Settings, flag_of, kind_for
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+# A path that shells complete. imuq checks it itself, to give its own messages.
 FILE = click.Path(readable=False)
-"""Completes as a path. What is wrong with one is for imuq to say."""
+HIDDEN = {"section": "hidden"}  # A change for an option that is accepted but not listed.
 
 
 class HeadedOption(click.Option):
@@ -42,12 +43,16 @@ def output_option(help: str) -> Decorator:
 
 
 def settings(
-    name: str, group: type[Settings], only: Collection[str] = (), section: str = ""
+    name: str,
+    group: type[Settings],
+    only: Collection[str] = (),
+    section: str = "",
+    **changes: dict[str, str],
 ) -> Decorator:
     """Add a group's options to a command, which gets them as one object called `name`.
 
-    `only` chooses some of them, and `section` puts them all under one heading. An option that
-    two groups share is added once, by the group that is listed last, and reaches both.
+    `only` chooses some, and `section` puts them under one heading. `changes` gives single options
+    another `help` or `section`. An option that two groups share is added once, and reaches both.
     """
     chosen = [each for each in fields(group) if not only or each.name in only]
 
@@ -64,16 +69,16 @@ def settings(
         added = {parameter.name for parameter in getattr(command, "__click_params__", ())}
         decorated: Callable[..., Any] = with_settings
         for each in reversed(chosen):
-            if "option" in each.metadata and each.name not in added:
-                decorated = _click_option(each, section)(decorated)
+            if (spec := each.metadata.get("option")) and each.name not in added:
+                changed = {"section": section or spec.section} | changes.get(each.name, {})
+                decorated = _click_option(each, replace(spec, **changed))(decorated)
         return decorated
 
     return decorate
 
 
-def _click_option(field: Field[Any], section: str) -> Decorator:
-    """It has no default of its own, so that the field's is the only one."""
-    spec = field.metadata["option"]
+def _click_option(field: Field[Any], spec: Option) -> Decorator:
+    """The click decorator for a Settings field. The field's default is the only default."""
     if spec.kind is bool:
         form: dict[str, Any] = {"is_flag": True}
     else:
@@ -83,7 +88,8 @@ def _click_option(field: Field[Any], section: str) -> Decorator:
     return click.option(
         flag_of(field.name),
         cls=HeadedOption,
-        heading=section or spec.section,
+        heading=spec.section,
+        hidden=spec.section == HIDDEN["section"],
         metavar=spec.metavar,
         help=f"{spec.help} Default: {default}." if field.default else spec.help,
         **form,

@@ -64,7 +64,7 @@ def simulate(output: str | None, truth: str | None, simulating: SimulationSettin
 
 
 def _truth_beside(output: str) -> str | None:
-    """Standard output and devices have no place beside them."""
+    """The default name of the true track, next to the log; None if that is not a file."""
     path = Path(output)
     if output == STANDARD_STREAM or is_stream(output) or not path.name:
         return None

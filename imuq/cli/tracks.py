@@ -39,6 +39,9 @@ if TYPE_CHECKING:
     from imuq.track import Track
 
 
+BOTH = {"section": "Both tracks"}
+
+
 @click.command(cls=Command, short_help="Draw tracks or logs, or animate them.")
 @click.argument("files", metavar="[FILE]...", nargs=-1, type=FILE)
 @output_option(
@@ -89,6 +92,7 @@ def plot(
 
 
 def _newest_track() -> str:
+    """The name of the most recently changed *.track.csv in the current folder."""
     if not (tracks := [path for path in Path().glob("*.track.csv") if path.is_file()]):
         raise ImuqError(
             "There is no *.track.csv here", "Name a track or a log, or run `imuq integrate` first."
@@ -103,7 +107,14 @@ def _newest_track() -> str:
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @click.option("--plot", is_flag=True, help="Also draw <stem>.compare.png.")
 @output_option("Draw the picture there instead: PNG, SVG or PDF.")
-@settings("reading", TrackReadSettings, FOR_TRACKS, "Reading REFERENCE (worked out when not given)")
+@settings(
+    "reading",
+    TrackReadSettings,
+    FOR_TRACKS,
+    "Reading REFERENCE (worked out when not given)",
+    max_gap=BOTH,
+    strict=BOTH,
+)
 def compare(
     track: str,
     reference: str,
@@ -115,8 +126,8 @@ def compare(
 ) -> None:
     """Measure the total, heading and inclination error of TRACK against REFERENCE.
 
-    Each is a file that imuq wrote, a TUM trajectory, or any table with a named quaternion.
-    Times are on REFERENCE's clock.
+    Each is a file that imuq wrote, a TUM trajectory, or any table with a named quaternion or named
+    Euler angles.
 
     \b
     Examples:
@@ -150,7 +161,7 @@ def compare(
 
 
 def _load(path: str, reading: TrackReadSettings, report: Report, role: str = "") -> "Track":
-    """Read a file, and say how it was understood. With a `role`, no reading option applies."""
+    """Read a whole track and print its summary. `role` names one that takes no reading options."""
     from imuq.pipeline import open_track
     from imuq.track import Track
 
@@ -162,7 +173,7 @@ def _load(path: str, reading: TrackReadSettings, report: Report, role: str = "")
 
 
 def _without_options(role: str, blocks: Iterator["Track"]) -> Iterator["Track"]:
-    """The blocks of a file that the reading options do not reach, though an error may name them."""
+    """The blocks, with any error's remedy adjusted for a file that takes no reading options."""
     try:
         yield from blocks
     except ImuqError as error:
@@ -190,8 +201,8 @@ def convert(
 ) -> None:
     """Write TRACK in another form, frame or rate.
 
-    TRACK is a file that imuq wrote, a TUM trajectory, or any table with a named quaternion.
-    - reads standard input. Only --to opensim takes several.
+    TRACK is a file that imuq wrote, a TUM trajectory, or any table with a named quaternion or
+    named Euler angles. - reads standard input. Only --to opensim takes several.
 
     \b
     Examples:
@@ -227,7 +238,7 @@ def convert(
             other: Iterator[Track] | None = None
             if frames.relative_to:
                 others = TrackReadSettings(max_gap=reading.max_gap)
-                theirs = Report(warnings=report.warnings)  # Only its faults are told.
+                theirs = report.warnings_only()
                 opened = files.enter_context(open_track(frames.relative_to, others, theirs))
                 other = _without_options("--relative-to", opened)
             streams = [in_frames(blocks, frames, other, writing, report) for blocks in streams]

@@ -1,7 +1,7 @@
-"""Where the sensor was still.
+"""Stationary intervals (rests) in a stream of samples in SI units: a zero-rate detector.
 
-A rest passes three tests: the gyro is steady, no sensor shows a turn, and its rate fits the other
-rests', because a bias changes slowly.
+A rest passes three tests. The gyro is small and steady. No sensor shows a trend, which would mean a
+slow turn. And its mean rate agrees with that of the other rests, since a bias changes slowly.
 """
 
 import bisect
@@ -12,65 +12,62 @@ from typing import TypeVar
 
 import numpy as np
 
-from imuq.consistency.statistics import MAX_BIAS, MAX_NOISE
 from imuq.rotation.algebra import cross
 from imuq.samples import Samples
-from imuq.stream import Block, Chain, Floats, Integers, Mark, Mask, Observer, Stage, show
+from imuq.stream import Block, Chain, Floats, Integers, Mark, Mask, Observer, Stage, observe_all
+from imuq.units import DEGREE
 
-# The first test of rest: is the gyro's reading small and steady? It works on short windows.
+MAX_BIAS = 7 * DEGREE  # rad/s on any axis. A faster steady rate is taken for a spin.
+MAX_NOISE = 2.5 * DEGREE  # rad/s. The largest standard deviation of a sample at rest.
 
-WINDOW_SECONDS = 0.2
-NEIGHBOURS = 2
-"""A window is steady if it agrees with this many on each side, which keeps motion's edges out."""
-LEAST_NOISE = math.radians(0.1)
-"""Assumed, where a window's samples are too few, too filtered or too coarse to show the noise."""
-WANDER = math.radians(0.1)
-"""How far a window's mean may be from its neighbours', rad/s, besides what noise explains."""
+# Test 1: the gyro is small and steady.
+
+SHORT_WINDOW_SECONDS = 0.2
+NEIGHBOURS = 2  # Windows on each side that a steady one must agree with.
+MIN_NOISE = math.radians(0.1)  # rad/s. Assumed where samples are too few or too coarse to show it.
+MEAN_TOLERANCE = math.radians(0.1)  # rad/s between neighbouring means, besides their noise.
 NOISE_SIGMAS = 3.5
 MAX_PAUSE_SECONDS = 2.5
-MAX_WINDOW_ROWS = 1 << 16
-"""Bounds the memory when a clock stands still."""
+MAX_SHORT_WINDOW_ROWS = 1 << 16  # Bounds the memory when a clock stands still.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Windows(Block):
-    """One row for each window. `t` is the time of its first sample."""
+class WindowMeans(Block):
+    """Each sensor's mean over short windows. `t` is the time of a window's first sample."""
 
-    end: Floats
-    """The time of its last sample."""
+    end: Floats  # The time of its last sample.
     count: Integers
-    quiet: Mask
-    """Unbroken, with a small rate and little noise."""
+    quiet: Mask  # No gap, a rate under MAX_BIAS and noise under MAX_NOISE.
     gyro: Floats
-    variance: Floats
-    """Of the gyro's samples about their mean."""
+    variance: Floats  # Of the gyro's samples about their mean.
     accel: Floats
+    # Means, as `gyro` and `accel` are. NaN without a reading, and perhaps when not quiet.
     mag: Floats
-    """Means, as `gyro` and `accel` are. NaN without a reading, and perhaps when not quiet."""
 
 
-class Windower(Stage[Samples, Windows]):
-    """Sums up the samples of each WINDOW_SECONDS of the clock."""
+class WindowAverager(Stage[Samples, WindowMeans]):
+    """Averages the samples in each SHORT_WINDOW_SECONDS of the clock."""
 
     def __init__(self) -> None:
         self._open: list[Samples] = []
 
-    def push(self, block: Samples) -> Iterator[Windows]:
+    def push(self, block: Samples) -> Iterator[WindowMeans]:
         samples = Samples.join([*self._open, block])
-        slots = np.floor(samples.t * (1 / WINDOW_SECONDS))
+        slots = np.floor(samples.t * (1 / SHORT_WINDOW_SECONDS))
         starts = np.append(0, np.flatnonzero(slots[1:] != slots[:-1]) + 1)
-        if len(samples) - starts[-1] > MAX_WINDOW_ROWS:
+        if len(samples) - starts[-1] > MAX_SHORT_WINDOW_ROWS:
             starts = np.append(starts, len(samples) - 1)
         self._open = [samples.take(slice(starts[-1], None))]
         if starts[-1]:
-            yield _summarise(samples.take(slice(starts[-1])), starts[:-1])
+            yield _window_means(samples.take(slice(starts[-1])), starts[:-1])
 
-    def flush(self) -> Iterator[Windows]:
+    def flush(self) -> Iterator[WindowMeans]:
         if self._open:
-            yield _summarise(self._open.pop(), np.zeros(1, np.int64))
+            yield _window_means(self._open.pop(), np.zeros(1, np.int64))
 
 
-def _summarise(samples: Samples, starts: Integers) -> Windows:
+def _window_means(samples: Samples, starts: Integers) -> WindowMeans:
+    """The means of the windows that begin at the rows `starts`."""
     stops = np.append(starts[1:], len(samples))
     count = stops - starts
     gyro = np.add.reduceat(samples.gyro, starts) / count[:, None]
@@ -82,7 +79,7 @@ def _summarise(samples: Samples, starts: Integers) -> Windows:
         np.full_like(gyro, np.nan) if values is None or not quiet.any() else _means(values, starts)
         for values in (samples.accel, samples.mag)
     )
-    return Windows(
+    return WindowMeans(
         samples.t[starts],
         samples.origin,
         end=samples.t[stops - 1],
@@ -96,7 +93,7 @@ def _summarise(samples: Samples, starts: Integers) -> Windows:
 
 
 def _means(values: Floats, starts: Integers) -> Floats:
-    """Of the rows that have a reading."""
+    """The mean of (n, 3) readings in each window that begins at `starts`, ignoring NaN."""
     means = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))[:, None]
     if np.isfinite(means).all():
         return means
@@ -105,82 +102,81 @@ def _means(values: Floats, starts: Integers) -> Floats:
     return np.add.reduceat(np.where(read, values, 0.0), starts) / np.where(counts, counts, np.nan)
 
 
-class SteadyMarker(Stage[Windows, Windows]):
-    """Puts Mark.REST on the steady windows. The first and last stand in for missing neighbours."""
+class SteadyMarker(Stage[WindowMeans, WindowMeans]):
+    """Sets Mark.REST on steady windows. The first and last are repeated as padding."""
 
     def __init__(self) -> None:
-        self._held: Windows | None = None
+        self._held: WindowMeans | None = None
 
-    def push(self, block: Windows) -> Iterator[Windows]:
+    def push(self, block: WindowMeans) -> Iterator[WindowMeans]:
         held = self._held or block.take(np.zeros(NEIGHBOURS, np.int64))
-        windows = Windows.join([held, block])
+        windows = WindowMeans.join([held, block])
         self._held = windows.take(slice(-2 * NEIGHBOURS, None))
         if len(windows) > 2 * NEIGHBOURS:
             yield windows.take(slice(NEIGHBOURS, -NEIGHBOURS)).mark(Mark.REST, _steady(windows))
 
-    def flush(self) -> Iterator[Windows]:
+    def flush(self) -> Iterator[WindowMeans]:
         if self._held:
             yield from self.push(self._held.take(np.full(NEIGHBOURS, -1)))
 
 
-def _steady(windows: Windows) -> Mask:
-    """For each window that has all its neighbours."""
-    spans = len(windows) - 2 * NEIGHBOURS
-    members = [slice(shift, shift + spans) for shift in range(2 * NEIGHBOURS + 1)]
+def _steady(windows: WindowMeans) -> Mask:
+    """For each window but the outer NEIGHBOURS: is it quiet, and equal to its neighbours?
+
+    Each mean must be within MEAN_TOLERANCE + NOISE_SIGMAS standard errors of their common mean.
+    """
+    count = len(windows) - 2 * NEIGHBOURS
+    shifts = [slice(shift, shift + count) for shift in range(2 * NEIGHBOURS + 1)]
     step = np.diff(windows.t, prepend=windows.t[0])
     usable = windows.quiet & (step >= 0) & (step < MAX_PAUSE_SECONDS)
-    steady = np.logical_and.reduce([windows.quiet[members[0]], *(usable[m] for m in members[1:])])
+    steady = np.logical_and.reduce([windows.quiet[shifts[0]], *(usable[m] for m in shifts[1:])])
     if not steady.any():
         return steady
     means, variances, counts = (
-        np.stack([array[member] for member in members])
+        np.stack([array[shift] for shift in shifts])
         for array in (windows.gyro, windows.variance, windows.count[:, None])
     )
     centre = (counts * means).sum(axis=0) / counts.sum(axis=0)
-    freedom = np.maximum((counts - 1).sum(axis=0), 1)
-    noise = np.maximum((counts * variances).sum(axis=0) / freedom, LEAST_NOISE**2)
-    allowed = WANDER + NOISE_SIGMAS * np.sqrt(noise / counts)
+    degrees_of_freedom = np.maximum((counts - 1).sum(axis=0), 1)
+    noise = np.maximum((counts * variances).sum(axis=0) / degrees_of_freedom, MIN_NOISE**2)
+    allowed = MEAN_TOLERANCE + NOISE_SIGMAS * np.sqrt(noise / counts)
     return steady & (np.abs(means - centre) < allowed).all(axis=(0, 2))
 
 
-# The second test of rest: a steady gyro may be a steady turn, which the other sensors can show.
+# Test 2: no sensor shows a trend.
 
-LEAST_WINDOWS = 3
-MAX_DOUBT = math.radians(0.12)
-"""rad/s. A mean rate that is less certain than this comes from a lull, not from a rest."""
-BIAS_SLEW = math.radians(0.05)
-"""rad/s². Even a gyro that is warming up changes its bias more slowly."""
-LEAST_TURN = math.radians(0.1)
-"""rad/s. Gravity or the magnetic field may seem to turn this fast by its sensor's own drift."""
-MAX_SHAKE = 0.02
-"""Scatter of the accelerometer's window means, as a part of gravity."""
+MIN_STILL_WINDOWS = 3
+MAX_MEAN_ERROR = math.radians(0.12)  # rad/s. The largest standard error of a rest's mean rate.
+BIAS_SLEW = math.radians(0.05)  # rad/s². Even a gyro that is warming up drifts more slowly.
+MIN_TURN_RATE = math.radians(0.1)  # rad/s. A sensor's own drift can rotate its vector this fast.
+MAX_FORCE_STD = 0.02  # g, of the accelerometer's window means.
 TREND_SIGMAS = 4.0
 MAX_CORRELATION = 0.9
 
 
-def is_still(windows: Windows) -> bool:
+def is_still(windows: WindowMeans) -> bool:
     """Whether a run of steady windows is long enough, with no trend in any sensor."""
-    whole = 2 * len(windows) * windows.count > windows.count.sum()  # A log's ends cut theirs.
+    whole = 2 * len(windows) * windows.count > windows.count.sum()  # Not those cut by a log's ends.
     windows = windows if whole.all() else windows.take(whole)
-    if len(windows) < LEAST_WINDOWS:
+    if len(windows) < MIN_STILL_WINDOWS:
         return False
     t = (windows.t + windows.end) / 2
     return not (
-        variance_of_mean(windows) > MAX_DOUBT**2
+        variance_of_mean(windows) > MAX_MEAN_ERROR**2
         or math.hypot(*_trend(t, windows.gyro)) > BIAS_SLEW
-        or _shakes(windows.accel)
-        or _turns(t, windows.accel)
-        or _turns(t, windows.mag)
+        or _accelerates(windows.accel)
+        or _rotates(t, windows.accel)
+        or _rotates(t, windows.mag)
     )
 
 
-def window_rate(windows: Windows) -> Floats:
-    """The gyro's mean reading."""
+def window_rate(windows: WindowMeans) -> Floats:
+    """The gyro's (3,) mean over all the windows, in rad/s."""
     return windows.count @ windows.gyro / windows.count.sum()
 
 
-def variance_of_mean(windows: Windows) -> float:
-    """Of each axis of `window_rate`, from the scatter of the windows, which includes any wobble."""
+def variance_of_mean(windows: WindowMeans) -> float:
+    """The per-axis variance of `window_rate`, (rad/s)², from the scatter of the windows."""
     scatter = windows.count @ (windows.gyro - window_rate(windows)) ** 2 / (len(windows) - 1)
     return float(scatter.mean() / windows.count.sum())
 
@@ -190,29 +186,30 @@ def finite_rows(vectors: Floats) -> Floats:
     return vectors[np.isfinite(vectors).all(axis=1)]
 
 
-def _shakes(accel: Floats) -> bool:
+def _accelerates(accel: Floats) -> bool:
+    """Whether (n, 3) means of the specific force scatter by more than MAX_FORCE_STD."""
     accel = finite_rows(accel)
-    return len(accel) > 0 and accel.var(axis=0).sum() > MAX_SHAKE**2 * (accel[0] @ accel[0])
+    return len(accel) > 0 and accel.var(axis=0).sum() > MAX_FORCE_STD**2 * (accel[0] @ accel[0])
 
 
-def _turns(t: Floats, vectors: Floats) -> bool:
-    """Whether a vector that is fixed in the world turns in the body: |v × v̇| / |v|²."""
+def _rotates(t: Floats, vectors: Floats) -> bool:
+    """Whether a world-fixed vector v rotates in the body: |v × v̇| / |v|² > MIN_TURN_RATE."""
     before = np.concatenate([vectors[-1:], vectors[:-1]])
-    held = (np.abs(vectors - before) <= 1e-12 * np.abs(before)).all(axis=1)
-    read = np.isfinite(vectors).all(axis=1) & ~held
-    if read.sum() < LEAST_WINDOWS:
+    repeated = (np.abs(vectors - before) <= 1e-12 * np.abs(before)).all(axis=1)
+    valid = np.isfinite(vectors).all(axis=1) & ~repeated
+    if valid.sum() < MIN_STILL_WINDOWS:
         return False
-    if not (slope := _trend(t[read], vectors[read])).any():
+    if not (slope := _trend(t[valid], vectors[valid])).any():
         return False
-    mean = vectors[read].mean(axis=0)
-    return bool(math.hypot(*cross(mean, slope)) > LEAST_TURN * (mean @ mean))
+    mean = vectors[valid].mean(axis=0)
+    return bool(math.hypot(*cross(mean, slope)) > MIN_TURN_RATE * (mean @ mean))
 
 
 def _trend(t: Floats, vectors: Floats) -> Floats:
-    """The slope of the least-squares line, or zero if chance could have made it.
+    """The least-squares slope of (n, 3) vectors, per s; zero if it is not significant (a t-test).
 
-    Residuals with lag-one correlation ρ, as from a held or filtered reading or a passing magnet,
-    count as (1 − ρ) / (1 + ρ) as many independent ones. Few residuals raise the bar too.
+    Residuals with lag-one correlation ρ, as from a filtered reading or a passing magnet, count as
+    (1 − ρ) / (1 + ρ) as many independent ones. The threshold is higher for few points.
     """
     t, vectors = t - t.sum() / len(t), vectors - vectors.sum(axis=0) / len(t)
     if not t.any():
@@ -222,39 +219,34 @@ def _trend(t: Floats, vectors: Floats) -> Floats:
     squares = np.vdot(residuals, residuals)
     lagged = np.vdot(residuals[1:], residuals[:-1])
     correlation = min(max(lagged / squares, 0.0), MAX_CORRELATION) if squares else 0.0
-    noise = (residuals**2).sum(axis=0).max() / (len(t) - 2)  # Coarse axes differ widely in it.
+    noise = (residuals**2).sum(axis=0).max() / (len(t) - 2)  # Of the noisiest axis.
     variance = noise / (t @ t) * (1 + correlation) / (1 - correlation)
-    bar = TREND_SIGMAS * (1 + 1 / (len(t) - 2))
-    return slope if slope @ slope > bar**2 * variance else np.zeros(3)
+    threshold = TREND_SIGMAS * (1 + 1 / (len(t) - 2))
+    return slope if slope @ slope > threshold**2 * variance else np.zeros(3)
 
 
-# The rests themselves, and the third test.
+# Test 3: the rests agree on the bias.
 
-PART_WINDOWS = 40
-"""A long rest is judged and kept in parts of about this many windows."""
+PART_WINDOWS = 40  # A long rest is tested and stored in parts of about this many windows.
+# rad/s by which two rests may differ however close they are, besides their noise.
 BIAS_JUMP = math.radians(0.25)
-"""rad/s by which two rests may differ however close they are, besides their noise."""
 JUMP_SIGMAS = 4.0
-USUAL_BIAS = math.radians(1)
-RIVALS = 16
-"""How many rests in a row can be passed over as steady turns."""
+USUAL_BIAS = math.radians(1)  # rad/s.
+MAX_SKIPPED_RESTS = 16  # Consecutive candidates that can be rejected as steady turns.
 
 B = TypeVar("B", bound=Block)
 
 
 @dataclass(frozen=True, eq=False)
 class Rest:
-    """A span in which the sensor was still. Its times are seconds after `origin`."""
+    """An interval in which the sensor was still. Its times are seconds after `origin`."""
 
     origin: int
     start: float
     end: float
-    rate: Floats
-    """(3,) mean reading of the gyro, rad/s."""
-    variance: float
-    """Of each axis of that mean."""
-    gravity: Floats
-    """(3,) mean reading of the accelerometer, or NaN."""
+    rate: Floats  # (3,) mean reading of the gyro, rad/s.
+    variance: float  # Of each axis of that mean.
+    gravity: Floats  # (3,) mean reading of the accelerometer, or NaN.
     divisions: tuple["Rest", ...] = ()
 
     @property
@@ -263,11 +255,11 @@ class Rest:
 
     @property
     def parts(self) -> tuple["Rest", ...]:
-        """The same span as rests of some seconds each, to follow the bias through a long one."""
+        """This rest, divided into rests of some seconds each if it is long."""
         return self.divisions or (self,)
 
     def extended(self, part: "Rest") -> "Rest":
-        """This rest and the part that comes straight after it."""
+        """This rest merged with the part that directly follows it, weighted by duration."""
         share = part.duration / (self.duration + part.duration)
         return Rest(
             self.origin,
@@ -281,19 +273,19 @@ class Rest:
 
 
 class RestFinder(Observer[Samples]):
-    """Notes the rests in a stream."""
+    """Detects the rests in a stream, as it arrives."""
 
     def __init__(self) -> None:
-        self._windows: Stage[Samples, Windows] = Chain(Windower(), SteadyMarker())
-        self._run: Windows | None = None  # Steady windows that are not yet judged.
+        self._windows: Stage[Samples, WindowMeans] = Chain(WindowAverager(), SteadyMarker())
+        self._run: WindowMeans | None = None  # Steady windows that are not yet tested.
         self._current: Rest | None = None  # The rest that they would extend.
         self._ended: list[Rest] = []
 
     def observe(self, block: Samples) -> None:
-        self._take(self._windows.push(block))
+        self._add_windows(self._windows.push(block))
 
     def conclude(self) -> None:
-        self._take(self._windows.flush())
+        self._add_windows(self._windows.flush())
 
     @property
     def rests(self) -> list[Rest]:
@@ -303,15 +295,17 @@ class RestFinder(Observer[Samples]):
     @property
     def recent(self) -> list[Rest]:
         """The last few of `rests`, at a cost that does not grow with the stream."""
-        return _consistent(self._ended[-RIVALS:] + self._unfinished())
+        return _consistent(self._ended[-MAX_SKIPPED_RESTS:] + self._unfinished())
 
     def _unfinished(self) -> list[Rest]:
+        """The rest that is still going on, as a list of one or none."""
         rest = self._current
         if self._run and is_still(self._run):
             rest = _extend(rest, self._run)
         return [rest] if rest else []
 
-    def _take(self, blocks: Iterable[Windows]) -> None:
+    def _add_windows(self, blocks: Iterable[WindowMeans]) -> None:
+        """Lengthen the current run with each steady window, and end it at any other."""
         for windows in blocks:
             steady = windows.marked(Mark.REST)
             edges = np.flatnonzero(np.diff(steady, prepend=False, append=False))
@@ -322,32 +316,37 @@ class RestFinder(Observer[Samples]):
             if not steady[-1]:
                 self._end_run()
 
-    def _lengthen_run(self, windows: Windows) -> None:
-        run = Windows.join([self._run, windows]) if self._run else windows
-        while len(run) >= 1.5 * PART_WINDOWS:  # What is left is then never a scrap.
-            self._judge(run.take(slice(PART_WINDOWS)))
+    def _lengthen_run(self, windows: WindowMeans) -> None:
+        """Append steady windows to the run, and test its full parts."""
+        run = WindowMeans.join([self._run, windows]) if self._run else windows
+        while len(run) >= 1.5 * PART_WINDOWS:  # So that at least half a part is left.
+            self._add_part(run.take(slice(PART_WINDOWS)))
             run = run.take(slice(PART_WINDOWS, None))
         self._run = run
 
     def _end_run(self) -> None:
+        """Test what is left of the run, and end the current rest."""
         if self._run:
-            self._judge(self._run)
+            self._add_part(self._run)
         self._run = None
         self._end_rest()
 
-    def _judge(self, windows: Windows) -> None:
+    def _add_part(self, windows: WindowMeans) -> None:
+        """Extend the current rest by these windows if they are still; otherwise end it."""
         if is_still(windows):
             self._current = _extend(self._current, windows)
         else:
             self._end_rest()
 
     def _end_rest(self) -> None:
+        """Move the current rest, if any, to the list of ended ones."""
         if self._current:
             self._ended.append(self._current)
         self._current = None
 
 
-def _extend(rest: Rest | None, windows: Windows) -> Rest:
+def _extend(rest: Rest | None, windows: WindowMeans) -> Rest:
+    """The rest extended by still windows, or a new rest of those windows if it is None."""
     accel = finite_rows(windows.accel)
     part = Rest(
         windows.origin,
@@ -361,14 +360,15 @@ def _extend(rest: Rest | None, windows: Windows) -> Rest:
 
 
 def _consistent(candidates: Sequence[Rest]) -> list[Rest]:
-    """The best chain in which each rest agrees with the one before; the others were turns.
+    """The best chain of candidates in which each agrees with the one before it.
 
-    Each member adds to a chain's score, and a smaller rate, being likelier a bias, adds more.
+    The others are taken for steady turns. The chain is found by dynamic programming: each member
+    scores 1 / (USUAL_BIAS + its rate), since a small rate is more likely to be a bias.
     """
     scores: list[float] = []
     links: list[int | None] = []
     for index, rest in enumerate(candidates):
-        earlier = sorted(range(max(index - RIVALS, 0), index), key=lambda k: -scores[k])
+        earlier = sorted(range(max(index - MAX_SKIPPED_RESTS, 0), index), key=lambda k: -scores[k])
         link = next((k for k in earlier if _agree(candidates[k], rest)), None)
         links.append(link)
         before = 0.0 if link is None else scores[link]
@@ -382,6 +382,7 @@ def _consistent(candidates: Sequence[Rest]) -> list[Rest]:
 
 
 def _agree(earlier: Rest, later: Rest) -> bool:
+    """Whether the rates of two rests differ by no more than a bias can in the time between."""
     last, first = earlier.parts[-1], later.parts[0]
     noise = JUMP_SIGMAS * math.sqrt(last.variance + first.variance)
     drift = BIAS_SLEW * abs(first.start - last.end)
@@ -391,7 +392,7 @@ def _agree(earlier: Rest, later: Rest) -> bool:
 def find_rests(blocks: Iterable[Samples]) -> list[Rest]:
     """The rests of a whole stream."""
     finder = RestFinder()
-    show(blocks, finder)
+    observe_all(blocks, finder)
     return finder.rests
 
 

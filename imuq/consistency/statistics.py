@@ -1,307 +1,221 @@
-"""What a log's spans show, and how much that speaks against each unit of its gyro."""
+"""Statistics of a log's windows: the still ones, gravity's norm, and the gyro's bias and noise.
+
+They are computed before the gyro's unit is known, so most tests compare a signal with its own
+noise. `stationary` is the more exact detector of rests, for samples in SI units.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from imuq.consistency.gravity import AS_READ, CONVINCING, Witness
-from imuq.consistency.windows import PROBES, Spans, sway
+from imuq.consistency.gravity import UNCHANGED, ReferenceVector
+from imuq.consistency.stationary import MAX_BIAS, MAX_NOISE
+from imuq.consistency.windows import COARSE_BINS, Windows, bin_std
 from imuq.rotation.algebra import length
 from imuq.stream import Floats, Mask
 from imuq.units import DEGREE, GRAVITY
 
-BRISK_RATE = 12.0
-"""Few things turn faster than this, rad/s."""
-COMMON_LIMIT = 2100 * DEGREE
-"""Just above what all but a few gyros can measure, rad/s."""
-RARE_LIMIT = 4700 * DEGREE
-"""Just above what any consumer gyro can measure, rad/s."""
-HARD_LIMIT = 25_000 * DEGREE
-"""Beyond any gyro, even when the user vouches for the unit, rad/s."""
-MAX_BIAS = 7 * DEGREE
-"""rad/s on any axis. A faster steady rate is a spin, unless another sensor says that it is not."""
-MAX_NOISE = 2.5 * DEGREE
-"""Standard deviation of a sample at rest, rad/s."""
-USUAL_NOISE = (0.003 * DEGREE, 1.5 * DEGREE)
-"""RMS at rest of the gyros that people log, rad/s."""
-WILD_NOISE = 15 * DEGREE
-"""More is no gyro's noise in deg/s either."""
-COUNT_SIZES = DEGREE * np.array([*(125 * 2**k / 32768 for k in range(6)), 0.035, 0.07, 1 / 16])
-"""The steps of common gyros, rad/s: 16 bits over each range, ST's, and the BNO055's."""
-FEWEST_STEPS = 6
+# A window is steady if its bin means scatter no more than white noise explains.
+STEADY_RATE = 0.3 * DEGREE  # rad/s. This much scatter is always allowed,
+STEADY_SIGMAS, MAX_STEADY_RATIO = 2.5, 0.7  # or 2.5 standard errors, up to 0.7 of the samples' std.
+STILL_SIGMAS, STILL_FORCE = 1.5, 0.006  # For the accelerometer: 1.5, within ⅓ to 1 × 0.006 g.
 
-STEADY_RATE = 0.3 * DEGREE
-STILL_FORCE, QUIET_FORCE = 0.006, 0.03
-"""At rest, the sway of an accelerometer's means and the shake of its rows, over its size."""
-GRAVITIES = (GRAVITY, 1.0, GRAVITY**2)
-"""As read rightly, with g taken for m/s², and the reverse."""
-LASTING = 0.45
-"""Of gravity, at least this share outlasts a span's mean."""
-UPRIGHT = 0.93
-"""In a steady turn, the force along the axis is at least this share of gravity."""
-HARD_PUSH = 0.05
-"""Sway of the force, in g."""
-LEAST_TURN_PER_G = 13 * DEGREE
-"""Whatever is pushed about also turns: by tens of deg/s for each g, even a car."""
+# Rests are the still windows whose mean rate is near that of the slowest.
+REST_TOLERANCE, REST_MARGIN = 0.2, 4 * STEADY_RATE  # Of the slowest rate, plus this in rad/s.
+REST_SIGMAS = 4  # Standard errors in `rest_uncertainty`.
+MAX_RECURRING_BIAS = 6 * MAX_BIAS  # rad/s.
 
-CLEAR = 3.0
-"""The lead by which a unit wins, where none is stated."""
-CHANCE = 2.5
-"""The gain that a wrong unit may get from a car's springs, or by luck."""
-MOST = 12.0
-"""No one kind of evidence counts for more."""
+GRAVITY_NORMS = GRAVITY, 1.0, GRAVITY**2  # Read correctly, with g taken for m/s², and the reverse.
+MOVING_NORM_RANGE = 0.9, 2  # × gravity: the lower quartile of the norm on a moving body.
+MIN_MEAN_FORCE = 0.45  # Of the mean norm. If the mean vector is shorter, there is no gravity in it.
+MIN_AXIAL_FORCE = 0.93  # g, along the axis of a steady turn, banked or not.
+MIN_FORCE_STD, MIN_ACCELERATING_WINDOWS = 0.05, 4  # g, of the bin means, in this many windows.
+
+# Noise is measured in windows whose std is at most 3 times the lowest, with no vibration.
+NOISE_STD_RATIO, MAX_VIBRATION = 3, 0.03  # The second is the accelerometer's std, in g.
+WHITE_MEAN_SIGMAS, WHITE_STD_TOLERANCE = 6, 0.25  # Windows of one noise agree in mean and in std.
+WHITE_RATIO_RANGE = 0.5, 1.7  # The scatter of their bin means over that of white noise.
 
 
-class Evidence:
-    """Spans in any unit, and what follows from them whatever the gyro's unit is."""
+class WindowStatistics:
+    """Lazily computed statistics of Windows. Rates are in the unit that the windows have."""
 
-    def __init__(self, spans: Spans) -> None:
-        self.spans = spans
-        self.sizes = length(spans.force)[:, 0]
-        self.felt: Mask = np.isfinite(self.sizes)
-        """Where the accelerometer read."""
-        self._sway = sway(spans.gyro)
-        self._spread = length(spans.spread)[:, 0] / math.sqrt(3)
+    def __init__(self, windows: Windows) -> None:
+        self.windows = windows
+        self.force_norms = length(windows.force)[:, 0]  # Of each window's mean specific force.
+        self.has_accel: Mask = np.isfinite(self.force_norms)
+        self._bin_std = bin_std(windows.gyro)
+        self._sample_std = length(windows.gyro_std)[:, 0] / math.sqrt(3)
 
-    def scaled(self, matrix: Floats) -> "Evidence":
-        """The same with the gyro read otherwise."""
-        if np.array_equal(matrix, AS_READ):
+    def mapped(self, matrix: Floats) -> "WindowStatistics":
+        """The statistics with the gyro multiplied by a 3 × 3 matrix, and the same gravity norm."""
+        if np.array_equal(matrix, UNCHANGED):
             return self
-        other = Evidence(self.spans.scaled(matrix))
-        other.gravity = self.gravity
+        other = WindowStatistics(self.windows.mapped(matrix))
+        other.gravity_norm = self.gravity_norm
+        return other
+
+    def without_gravity(self) -> "WindowStatistics":
+        """The statistics with no gravity reference, for an accelerometer that shows none."""
+        other = WindowStatistics(self.windows)
+        other.gravity_norm, other.gravity = 0.0, None
         return other
 
     @cached_property
-    def steady(self) -> Mask:
-        """Where the gyro shows nothing but a constant and noise."""
-        white = self._spread * min(2.5 * math.sqrt(PROBES / self.spans.rows), 0.7)
-        return self._sway <= np.maximum(white, STEADY_RATE)
-
-    @cached_property
     def still(self) -> Mask:
-        """Where no sensor changes: a rest, or a steady turn."""
-        white = self.spans.shake * 1.5 * math.sqrt(PROBES / self.spans.rows)
-        allowed = np.clip(white, STILL_FORCE / 3 * self.sizes, STILL_FORCE * self.sizes)
-        return self.steady & ~(sway(self.spans.accel) > allowed)
+        """The windows in which gyro and accelerometer are constant: a rest, or a steady turn."""
+        root = math.sqrt(COARSE_BINS / self.windows.rows)  # A bin mean's std over a sample's.
+        gyro_noise = self._sample_std * min(STEADY_SIGMAS * root, MAX_STEADY_RATIO)
+        accel_noise, norms = self.windows.accel_std * STILL_SIGMAS * root, self.force_norms
+        allowed = np.clip(accel_noise, STILL_FORCE / 3 * norms, STILL_FORCE * norms)
+        steady = self._bin_std <= np.maximum(gyro_noise, STEADY_RATE)
+        return steady & ~(bin_std(self.windows.accel) > allowed)
 
     @cached_property
-    def gravity(self) -> float:
-        """Gravity's size as the accelerometer gives it; 0 if that shows no steady force."""
-        if (rests := self.still & self.felt).any():
-            slowest = length(self.spans.rate[rests])[:, 0]
-            return float(np.median(self.sizes[rests][slowest <= slowest.min() + MAX_BIAS]))
-        sizes = length(self.spans.accel[self.felt]).mean(axis=(1, 2))
-        size = float(np.percentile(sizes, 25)) if len(sizes) else 0.0
-        # Motion adds to the size, so this may well be gravity, in the right unit or another.
-        size = next((g for g in GRAVITIES if 0.9 < size / g < 2), size)
-        lasts = size and np.percentile(self.sizes[self.felt] / (sizes + 1e-300), 75) > LASTING
-        return size if lasts or size == GRAVITY else 0.0
+    def gravity_norm(self) -> float:
+        """Gravity's norm as the accelerometer reads it; 0 if the specific force has no mean.
+
+        It is the median norm in the slowest still windows, or else the lower quartile of all.
+        """
+        if (still := self.still & self.has_accel).any():
+            rates = length(self.windows.rate[still])[:, 0]
+            return float(np.median(self.force_norms[still][rates <= rates.min() + MAX_BIAS]))
+        norms = length(self.windows.accel[self.has_accel]).mean(axis=(1, 2))
+        norm = float(np.percentile(norms, 25)) if len(norms) else 0.0
+        # Motion adds to the norm, so a value somewhat above gravity's is taken for gravity's.
+        low, high = MOVING_NORM_RANGE
+        norm = next((g for g in GRAVITY_NORMS if low < norm / g < high), norm)
+        ratios = self.force_norms[self.has_accel] / (norms + 1e-300)
+        return (
+            norm
+            if norm == GRAVITY or (norm and np.percentile(ratios, 75) > MIN_MEAN_FORCE)
+            else 0.0
+        )
 
     @property
-    def force_lasts(self) -> bool:
-        """Whether the force has a mean, in the body or turned back, as a mere shaking has not."""
-        if self.witness is None:
+    def force_has_mean(self) -> bool:
+        """Whether the mean specific force, as read or gyro-rotated, is a large part of gravity."""
+        if self.gravity is None:
             return True
-        unturned = self.sizes[self.witness.rows] / self.gravity
-        return bool(np.percentile(np.maximum(self.witness.kept, unturned), 75) > LASTING)
+        unrotated = self.force_norms[self.gravity.rows] / self.gravity_norm
+        larger = np.maximum(self.gravity.mean_norm, unrotated)
+        return bool(np.percentile(larger, 75) > MIN_MEAN_FORCE)
 
     @cached_property
-    def witness(self) -> Witness | None:
-        """Gravity, with the gyro less what it reads at rest."""
-        found = Witness.of(self.spans, self.spans.accel, self.gravity)
+    def gravity(self) -> ReferenceVector | None:
+        """Gravity as a reference vector, with the rate at rest subtracted if that is a bias."""
+        found = ReferenceVector.of(self.windows, self.windows.accel, self.gravity_norm)
         if found is None or self.rest_rate is None:
             return found
-        plain = np.abs(self.rest_rate).max() < MAX_BIAS
-        return found.less(self.rest_rate) if plain or self.rest_is_no_turn else found
+        is_bias = np.abs(self.rest_rate).max() < MAX_BIAS or self.gravity_excludes_turn
+        return found.without_bias(self.rest_rate) if is_bias else found
 
     @cached_property
-    def field(self) -> Witness | None:
-        """The magnetic field. With hard iron it supports no reading, and that does no harm."""
-        sizes = length(self.spans.mag[:, 0])
-        sizes = sizes[np.isfinite(sizes)]
-        return Witness.of(self.spans, self.spans.mag, np.median(sizes)) if len(sizes) else None
+    def field(self) -> ReferenceVector | None:
+        """The magnetic field as a reference vector. With hard iron, it favours no hypothesis."""
+        norms = length(self.windows.mag[:, 0])
+        if not len(norms := norms[np.isfinite(norms)]):
+            return None
+        return ReferenceVector.of(self.windows, self.windows.mag, np.median(norms))
 
     @cached_property
     def rests(self) -> Mask:
-        """The still spans whose rate is about that of the slowest."""
+        """The still windows whose mean rate is about that of the slowest one."""
         if not self.still.any():
             return self.still
-        rates = self.spans.rate
+        rates = self.windows.rate
         slowest = rates[self.still][length(rates[self.still]).argmin()]
-        allowed = 0.2 * math.hypot(*slowest) + 4 * STEADY_RATE
+        allowed = REST_TOLERANCE * math.hypot(*slowest) + REST_MARGIN
         return self.still & (length(rates - slowest)[:, 0] < allowed)
 
     @cached_property
     def rest_rate(self) -> Floats | None:
-        return np.median(self.spans.rate[self.rests], axis=0) if self.rests.any() else None
+        """The (3,) median rate at the rests, or None if there are none."""
+        return np.median(self.windows.rate[self.rests], axis=0) if self.rests.any() else None
+
+    @property
+    def rest_uncertainty(self) -> float:
+        """REST_SIGMAS standard errors of `rest_rate`. Windows overlap, so two count as one."""
+        if not len(stds := self._bin_std[self.rests]):
+            return 0.0
+        return REST_SIGMAS * float(stds.mean()) / math.sqrt(COARSE_BINS * len(stds) / 2)
 
     @cached_property
-    def rest_is_no_turn(self) -> bool:
-        """Whether gravity would have moved, had the rate at the rests been a turn."""
-        forces = self.spans.force[self.rests & self.felt]
-        if self.rest_rate is None:
+    def gravity_excludes_turn(self) -> bool:
+        """Whether `rest_rate` must be a bias, because such a rotation would have moved gravity."""
+        rate, forces = self.rest_rate, self.windows.force[self.rests & self.has_accel]
+        return rate is not None and not all(self._allows_turn(rate, force) for force in forces)
+
+    @property
+    def rests_are_quiet(self) -> bool:
+        """Whether the gyro's std at the rests is only noise. A vibration may have a mean rate."""
+        return bool(self.rests.any() and np.median(self._sample_std[self.rests]) < MAX_NOISE)
+
+    @property
+    def rest_rate_recurs(self) -> bool:
+        """Whether the gyro returns to `rest_rate` after rotating about other axes, as a bias does."""
+        rate, rows = self.rest_rate, np.flatnonzero(self.rests)
+        usable = self.noise and self.rests_are_quiet
+        if rate is None or not usable or np.abs(rate).max() > MAX_RECURRING_BIAS:
             return False
-        return not all(self.may_turn(self.rest_rate, force) for force in forces)
+        between = self.windows.gyro[rows[0] : rows[-1]].reshape(-1, 3)
+        perpendicular = length(np.cross(between, rate)) / (rate @ rate)  # In units of |rate|.
+        return bool(perpendicular.max(initial=0) > 1)
 
     @property
-    def rests_are_calm(self) -> bool:
-        """Whether they are free of a quick wobble, whose mean rate need not be zero."""
-        return bool(self.rests.any() and np.median(self._spread[self.rests]) < MAX_NOISE)
+    def may_turn_steadily(self) -> bool:
+        """Whether the log's mean rate exceeds MAX_BIAS and could be a real turn, as in an orbit."""
+        windows = self.windows.take(self.has_accel)
+        rate, force = windows.rate.mean(axis=0), windows.force.mean(axis=0)
+        return math.hypot(*rate) > MAX_BIAS and self._allows_turn(rate, force)
 
     @property
-    def rest_doubt(self) -> float:
-        """Four standard errors of the rate at the rests."""
-        sways = self._sway[self.rests]
-        return 4 * float(sways.mean()) / math.sqrt(PROBES * len(sways) / 2) if len(sways) else 0.0
+    def moving_gravity_norm(self) -> float:
+        """For a log with no rest, the value nearest to 1 g that gravity's norm can have, in m/s².
 
-    @property
-    def rest_recurs(self) -> bool:
-        """Whether a noisy gyro tumbles, and comes back to the same slow rate on all axes."""
-        rows = np.flatnonzero(self.rests)
-        if (
-            self.rest_rate is None
-            or not (self.noise and self.rests_are_calm)
-            or np.abs(self.rest_rate).max() > 6 * MAX_BIAS
-        ):
-            return False
-        between = self.spans.gyro[rows[0] : rows[-1]].reshape(-1, 3)
-        across = length(np.cross(between, self.rest_rate)) / (self.rest_rate @ self.rest_rate)
-        return bool(across.max(initial=0) > 1)
-
-    @property
-    def turns_steadily(self) -> bool:
-        """Whether the mean rate may be a turn that goes on and on, as in an orbit."""
-        spans = self.spans.take(self.felt)
-        rate = spans.rate.mean(axis=0)
-        return math.hypot(*rate) > MAX_BIAS and self.may_turn(rate, spans.force.mean(axis=0))
-
-    @property
-    def mean_gravity(self) -> float:
-        """The nearest to 1 g that its size can be, with no rest to show it.
-
-        Motion makes the mean size larger, and a wrong gyro makes the turned-back mean smaller.
+        The mean of the norm is an upper bound, and the norm of the gyro-rotated mean a lower one.
         """
-        if self.witness is None:
-            return self.gravity
-        least, most = np.median(self.witness.kept), length(self.witness.vectors).mean()
-        if self.turns_steadily:  # Only the force along the axis is sure to be gravity.
-            axis = self.witness.gyro.mean(axis=(0, 1))
-            least = abs(self.witness.vectors.mean(axis=(0, 1)) @ axis) / (math.hypot(*axis) or 1)
-        return min(max(GRAVITY, float(least) * self.gravity), float(most) * self.gravity)
+        if (gravity := self.gravity) is None:
+            return self.gravity_norm
+        lower, upper = np.median(gravity.mean_norm), length(gravity.vectors).mean()
+        if self.may_turn_steadily:  # Only the force along the axis is certain to be gravity.
+            axis = gravity.gyro.mean(axis=(0, 1))
+            lower = abs(gravity.vectors.mean(axis=(0, 1)) @ axis) / (math.hypot(*axis) or 1)
+        return min(max(GRAVITY, float(lower) * self.gravity_norm), float(upper) * self.gravity_norm)
 
-    def may_turn(self, rate: Floats, force: Floats) -> bool:
-        """Whether a body can turn steadily like that under that force, as in a banked turn."""
-        return bool(abs(rate @ force) >= UPRIGHT * math.hypot(*rate) * min(self.gravity, GRAVITY))
+    def _allows_turn(self, rate: Floats, force: Floats) -> bool:
+        """Whether the specific force along the rate's axis is about 1 g, as in any steady turn."""
+        needed = MIN_AXIAL_FORCE * math.hypot(*rate) * min(self.gravity_norm, GRAVITY)
+        return bool(abs(rate @ force) >= needed)
 
     @cached_property
     def noise(self) -> float:
-        """RMS on the gyro's quietest axis, where nothing moves or vibrates; 0 if nowhere."""
-        quiet = (self._sway < 0.7 * self._spread) & (self._spread < 3 * self._spread.min())
-        quiet &= ~(self.spans.shake > QUIET_FORCE * self.sizes)
-        return float(np.median(self.spans.spread[quiet].min(axis=1))) if quiet.any() else 0.0
+        """The std of the gyro's quietest axis in windows with no motion or vibration; else 0."""
+        quiet = self._bin_std < MAX_STEADY_RATIO * self._sample_std
+        quiet &= self._sample_std < NOISE_STD_RATIO * self._sample_std.min()
+        quiet &= ~(self.windows.accel_std > MAX_VIBRATION * self.force_norms)
+        return float(np.median(self.windows.gyro_std[quiet].min(axis=1))) if quiet.any() else 0.0
 
     @property
     def is_mostly_noise(self) -> bool:
-        """Whether most spans show white noise of one size about one mean.
+        """Whether most windows hold white noise of one std about one mean.
 
-        A wobble or a gait outlasts a mean of rows, and vibration cancels in it sooner than noise.
+        Averaging reduces white noise by √n. It reduces slow motion less, and vibration more.
         """
-        rates, usual = self.spans.rate, np.median(self._spread)
-        error = usual / math.sqrt(self.spans.rows)
-        alike = length(rates - np.median(rates, axis=0))[:, 0] < 6 * error
-        alike &= np.abs(self._spread - usual) < usual / 4
-        white = np.median(self._sway) / math.sqrt(PROBES)
-        return bool(alike.mean() > 0.5 and 0.5 * error < white < 1.7 * error)
+        rates, std = self.windows.rate, np.median(self._sample_std)
+        standard_error = std / math.sqrt(self.windows.rows)
+        alike = length(rates - np.median(rates, axis=0))[:, 0] < WHITE_MEAN_SIGMAS * standard_error
+        alike &= np.abs(self._sample_std - std) < WHITE_STD_TOLERANCE * std
+        observed, (low, high) = np.median(self._bin_std) / math.sqrt(COARSE_BINS), WHITE_RATIO_RANGE
+        return bool(alike.mean() > 0.5 and low * standard_error < observed < high * standard_error)
 
     @cached_property
-    def turn_per_g(self) -> float:
-        """How much the gyro sways for each g that the force does; infinite if that hardly does."""
-        if not self.witness:
+    def rate_per_g(self) -> float:
+        """The gyro's `bin_std` over the accelerometer's, in g; infinite with little acceleration."""
+        if not self.gravity:
             return math.inf
-        push = sway(self.spans.accel) / self.gravity
-        if np.count_nonzero(pushed := push > HARD_PUSH) < CONVINCING:
+        force_std = bin_std(self.windows.accel) / self.gravity_norm
+        if np.count_nonzero(rows := force_std > MIN_FORCE_STD) < MIN_ACCELERATING_WINDOWS:
             return math.inf
-        return float(np.percentile(self._sway[pushed] / push[pushed], 75))
-
-
-@dataclass(frozen=True)
-class Score:
-    """What speaks against a unit, by kind of evidence. What speaks for it is negative."""
-
-    against: dict[str, float]
-
-    @property
-    def total(self) -> float:
-        return sum(self.against.values())
-
-    def reason_over(self, rival: "Score") -> str:
-        """The evidence that does most for this unit. Of several that suffice, the most direct."""
-        leads = {kind: rival.against[kind] - own for kind, own in self.against.items()}
-        return max(reversed(leads), key=lambda kind: min(leads[kind], CONVINCING))
-
-
-def weigh(
-    evidence: Evidence | None, peak: float, step: float, sizes: Sequence[float]
-) -> list[Score]:
-    """Score each size that the gyro's unit might have. `peak` and `step` are of its values."""
-    scales = np.array(sizes)
-    fastest = peak * np.abs(scales)
-    limits = np.array([BRISK_RATE, COMMON_LIMIT, RARE_LIMIT])
-    against = {
-        "the size of its rates": np.array([0, 2, MOST / 2, 3 * MOST])[limits.searchsorted(fastest)],
-        "the step between its values": -CONVINCING
-        * (np.abs(step * np.abs(scales[:, None]) / COUNT_SIZES - 1) < 0.02).any(axis=1),
-    }
-    if evidence:
-        against |= _weigh_rests(evidence, np.abs(scales), fastest) | _weigh_motion(evidence, scales)
-    return [
-        Score({kind: float(points[k]) for kind, points in against.items()})
-        for k in range(len(scales))
-    ]
-
-
-def _weigh_rests(evidence: Evidence, scales: Floats, fastest: Floats) -> dict[str, Floats]:
-    noise = evidence.noise * scales
-    # Only an accelerometer can rule out that the body trembles, or that the rates are made up.
-    alone = (noise < WILD_NOISE) * CONVINCING / 2
-    points = CONVINCING if evidence.felt.any() else alone
-    loud = ((noise > USUAL_NOISE[1]) & evidence.is_mostly_noise) * points
-    # A fine gyro may be that quiet, but not also move a hundred times more, and yet only crawl.
-    quiet = (noise > 0) & (noise < USUAL_NOISE[0]) & (100 * noise < fastest) & (fastest < 0.3)
-    against = {"its noise at rest": loud + quiet * CONVINCING}
-    if evidence.rest_rate is not None and evidence.rest_is_no_turn:
-        bias = np.abs(evidence.rest_rate).max() * scales / MAX_BIAS
-        against["gravity, which stays put at rest"] = 2 * np.log2(np.clip(bias, 1, 6))
-    return against
-
-
-def _weigh_motion(evidence: Evidence, scales: Floats) -> dict[str, Floats]:
-    against = {}
-    if evidence.field:
-        gains = evidence.field.support(scales)[0]
-        against["agreement with the magnetic field"] = -(gains - CHANCE).clip(0, MOST)
-    if evidence.witness:
-        gains, lost = evidence.witness.support(scales)
-        points = CONVINCING * np.digitize(lost, [0.05, 0.3]) - (gains - CHANCE).clip(0, MOST)
-        against["agreement with gravity"] = points
-        crawls = (evidence.turn_per_g * np.abs(scales) < LEAST_TURN_PER_G) & (gains < CONVINCING)
-        against = {"how much it turns when pushed": crawls * (CONVINCING - 0.25)} | against
-    return against
-
-
-def resolution(values: Floats) -> float:
-    """The step between a gyro's (n, 3) values, though they were rounded; 0 if they have none."""
-    steps = np.concatenate([np.diff(np.unique(axis)) for axis in values.T])
-    repeat = len(steps) < 2 * len(values)  # If they do not, a few may be even by chance.
-    if len(steps) < FEWEST_STEPS * (1 if repeat else 4):
-        return 0.0
-    rough = np.percentile(steps, 20)
-    single = steps[np.abs(steps / rough - 1) < 0.35]
-    if len(single) < max(FEWEST_STEPS, len(steps) / 3):
-        return 0.0
-    multiples = steps / single.mean()
-    regular = np.abs(multiples - np.rint(multiples).clip(1))[multiples < 4] < 0.2
-    return float(single.mean()) if regular.mean() > 0.95 else 0.0
+        return float(np.percentile(self._bin_std[rows] / force_std[rows], 75))

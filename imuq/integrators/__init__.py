@@ -1,1 +1,1 @@
-"""Samples to attitude: step rules, the running product, the Kalman filter and its smoother."""
+"""Samples to attitude. Start at `rules.textbook_update`: q ← normalize(q + ½ Δt q ω′)."""

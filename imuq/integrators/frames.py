@@ -17,16 +17,13 @@ from imuq.stream import Chain, Floats, Map, Mask, Out, Stage
 from imuq.track import Track, describe_attitude, reframed
 from imuq.units import GRAVITY
 
-LEVELLING_SECONDS = 0.5
-"""How much of the accelerometer's first readings is averaged."""
+LEVELLING_SECONDS = 0.5  # How much of the accelerometer's first readings is averaged.
+# Bounds the wait for an accelerometer that never reads, or a clock that stands still.
 MAX_ROWS = 1 << 14
-"""Bounds the wait for an accelerometer that never reads, or a clock that stands still."""
-UNSTEADY = 0.1
-"""Readings that scatter or miss gravity's size by more than this part of it hold other forces."""
-UNSTEADY_REST = 0.02
-"""At rest, their mean moves by less than this part of it from one half of the time to the next."""
+MAX_FORCE_ERROR = 0.1  # g. More scatter, or a norm further from 1 g, means other forces.
+MAX_REST_CHANGE = 0.02  # g, between the means of the two halves of a rest.
+# Degrees. Beyond it, a degree of tilt moves the heading of the x axis by more than five.
 STEEPEST_PITCH = 80.0
-"""Degrees. Beyond it, a degree of tilt moves the heading of the x axis by more than five."""
 
 
 def from_degrees(option: str, angles: str | Sequence[float]) -> Floats:
@@ -34,7 +31,7 @@ def from_degrees(option: str, angles: str | Sequence[float]) -> Floats:
     return from_euler(np.radians(numbers(option, angles, "ROLL,PITCH,YAW")))
 
 
-def turned(block: Samples, q: Floats) -> Samples:
+def rotated(block: Samples, q: Floats) -> Samples:
     """The samples with every reading v replaced by q v q*."""
     matrix = to_matrix(q)
     readings = {name: getattr(block, name) for name in SENSORS}
@@ -42,14 +39,14 @@ def turned(block: Samples, q: Floats) -> Samples:
 
 
 class Mounting(Stage[Samples, Samples]):
-    """From the sensor's axes to the body's: q_sensor = q_body · mount."""
+    """Rotates samples from the sensor's axes to the body's, where q_sensor = q_body · mount."""
 
     def __init__(self, source: Source, world: str, report: Report) -> None:
         self._source, self._report, self._mount = source, report, IDENTITY
         self._stage = (
-            Levelled("--mount", self._known, world, report, at_rest=True)
+            LevelStart("--mount", self._rotation_stage, world, report, at_rest=True)
             if is_level(source.mount)
-            else self._known(from_degrees("--mount", str(source.mount)))
+            else self._rotation_stage(from_degrees("--mount", str(source.mount)))
         )
 
     def push(self, block: Samples) -> Iterator[Samples]:
@@ -58,13 +55,14 @@ class Mounting(Stage[Samples, Samples]):
     def flush(self) -> Iterator[Samples]:
         return self._stage.flush()
 
-    def as_sensor(self, *stages: Stage[Track, Track]) -> Stage[Track, Track]:
-        """Stages that are shown the sensor's track, in the place of the body's."""
+    def in_sensor_frame(self, *stages: Stage[Track, Track]) -> Stage[Track, Track]:
+        """Wrap stages so that they get the sensor's track, while the body's is passed on."""
         there = Map[Track, Track](lambda track: reframed(track, body=self._mount))
         back = Map[Track, Track](lambda track: reframed(track, body=conjugate(self._mount)))
         return Chain(there, *stages, back)
 
-    def _known(self, mount: Floats) -> Stage[Samples, Samples]:
+    def _rotation_stage(self, mount: Floats) -> Stage[Samples, Samples]:
+        """The stage that applies a known mounting quaternion, which is also reported."""
         self._mount, degrees = mount, np.degrees(to_euler(mount))
         angles = describe_attitude(mount)
         self._report.state("mount", angles + ", from gravity" * is_level(self._source.mount))
@@ -76,11 +74,11 @@ class Mounting(Stage[Samples, Samples]):
                 "Make x the forward axis with --axes, such as -z,y,x; or give the angles.",
             )
         source = replace(self._source, mount=mount_text(degrees))
-        return Map(lambda block: replace(turned(block, mount), source=source))
+        return Map(lambda block: replace(rotated(block, mount), source=source))
 
 
-class Levelled(Stage[Samples, Out]):
-    """A stage that needs the tilt that gravity shows at the start. The first rows wait for it."""
+class LevelStart(Stage[Samples, Out]):
+    """Holds the first rows until gravity gives the tilt, then runs the stage `make(tilt)`."""
 
     def __init__(
         self,
@@ -110,17 +108,19 @@ class Levelled(Stage[Samples, Out]):
             yield from self._stage.flush()
 
     def _begin(self, held: Samples) -> Iterator[Out]:
+        """Make the stage from the tilt of the held rows, and push them through it."""
         self._held = None
-        x, y, z = self._up(held) * (-1 if self._world == "ned" else 1)  # The world's z axis.
+        # The world's z axis.
+        x, y, z = self._mean_force(held) * (-1 if self._world == "ned" else 1)
         tilt = math.atan2(y + 0.0, z), math.atan2(-x, math.hypot(y, z))
         self._stage = self._make(from_euler([*tilt, 0.0]))
         return self._stage.push(held)
 
-    def _up(self, samples: Samples) -> Floats:
-        """The mean force, as the sensor saw it at the first sample.
+    def _mean_force(self, samples: Samples) -> Floats:
+        """The mean specific force at the start, in m/s², in the body frame of the first sample.
 
-        The readings are turned back by the gyro, unless they agree better as they are: then the
-        turn was the gyro's bias.
+        The readings are rotated back by the gyro, unless they scatter less as they are: then that
+        rotation was the gyro's bias.
         """
         accel = samples.accel
         if accel is None or not (rows := _levelling_rows(samples, accel)[0]).any():
@@ -130,12 +130,15 @@ class Levelled(Stage[Samples, Out]):
                 "Name its columns with --accel, or give the angles instead.",
             )
         (track,), accel = GyroIntegrator().run([samples]), accel[rows]
-        readings = min(accel, rotate(track.q[rows], accel), key=_scatter)
+        readings = min(accel, rotate(track.q[rows], accel), key=_rms_deviation)
         up = readings.mean(axis=0)
-        unsteady = max(_scatter(readings), abs(math.hypot(*up) - GRAVITY)) > UNSTEADY * GRAVITY
+        unsteady = (
+            max(_rms_deviation(readings), abs(math.hypot(*up) - GRAVITY))
+            > MAX_FORCE_ERROR * GRAVITY
+        )
         if self._at_rest and len(accel) > 1:
             early, late = (half.mean(axis=0) for half in np.array_split(accel, 2))
-            unsteady |= math.dist(early, late) > UNSTEADY_REST * GRAVITY
+            unsteady |= math.dist(early, late) > MAX_REST_CHANGE * GRAVITY
         if unsteady:
             self._report.warn(
                 "level",
@@ -147,13 +150,14 @@ class Levelled(Stage[Samples, Out]):
 
 
 def _levelling_rows(samples: Samples, accel: Floats) -> tuple[Mask, bool]:
-    """The rows to average, and whether later ones have come."""
+    """The rows in the first LEVELLING_SECONDS of readings, and whether that time is over."""
     read = (np.abs(accel).sum(axis=1) > 0) & (np.arange(len(accel)) < MAX_ROWS)  # NaN is not > 0.
     later = np.logical_or.accumulate(samples.t > samples.t[read.argmax()] + LEVELLING_SECONDS)
     return read & ~later, bool(read.any() and later[-1])
 
 
-def _scatter(vectors: Floats) -> float:
+def _rms_deviation(vectors: Floats) -> float:
+    """The RMS distance of (n, 3) vectors from their mean."""
     return math.sqrt(vectors.var(axis=0).sum())
 
 
@@ -170,8 +174,8 @@ class WithAcceleration(Stage[Samples, Track]):
     """
 
     HOLD_SECONDS = 0.25
+    # Few bodies keep this up through a log, but a vertical that is 15° off leaves as much.
     LARGEST_MEAN = 0.25 * GRAVITY
-    """Few bodies keep this up through a log, but a vertical that is 15° off leaves as much."""
 
     def __init__(
         self, integrator: Stage[Samples, Track], frame: str, world: str, report: Report
@@ -188,10 +192,10 @@ class WithAcceleration(Stage[Samples, Track]):
                 "Name its columns with --accel X,Y,Z, or drop --acceleration.",
             )
         self._waiting.append(block.accel)
-        return map(self._completed, filter(None, self._integrator.push(block)))
+        return map(self._with_acceleration, filter(None, self._integrator.push(block)))
 
     def flush(self) -> Iterator[Track]:
-        yield from map(self._completed, filter(None, self._integrator.flush()))
+        yield from map(self._with_acceleration, filter(None, self._integrator.flush()))
         if (mean := math.hypot(*self._total) / max(self._count, 1)) > self.LARGEST_MEAN:
             self._report.warn(
                 "gravity left",
@@ -200,7 +204,8 @@ class WithAcceleration(Stage[Samples, Track]):
                 "Check the start pose and --world, or let --fuse 6d find the vertical.",
             )
 
-    def _completed(self, track: Track) -> Track:
+    def _with_acceleration(self, track: Track) -> Track:
+        """The track with the linear acceleration from its rows' waiting readings."""
         parts, missing = [], len(track)
         while missing:
             readings = self._waiting.popleft()
@@ -214,6 +219,7 @@ class WithAcceleration(Stage[Samples, Track]):
         return replace(track, acceleration=acceleration, acceleration_frame=self._frame)
 
     def _held(self, t: Floats, values: Floats) -> Floats:
+        """(n, 3) values with each NaN row filled from the last valid one, for HOLD_SECONDS."""
         read = np.isfinite(values.sum(axis=1))
         self._total += values[read].sum(axis=0)
         self._count += int(read.sum())

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from imuq.integrators.rules import RULES
 from imuq.rotation import IDENTITY, conjugate, multiply
 from imuq.samples import Samples
-from imuq.stream import Floats, Mark, Stage, steps_to
+from imuq.stream import Floats, Mark, Stage, differences
 from imuq.track import Track
 
 
@@ -28,7 +28,7 @@ class GyroIntegrator(Stage[Samples, Track]):
         self._world = rate_frame == "world"
         self._q = conjugate(start) if self._world else start
         self._kept: list[Samples] = []  # Rows that the rule will read again,
-        self._done = 0  # how many of them have left already,
+        self._done = 0  # how many of them were already yielded,
         self._t: float | None = None  # and the time of the row before them.
 
     def push(self, block: Samples) -> Iterator[Track]:
@@ -42,7 +42,7 @@ class GyroIntegrator(Stage[Samples, Track]):
             yield from self._advance(self._kept[0], len(self._kept[0]))
 
     def _advance(self, samples: Samples, stop: int) -> Iterator[Track]:
-        """The track from the first row that has not left, up to `stop`."""
+        """Yield the track from the first row that is not yet done, up to the row `stop`."""
         rows = slice(self._done, max(stop, self._done))
         tracks = []
         if rows.stop > rows.start:
@@ -58,12 +58,14 @@ class GyroIntegrator(Stage[Samples, Track]):
         return iter(tracks)
 
     def _intervals(self, samples: Samples) -> Floats:
-        dt = steps_to(samples.t, self._t)
+        """Each row's step in s, which is 0 across a gap."""
+        dt = differences(samples.t, self._t)
         if samples.marks is not None:
             dt[samples.marked(Mark.GAP)] = 0.0
         return dt
 
     def _keep(self, samples: Samples, done: int) -> None:
+        """Store the rows that the rule will need again, now that `done` rows are finished."""
         first = max(done - self._rule.behind, 0)
         if first:
             self._t = samples.t[first - 1]
@@ -91,10 +93,9 @@ def _unit_quaternions(gibbs: Floats) -> Floats:
 
 Complex = TypeVar("Complex", complex, NDArray[np.complex128])
 
-SHORT = 64
-"""Up to this many steps, a plain loop is quicker than numpy's calls."""
+MAX_LOOP_STEPS = 64  # Up to this many steps, a plain loop is quicker than numpy's calls.
+# p @ this is the 4 × 4 matrix M for which p q = q @ M.
 _LEFT_PRODUCT = multiply(np.eye(4)[:, None], np.eye(4)).reshape(4, 16)
-"""p @ this is the 4 × 4 matrix M for which p q = q @ M."""
 
 
 def running_product(start: Floats, steps: Floats) -> Floats:
@@ -104,7 +105,7 @@ def running_product(start: Floats, steps: Floats) -> Floats:
     """
     count, start = len(steps), start / math.hypot(*start.tolist())
     pairs = np.ascontiguousarray(steps).view(np.complex128)
-    if count <= SHORT:
+    if count <= MAX_LOOP_STEPS:
         products = [start.view(np.complex128).tolist()]
         for step in pairs.tolist():
             products.append(_multiply(*products[-1], *step))

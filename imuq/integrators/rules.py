@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from imuq.rotation import multiply, normalize
 from imuq.rotation.algebra import cross
 from imuq.stream import Floats, Integers
 
@@ -18,13 +19,30 @@ RK4_POINTS = ADAMS_POINTS = 4
 MAGNUS_POINTS = 8
 GAUSS_NODES = 0.5 + math.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
+# Below this x, a Padé approximant of tan(x) / x is exact to rounding, and three times as quick.
 PADE_LIMIT = 0.15
-"""Below this x, a Padé approximant of tan(x) / x is exact to rounding, and three times as quick."""
 
 
 def euler(dt: Floats, rates: Floats) -> Floats:
-    """d = (1, ½ Δt ω′), the textbook update."""
+    """d = (1, ½ Δt ω′): the step of `textbook_update`."""
     return np.multiply(rates, 0.5 * dt, order="C")
+
+
+def textbook_update(q: Floats, dt: Floats, rates: Floats) -> Floats:
+    """The (n, 4) attitudes from q ← normalize(q + ½ Δt q ω′), given (n,) steps and (n, 3) rates.
+
+    This loop defines imuq's default result, and the tests hold the fast form equal to it. Since
+
+        q + ½ Δt q ω′ = q (1, ½ Δt ω′)   and   normalize(q d) = q normalize(d) for |q| = 1,
+
+    the attitudes are the running product q d[0] d[1] … of the steps d = normalize(1, ½ Δt ω′).
+    `euler` gives those steps, and `gyro.running_product` multiplies a block of them at once.
+    """
+    attitudes = []
+    for step, rate in zip(dt, rates, strict=True):
+        q = normalize(q + 0.5 * step * multiply(q, [0.0, *rate]))
+        attitudes.append(q)
+    return np.array(attitudes)
 
 
 def exp(dt: Floats, rates: Floats) -> Floats:
@@ -119,15 +137,16 @@ def _gibbs(half_rotvec: Floats) -> Floats:
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
+    """The dot product of each pair of (3, n) columns."""
     return np.einsum("in,in->n", a, b)
 
 
-# Rates between samples, for the rules that read samples as instantaneous values.
+# Interpolation of the rates, for the rules that read samples as instantaneous values.
 
+# Noise of a step's mean rate over a sample's: 0.8 mid-log, and 1.23 for six points at an end.
 MAX_NOISE_GAIN = 1.25
-"""Noise of a step's mean rate over a sample's: 0.8 mid-log, and 1.23 for six points at an end."""
+# The same from earlier samples alone: 0.9 on even steps, more for a long one after short ones.
 MAX_CAUSAL_NOISE_GAIN = 2.5
-"""The same from earlier samples alone: 0.9 on even steps, more for a long one after short ones."""
 
 
 def rates_within(
@@ -143,23 +162,23 @@ def rates_within(
     before = np.roll(rates, 1, axis=1)
     result = before + nodes[:, None, None] * (rates - before)
     first, stop = _unbroken_runs(dt)
-    most_gain = MAX_CAUSAL_NOISE_GAIN if causal else MAX_NOISE_GAIN
+    max_gain = MAX_CAUSAL_NOISE_GAIN if causal else MAX_NOISE_GAIN
     if causal:
         stop = np.arange(1, len(dt) + 1)
-    waiting = dt > 0
-    waiting[0] = False
+    unset = dt > 0
+    unset[0] = False
     for width in range(points, 2, -1):
-        steps = np.flatnonzero(waiting & (stop - first >= width))
+        steps = np.flatnonzero(unset & (stop - first >= width))
         if not len(steps):
             continue
         leftmost = np.clip(steps - (width + 1) // 2, first[steps], stop[steps] - width)
         stencil = leftmost + np.arange(width)[:, None]
         weights = _lagrange(_positions(dt, stencil, steps), nodes)
         mean_weights = np.einsum("j,jwn->wn", quadrature, weights)
-        calm = np.einsum("wn,wn->n", mean_weights, mean_weights) <= most_gain**2
+        quiet = np.einsum("wn,wn->n", mean_weights, mean_weights) <= max_gain**2
         values = np.einsum("jwn,iwn->jin", weights, rates.take(stencil, axis=1))
-        result[:, :, steps[calm]] = values[:, :, calm]
-        waiting[steps[calm]] = False
+        result[:, :, steps[quiet]] = values[:, :, quiet]
+        unset[steps[quiet]] = False
     return result
 
 
@@ -179,12 +198,12 @@ def _positions(dt: Floats, stencil: Integers, steps: Integers) -> Floats:
 
 
 def _lagrange(positions: Floats, nodes: Floats) -> Floats:
-    """The (nodes, width, n) weights of the samples. No node may lie on a sample."""
+    """The (nodes, width, n) Lagrange weights of the samples. No node may lie on a sample."""
     distances = nodes[:, None, None] - positions
-    spreads = np.ones_like(positions)
+    denominators = np.ones_like(positions)
     with np.errstate(all="ignore"):  # Stamps too close to tell apart fail the test of noise.
         for row, position in enumerate(positions):
             apart = positions - position
             apart[row] = 1.0
-            spreads *= apart
-        return distances.prod(axis=1, keepdims=True) / (distances * spreads)
+            denominators *= apart
+        return distances.prod(axis=1, keepdims=True) / (distances * denominators)

@@ -1,8 +1,8 @@
-"""Time at the receiving end: a clock for a device that has none, and order for datagrams.
+"""Times on the receiving side: a clock for a device that has none, and the order of datagrams.
 
-USB delivers samples in batches, so no single interval between arrivals is a sample's period. But
-the last sample of a batch is always fresh. A line fitted through those, time against count, gives
-the period; samples step by that period, and are steered gently towards the line.
+USB delivers samples in batches, so the interval between two arrivals is not the sample interval.
+But the last sample of a batch has little delay. A line fitted to arrival time against sample count
+gives the interval. Samples advance by it, and are steered slowly towards the line.
 """
 
 import math
@@ -14,24 +14,23 @@ import numpy as np
 
 from imuq.report import Report
 from imuq.samples import Samples
-from imuq.stream import Floats, Stage, steps_to
+from imuq.stream import Floats, Stage, differences
 
-MEMORY_SECONDS = 10.0
-"""How long an arrival counts in the fit."""
+MEMORY_SECONDS = 10.0  # How long an arrival counts in the fit.
 STEERING_SECONDS = 1.0
-LEAST_SPAN_SECONDS = 0.3
-LEAST_ARRIVALS = 3
-PATIENCE_SECONDS = 2.0
-"""After such a silence, samples too few to be timed are let out all the same."""
+MAX_SLOWING, MAX_SPEEDING = 0.5, 1.0  # Of the interval, while steering.
+MIN_FIT_SECONDS = 0.3
+MIN_ARRIVALS = 3
+MAX_WAIT_SECONDS = 2.0  # After this silence, samples are released even if they are too few to fit.
+# An arrival this far behind the line, by both measures, is late.
 LATE_SECONDS, LATE_PERIODS = 0.15, 3
-"""An arrival this far behind the line, by both measures, follows a stall or a pause."""
+# A stalled link catches up within this time. A device that paused never does.
 CATCH_UP_SECONDS = 0.2
-"""A stalled link catches up within this time. A device that paused never does."""
 SHORTEST_PERIOD = 1e-6
 
 
 class _LineFit:
-    """Least squares of time on count, in which old points fade."""
+    """A least-squares line of time against count, with exponential forgetting (Welford's sums)."""
 
     def __init__(self) -> None:
         self.points = 0
@@ -39,6 +38,7 @@ class _LineFit:
         self._latest = 0.0
 
     def add(self, count: int, time: float) -> None:
+        """Add a point: the sample with this index arrived at this time, in s."""
         fade = math.exp(min(0.0, self._latest - time) / MEMORY_SECONDS)
         self.points, self._latest = self.points + 1, time
         self._weight = fade * self._weight + 1
@@ -50,18 +50,20 @@ class _LineFit:
 
     @property
     def period(self) -> float:
+        """The line's slope: the sample interval, in s."""
         return max(SHORTEST_PERIOD, self._count_time / (self._count_count or math.inf))
 
     def at(self, count: float) -> float:
+        """The line's time, in s, for a sample index."""
         return self._time + self.period * (count - self._count)
 
 
 class HostClock:
-    """Takes samples whose t is their index, and gives them seconds from the first."""
+    """Replaces each sample's index, in `t`, by seconds from the first, using the arrival times."""
 
     def __init__(self) -> None:
-        self.guessed = False
-        """Whether samples had to be timed before there were arrivals enough."""
+        # Whether samples had to be timed before there were arrivals enough.
+        self.rate_is_guessed = False
         self._line = _LineFit()
         self._first_time = self._last_time = self._now = 0.0
         self._count = self._first_late = 0
@@ -81,32 +83,36 @@ class HostClock:
             self._accept_pause()
 
     def push(self, block: Samples) -> Samples | None:
+        """Hold a block, and return the held samples if they can be timed."""
         self._held.append(block)
         return self.ready()
 
     def ready(self) -> Samples | None:
         """The held samples, if they can be timed by now."""
-        quiet = self._now - self._last_time >= PATIENCE_SECONDS
-        return self.flush() if (self._settled() or quiet) and not self._late else None
+        quiet = self._now - self._last_time >= MAX_WAIT_SECONDS
+        return self.flush() if (self._has_fit() or quiet) and not self._late else None
 
     def flush(self) -> Samples | None:
+        """Time and return all the held samples, however few arrivals there have been."""
         if self._late:
             self._accept_pause()
         if not self._held:
             return None
-        self.guessed |= self._line.points < LEAST_ARRIVALS
+        self.rate_is_guessed |= self._line.points < MIN_ARRIVALS
         block, self._held = Samples.join(self._held), []
         return replace(block, t=self._times(block.t))
 
-    def _settled(self) -> bool:
-        span = self._last_time - self._first_time
-        return self._line.points >= LEAST_ARRIVALS and span >= LEAST_SPAN_SECONDS
+    def _has_fit(self) -> bool:
+        """Whether there are enough arrivals, over enough time, for the line to be used."""
+        duration = self._last_time - self._first_time
+        return self._line.points >= MIN_ARRIVALS and duration >= MIN_FIT_SECONDS
 
     def _arrive(self, count: int, now: float) -> None:
+        """Add an arrival to the line; or, if it is late, set it aside as a stall or a pause."""
         if not self._line.points:
             self._first_time = now
         limit = max(LATE_SECONDS, LATE_PERIODS * self._line.period)
-        if self._settled() and self._lateness(count, now) > limit:
+        if self._has_fit() and self._lateness(count, now) > limit:
             if not self._late:
                 self._first_late = self._count
             self._late.append((count, now))
@@ -116,9 +122,11 @@ class HostClock:
         self._count, self._last_time = count, now
 
     def _lateness(self, count: int, time: float) -> float:
+        """The seconds by which an arrival is behind the line."""
         return time - self._paused - self._line.at(count - 1)
 
     def _accept_pause(self) -> None:
+        """Take the late arrivals to follow a pause of the device, and add them to the line."""
         pause = min(self._lateness(*arrival) for arrival in self._late)
         self._pauses.append((self._first_late, pause))
         self._paused += pause
@@ -127,14 +135,15 @@ class HostClock:
         self._late.clear()
 
     def _times(self, index: Floats) -> Floats:
+        """The times, in s, for these sample indices: steered towards the line, with pauses added."""
         period = self._line.period
         if self._index is None:
             self._index, self._smooth_time = index[0], self._line.at(index[0])
             self._offset = -self._smooth_time
         steps = index - self._index
-        span = steps[-1] * period
-        behind = self._line.at(index[-1]) - self._smooth_time - span
-        stretch = 1 + min(max(behind / max(span, STEERING_SECONDS), -0.5), 1.0)
+        duration = steps[-1] * period
+        behind = self._line.at(index[-1]) - self._smooth_time - duration
+        stretch = 1 + min(max(behind / max(duration, STEERING_SECONDS), -MAX_SLOWING), MAX_SPEEDING)
         smooth = self._smooth_time + steps * period * stretch
         self._index, self._smooth_time = index[-1], smooth[-1]
         offsets = np.full(len(index), self._offset)
@@ -145,13 +154,12 @@ class HostClock:
         return smooth + offsets
 
 
-OVERTAKEN_SECONDS = 0.5
-"""A stamp that is further from the one before it is for the clock's repair to judge."""
+OVERTAKEN_SECONDS = 0.5  # A larger step is left to the clock repair.
 LONGEST_HOLD_SECONDS = 0.25
 
 
 class Reorder(Stage[Samples, Samples]):
-    """Puts samples in the order of their stamps, for a link on which one may overtake another.
+    """Sorts samples by timestamp, for a link on which one datagram may overtake another.
 
     Nothing waits until that has happened. From then on, samples wait for twice the worst delay.
     """
@@ -165,9 +173,11 @@ class Reorder(Stage[Samples, Samples]):
         self._too_late = 0
 
     def push(self, block: Samples) -> Iterator[Samples]:
-        leaps = np.flatnonzero(np.abs(steps_to(block.t, self._stamp)) > OVERTAKEN_SECONDS).tolist()
+        jumps = np.flatnonzero(
+            np.abs(differences(block.t, self._stamp)) > OVERTAKEN_SECONDS
+        ).tolist()
         self._stamp = block.t.item(-1)
-        for start, stop in zip([None, *leaps], [*leaps, None], strict=True):
+        for start, stop in zip([None, *jumps], [*jumps, None], strict=True):
             if start is not None:
                 yield from self.flush()
             if piece := block.take(slice(start, stop)):
@@ -178,6 +188,7 @@ class Reorder(Stage[Samples, Samples]):
         yield from held
 
     def _sorted(self, block: Samples) -> Samples:
+        """The sorted rows that are older than the hold time. Rows that come too late are dropped."""
         newest = np.maximum.accumulate(np.maximum(block.t, self._newest))
         self._newest = newest.item(-1)
         self._hold = min(max(self._hold, 2 * (newest - block.t).max()), LONGEST_HOLD_SECONDS)

@@ -24,7 +24,7 @@ ROW_BYTES = 5 * 8
 
 
 class Picture:
-    """The axes stay put and the lines move, so that only what moves is drawn again."""
+    """The body and a chart of its angles. The axes are fixed, so only moving parts are redrawn."""
 
     def __init__(self, figure: Figure, world: str) -> None:
         scene, chart = figure.subplots(1, 2, width_ratios=[2, 3])
@@ -55,6 +55,7 @@ class Picture:
 
 
 def _receive(rows: deque[bytes]) -> None:
+    """A thread that appends rows from standard input, and ends the process when it closes."""
     while len(row := sys.stdin.buffer.read(ROW_BYTES)) == ROW_BYTES:
         rows.append(row)
     os._exit(0)  # The run is over, even if it was killed.
@@ -66,6 +67,7 @@ def _send_key(event: Any) -> None:
 
 
 def main(title: str, world: str) -> None:
+    """Open the window, and animate it from standard input until it is closed."""
     if not has_display():
         sys.exit(NO_DISPLAY)
     from matplotlib import pyplot

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 from urllib.parse import urlsplit
 
 from imuq.errors import ImuqError, UsageError
-from imuq.readers.ports import EVIDENCE_BYTES, Link, not_understood
+from imuq.readers.ports import DETECTION_BYTES, Link, not_understood
 from imuq.readers.protocols import BINARY, detect
 from imuq.report import Finding
 
@@ -65,12 +65,12 @@ def listen(url: str, kind: socket.SocketKind) -> socket.socket:
     return listener
 
 
-IDLE_SECONDS, PROBES = 2, 3
-"""A quiet peer is probed once a second, and is dead after so many probes with no answer."""
+# A quiet peer is probed once a second, and is dead after so many probes with no answer.
+IDLE_SECONDS, KEEPALIVE_PROBES = 2, 3
 
 
 class TcpLink(Link):
-    """A device that loses power closes nothing, so the system is told to probe it."""
+    """A TCP connection with keepalive probes, since a device that loses power closes nothing."""
 
     def __init__(self, url: str) -> None:
         super().__init__(url)
@@ -85,8 +85,9 @@ class TcpLink(Link):
             "TCP_KEEPIDLE": IDLE_SECONDS,
             "TCP_KEEPALIVE": IDLE_SECONDS,  # The same, on macOS.
             "TCP_KEEPINTVL": 1,
-            "TCP_KEEPCNT": PROBES,
-            "TCP_USER_TIMEOUT": 1000 * (IDLE_SECONDS + PROBES),  # Writing suspends the probes.
+            "TCP_KEEPCNT": KEEPALIVE_PROBES,
+            # Writing suspends the probes.
+            "TCP_USER_TIMEOUT": 1000 * (IDLE_SECONDS + KEEPALIVE_PROBES),
         }
         for name, value in timings.items():
             with suppress(AttributeError, OSError):  # Each system has some of them.
@@ -110,21 +111,19 @@ class TcpLink(Link):
 LARGEST_DATAGRAM = 1 << 16
 SYSTEM_BUFFER_BYTES = 1 << 22
 DATAGRAMS_AT_ONCE = 256
+# A sender that is silent for so long may have restarted, and so have a new port.
 VACANT_SECONDS = 2.0
-"""A sender that is silent for so long may have restarted, and so have a new port."""
+# Of datagrams whose sender may yet be followed. The oldest make way.
 MOST_HELD, HELD_BYTES = 4096, 1 << 20
-"""Of datagrams whose sender may yet be followed. The oldest make way."""
-MOST_SENDERS = 16
-"""So many are weighed at a time, and remembered as other devices."""
-FEWEST_PORTS = 4
-"""A sender with so many ports, each used once, opens a socket for every datagram."""
+MOST_SENDERS = 16  # The number that are tested at a time, and remembered as other devices.
+FEWEST_PORTS = 4  # A sender with so many ports, each used once, opens a socket for every datagram.
 
 
 class UdpLink(Link):
-    """Follows the first sender whose datagrams are in a protocol, and answers only that one.
+    """Listens for datagrams, follows the first sender that uses a known protocol, and answers it.
 
-    Another port of the same host takes over if it first speaks after the followed one has
-    stopped, as a restarted board does.
+    Another port of that host takes over if it first sends after the followed one has stopped, as a
+    restarted board does.
     """
 
     ordered = False
@@ -137,13 +136,13 @@ class UdpLink(Link):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SYSTEM_BUFFER_BYTES)
         self._followed: Endpoint | None = None  # Port 0 stands for any.
         self._reply_to: tuple[str | int, ...] = ()
-        self._heard = -VACANT_SECONDS
+        self._last_received = -VACANT_SECONDS
         self._lacks_line_ends = False
-        self._rivals: deque[Endpoint] = deque(maxlen=MOST_SENDERS)
+        self._other_devices: deque[Endpoint] = deque(maxlen=MOST_SENDERS)
         self._held: deque[tuple[Endpoint, bytes]] = deque()
         self._held_bytes = 0
-        self._unweighed = False
-        self._latest_stray = b""
+        self._has_new_held = False
+        self._other_bytes = b""
 
     def read(self, size: int) -> bytes:
         ready, now = [], time.monotonic()
@@ -152,16 +151,16 @@ class UdpLink(Link):
                 data, address = self._socket.recvfrom(LARGEST_DATAGRAM)
             except BlockingIOError:
                 break
-            except ConnectionError:  # Windows tells here of an answer that nobody took.
+            except ConnectionError:  # Windows reports an undelivered reply here.
                 continue
             sender = Endpoint(*address[:2])
             if self._follows(sender):
-                self._reply_to, self._heard = address, now
-                self._dismiss_held()
+                self._reply_to, self._last_received = address, now
+                self._reject_held()
                 ready.append(data)
             else:
                 self._hold(sender, data)
-        if self._unweighed and now - self._heard >= VACANT_SECONDS:
+        if self._has_new_held and now - self._last_received >= VACANT_SECONDS:
             ready += self._choose(now)
         return b"".join(map(_as_line, ready) if self._lacks_line_ends else ready)
 
@@ -173,8 +172,8 @@ class UdpLink(Link):
         self._socket.close()
 
     def silence(self) -> Finding:
-        if self._latest_stray:
-            return not_understood(self.name, self._latest_stray, self._protocol)
+        if self._other_bytes:
+            return not_understood(self.name, self._other_bytes, self._protocol)
         return Finding(
             "silence",
             f"No datagrams have come to {self.name}",
@@ -183,60 +182,64 @@ class UdpLink(Link):
         )
 
     def _follows(self, sender: Endpoint) -> bool:
+        """Whether a datagram's sender is the one that is followed."""
         return self._followed in (sender, (sender.host, 0))
 
     def _hold(self, sender: Endpoint, data: bytes) -> None:
+        """Keep another sender's datagram, if that sender could yet be followed."""
         self.ignored += 1
-        if self._followed and (sender.host != self._followed.host or sender in self._rivals):
+        if self._followed and (sender.host != self._followed.host or sender in self._other_devices):
             return
         self._held.append((sender, data))
-        self._held_bytes, self._unweighed = self._held_bytes + len(data), True
-        self._latest_stray = (self._latest_stray + data)[-EVIDENCE_BYTES:]
+        self._held_bytes, self._has_new_held = self._held_bytes + len(data), True
+        self._other_bytes = (self._other_bytes + data)[-DETECTION_BYTES:]
         while len(self._held) > MOST_HELD or self._held_bytes > HELD_BYTES:
             self._held_bytes -= len(self._held.popleft()[1])
 
-    def _dismiss_held(self) -> None:
-        """Whoever speaks between two datagrams of the followed sender is another device."""
+    def _reject_held(self) -> None:
+        """Discard the held datagrams, and remember their senders as other devices."""
         if self._held:
-            self._rivals.extend({sender for sender, _ in self._held})
+            self._other_devices.extend({sender for sender, _ in self._held})
             self._held.clear()
-        self._held_bytes, self._unweighed = 0, False
+        self._held_bytes, self._has_new_held = 0, False
 
     def _choose(self, now: float) -> list[bytes]:
-        """Follow a held sender if one is understood, and give its datagrams."""
-        self._unweighed, counts = False, Counter(sender for sender, _ in self._held)
+        """Follow a held sender whose protocol is recognised, and return its datagrams, if any."""
+        self._has_new_held, counts = False, Counter(sender for sender, _ in self._held)
         senders: dict[Endpoint, list[bytes]] = {}
         for sender, data in self._held:
             port = sender.port if counts[sender] > 1 else 0
             senders.setdefault(sender._replace(port=port), []).append(data)
         for sender, datagrams in list(senders.items())[-MOST_SENDERS:]:
-            if (sender.port or len(datagrams) >= FEWEST_PORTS) and self._understands(datagrams):
-                self._followed, self._reply_to, self._heard = sender, sender, now
+            if (sender.port or len(datagrams) >= FEWEST_PORTS) and self._is_recognised(datagrams):
+                self._followed, self._reply_to, self._last_received = sender, sender, now
                 self._held = deque(held for held in self._held if not self._follows(held[0]))
-                self._dismiss_held()
+                self._reject_held()
                 self.ignored -= len(datagrams)
-                self.news.append(f"Following {sender}")
+                self.notices.append(f"Following {sender}")
                 return datagrams
         return []
 
-    def _understands(self, datagrams: list[bytes]) -> bool:
-        """Datagrams of text are lines, or else pieces of a stream: whichever is more regular."""
+    def _is_recognised(self, datagrams: list[bytes]) -> bool:
+        """Whether datagrams are in a known protocol. Also decides if each needs a line end."""
         recent = datagrams[-DATAGRAMS_AT_ONCE:]
-        stream = b"".join(recent)[-EVIDENCE_BYTES:]
-        lines = b"".join(map(_as_line, recent))[-EVIDENCE_BYTES:]
+        stream = b"".join(recent)[-DETECTION_BYTES:]
+        lines = b"".join(map(_as_line, recent))[-DETECTION_BYTES:]
         try:
             is_binary = detect(stream, self._protocol) in BINARY
-            self._lacks_line_ends = not is_binary and _variety(lines) < _variety(stream)
+            self._lacks_line_ends = not is_binary and _distinct_line_bytes(
+                lines
+            ) < _distinct_line_bytes(stream)
             return bool(detect(lines if self._lacks_line_ends else stream, self._protocol))
         except ImuqError:  # Such as two different headers.
             return False
 
 
 def _as_line(datagram: bytes) -> bytes:
-    """With a line end, and without the zero that ends a string in C."""
+    """The datagram with one line end, and without the zero that ends a string in C."""
     return datagram.rstrip(b"\0\r\n") + b"\n"
 
 
-def _variety(text: bytes) -> int:
-    """The length of the lines that differ in more than their numbers."""
+def _distinct_line_bytes(text: bytes) -> int:
+    """The total length of the distinct lines, ignoring numbers; low for regular text."""
     return sum(map(len, set(re.sub(rb"[-+]?[\dA-F]+", b"0", text).splitlines())))

@@ -22,31 +22,24 @@ import numpy as np
 
 from imuq.errors import ImuqError, printable
 from imuq.live.network import CONNECT_SECONDS, Endpoint, listen, unreachable
-from imuq.readers.platforms import (
-    SENSOR_LOGGER_FORCES,
-    Platform,
-    phone_unit,
-    sensor_logger_platform,
-)
+from imuq.readers.platforms import SENSOR_LOGGER_FORCES, phone_unit, sensor_logger_platform
 from imuq.readers.ports import Link
 from imuq.readers.protocols.decoder import Decoder, triple
 from imuq.readers.table import Header, Rows
-from imuq.readers.timing.join import Joiner
-from imuq.report import Finding, Report
+from imuq.readers.timing.join import GravityAdder, Joiner
+from imuq.report import Finding
 from imuq.stream import Floats
 from imuq.units import M_S2
 
-LARGEST_MESSAGE = 1 << 22
-"""Bytes, in one request or answer."""
+LARGEST_MESSAGE = 1 << 22  # Bytes, in one request or answer.
+# The exceptions that JSON of an unexpected shape can cause.
 MALFORMED = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
-"""What comes of taking any JSON for the JSON that was expected."""
-PATIENCE_SECONDS = 0.1
-"""A gyro's sample waits this long for the other sensors."""
+MAX_WAIT_SECONDS = 0.1  # A gyro's sample waits this long for the other sensors.
 COLUMNS = b"sensor,time (ns),x,y,z\n"
 
 
 def _line(sensor: str, nanoseconds: Any, values: Iterable[Any]) -> bytes:
-    """A reading, or nothing if it has no time or lacks a number."""
+    """One reading as a line of COLUMNS; empty if it has no time or lacks a number."""
     with suppress(*MALFORMED):
         x, y, z = map(float, values)
         if 0 <= int(nanoseconds) < 2**63 and math.isfinite(x + y + z):
@@ -61,12 +54,12 @@ class App:
     name: str
     advice: str
     gyros: tuple[str, ...]
-    forces: tuple[tuple[str, ...], ...]
-    """Each is the streams whose sum holds gravity."""
+    forces: tuple[tuple[str, ...], ...]  # Each is the streams whose sum holds gravity.
     mags: tuple[str, ...]
 
     @property
     def streams(self) -> set[str]:
+        """The names of all the streams that imuq uses."""
         return {*self.gyros, *self.mags}.union(*self.forces)
 
 
@@ -88,7 +81,7 @@ SENSOR_LOGGER = App(
 
 
 class PhoneReadings(Decoder):
-    """One row for each reading of the gyro. The first readings show which streams there are."""
+    """Decodes lines of COLUMNS into one row per gyro reading, with the other sensors joined."""
 
     MOST_UNJOINED = 1 << 16
 
@@ -99,12 +92,8 @@ class PhoneReadings(Decoder):
             lambda: deque(maxlen=self.MOST_UNJOINED)
         )
         self._parts: dict[str, tuple[str, ...]] = {}  # The streams that make each sensor.
-        self._platform: Platform | None = None
+        self.sparse = True
         self._origin = 0  # Nanoseconds, in whole seconds.
-
-    def tell(self, report: Report) -> None:
-        if self._platform:
-            self._platform.tell(report)
 
     def _consume(self, data: bytes) -> None:
         for line in data.removeprefix(COLUMNS).decode().splitlines():
@@ -117,83 +106,83 @@ class PhoneReadings(Decoder):
     def _close(self) -> None:
         """Readings come whole."""
 
-    def _release(self, hurry: bool) -> Rows | None:
-        if hurry and self.samples and not self.header:
+    def _release(self, force: bool) -> Rows | None:
+        if force and self.samples and not self.header:
             self._choose_streams()
         if not self.header:
             return None
         for sensor, (stream, *others) in self._parts.items():
             t, values = self._pop(stream)
             if others:
-                t, values = self._add_gravity(t, values, others[0], hurry)
+                t, values = self._add_gravity(t, values, others[0], force)
             self._joiner.push(sensor, t, values)
         self._readings.clear()
-        if hurry:
+        if force:
             self._joiner.end()
         t, sensors = self._joiner.take()
-        if hurry:
+        if force:
             self._start_joining()
         stamps = np.round(t * 1e9).astype(np.int64) + self._origin
         columns = [stamps, *np.hstack([sensors[sensor] for sensor in self._parts]).T]
         return Rows(dict(enumerate(columns))) or None
 
     def _choose_streams(self) -> None:
-        app, heard = self._app, set(self._readings)
+        """Pick each sensor's best stream among those received, and make the header."""
+        app, present = self._app, set(self._readings)
         choices = {"gyro": zip(app.gyros), "accel": app.forces, "mag": zip(app.mags)}
         for sensor, candidates in choices.items():
-            if parts := next((parts for parts in candidates if heard.issuperset(parts)), None):
+            if parts := next((parts for parts in candidates if present.issuperset(parts)), None):
                 self._parts[sensor] = parts
         self._origin = self._readings[self._parts["gyro"][0]][0][0] // 10**9 * 10**9
         units = {"gyro": "rad/s", "accel": M_S2.name, "mag": "uT"}
         if app is SENSOR_LOGGER and "accel" in self._parts:
-            sizes = {
+            norms = {
                 stream: float(np.median([math.hypot(*xyz) for _, xyz in self._readings[stream]]))
                 for *_, stream in app.forces
-                if stream in heard
+                if stream in present
             }
-            self._platform = sensor_logger_platform(sizes, sizes.values())
-            units["accel"] = phone_unit(sizes[self._parts["accel"][-1]]).name
+            self.platform = sensor_logger_platform(norms, norms.values())
+            units["accel"] = phone_unit(norms[self._parts["accel"][-1]]).name
         streams = ", ".join(" + ".join(parts) for parts in self._parts.values())
         self.header = Header(
             self.source,
             f"{app.name} ({streams})",
             ("time (ns)", *(name for each in self._parts for name in triple(each, units[each]))),
-            sparse=True,
-            accel_sign=self._platform.accel_sign if self._platform else 1,
         )
         self._start_joining()
 
     def _start_joining(self) -> None:
-        self._joiner = Joiner(self._parts.keys() - {"gyro"}, PATIENCE_SECONDS)
-        self._adder = Joiner(["gravity"], PATIENCE_SECONDS, leader="rest")
+        """Make new, empty joiners."""
+        self._joiner = Joiner(self._parts.keys() - {"gyro"}, MAX_WAIT_SECONDS)
+        self._adder = GravityAdder(MAX_WAIT_SECONDS)
 
     def _pop(self, stream: str) -> tuple[Floats, Floats]:
+        """Remove a stream's waiting readings, and return their times in s and (n, 3) values."""
         readings = self._readings.pop(stream, ())
         t = np.array([(nanoseconds - self._origin) / 1e9 for nanoseconds, _ in readings])
         return t, np.array([values for _, values in readings]).reshape(-1, 3)
 
     def _add_gravity(
-        self, t: Floats, values: Floats, gravity: str, hurry: bool
+        self, t: Floats, values: Floats, gravity: str, force: bool
     ) -> tuple[Floats, Floats]:
-        self._adder.push("rest", t, values)
+        """The times and specific forces from linear accelerations and the `gravity` stream."""
+        self._adder.push("linear", t, values)
         self._adder.push("gravity", *self._pop(gravity))
-        if hurry:
+        if force:
             self._adder.end()
         t, parts = self._adder.take()
-        return t, parts["rest"] + parts["gravity"]
+        return t, parts["accel"]
 
 
 # phyphox's remote interface.
 
-PHYPHOX_PORT = 8080
-"""Android's. An iPhone serves on 80."""
+PHYPHOX_PORT = 8080  # Android's. An iPhone serves on 80.
 POLL_SECONDS = 0.05
-LOST_SECONDS = 2.0
-"""The phone keeps what it measures, so a shorter failure costs nothing and is not told of."""
+LOST_SECONDS = 2.0  # The phone buffers its readings, so a shorter failure loses nothing.
 
 
 class Phyphox(Link):
-    """Asks the phone, and no other host, for what is newer than the last answer.
+    """Polls the phone over HTTP, and no other host, for readings newer than the last.
 
     A request takes a moment, so this is the one link whose `read` waits.
     """
@@ -202,10 +191,10 @@ class Phyphox(Link):
         super().__init__(url)
         self.decoder = PhoneReadings(url, PHYPHOX)
         self._endpoint = Endpoint.of(url, PHYPHOX_PORT)
-        self._may_start, self._heading = not listen_only, COLUMNS
+        self._may_start, self._pending_header = not listen_only, COLUMNS
         self._buffers: dict[str, list[str]] = {}  # Each stream's, for t, x, y and z.
         self._since: dict[str, float] = {}
-        self._bars = ["%7C", "|"]  # Older Android versions do not decode the first.
+        self._separators = ["%7C", "|"]  # Older Android versions do not decode the first.
         self._due = self._answered = 0.0
 
     def connect(self) -> Self:
@@ -237,28 +226,29 @@ class Phyphox(Link):
             lines, self._answered = self._poll(), time.monotonic()
         except (OSError, *MALFORMED) as error:
             lines = b""
-            self._bars.reverse()
+            self._separators.reverse()
             self.ignored += not isinstance(error, OSError)
             if time.monotonic() - self._answered > LOST_SECONDS:
                 raise ConnectionError from error
         self._due = time.monotonic() + POLL_SECONDS
         if lines:
-            lines, self._heading = self._heading + lines, b""
+            lines, self._pending_header = self._pending_header + lines, b""
         return lines
 
     def silence(self) -> Finding:
         return Finding("silence", f"{self.name} is not measuring", "Press play in phyphox.")
 
     def _poll(self) -> bytes:
+        """Fetch each stream's new readings, as lines of COLUMNS."""
         queries = []
         for stream, names in self._buffers.items():
             clock, *axes = (quote(name, "") for name in names)
             since = f"{self._since[stream]:.9f}" if self._since[stream] > 0 else "full"
-            by_clock = f"{self._bars[0]}{clock}" * (since != "full")
+            by_clock = f"{self._separators[0]}{clock}" * (since != "full")
             queries += [f"{clock}={since}", *(f"{axis}={since}{by_clock}" for axis in axes)]
         try:
             answer = self._get("/get?" + "&".join(queries))["buffer"]
-        except OverflowError:  # The link was lost for so long that the phone has too much to say.
+        except OverflowError:  # The link was lost for so long that the phone has too many readings.
             self._since = self._latest(self._buffers)
             return b""
         lines, newest = [], dict(self._since)
@@ -268,7 +258,7 @@ class Phyphox(Link):
                     lines.append(_line(stream, round(t * 1e9), values))
                     newest[stream] = t
         if lines and self._since["gyroscope"] > 0:
-            del self._bars[1:]
+            del self._separators[1:]
         if not lines and self._latest(self._buffers)["gyroscope"] < newest["gyroscope"]:
             newest = dict.fromkeys(newest, -math.inf)  # The experiment was cleared.
         self._since = newest
@@ -287,7 +277,7 @@ class Phyphox(Link):
         }
 
     def _get(self, path: str) -> Any:
-        """http.client, unlike urllib, takes no proxy from the environment and no redirect."""
+        """The JSON at a path on the phone. Unlike urllib, this uses no proxy and no redirect."""
         deadline, body = time.monotonic() + CONNECT_SECONDS, bytearray()
         with closing(http.client.HTTPConnection(*self._endpoint, CONNECT_SECONDS)) as connection:
             try:
@@ -314,26 +304,27 @@ def _sensor_buffers(config: Any) -> dict[str, list[str]]:
 
 # Sensor Logger's HTTP push.
 
+# One more takes the place of the oldest, so that slow clients cannot shut the phone out.
 MOST_CLIENTS = 16
-"""One more takes the place of the oldest, so that slow clients cannot shut the phone out."""
 CLIENT_SECONDS = 10.0
 LONGEST_HEAD = 1 << 14
+# For an earlier batch: when a recording is joined, and when one is known to be missing.
 FIRST_WAIT_SECONDS, WAIT_SECONDS = 0.3, 2.0
-"""For an earlier batch: when a recording is joined, and when one is known to be missing."""
 MOST_WAITING, WAITING_BYTES = 1024, 1 << 24
-SHOWN_IN_APP = 499
-"""The status whose text the app shows to its user."""
+SHOWN_IN_APP = 499  # The status whose text the app shows to its user.
 
 
 @dataclass
 class _Client:
+    """An open HTTP connection, its deadline in monotonic s, and its request so far."""
+
     socket: socket.socket
     deadline: float
     request: bytearray = field(default_factory=bytearray)
 
 
 class SensorLogger(Link):
-    """A server that never waits. It follows the first phone that sends readings."""
+    """A non-blocking HTTP server for the app's pushes. It follows the first phone that sends."""
 
     def __init__(self, url: str) -> None:
         super().__init__(url)
@@ -346,7 +337,7 @@ class SensorLogger(Link):
         self._waiting: dict[int, tuple[float, bytes]] = {}  # Since when, and the lines.
         self._ready = [COLUMNS]
         self._push_url = _push_url(Endpoint(*self._listener.getsockname()[:2]))
-        self.news.append(f"In Sensor Logger's settings, turn on HTTP Push to {self._push_url}")
+        self.notices.append(f"In Sensor Logger's settings, turn on HTTP Push to {self._push_url}")
 
     def read(self, size: int) -> bytes:
         now = time.monotonic()
@@ -362,7 +353,7 @@ class SensorLogger(Link):
         self._put_in_order(now)
         return self._take_ready()
 
-    def rest(self) -> bytes:
+    def read_remaining(self) -> bytes:
         self._put_in_order(math.inf)
         return self._take_ready()
 
@@ -379,7 +370,7 @@ class SensorLogger(Link):
         )
 
     def _serve(self, client: _Client, now: float) -> int | None:
-        """Read what there is, and give the answer's status once it is known."""
+        """Read a client's available bytes. Returns the HTTP status once its request is complete."""
         try:
             piece = client.socket.recv(1 << 18)
         except BlockingIOError:
@@ -394,7 +385,7 @@ class SensorLogger(Link):
             return 400
         if (size := int(length[1])) > LARGEST_MESSAGE:
             problem = f"a batch of over {LARGEST_MESSAGE >> 20} MB was refused"
-            self.news.append(Finding("large batch", problem, "Shorten the app's batch period."))
+            self.notices.append(Finding("large batch", problem, "Shorten the app's batch period."))
             return 413
         if len(client.request) < end + 4 + size:
             return None if piece else 400
@@ -404,6 +395,7 @@ class SensorLogger(Link):
             return 400
 
     def _answer(self, client: _Client, status: int) -> None:
+        """Send the client an HTTP status, and close its connection."""
         self._clients.remove(client)
         self.ignored += status != 200
         text = "imuq is following another phone." * (status == SHOWN_IN_APP)
@@ -413,6 +405,7 @@ class SensorLogger(Link):
             client.socket.send((head + text).encode())
 
     def _take(self, batch: Any, now: float) -> int:
+        """Queue a batch's readings under its message number, and return the HTTP status."""
         streams = SENSOR_LOGGER.streams
         readings = [
             _line(reading["name"], reading.get("time"), map(values.get, "xyz"))
@@ -428,7 +421,7 @@ class SensorLogger(Link):
         number = int(batch["messageId"])
         if self._device is None:
             self._device = device
-            self.news.append(f"Following the phone {printable(device, 40)}")
+            self.notices.append(f"Following the phone {printable(device, 40)}")
         if device != self._device:
             return SHOWN_IN_APP
         if session not in self._sessions:
@@ -444,21 +437,23 @@ class SensorLogger(Link):
         return 200
 
     def _put_in_order(self, now: float) -> None:
+        """Release the waiting batches by number, and skip a missing one after a wait."""
         while self._waiting:
             number = min(self._waiting)
             if number != (self._next or 0):
                 arrivals, texts = zip(*self._waiting.values(), strict=True)
-                patience = FIRST_WAIT_SECONDS if self._next is None else WAIT_SECONDS
+                max_wait = FIRST_WAIT_SECONDS if self._next is None else WAIT_SECONDS
                 has_room = len(texts) < MOST_WAITING and sum(map(len, texts)) < WAITING_BYTES
-                if now - min(arrivals) < patience and has_room:
+                if now - min(arrivals) < max_wait and has_room:
                     return
                 if self._next is not None:
                     problem = f"the phone's batch {self._next} never came, so a turn may be lost"
-                    self.news.append(Finding("lost batches", problem, "Check the network."))
+                    self.notices.append(Finding("lost batches", problem, "Check the network."))
             self._ready.append(self._waiting.pop(number)[1])
             self._next = number + 1
 
     def _take_ready(self) -> bytes:
+        """Remove and return the released lines; nothing while there is only the header."""
         if self._ready == [COLUMNS]:
             return b""
         ready, self._ready = self._ready, []
@@ -466,6 +461,7 @@ class SensorLogger(Link):
 
 
 def _push_url(bound: Endpoint) -> str:
+    """The URL, or the alternatives, to enter in the app for a server at this address."""
     hosts = [bound.host]
     if bound.host in ("0.0.0.0", "::"):
         hosts = (bound.host == "0.0.0.0" and own_addresses()) or ["THIS-COMPUTERS-ADDRESS"]
@@ -473,7 +469,7 @@ def _push_url(bound: Endpoint) -> str:
 
 
 def own_addresses() -> list[str]:
-    """The IPv4 addresses of this computer's interfaces, if the system tells. Nothing is sent."""
+    """The IPv4 addresses of this computer's interfaces, where available. Nothing is sent."""
     addresses = []
     if sys.platform != "win32":
         import fcntl

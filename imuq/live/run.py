@@ -1,4 +1,4 @@
-"""A live run: read a port, keep the files and the displays up to date, and end in good order."""
+"""A live run: read a port, keep the files and the displays up to date, and close them safely."""
 
 import functools
 import io
@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 
+from imuq.calibration.bias import HOLD_STILL
 from imuq.errors import ImuqError, UsageError
 from imuq.live.network import TcpLink, UdpLink
 from imuq.live.phones import Phyphox, SensorLogger
@@ -17,6 +18,7 @@ from imuq.live.terminal import Keys, PlainLines, Status
 from imuq.live.window import Window
 from imuq.options import LiveSettings, OutputSettings, ReadSettings, TrackSettings
 from imuq.pipeline import open_times
+from imuq.readers.decisions import Decisions
 from imuq.readers.ports import Arrival, Link, Port, Search, SerialLink, has_baud
 from imuq.report import Finding, Report
 from imuq.rotation import to_euler
@@ -30,12 +32,12 @@ from imuq.writers.tracks import TrackWriter
 DEMO = "the simulated device"
 RESCUED_BYTES = 1 << 20
 IDLE_SECONDS = 0.05
+# Arrivals gather this long when no program waits for the rows, which saves processor time.
 FILE_SECONDS = 0.04
-"""Arrivals gather this long when no program waits for the rows, which saves processor time."""
 
 
 class LiveRun:
-    """Call `run` once. `stop` may be called from a signal handler."""
+    """One run of `imuq live`. Call `run` once; `stop` may be called from a signal handler."""
 
     def __init__(
         self,
@@ -64,6 +66,8 @@ class LiveRun:
         self._port = Port(_connector(live, reading), self._search.baud, not live.no_reconnect)
         self._latest = bytearray()  # To be saved if an error keeps its samples out of the track.
         self._stopped = self._lost = False
+        self._learns_bias, self._outcome = tracking.bias_choice == "auto", ""
+        self.hints_shown: set[str] = set()  # The kinds that were printed during the run.
         self._has_baud = bool(live.port) and has_baud(self.source)
 
     def stop(self) -> None:
@@ -81,11 +85,11 @@ class LiveRun:
             try:
                 self._follow(display, keys, notify)
             except BaseException as error:
-                self._salvage(error)
+                self._save_after_error(error)
                 raise
             self.outputs.finish()
         if not self.outputs.count:
-            why = self._receiver.diagnosis(self._port.link)
+            why = self._receiver.why_no_samples(self._port.link)
             raise ImuqError(why.message, why.remedy)
         if self._lost:
             raise ImuqError(
@@ -96,58 +100,64 @@ class LiveRun:
     def _follow(
         self, display: PlainLines, keys: Keys | None, notify: Callable[[str], None]
     ) -> None:
+        """The main loop: receive, send requests and refresh until the run is over; then drain."""
         monitor = Monitor(self._port, self._receiver, self.outputs, display, notify)
-        start = now = next_look = time.monotonic()
+        start = now = next_update = time.monotonic()
         while not self._is_over(start, now):
             if self.outputs.count and self.outputs.track.is_regular and not self._port.backlog:
                 time.sleep(FILE_SECONDS)
             arrivals = self._port.take(IDLE_SECONDS)
-            now, was_decided = time.monotonic(), self._receiver.interpretation is not None
+            now, was_decided = time.monotonic(), self._receiver.decisions is not None
             self._receive(arrivals, now)
             self._port.baud = self._search.baud
-            self._pass_on_news(notify)
-            self._converse(now, notify)
-            if self._receiver.interpretation and not was_decided:
-                self._announce(notify)
-            if now >= next_look:
-                next_look = now + IDLE_SECONDS
-                self._obey(keys() if keys else "")
+            self._show_notices(notify)
+            self._send_requests(now, notify)
+            if self._receiver.decisions and not was_decided:
+                self._announce(self._receiver.decisions, notify)
+            if now >= next_update:
+                next_update = now + IDLE_SECONDS
+                self._handle_keys(keys() if keys else "")
                 monitor.update(now)
-        self._hang_up()
+        self._close_port()
         while self._receiver.remaining and (arrivals := self._port.take(0)):
             self._receive(arrivals, now)
-        self._pass_on_news(notify)
+        self._show_notices(notify)
         self._write(self._receiver.finish())
 
-    def _pass_on_news(self, notify: Callable[[str], None]) -> None:
-        while self._port.link.news:
-            if isinstance(news := self._port.link.news.popleft(), Finding):
+    def _show_notices(self, notify: Callable[[str], None]) -> None:
+        """Pass on the link's notices: findings to the report, and text to `notify`."""
+        while self._port.link.notices:
+            if isinstance(news := self._port.link.notices.popleft(), Finding):
                 self._report.warn(news.kind, news.message, news.remedy)
             else:
                 notify(news)
 
-    def _converse(self, now: float, notify: Callable[[str], None]) -> None:
-        """Say what is due to the device."""
+    def _send_requests(self, now: float, notify: Callable[[str], None]) -> None:
+        """Send the messages that are due to the device, and report what came of them."""
         if (dialogue := self._receiver.dialogue) and not self._live.listen_only:
-            self._port.send(dialogue.speak(now, self._port.baud))
-            if dialogue.outcome != self._report.facts.get("request", ""):
+            self._port.send(dialogue.due_messages(now, self._port.baud))
+            if dialogue.outcome != self._outcome:
+                self._outcome = dialogue.outcome
                 self._report.state("request", dialogue.outcome)
                 notify(f"imuq {dialogue.outcome}")
 
-    def _hang_up(self) -> None:
+    def _close_port(self) -> None:
+        """Undo any requests to the device, and close the port."""
         if dialogue := self._receiver.dialogue:
-            self._port.send(dialogue.farewell())
+            self._port.send(dialogue.closing_messages())
         self._port.stop()
 
     def _is_over(self, start: float, now: float) -> bool:
+        """Whether a key, a signal, --count, --duration or a failure has ended the run."""
         if duration := self._live.duration:
             first = self._receiver.first_time
             if now >= (first + duration if first else start + max(duration, SILENCE_SECONDS)):
                 return True
-        return self._stopped or self._lost or self._search.hopeless or not self._receiver.remaining
+        return self._stopped or self._lost or self._search.failed or not self._receiver.remaining
 
     def _receive(self, arrivals: list[Arrival], now: float) -> None:
-        self._keep(arrivals)
+        """Integrate and write the arrivals, and note a lost link."""
+        self._remember_bytes(arrivals)
         self._write(self._receiver.push(arrivals, now))
         if all(arrival.data for arrival in arrivals) or not self._receiver.remaining:
             return
@@ -160,7 +170,8 @@ class LiveRun:
                 "imuq waits for it to come back, and holds the attitude across the gap.",
             )
 
-    def _keep(self, arrivals: list[Arrival]) -> None:
+    def _remember_bytes(self, arrivals: list[Arrival]) -> None:
+        """Keep the last RESCUED_BYTES that arrived, to save them after an error."""
         self._latest += b"".join(arrival.data for arrival in arrivals)
         del self._latest[:-RESCUED_BYTES]
 
@@ -168,11 +179,11 @@ class LiveRun:
         for track in blocks:
             self.outputs.write(track)
 
-    def _salvage(self, error: BaseException) -> None:
-        """Save what can be saved. The first error is the one to tell."""
-        self._hang_up()
+    def _save_after_error(self, error: BaseException) -> None:
+        """Write the rows that were held, and the latest raw bytes. Further errors are ignored."""
+        self._close_port()
         while arrivals := self._port.take(0):
-            self._keep(arrivals)
+            self._remember_bytes(arrivals)
         with suppress(ImuqError, BrokenPipeError):
             self._write(self._receiver.flush())
         with suppress(ImuqError, BrokenPipeError):
@@ -185,7 +196,8 @@ class LiveRun:
                 rescued = f"{file.name}: the latest bytes, which `imuq integrate` reads"
                 self._report.state("rescued", rescued)
 
-    def _obey(self, keys: str) -> None:
+    def _handle_keys(self, keys: str) -> None:
+        """Act on z and q from the terminal or the window, and warn if the window failed."""
         if window := self.outputs.window:
             keys += window.keys()
             if failure := window.failure:
@@ -198,16 +210,17 @@ class LiveRun:
         self.outputs.zero_next |= "z" in keys.lower()
         self._stopped |= "q" in keys.lower()
 
-    def _announce(self, notify: Callable[[str], None]) -> None:
-        """Say at once how the stream is read, so that a wrong guess need not spoil a long run."""
-        facts = self._report.facts
-        baud = f" at {self._port.baud} baud" if self._has_baud else ""
-        facts["format"] += baud
-        notify(f"Reading {facts['format']}, into {self.outputs.track.name}")
-        for kind in list(self._report.hints):
-            notify(f"hint: {self._report.hints.pop(kind)}")
+    def _announce(self, decisions: Decisions, notify: Callable[[str], None]) -> None:
+        """Print how the stream is read at once, so that a wrong guess need not spoil a long run."""
+        reading = decisions.format + (f" at {self._port.baud} baud" if self._has_baud else "")
+        self._report.state("format", reading)
+        notify(f"Reading {reading}, into {self.outputs.track.name}")
+        for hint in (*self._report.hints.values(), *[HOLD_STILL] * self._learns_bias):
+            self.hints_shown.add(hint.kind)
+            notify(f"hint: {hint}")
 
     def _state_results(self) -> None:
+        """Add the final attitude, the ignored messages and the files to the summary."""
         outputs, report = self.outputs, self._report
         if outputs.count and (ignored := self._port.link.ignored):
             report.state("ignored", f"{ignored:,} of the messages: other senders', or unreadable")
@@ -219,7 +232,7 @@ class LiveRun:
 
 
 def _connector(live: LiveSettings, reading: ReadSettings) -> Callable[[int], Link]:
-    """What opens the link, and opens it again. It takes a baud rate."""
+    """A function that opens the link at a baud rate, chosen by the port's name."""
     if not (name := live.port):
         from imuq.simulation.device import DEMO_SENSOR, Device
 
@@ -240,11 +253,11 @@ def _connector(live: LiveSettings, reading: ReadSettings) -> Callable[[int], Lin
     return functools.partial(SerialLink, name)
 
 
-# From a live run's conditioned samples to its track and its recording.
-
-
 class Outputs(Stage[Samples, Samples]):
-    """Every block is in the system's hands before the next is taken. As a stage, it records."""
+    """The track file, the recording and the window. As a stage, it records the clean samples.
+
+    Each block is handed to the operating system before the next is taken.
+    """
 
     def __init__(
         self,
@@ -257,8 +270,7 @@ class Outputs(Stage[Samples, Samples]):
         self.track = GrowingFile(target, live.overwrite)
         self.record = GrowingFile(live.record, live.overwrite) if live.record else None
         self.window: Window | None = None
-        self.count = 0
-        """Of the samples that have reached the track."""
+        self.count = 0  # Of the samples that have reached the track.
         self.attitude: Floats | None = None
         self.zero_next = False
         self._text = io.BytesIO()
@@ -295,21 +307,20 @@ class Outputs(Stage[Samples, Samples]):
                     file.close()
 
     def _save(self) -> None:
+        """Move the text that the writer has made into the track file."""
         text = self._text.getvalue()
         self._text.seek(0)
         self._text.truncate()
         self.track.append(text)
 
 
-# What a live run tells the person who is watching.
-
+# Longer than a board takes to start after the reset that opening its port causes.
 SILENCE_SECONDS = 3.0
-"""Longer than a board takes to start after the reset that opening its port causes."""
 RATE_SECONDS = 2.0
 
 
 class Monitor:
-    """Keeps the display fresh, and says once what is wrong while no samples come."""
+    """Refreshes the display, and explains once why no samples come."""
 
     def __init__(
         self,
@@ -322,36 +333,40 @@ class Monitor:
         self._port, self._receiver, self._outputs = port, receiver, outputs
         self._display, self._notify = display, notify
         self._counts: deque[tuple[float, int]] = deque()  # Samples received by each recent time.
-        self._last_news: float | None = None
-        self._next_showing = 0.0
-        self._diagnosed = ""
+        self._last_progress: float | None = None
+        self._next_refresh = 0.0
+        self._explained_kind = ""
 
     def update(self, now: float) -> None:
+        """Note the count of samples at the monotonic time `now`, and refresh if that is due."""
         decoder = self._receiver.decoder
         received = decoder.samples if decoder else 0
-        if self._last_news is None or received > self._counts[-1][1]:
+        if self._last_progress is None or received > self._counts[-1][1]:
             if self._is_silent(now) or not self._counts or not self._counts[-1][1]:
                 self._counts.clear()
-            self._last_news = now
+            self._last_progress = now
         self._counts.append((now, received))
         while now - self._counts[0][0] > RATE_SECONDS:
             self._counts.popleft()
         if not received and self._is_silent(now):
-            self._diagnose()
-        if now >= self._next_showing:
-            self._next_showing = now + self._display.interval
+            self._explain_silence()
+        if now >= self._next_refresh:
+            self._next_refresh = now + self._display.interval
             self._display.show(self._status(now, received, decoder.dropped if decoder else 0))
 
     def _is_silent(self, now: float) -> bool:
-        return self._last_news is not None and now - self._last_news > SILENCE_SECONDS
+        """Whether no new sample has come for SILENCE_SECONDS."""
+        return self._last_progress is not None and now - self._last_progress > SILENCE_SECONDS
 
-    def _diagnose(self) -> None:
-        diagnosis = self._receiver.diagnosis(self._port.link)
-        if diagnosis.kind != self._diagnosed:
-            self._diagnosed = diagnosis.kind
+    def _explain_silence(self) -> None:
+        """Print why there are no samples, unless that reason was just printed."""
+        diagnosis = self._receiver.why_no_samples(self._port.link)
+        if diagnosis.kind != self._explained_kind:
+            self._explained_kind = diagnosis.kind
             self._notify(f"{diagnosis} Still listening.")
 
     def _status(self, now: float, received: int, dropped: int) -> Status:
+        """The figures to display, with the sample rate over the last RATE_SECONDS."""
         attitude, (then, earlier) = self._outputs.attitude, self._counts[0]
         waiting = None
         if not self._port.connected:

@@ -12,34 +12,32 @@ import click
 
 from imuq.errors import printable
 
+# Each angle's name, and the degrees at the end of its gauge.
 ANGLES = (("roll", 180), ("pitch", 90), ("yaw", 180))
-"""Each angle's name, and the degrees at the end of its gauge."""
 WIDEST_GAUGE = 49
 UP, ERASE_LINE, ERASE_BELOW = "\x1b[{}A", "\x1b[K", "\x1b[J"
 
 
 @dataclass(frozen=True)
 class Status:
-    """What there is to show."""
+    """The figures that a live display shows."""
 
-    degrees: tuple[float, ...] | None
-    """Roll, pitch and yaw; None before the first sample."""
+    degrees: tuple[float, ...] | None  # Roll, pitch and yaw; None before the first sample.
     rate: float | None
     samples: int
     dropped: int
-    waiting: str | None
-    """What the run is waiting for, if no samples can come."""
+    waiting: str | None  # What the run is waiting for, if no samples can come.
 
     def counts(self) -> str:
+        """The rate or the reason for waiting, and the counts of samples and bad frames, as text."""
         rate = self.waiting or ("" if self.rate is None else f"{self.rate:.1f} Hz")
         return f"{rate}  {self.samples:,} samples  {self.dropped:,} bad frames".lstrip()
 
 
 class PlainLines:
-    """For a log file or a pipe."""
+    """A display that appends a line each second, for a log file or a pipe."""
 
-    interval = 1.0
-    """Seconds between showings."""
+    interval = 1.0  # Seconds between showings.
 
     def show(self, status: Status) -> None:
         if status.degrees and not status.waiting:
@@ -52,7 +50,7 @@ class PlainLines:
 
 
 class Panel(PlainLines):
-    """For a terminal."""
+    """A display with a gauge for each angle, redrawn in place on a terminal."""
 
     interval = 0.1
 
@@ -75,19 +73,20 @@ class Panel(PlainLines):
             self._height = 0
 
     def _home(self) -> str:
+        """The escape codes that move the cursor to the panel's first line."""
         return "\r" + UP.format(self._height) if self._height else ""
 
 
-def _gauge(share: float, width: int) -> str:
+def _gauge(fraction: float, width: int) -> str:
     """A bar from the middle, for a share from −1 to 1."""
     half = max(0, min(width, WIDEST_GAUGE) - 1) // 2
-    bar = "=" * round(abs(share) * half)
-    left, right = (bar, "") if share < 0 else ("", bar)
+    bar = "=" * round(abs(fraction) * half)
+    left, right = (bar, "") if fraction < 0 else ("", bar)
     return f"[{left:>{half}}|{right:<{half}}]"
 
 
 def is_terminal(stream: TextIO | None) -> bool:
-    """A service may have been started with a standard stream closed."""
+    """Whether a standard stream is open and a terminal."""
     return stream is not None and stream.isatty()
 
 
@@ -103,13 +102,10 @@ def _write(text: str) -> None:
         click.echo(text, nl=False, err=True)
 
 
-# Single key presses from the terminal, without waiting for Enter.
+Keys = Callable[[], str]  # Returns the keys pressed since the last call.
 
-Keys = Callable[[], str]
-"""Returns the keys pressed since the last call."""
-
+# An escape sequence, or a Windows console's prefix and code: F2 and PageDown both end in Q.
 _SPECIAL_KEY = re.compile(r"(?s)\x1b+(?:\[\[?[ -?]*.?|O[\d;]*.?|.?)|[\x00\xe0].?")
-"""An escape sequence, or a Windows console's prefix and code: F2 and PageDown both end in Q."""
 
 
 def plain_keys(typed: str) -> str:
@@ -119,7 +115,7 @@ def plain_keys(typed: str) -> str:
 
 @contextmanager
 def keyboard() -> Iterator[Keys | None]:
-    """None when standard input is not a terminal that this process may read."""
+    """Yields a function that reads key presses; or None if stdin is not a usable terminal."""
     if not is_terminal(sys.stdin):
         yield None
     else:
@@ -159,7 +155,7 @@ else:
                     termios.tcsetattr(terminal, termios.TCSAFLUSH, before)
 
     def _in_background(terminal: int) -> bool:
-        """A background job that touches the terminal is stopped, and so would lose samples."""
+        """Whether this is a background job, which would be stopped for touching the terminal."""
         try:
             return os.tcgetpgrp(terminal) != os.getpgrp()
         except OSError:  # Not the controlling terminal, so there is no job control.

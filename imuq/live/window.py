@@ -14,8 +14,7 @@ from imuq.track import Track
 
 POINTS_PER_SECOND = 100
 QUEUED_BLOCKS = 500
-NO_DISPLAY = 3
-"""The exit status of the drawing process when it cannot open a window."""
+NO_DISPLAY = 3  # The exit status of the drawing process when it cannot open a window.
 
 
 class Window:
@@ -24,7 +23,7 @@ class Window:
     def __init__(self, title: str, world: str) -> None:
         self._command = [sys.executable, "-m", f"{__package__}.drawing", title, world]
         self._blocks: deque[bytes] = deque(maxlen=QUEUED_BLOCKS)  # The oldest give way.
-        self._news = threading.Event()
+        self._has_data = threading.Event()
         self._keys: deque[str] = deque()
         self._slot = np.nan
 
@@ -46,7 +45,7 @@ class Window:
         self._process.kill()
         self._process.wait()
         self._blocks.append(b"\0")  # The failed write ends the sending thread.
-        self._news.set()
+        self._has_data.set()
 
     def add(self, track: Track) -> None:
         """Pass on as many of the rows as a screen can show. Never waits."""
@@ -54,7 +53,7 @@ class Window:
         shown = slots != np.append(self._slot, slots[:-1])
         self._slot = slots[-1]
         self._blocks.append(np.column_stack([track.t[shown], track.q[shown]]).tobytes())
-        self._news.set()
+        self._has_data.set()
 
     def keys(self) -> str:
         """The keys pressed in the window since the last call. Closing it is `q`."""
@@ -69,13 +68,15 @@ class Window:
         return f"its process ended with status {status}" if status else None
 
     def _send(self, pipe: IO[bytes]) -> None:
+        """A thread that writes the queued blocks to the drawing process, until the pipe breaks."""
         with suppress(OSError), pipe:
-            while self._news.wait():
-                self._news.clear()
+            while self._has_data.wait():
+                self._has_data.clear()
                 while self._blocks:
                     pipe.write(self._blocks.popleft())
 
     def _listen(self, pipe: IO[bytes]) -> None:
+        """A thread that queues the keys that the drawing process sends."""
         with pipe:
             while key := pipe.read(1):
                 self._keys.append(key.decode(errors="ignore"))

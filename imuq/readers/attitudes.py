@@ -8,7 +8,7 @@ import numpy as np
 
 from imuq.errors import ImuqError, UsageError
 from imuq.options import SEQUENCES, Column
-from imuq.readers.columns import DECOY, column_number
+from imuq.readers.columns import NOT_READINGS, column_number
 from imuq.readers.table import Header, Rows
 from imuq.rotation.forms import (
     FIXED_FORMS,
@@ -22,8 +22,9 @@ from imuq.units import split_unit
 
 TUM_NAMES = ("timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
 TUM_QUATERNION = 7, 4, 5, 6
+# How far from 1 the length of a quaternion that is printed to two decimals may be.
 UNIT_TOLERANCE = 0.02
-"""How far from 1 the length of a quaternion that is printed to two decimals may be."""
+MIN_UNIT_ROWS = 0.5  # The fraction of a TUM trajectory's rows that must have such a length.
 
 _COMPONENTS = (
     ("w", "x", "y", "z"),
@@ -43,14 +44,12 @@ _OWN_FORMS = [
 
 @dataclass(frozen=True)
 class Attitude:
-    """The columns of a form, in the order of its names."""
+    """The columns of a table that hold an attitude, in the order of their Form's names."""
 
     form: Form
     columns: tuple[int, ...]
-    reading: str
-    """How they are read and why, for the summary."""
-    assumption: str = ""
-    """What the names leave open."""
+    description: str  # How they are read and why, for the summary.
+    assumption: str = ""  # What the names leave open.
 
 
 def named_attitudes(header: Header, angle_unit: str | None = None) -> list[Attitude]:
@@ -82,7 +81,7 @@ def tum_quaternion(header: Header, head: Rows) -> Attitude | None:
     if header.names not in (unnamed, TUM_NAMES) or header.delimiter != " ":
         return None
     lengths = np.linalg.norm([head.numbers(column) for column in TUM_QUATERNION], axis=0)
-    if np.mean(np.abs(lengths - 1) < UNIT_TOLERANCE) < 0.5:
+    if np.mean(np.abs(lengths - 1) < UNIT_TOLERANCE) < MIN_UNIT_ROWS:
         return None
     return Attitude(QUATERNION, TUM_QUATERNION, "w, x, y, z (the shape of a TUM trajectory)")
 
@@ -98,18 +97,20 @@ def no_attitude(header: Header) -> ImuqError:
 
 
 def _quaternions(header: Header) -> Iterator[Attitude]:
+    """Each set of four columns whose names differ only in the quaternion's component."""
     names = [split_unit(name)[0] for name in header.names]
     for components in _COMPONENTS:
         numbered = components[0] == "0"
         for rest, columns in _siblings(names, components):
-            if DECOY.search(rest) or (numbered and not _NUMBERED_QUATERNION.search(rest)):
+            if NOT_READINGS.search(rest) or (numbered and not _NUMBERED_QUATERNION.search(rest)):
                 continue
             assumption = f"{header.label(columns[0])} was taken to be the scalar part, w"
-            evidence = "numbered from 0" if numbered else "by their names"
-            yield Attitude(QUATERNION, columns, f"w, x, y, z ({evidence})", assumption * numbered)
+            reason = "numbered from 0" if numbered else "by their names"
+            yield Attitude(QUATERNION, columns, f"w, x, y, z ({reason})", assumption * numbered)
 
 
 def _euler_angles(header: Header, given_unit: str | None) -> Iterator[Attitude]:
+    """Each set of roll, pitch and yaw columns whose unit is given or is in their names."""
     names, units = zip(*map(split_unit, header.names), strict=True)
     bare = [_OWN_AXIS.sub("", name) for name in names]
     for rest, columns in _siblings(bare, ("roll", "pitch", "yaw")):

@@ -12,7 +12,7 @@ from imuq.stream import Floats, Stage
 
 
 class Axes(Stage[Samples, Samples]):
-    """Reorders and negates each sensor's axes, and says so in words."""
+    """Reorders and negates each sensor's axes by the options' maps, and reports the maps."""
 
     def __init__(self, source: Source, settings: ReadSettings, report: Report) -> None:
         self._maps, self._source = settings.axis_maps, source.remapped(settings)
@@ -33,12 +33,14 @@ class Axes(Stage[Samples, Samples]):
 
 
 def _remap(values: Floats, axes: str | None) -> Floats:
+    """(n, 3) values with their columns reordered and negated by a map such as `x,-z,y`."""
     if axes is None:
         return values
     return np.array([sign * values[:, axis] for axis, sign in parse_axes(axes)]).T
 
 
 def _in_words(axes: str) -> str:
+    """An axis map for the summary: `body x is sensor +y, …`."""
     words = ", ".join(
         f"body {body} is sensor {'-' if sign < 0 else '+'}{'xyz'[axis]}"
         for body, (axis, sign) in zip("xyz", parse_axes(axes), strict=True)

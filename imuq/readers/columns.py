@@ -1,22 +1,22 @@
-"""Which columns hold which sensor, or a clock. It goes by names, never by position.
+"""Step 4: which columns hold which sensor or a clock, by their names and never by position.
 
-Patterns are matched against the words of `split_unit`.
+Patterns are matched against the lower-case words that `split_unit` gives. A role is `gyro`,
+`accel`, `mag`, or `gravity` for a stream of gravity alone.
 """
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePath
 
-import numpy as np
-
 from imuq.errors import ImuqError, UsageError
 from imuq.options import Column
-from imuq.readers.table import ABSURD, Header, Rows
+from imuq.readers.table import Header
 from imuq.units import Unit, split_unit
 
 _CHIP = r"(^| |\b(mpu|icm|bm[ix]|bno|[il]sm|imu))"
 _TRAILING = r"( (raw|cal|filt|filtered|val|value|axis|data|out))*( \d+)?$"
+# For each sensor, patterns from the most specific to the least.
 SENSOR_WORDS = {
     "gyro": (
         r"gyr|giros|гироскоп|陀螺|角速度|ジャイロ|자이로|drehrate|winkelgeschw"
@@ -36,14 +36,16 @@ SENSOR_WORDS = {
         rf"{_CHIP}(m|b|h|mg){_TRAILING}",
     ),
 }
-"""For each sensor, patterns from the surest to the least sure."""
+UNIT_ONLY_RANK, ANGLE_UNIT_RANK = 3, 4  # After any pattern: a unit alone; a gyro in `deg`.
+TITLE_LINES = 3  # Above the header, in which a title may name the sensor.
+MAX_NAME_CHARACTERS = 190  # Of a stream's name, from its end.
 
-DECOY = re.compile(
+# Triples that describe a sensor, or are made from one, but are not its readings.
+NOT_READINGS = re.compile(
     r"bias|offset|drift|\bcov|\bvar\b|variance|\bstd|sigma|noise|error|\berr\b|accuracy|status"
     r"|setpoint|\bsp\b|\bcmd|command|\bdes\b|desired|target|integral|delta|\binc\b|clip|\btemp"
     r"|\bscale\b|\bgain\b|\brange|^b [wag]\b|\bang(ular)? ?acc|角加速度|header|\bangle$|\bpos\b"
 )
-"""Triples that describe a sensor, or are made from one, but are not its readings."""
 
 WITHOUT_GRAVITY = re.compile(
     r"\b(lin|lin[eé]a[il]?r?e?|user|free|dynamic|lacc)\b|线性|(lin|linear|free|user)acc"
@@ -67,7 +69,7 @@ NOT_A_CLOCK = re.compile(
 
 
 def sensor_rank(words: str, sensor: str) -> int | None:
-    """How surely the words name the sensor, 0 being surest; None if they do not."""
+    """The index of the sensor's first pattern that the words match, 0 being best; or None."""
     patterns = SENSOR_WORDS[sensor]
     return next((rank for rank, p in enumerate(patterns) if re.search(p, words)), None)
 
@@ -80,17 +82,14 @@ def sensor_named_in(text: str) -> str | None:
 
 
 def name_words(name: str) -> str:
-    """A stream's name in lower-case words. A last letter, as in `with g`, is no unit there."""
-    return split_unit(f"{name[-190:]} .")[0]
+    """A stream's name as lower-case words. A last letter, as in `with g`, is kept as a word."""
+    return split_unit(f"{name[-MAX_NAME_CHARACTERS:]} .")[0]
 
 
 def role_of(name: str, sure: bool = True) -> str | None:
-    """What a stream's name says that it holds: a sensor, or `gravity`.
-
-    Unless it must be `sure`, a letter such as G will do.
-    """
+    """The role that a stream's name gives, or None. Unless `sure`, one letter such as G will do."""
     words = name_words(name)
-    if DECOY.search(words):
+    if NOT_READINGS.search(words):
         return None
     if GRAVITY_ALONE.search(words) and sensor_rank(words, "gyro") != 0:
         return "gravity"
@@ -100,8 +99,7 @@ def role_of(name: str, sure: bool = True) -> str | None:
     return named[0] if len(named) == 1 else None
 
 
-# Which columns hold which sensor.
-
+# How three axes are written, and the fourth that would show them to be something else.
 AXIS_SPELLINGS = (
     (("x", "y", "z"), "w"),
     (("roll", "pitch", "yaw"), None),
@@ -109,7 +107,6 @@ AXIS_SPELLINGS = (
     (("1", "2", "3"), "4"),
     (("p", "q", "r"), None),
 )
-"""How three axes are written, and the fourth that would show them to be something else."""
 _BARE = re.compile(
     r"(axis|values?|val|v|xyz|data|d|raw|uncalibrated|sensor|event|a u|attr|payload"
     r"|measurements?|readings?| )*"
@@ -121,13 +118,10 @@ class Triple:
     """A sensor's x, y and z columns, and why they were chosen."""
 
     columns: tuple[int, ...]
-    evidence: str
-    words: str = ""
-    """What the three names share."""
-    rivals: tuple[int, ...] = ()
-    """The x columns of other triples that could be this sensor."""
-    guessed: bool = False
-    """Whether nothing but their place speaks for these columns."""
+    reason: str
+    words: str = ""  # What the three names share.
+    alternatives: tuple[int, ...] = ()  # The x columns of other triples that could be this sensor.
+    guessed: bool = False  # Whether only their position suggests these columns.
 
 
 def column_number(header: Header, column: Column, option: str) -> int:
@@ -150,8 +144,6 @@ def column_number(header: Header, column: Column, option: str) -> int:
 
 def given_triple(header: Header, given: str | Sequence[Column], option: str) -> Triple:
     """The columns that an option names."""
-    if joined := header.sensors.get(sensor := option.removeprefix("--")):
-        return Triple(joined, option, sensor)  # The option was applied to their own stream.
     parts = given if isinstance(given, tuple) else re.split(r",(?![^(\[]*[)\]])", str(given))
     if len(parts) != 3 or len(set(parts)) != 3:
         raise UsageError(f"{option} is {given!r}", "Give three different columns, as X,Y,Z.")
@@ -159,32 +151,44 @@ def given_triple(header: Header, given: str | Sequence[Column], option: str) -> 
     return Triple(columns, option, split_unit(header.names[columns[0]])[0])
 
 
+def units_in_names(header: Header, triple: Triple, *quantities: str) -> list[Unit]:
+    """The distinct units of these quantities that a triple's column names state."""
+    units = dict.fromkeys(split_unit(header.names[column])[1] for column in triple.columns)
+    return [unit for unit in units if unit and unit.quantity in quantities]
+
+
+def named_without_gravity(header: Header, triple: Triple) -> bool:
+    """Whether the names say that gravity was removed. ROS's `linear_acceleration` includes it."""
+    return bool(WITHOUT_GRAVITY.search(triple.words)) and header.logger.name != "ROS"
+
+
 def named_triples(header: Header, gyro: Triple | None = None) -> dict[str, Triple]:
-    """The best triple for each sensor that the header names, to go with its best gyro or this."""
-    chosen = {
-        role: replace(best, rivals=tuple(triple.columns[0] for triple in others))
+    """The best triple for each sensor in the header, on the same device as the `gyro`."""
+    return {
+        role: replace(best, alternatives=tuple(triple.columns[0] for triple in others))
         for role, (best, *others) in triples_by_role(header, gyro).items()
         if role in SENSOR_WORDS
-    }
-    return chosen | {
-        s: Triple(columns, "joined by time", s) for s, columns in header.sensors.items()
     }
 
 
 def triples_by_role(header: Header, gyro: Triple | None = None) -> dict[str, list[Triple]]:
-    """All the triples of each sensor and of `gravity`: those of the gyro's device, best first."""
+    """All the header's triples by role, best first.
+
+    Measured readings come before derived ones, and calibrated before raw. With several gyros, the
+    device of `gyro`, or else of the best one, comes first.
+    """
     parsed = [split_unit(name) for name in header.names]
     ranked = []
     for words, columns in _sibling_triples([words for words, _ in parsed]):
-        evidence = header.evidence
+        reason = header.name_source
         if _BARE.fullmatch(words) and (title := _title(header)):
-            words, evidence = title
+            words, reason = title
         if found := _classify(words, parsed[columns[0]][1]):
             role, rank = found
-            made = bool(WITHOUT_GRAVITY.search(words)), bool(ESTIMATE.search(words))
+            derived = bool(WITHOUT_GRAVITY.search(words)), bool(ESTIMATE.search(words))
             second = bool(SECOND_CHOICE.search(words))
-            order = *made, rank, second, not WITH_GRAVITY.search(words), columns[0]
-            ranked.append((order, role, Triple(columns, evidence, words)))
+            order = *derived, rank, second, not WITH_GRAVITY.search(words), columns[0]
+            ranked.append((order, role, Triple(columns, reason, words)))
     triples: dict[str, list[Triple]] = {}
     for _, role, triple in sorted(ranked, key=lambda entry: entry[0]):
         triples.setdefault(role, []).append(triple)
@@ -195,23 +199,29 @@ def triples_by_role(header: Header, gyro: Triple | None = None) -> dict[str, lis
 
 
 def _nearest_first(triples: list[Triple], gyro: Triple, gyros: list[Triple]) -> list[Triple]:
-    """Devices differ in the words that tell their gyros apart, or else in their order."""
-    words = [set(each.words.split()) for each in gyros]
-    telling = set.union(*words) - set.intersection(*words)
+    """The triples, with those of the same device as `gyro` first.
 
-    def turn(triple: Triple, among: list[Triple]) -> int:
+    Devices are identified by the words in which the `gyros` differ, or else by column order.
+    """
+    words = [set(each.words.split()) for each in gyros]
+    distinguishing = set.union(*words) - set.intersection(*words)
+
+    def occurrence(triple: Triple, among: list[Triple]) -> int:
         return [each for each in among if each.words == triple.words].index(triple)
 
     def distance(triple: Triple) -> tuple[bool, int, bool]:
-        foreign = telling & ({*triple.words.split()} ^ {*gyro.words.split()})
+        foreign = distinguishing & ({*triple.words.split()} ^ {*gyro.words.split()})
         linear = bool(WITHOUT_GRAVITY.search(triple.words))
-        return linear, len(foreign), turn(triple, triples) != turn(gyro, gyros)
+        return linear, len(foreign), occurrence(triple, triples) != occurrence(gyro, gyros)
 
     return sorted(triples, key=distance)
 
 
-def clocks_like_own(header: Header, triple: Triple) -> list[int]:
-    """The clock named for a triple's sensor or else the last before it, then others of its kind."""
+def clocks_of_one_kind(header: Header, triple: Triple) -> list[int]:
+    """The triple's own time column, then the others with the same unit and last word.
+
+    Its own is the one that is named for its sensor, or else the nearest before it.
+    """
     parsed = (split_unit(re.sub(r"[ ._]?\d+$", "", name)) for name in header.names)
     kinds = {
         column: (unit, words.split()[-1:])
@@ -249,11 +259,14 @@ def _sibling_triples(names: Sequence[str]) -> Iterator[tuple[str, tuple[int, ...
 
 
 def _title(header: Header) -> tuple[str, str] | None:
-    """Bare x, y and z are what their stream's name, the line above them or the file's name says."""
+    """The sensor's words for bare x, y and z columns, and where they came from.
+
+    They come from the stream's name, else the lines above the header, else the file's name.
+    """
     stream, file = PurePath(header.stream).stem, PurePath(header.source).stem
     if role := role_of(stream) or role_of(header.stream, sure=False):
         return name_words(stream) if role_of(stream) else role, "the stream's name"
-    for line in reversed(header.preamble[-3:]):
+    for line in reversed(header.preamble[-TITLE_LINES:]):
         if sensor := sensor_named_in(line):
             return sensor, "the text above them"
     sensor = name_words(file) if role_of(file) else sensor_named_in(file)
@@ -261,8 +274,8 @@ def _title(header: Header) -> tuple[str, str] | None:
 
 
 def _classify(words: str, unit: Unit | None) -> tuple[str, int] | None:
-    """The sensor that a triple is, and how surely. A unit outranks the words."""
-    if DECOY.search(words):
+    """The role and rank of a triple with these words and unit, or None. A unit outranks words."""
+    if NOT_READINGS.search(words):
         return None
     ranks = {s: rank for s in SENSOR_WORDS if (rank := sensor_rank(words, s)) is not None}
     quantity = unit.quantity if unit else None
@@ -273,55 +286,12 @@ def _classify(words: str, unit: Unit | None) -> tuple[str, int] | None:
     if GRAVITY_ALONE.search(words) and quantity in ("accel", None) and "gyro" not in ranks:
         return "gravity", 0
     if quantity in SENSOR_WORDS:
-        return quantity, ranks.get(quantity, 3)
+        return quantity, ranks.get(quantity, UNIT_ONLY_RANK)
     if quantity == "angle" and "gyro" in ranks and "angle" not in words.split():
-        return "gyro", ranks["gyro"] + 4  # As in gyro_x_deg, which means deg/s.
+        return "gyro", ranks["gyro"] + ANGLE_UNIT_RANK  # As in gyro_x_deg, which means deg/s.
     if quantity in ("angle", "other") or not ranks:
         return None
     # After a name for the whole chip, as in accelgyro_a_x, the last word decides.
     last = words.split()[-1]
     sensor = min(ranks, key=lambda s: (ranks[s], sensor_rank(last, s) is None))
     return sensor, ranks[sensor]
-
-
-def rising_column(head: Rows, taken: Collection[int] = ()) -> int | None:
-    """The only column that rises as steadily as a clock. One that rises by 1 counts packets."""
-    rising = [c for c in head.columns.keys() - taken if _rise(head, c) not in (None, 1)]
-    return rising[0] if len(rising) == 1 else None
-
-
-def _rise(head: Rows, column: int) -> float | None:
-    """The median step of a column that rises steadily."""
-    values = head.numbers(column)[:1000]
-    steps = np.diff(values[np.abs(values) < ABSURD])
-    steady = len(steps) >= 3 and np.mean(steps >= 0) > 0.98 and np.mean(steps > 0) > 0.3
-    return float(np.median(steps)) if steady else None
-
-
-def names_by_place(head: Rows, role: str, exactly: bool) -> tuple[str, ...] | None:
-    """Names for a stream of one sensor that has no header: its clocks, then x, y and z.
-
-    Unless there must be `exactly` three, biases may follow, and an accuracy or an id go before.
-    """
-    numeric = [c for c in sorted(head.columns) if np.isfinite(head.numbers(c)).any()]
-    while len(numeric) > 4 and np.ptp(head.numbers(numeric[0])) == 0:  # Such as a subject's number.
-        del numeric[0]
-    clocks: list[int] = []
-    while len(numeric) > 3:
-        # Readings may rise for a while too, but they are small beside a second clock.
-        first, last = (
-            _rise(head, c) is not None and (not clocks or np.nanmax(head.numbers(c)) > 100)
-            for c in (numeric[0], numeric[-1])
-        )
-        if not first and (clocks or not last):
-            break
-        clocks.append(numeric.pop(0 if first else -1))
-    if len(numeric) < 3 or (exactly and len(numeric) > 3):
-        return None
-    varying = [c for c in numeric if np.nanstd(head.readings([c]))]
-    fractional = [c for c in numeric if np.nansum(head.readings([c]) % 1)]
-    axes = next(found for found in (fractional, varying, numeric) if len(found) >= 3)
-    names = {c: f"{role} {axis}" for c, axis in zip(axes, "xyz", strict=False)}
-    timed = [c for c in clocks if _rise(head, c) != 1 or len(clocks) == 1]
-    names |= {c: f"time {n}" if n > 1 else "time" for n, c in enumerate(timed, 1)}
-    return tuple(names.get(column, "") for column in range(len(head.columns)))

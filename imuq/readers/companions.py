@@ -1,4 +1,4 @@
-"""Which readings of a recording serve as the gyro's accelerometer and magnetometer."""
+"""Step 2: which readings of a recording are the gyro's accelerometer and magnetometer."""
 
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -12,48 +12,53 @@ import numpy as np
 from imuq.errors import ImuqError
 from imuq.readers.columns import (
     WITH_GRAVITY,
-    WITHOUT_GRAVITY,
     Triple,
-    clocks_like_own,
+    clocks_of_one_kind,
     given_triple,
-    names_by_place,
-    rising_column,
+    named_without_gravity,
     role_of,
     triples_by_role,
+    units_in_names,
 )
-from imuq.readers.loggers import identify
+from imuq.readers.headerless import names_by_place, rising_column
 from imuq.readers.platforms import Platform, phone_unit, sensor_logger_platform
 from imuq.readers.sources import Opener
-from imuq.readers.streams import HEAD_ROWS, Recording
+from imuq.readers.streams import PEEK_ROWS, Recording
 from imuq.readers.table import Rows, Table
 from imuq.samples import SENSORS
 from imuq.stream import Floats, Spool
-from imuq.units import G, Unit, split_unit
+from imuq.units import G, Unit
 
 NAMES = {"accel": "accelerometer", "mag": "magnetometer"}
+# The loggers whose sign depends on the platform.
 PHONES = ("Sensor Logger", "iOS Core Motion", "a phone")
-"""The loggers whose sign depends on the platform."""
-MOST_STEPS_APART = 10
-"""Sensors whose stamps in one row differ by more of the gyro's steps were not read together."""
+# Sample intervals. Sensors further apart in a row were not read together.
+MAX_CLOCK_DIFFERENCE = 10
+MAX_REPEATED_STAMPS = 0.1  # Fraction of rows. A clock that repeats more is a held value.
+# A linear acceleration's norm is small: against its own upper quartile, or against gravity's.
+MAX_LINEAR_QUARTILE_RATIO, MAX_LINEAR_IN_G = 0.6, 0.5
+UNIT_GRAVITY_TOLERANCE = 0.01  # g. Core Motion's gravity stream has a norm of exactly 1.
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """A triple in one of the streams."""
+    """A sensor's three columns, and the table that holds them."""
 
     table: Table
     triple: Triple
 
     @property
     def name(self) -> str:
+        """The stream's name, or else the file's."""
         return self.table.header.stream or PurePosixPath(self.table.header.source).name
 
     @property
     def first(self) -> Floats:
-        return self.table.peek(HEAD_ROWS).readings(self.triple.columns)
+        """The (n, 3) readings in the table's first rows."""
+        return self.table.peek(PEEK_ROWS).readings(self.triple.columns)
 
     @cached_property
-    def sizes(self) -> Floats:
+    def norm_quartiles(self) -> Floats:
         """The quartiles of the first readings' lengths; zero if there are none."""
         lengths = np.linalg.norm(self.first, axis=1)
         lengths = lengths[lengths > 0]
@@ -61,29 +66,30 @@ class Readings:
 
     @property
     def unit(self) -> Unit | None:
-        """An accelerometer's, if its header or its logger gives one."""
-        header = self.table.header
-        units = (split_unit(header.names[column])[1] for column in self.triple.columns)
-        stated = (unit for unit in units if unit and unit.quantity in ("accel", "counts"))
-        return next(stated, identify(header).accel_unit)
+        """An accelerometer's unit, if its names or its logger give one."""
+        stated = units_in_names(self.table.header, self.triple, "accel", "counts")
+        return stated[0] if stated else self.table.header.logger.accel_unit
 
     def lacks_gravity(self, gravity: "Readings | None") -> bool:
-        """By its name and its size. Sensor Logger's plain `Accelerometer` has none."""
-        words, logger = self.triple.words, identify(self.table.header).name
-        named = bool(WITHOUT_GRAVITY.search(words)) and logger != "ROS"
-        named |= logger == "Sensor Logger" and not WITH_GRAVITY.search(words)
+        """Whether these are linear accelerations, by their name and their norm."""
+        header, (lower, median, upper) = self.table.header, self.norm_quartiles
+        named = named_without_gravity(header, self.triple)
+        # Sensor Logger's plain `Accelerometer` has no gravity either.
+        named |= header.logger.name == "Sensor Logger" and not WITH_GRAVITY.search(
+            self.triple.words
+        )
         if gravity is None:
-            return named and self.sizes[0] < 0.6 * max(self.sizes[2], 1)
-        return named or self.sizes[1] * ratio(self, gravity) < 0.5 * gravity.sizes[1]
+            return named and lower < MAX_LINEAR_QUARTILE_RATIO * max(upper, 1)
+        return named or median * ratio(self, gravity) < MAX_LINEAR_IN_G * gravity.norm_quartiles[1]
 
 
 def ratio(one: Readings, other: Readings) -> float:
-    """What turns one's values into the other's unit."""
+    """The factor that converts one's values to the other's unit; 1 if either unit is unknown."""
     return one.unit.size / other.unit.size if one.unit and other.unit else 1.0
 
 
+# A sensor's readings; or gravity and the rest of the acceleration, which are added.
 Parts = Sequence[Readings]
-"""A sensor's readings; or gravity and the rest of the acceleration, which are added."""
 
 
 def sum_of(parts: Parts, rows: Rows) -> Floats:
@@ -92,7 +98,10 @@ def sum_of(parts: Parts, rows: Rows) -> Floats:
 
 
 class Companions:
-    """Finds the other sensors of a gyro's table. A sensor that is `needed` must be whole."""
+    """Finds the other sensors for the gyro's table, `main`.
+
+    It is an error if a sensor that is `needed` is only there with gravity removed.
+    """
 
     def __init__(
         self, recording: Recording, main: Table, opener: Opener, needed: Collection[str]
@@ -102,8 +111,8 @@ class Companions:
         self._named = {"accel": self._settings.accel_from, "mag": self._settings.mag_from}
         self._accel_recording = recording
 
-    def find(self) -> dict[str, Parts]:
-        """The sensors that the gyro's table does not hold as they are. Its header gets the sign."""
+    def find(self) -> tuple[dict[str, Parts], Platform | None]:
+        """The sensors that have to be joined onto the gyro's table, and the phone's platform."""
         main, recording = self._main, self._recording
         if any(self._named.values()) and not any(main.header.names):
             self._name_columns()
@@ -111,31 +120,35 @@ class Companions:
         gyro = None if given is None else given_triple(main.header, given, "--gyro")
         own = triples_by_role(main.header, gyro)
         if not (gyro := gyro or next(iter(own.get("gyro", ())), None)):
-            return {}
+            return {}, None
         side_by_side = self._settings.time is None and _has_other_clocks(main, gyro)
         alone = len(recording.streams) == 1 and not any(self._named.values())
-        plain = alone and "gravity" not in own and identify(main.header).name not in PHONES
+        plain = alone and "gravity" not in own and main.header.logger.name not in PHONES
         if plain and not side_by_side:
-            return {}
+            return {}, None
         found = {sensor: parts for sensor in NAMES if (parts := self._choose(sensor, own))}
         if side_by_side:
-            found = _on_own_clocks(main, gyro, found)
-        if "accel" in found and (platform := self._platform(found["accel"])):
-            unit = phone_unit(found["accel"][0].sizes[1]) if identify(main.header).name else None
-            main.header = replace(main.header, accel_sign=platform.accel_sign, accel_unit=unit)
+            found = _split_by_clock(main, gyro, found)
+        if platform := self._platform(found["accel"]) if "accel" in found else None:
+            unit = (
+                phone_unit(found["accel"][0].norm_quartiles[1]) if main.header.logger.name else None
+            )
+            platform = replace(platform, accel_unit=unit)
             if self._settings.accel_scale is None:
-                platform.tell(self._report)
-        if self._settings.topic is None and recording.rivals:
-            problem = f"{recording.name} has other gyros too ({', '.join(recording.rivals[:6])})"
+                platform.add_to(self._report)
+        if self._settings.topic is None and recording.other_gyros:
+            problem = (
+                f"{recording.name} has other gyros too ({', '.join(recording.other_gyros[:6])})"
+            )
             self._report.hint("two gyros", problem, "Choose one with --topic.")
         added = {s: p for s, p in found.items() if len(p) > 1 or p[0].table is not main}
         if len(recording.streams) > 1 or added:
             self._report.state("streams", self._describe(found))
-        return added
+        return added, platform
 
     def _name_columns(self) -> None:
-        """A gyro's own file may have no header."""
-        header, head = self._main.header, self._main.peek(HEAD_ROWS)
+        """Name the columns of a gyro file that has no header, so that its clock can be joined."""
+        header, head = self._main.header, self._main.peek(PEEK_ROWS)
         exactly = role_of(PurePosixPath(header.source).stem) != "gyro"
         clock = rising_column(head)
         names = names_by_place(head, "gyro", exactly) if self._settings.gyro is None else None
@@ -143,6 +156,7 @@ class Companions:
         self._main.header = replace(header, names=names)
 
     def _choose(self, sensor: str, own: Mapping[str, list[Triple]]) -> Parts:
+        """A sensor's readings: from its option, else the gyro's table or the streams beside it."""
         if name := self._named[sensor]:
             return self._from_option(sensor, name)
         if (given := getattr(self._settings, sensor)) is not None:
@@ -155,11 +169,11 @@ class Companions:
             return self._in_streams(self._recording, self._recording.beside(role), role)
 
         # A stream that is named for the gyro may have columns for other sensors that it lacks.
-        places = [beside, in_main] if role_of(self._recording.chosen) else [in_main, beside]
+        sources = [beside, in_main] if role_of(self._recording.chosen) else [in_main, beside]
         best: Parts = ()
-        for place in places:
-            parts, whole = _best(sensor, place)
-            if whole:
+        for source in sources:
+            parts, complete = _best_parts(sensor, source)
+            if complete:
                 return parts
             best = best or parts
         if best and best[0].table is not self._main:
@@ -169,6 +183,7 @@ class Companions:
         return best
 
     def _in_streams(self, recording: Recording, names: list[str], role: str) -> Iterator[Readings]:
+        """The readings of a role in the named streams. One that cannot be read gets a hint."""
         for name in names:
             try:
                 table = recording.companion(name)
@@ -180,12 +195,12 @@ class Companions:
             yield from (Readings(table, triple) for triple in triples)
 
     def _from_option(self, sensor: str, name: str) -> Parts:
-        """The sensor in a stream of this recording, or in another file or folder."""
+        """The readings that --accel-from or --mag-from names: a stream, a file or a folder."""
         recording, option = self._recording, f"--{sensor}-from"
         if stream := recording.find(name):
             names = [stream]
         elif name == "-" or os.path.exists(name):
-            recording = self._opener.recording(name, share=len(SENSORS))
+            recording = self._opener.recording(name, side_by_side=len(SENSORS))
             names = list(recording.streams) if len(recording.streams) == 1 else []
         else:
             listing = f" (found: {recording.listing()})" if any(recording.streams) else ""
@@ -198,44 +213,48 @@ class Companions:
         table = table or (recording.companion(names[0]) if names else None)
         if table and (given := getattr(self._settings, sensor)) is not None:
             return [Readings(table, given_triple(table.header, given, f"--{sensor}"))]
-        triples = _named_for(table, sensor) if table else {}
+        triples = _triples_for(table, sensor) if table else {}
 
-        def place(role: str) -> Iterator[Readings]:
+        def source(role: str) -> Iterator[Readings]:
             if table and (role == sensor or role in triples):
                 return (Readings(table, triple) for triple in triples.get(role, ()))
             return self._in_streams(recording, recording.beside(role), role)
 
-        parts, whole = _best(sensor, place)
+        parts, complete = _best_parts(sensor, source)
         if not parts:
             listing = table.header.listing() if table else f"found: {recording.listing()}"
             raise ImuqError(
                 f"{name} has no {NAMES[sensor]} ({listing})",
                 f"Give {option} another source, or its columns with --{sensor} X,Y,Z.",
             )
-        if not whole:
+        if not complete:
             raise _no_gravity(parts[0])
         return parts
 
     def _platform(self, parts: Parts) -> Platform | None:
-        logger, size = identify(parts[0].table.header).name, parts[0].sizes[1]
+        """The accelerometer's sign, if it is a phone's or comes from another logger's file."""
+        logger, norm = parts[0].table.header.logger.name, parts[0].norm_quartiles[1]
         recording = self._accel_recording
         if logger == "Sensor Logger" or (not logger and "platform" in recording.metadata):
             names = [parts[0].name, *(name for name in recording.streams if "Total" in name)]
             streams = {PurePosixPath(name).stem.lower() for name in names}
             streams.add(parts[0].triple.words.replace(" ", ""))
-            sizes = [size] if size else []
-            return sensor_logger_platform(streams, sizes, recording.metadata, parts[0].first)
-        if logger in PHONES and size:
-            if phone_unit(size) == G:
+            norm_quartiles = [norm] if norm else []
+            return sensor_logger_platform(
+                streams, norm_quartiles, recording.metadata, parts[0].first
+            )
+        if logger in PHONES and norm:
+            if phone_unit(norm) == G:
                 return Platform(-1, "Core Motion's names, and g", assumed=logger == "a phone")
             return Platform(1, "assumed, as Apple's would be in g", assumed=True)
-        if len(parts) > 1 and abs(size - 1) < 0.01:
+        if len(parts) > 1 and abs(norm - 1) < UNIT_GRAVITY_TOLERANCE:
             return Platform(-1, "assumed, as Core Motion gives gravity apart, in g", assumed=True)
-        if parts[0].table is not self._main and identify(parts[0].table.header).accel_sign < 0:
+        if parts[0].table is not self._main and parts[0].table.header.logger.accel_sign < 0:
             return Platform(-1, f"as {logger} writes it")
         return None
 
     def _describe(self, found: Mapping[str, Parts]) -> str:
+        """Which stream each sensor came from, for the summary."""
         gyro = self._main.header.stream or PurePosixPath(self._main.header.source).name
         served = {gyro: ["gyro"]}
         for sensor, parts in found.items():
@@ -245,20 +264,23 @@ class Companions:
         return "; ".join(f"{', '.join(sensors)} from {name}" for name, sensors in served.items())
 
 
-def _best(sensor: str, place: Callable[[str], Iterator[Readings]]) -> tuple[Parts, bool]:
-    """The best readings that a place offers, and whether they are all of the sensor's."""
+def _best_parts(sensor: str, source: Callable[[str], Iterator[Readings]]) -> tuple[Parts, bool]:
+    """A sensor's best readings, and whether they are complete; `source` lists a role's.
+
+    An accelerometer is complete if it includes gravity, or if a gravity stream can be added to it.
+    """
     if sensor == "mag":
-        parts = list(islice(place("mag"), 1))
+        parts = list(islice(source("mag"), 1))
         return parts, bool(parts)
     gravity: Readings | None = None
     linear: list[Readings] = []
-    for accel in place("accel"):
-        if not accel.sizes[2]:
+    for accel in source("accel"):
+        if not accel.norm_quartiles[2]:
             continue
         if WITH_GRAVITY.search(accel.triple.words):
             return [accel], True
         if not linear:
-            gravity = next((found for found in place("gravity") if found.sizes[1]), None)
+            gravity = next((found for found in source("gravity") if found.norm_quartiles[1]), None)
         if not accel.lacks_gravity(gravity):
             return [accel], True
         linear.append(accel)
@@ -266,26 +288,33 @@ def _best(sensor: str, place: Callable[[str], Iterator[Readings]]) -> tuple[Part
 
 
 def _has_other_clocks(table: Table, gyro: Triple) -> bool:
-    """Whether streams stand side by side: clocks of one kind start together, and then part."""
-    if len(clocks := clocks_like_own(table.header, gyro)) < 2:
+    """Whether a table holds streams side by side: its clocks start together, then diverge."""
+    if len(clocks := clocks_of_one_kind(table.header, gyro)) < 2:
         return False
-    own, *others = table.peek(HEAD_ROWS).readings(clocks).T
+    own, *others = table.peek(PEEK_ROWS).readings(clocks).T
     steps = np.diff(own[np.isfinite(own)])
-    slack = MOST_STEPS_APART * np.median(steps) if len(steps) else 0
-    gaps = (np.abs(other - own) for other in others if (np.diff(other) == 0).mean() < 0.1)
+    slack = MAX_CLOCK_DIFFERENCE * np.median(steps) if len(steps) else 0
+    gaps = (
+        np.abs(other - own)
+        for other in others
+        if (np.diff(other) == 0).mean() < MAX_REPEATED_STAMPS
+    )
     return any(gap[0] < slack < np.nanmax(gap) for gap in gaps)
 
 
-def _on_own_clocks(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> dict[str, Parts]:
-    """Leave the table the gyro's clock and rows, and give each other sensor a table of its own."""
+def _split_by_clock(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> dict[str, Parts]:
+    """Give each sensor in a side-by-side table a table of its own. `main` keeps the gyro's."""
     header, spool = main.header, Spool(main.rows)
 
     def view(triple: Triple, stream: str) -> Table:
-        own, *others = clocks_like_own(header, triple)
+        """The table with only the triple's own clock, and only the rows in which that has a time."""
+        own, *others = clocks_of_one_kind(header, triple)
         names = tuple("" if c in others else name for c, name in enumerate(header.names))
 
         def filled(rows: Rows) -> Rows:
-            """A row with no clock at all is damaged, and stays to be told of."""
+            """The rows with this clock's time, and those with no time at all, to be reported as
+            bad.
+            """
             untimed = np.isnan(rows.readings([own, *others]))
             return replace(rows.take(~untimed[:, 0] | untimed.all(axis=1)), skipped=rows.skipped)
 
@@ -306,17 +335,18 @@ def _on_own_clocks(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> dic
 
 
 def _no_gravity(accel: Readings) -> ImuqError:
+    """The error for an accelerometer from which gravity was removed."""
     return ImuqError(
         f"{accel.name} holds acceleration with gravity taken out, which cannot show the tilt",
         "Give the whole recording, with the gravity or the total acceleration in it too.",
     )
 
 
-def _named_for(table: Table, sensor: str) -> dict[str, list[Triple]]:
-    """The triples of a table that the user says is the sensor's, with or without names."""
+def _triples_for(table: Table, sensor: str) -> dict[str, list[Triple]]:
+    """The triples by role of a table that the user gave for a sensor; it may have no header."""
     header = table.header
     if not any(header.names):
-        names = names_by_place(table.peek(HEAD_ROWS), sensor, exactly=False)
+        names = names_by_place(table.peek(PEEK_ROWS), sensor, exactly=False)
         table.header = header = replace(header, names=names or header.names)
     triples = triples_by_role(header)
     return triples or triples_by_role(replace(header, stream=sensor))

@@ -14,12 +14,14 @@ from imuq.report import Report
 from imuq.stream import Floats
 from imuq.units import M_S2, G, Unit
 
+# The streams of Sensor Logger whose sum is the specific force, the best first.
 SENSOR_LOGGER_FORCES = (
     ("totalacceleration",),
     ("accelerometeruncalibrated",),
     ("accelerometer", "gravity"),
 )
-"""The streams of Sensor Logger whose sum is the specific force, the best first."""
+MAX_NORM_IN_G = 3  # With a larger typical norm, the unit is m/s².
+ROUND_DECIMALS, MIN_PRECISE_VALUES = 4, 10  # Precision shows only in values with more decimals.
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,14 @@ class Platform:
     """The sign that makes an accelerometer point up at rest, and how that is known."""
 
     accel_sign: int
-    evidence: str
+    reason: str
     assumed: bool = False
+    accel_unit: Unit | None = None  # For columns whose names state none.
 
-    def tell(self, report: Report) -> None:
-        """Put it in the summary, with a hint if it is an assumption."""
+    def add_to(self, report: Report) -> None:
+        """Add a summary line to the report, and a hint if the sign is an assumption."""
         way = "down at rest, as Apple's do" if self.accel_sign < 0 else "up at rest"
-        report.state("platform", f"the accelerometer points {way} ({self.evidence})")
+        report.state("platform", f"the accelerometer points {way} ({self.reason})")
         if self.assumed:
             option = f"--accel-scale={-self.accel_sign}"
             report.hint(
@@ -44,23 +47,25 @@ class Platform:
             )
 
 
-def phone_unit(size: float) -> Unit:
+def phone_unit(norm: float) -> Unit:
     """The unit of a phone's accelerometer, from the usual length of its readings with gravity."""
-    return G if size < 3 else M_S2
+    return G if norm < MAX_NORM_IN_G else M_S2
 
 
 def sensor_logger_platform(
     streams: Collection[str],
-    sizes: Collection[float],
+    norms: Collection[float],
     metadata: Mapping[str, str] | None = None,
     values: Floats | None = None,
 ) -> Platform:
-    """From the names in lower case of the streams that hold gravity, their usual lengths, and
-    if they are at hand, what Metadata.csv says and some values of gravity.
+    """The accelerometer's sign in a Sensor Logger recording.
+
+    `streams` are the lower-case names of those that hold gravity, and `norms` their typical norms.
+    `metadata` is from Metadata.csv, and `values` are some readings of gravity.
     """
     system = (metadata or {}).get("platform", "").lower()
     standardised = (metadata or {}).get("standardisation", "").lower() == "true"
-    if any(phone_unit(size) == G for size in sizes):
+    if any(phone_unit(norm) == G for norm in norms):
         return Platform(-1, "only iOS gives g")
     if system:
         down = system == "ios" and not standardised
@@ -75,6 +80,8 @@ def sensor_logger_platform(
 
 
 def _single_precision(values: Floats) -> bool:
-    """iOS multiplies its own by 9.80665, which fills all the digits. Round numbers show nothing."""
-    telling = values[np.isfinite(values) & (values != np.round(values, 4))]
-    return len(telling) > 10 and np.allclose(telling.astype(np.float32), telling, 1e-12, 0)
+    """Whether the values are exactly float32, as Android's are. iOS scales its by 9.80665."""
+    fractional = values[np.isfinite(values) & (values != np.round(values, ROUND_DECIMALS))]
+    return len(fractional) > MIN_PRECISE_VALUES and np.allclose(
+        fractional.astype(np.float32), fractional, 1e-12, 0
+    )

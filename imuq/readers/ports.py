@@ -20,56 +20,52 @@ from imuq.readers.protocols.decoder import Decoder, is_text
 from imuq.report import Finding
 
 POLL_SECONDS = 0.002
+# Bytes are handed on at most this often: each handing costs the same, however few they are.
 BATCH_SECONDS = 0.015
-"""Bytes are handed on at most this often: each handing costs the same, however few they are."""
 RETRY_SECONDS = 0.2
 BATCH_BYTES = 1 << 16
+# A port that gave less than this need not be read between batches: its buffer holds 4096.
 SAFE_BYTES = 1500
-"""A port that gave less than this need not be read between batches: its buffer holds 4096."""
-BACKLOG_BYTES = 1 << 24
-"""With this much untaken, reading waits, so that memory is bounded."""
+BACKLOG_BYTES = 1 << 24  # With this much untaken, reading waits, so that memory is bounded.
 MOST_UNSENT = 32
 
 
 class Link:
-    """A way to a device. No call waits, and an OSError from `read` means that the link is lost."""
+    """A connection to a device. No call waits, and an OSError from `read` means that it is lost."""
 
-    ordered = True
-    """Whether bytes arrive in the order in which they were sent."""
-    decoder: Decoder | None = None
-    """That of a link which carries only one format."""
+    ordered = True  # Whether bytes arrive in the order in which they were sent.
+    decoder: Decoder | None = None  # That of a link which carries only one format.
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.news: deque[str | Finding] = deque(maxlen=64)
-        """What the user has yet to be told."""
-        self.ignored = 0
-        """How many messages were another sender's, or of no use."""
+        # Messages for the user that have not been shown yet.
+        self.notices: deque[str | Finding] = deque(maxlen=64)
+        self.ignored = 0  # How many messages were another sender's, or of no use.
 
     def read(self, size: int) -> bytes:
-        """About so many bytes at most."""
+        """The bytes that have arrived, up to about `size`; empty if there are none."""
         raise NotImplementedError
 
-    def rest(self) -> bytes:
-        """What was held back, at the end of the run."""
+    def read_remaining(self) -> bytes:
+        """The bytes that were held back, at the end of the run."""
         return b""
 
     def write(self, data: bytes) -> None:
         """Send one message, if the link can."""
 
     def set_baud(self, baud: int) -> None:
-        """Only a serial port has a rate."""
+        """Change the baud rate. Links other than a serial port ignore it."""
 
     def close(self) -> None:
         """Release the device."""
 
     def silence(self) -> Finding:
-        """What to say while nothing comes."""
+        """The likely cause and the remedy, if no bytes arrive."""
         return Finding(
             "silence",
             f"No bytes have come from {self.name}",
             "Check that this is the device's port (`imuq live --list`), that it is powered and "
-            "set to send, or press its reset. A device that waits to be spoken to needs "
+            "set to send, or press its reset. A device that waits for a request needs "
             "--protocol mavlink or --protocol xsens.",
         )
 
@@ -82,16 +78,15 @@ class Arrival(NamedTuple):
 
 
 class Port:
-    """Reads from entering to `stop`. A lost link is opened again if `reconnect` is set."""
+    """Reads a link on a thread, from entry until `stop`, and reopens a lost one if `reconnect`."""
 
     def __init__(self, connect: Callable[[int], Link], baud: int, reconnect: bool) -> None:
-        self.baud = baud
-        """May be changed at any time."""
+        self.baud = baud  # May be changed at any time.
         self.connected = True
         self._connect, self._reconnect = connect, reconnect
         self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
         self._outbox: deque[bytes] = deque(maxlen=MOST_UNSENT)
-        self._bytes_given = self._bytes_taken = 0
+        self._bytes_queued = self._bytes_taken = 0
         self._stopping = threading.Event()
 
     def __enter__(self) -> Self:
@@ -106,7 +101,7 @@ class Port:
     @property
     def backlog(self) -> int:
         """How many bytes wait to be taken."""
-        return self._bytes_given - self._bytes_taken
+        return self._bytes_queued - self._bytes_taken
 
     def take(self, timeout: float) -> list[Arrival]:
         """What has arrived, up to a bounded amount. Waits so many seconds for the first."""
@@ -119,7 +114,7 @@ class Port:
         return arrivals
 
     def send(self, messages: list[bytes]) -> None:
-        """Write to the device, soon. Nothing else does."""
+        """Queue messages for the thread to write. Nothing else writes to the device."""
         self._outbox.extend(messages)
 
     def stop(self) -> None:
@@ -128,6 +123,7 @@ class Port:
         self._thread.join(timeout=1.0)  # It may be in a slow attempt to connect.
 
     def _run(self) -> None:
+        """The thread: serve the link, and after a loss queue an empty Arrival and reconnect."""
         while self.connected:
             try:
                 self._serve(self.link)
@@ -141,6 +137,7 @@ class Port:
             self._wait_for_link()
 
     def _wait_for_link(self) -> None:
+        """Try to reopen the link every RETRY_SECONDS, until that works or the port is stopped."""
         while self._reconnect and not self.connected and not self._stopping.wait(RETRY_SECONDS):
             self._outbox.clear()
             with suppress(ImuqError):
@@ -148,6 +145,7 @@ class Port:
                 self.connected = True
 
     def _serve(self, link: Link) -> None:
+        """Write queued messages and queue the bytes read, in batches, until the port is stopped."""
         batch, seen, due, baud = bytearray(), 0.0, 0.0, 0
         try:
             while True:
@@ -155,34 +153,33 @@ class Port:
                 if baud != self.baud:
                     link.set_baud(baud := self.baud)
                 while self._outbox:
-                    with suppress(OSError):  # If the link is lost, reading will tell.
+                    with suppress(OSError):  # If the link is lost, reading raises.
                         link.write(self._outbox.popleft())
                 while self._has_room(batch) and (data := link.read(BATCH_BYTES)):
                     batch += data
                     seen = time.monotonic()
                 if last_round:
-                    batch += link.rest()
+                    batch += link.read_remaining()
                     return
                 pause, now = POLL_SECONDS, time.monotonic()
                 if len(batch) >= BATCH_BYTES or (batch and now >= due):
                     pause = BATCH_SECONDS if len(batch) < SAFE_BYTES else POLL_SECONDS
                     due = now + BATCH_SECONDS - POLL_SECONDS / 2
-                    self._give(seen, batch)
+                    self._enqueue(seen, batch)
                 time.sleep(pause)
         finally:
-            self._give(seen, batch)
+            self._enqueue(seen, batch)
 
     def _has_room(self, batch: bytearray) -> bool:
+        """Whether both the batch and the backlog are under their limits."""
         return len(batch) < BATCH_BYTES and self.backlog < BACKLOG_BYTES
 
-    def _give(self, seen: float, batch: bytearray) -> None:
+    def _enqueue(self, seen: float, batch: bytearray) -> None:
+        """Queue a non-empty batch as an Arrival at the time `seen`, and clear it."""
         if batch:
-            self._bytes_given += len(batch)
+            self._bytes_queued += len(batch)
             self._arrivals.put(Arrival(seen, bytes(batch)))
             batch.clear()
-
-
-# Which serial ports there are, opening one by name, and why that may fail.
 
 
 def known_ports() -> dict[str, str]:
@@ -199,14 +196,14 @@ WRITE_SECONDS = 0.05
 
 
 class SerialLink(Link):
-    """A port or a pyserial URL. A read that waited would lose its bytes if the device went away."""
+    """A serial port or pyserial URL. Reads never wait, or an unplugging would lose their bytes."""
 
     def __init__(self, name: str, baud: int) -> None:
         super().__init__(name)
-        patience = None if "://" in name else WRITE_SECONDS  # rfc2217:// refuses to have any.
+        write_timeout = None if "://" in name else WRITE_SECONDS  # rfc2217:// refuses to have any.
         try:
             self._port = serial.serial_for_url(
-                name, baud, timeout=0, write_timeout=patience, exclusive=True
+                name, baud, timeout=0, write_timeout=write_timeout, exclusive=True
             )
         except OSError as error:
             raise ImuqError(f"{name} {_explain(name, error)}.") from error
@@ -231,6 +228,7 @@ class SerialLink(Link):
 
 
 def _explain(name: str, error: OSError) -> str:
+    """Why a port could not be opened and what to do, as the end of a sentence."""
     text = str(error)  # On Windows the cause is only in the text.
     if "://" in name:
         cause = text.rpartition(f"{name}: ")[2]
@@ -264,20 +262,19 @@ def _group(name: str) -> str:
     return "dialout"
 
 
-# Finding a port's baud rate and protocol, and saying what is wrong until samples come.
+# The search for a port's baud rate and protocol.
 
+# The likeliest first. Never 1200, which sends many Arduino boards to their bootloader.
 BAUDS = (
     *(115_200, 9600, 38_400, 57_600, 230_400, 921_600, 460_800),
     *(19_200, 250_000, 500_000, 1_000_000, 2_000_000, 4800),
 )
-"""The likeliest first. Never 1200, which sends many Arduino boards to their bootloader."""
+# A rate is left after this long of bytes that mean nothing, or after DWELL_BYTES of them.
 DWELL_SECONDS = 1.2
-"""A rate is left after this long of bytes that mean nothing, or after DWELL_BYTES of them."""
 DWELL_BYTES = 4096
-LEAST_DWELL_SECONDS = 0.3
-"""Boot messages at another rate, as from an ESP8266, are over by then."""
+LEAST_DWELL_SECONDS = 0.3  # Boot messages at another rate, as from an ESP8266, are over by then.
 GIVE_UP_SECONDS = 8.0
-EVIDENCE_BYTES = 1 << 14
+DETECTION_BYTES = 1 << 14
 KEPT_BYTES = 1 << 20
 SHOWN_BYTES = 60
 LEAST_TEXT_BYTES = 12
@@ -292,8 +289,8 @@ def has_baud(name: str) -> bool:
 class Search:
     """Takes a port's first bytes until a decoder is known, and keeps them for that decoder.
 
-    Silence says nothing about the rate, and readable text says that it is right. So the next
-    rate is tried only after bytes that are neither text nor any protocol.
+    Silence does not show whether the baud rate is right, and readable text shows that it is. So the
+    next rate is tried only after bytes that are neither text nor any protocol.
     """
 
     def __init__(self, source: str, protocol: str | None, baud: int | None) -> None:
@@ -301,15 +298,14 @@ class Search:
         self._bauds = BAUDS if baud is None else (baud,)
         self._has_baud = has_baud(source)
         self._changes = 0
+        # The decoder of --protocol, which may have to send a request first.
         self.expected = DECODERS[protocol](source) if protocol else None
-        """The decoder of the protocol that was given, which may have to speak first."""
         self.kept: deque[Arrival] = deque()
         self._kept_bytes = 0
-        self._evidence = b""
+        self._recent_bytes = b""
         self._rate_bytes, self._rate_start = 0, 0.0
         self._noise_start: float | None = None
-        self.hopeless = False
-        """Whether there has been nothing but noise for long, at every rate."""
+        self.failed = False  # Whether there has been nothing but noise for long, at every rate.
 
     @property
     def baud(self) -> int:
@@ -319,36 +315,41 @@ class Search:
     def push(self, arrival: Arrival) -> Decoder | None:
         """The decoder, once the bytes show which. It has not been fed `kept`."""
         self._keep(arrival)
-        self._evidence = (self._evidence + arrival.data)[-max(EVIDENCE_BYTES, len(arrival.data)) :]
-        if name := detect(self._evidence, self._protocol):
+        self._recent_bytes = (self._recent_bytes + arrival.data)[
+            -max(DETECTION_BYTES, len(arrival.data)) :
+        ]
+        if name := detect(self._recent_bytes, self._protocol):
             return self.expected or DECODERS[name](self.source)
         if arrival.data and self._has_baud:
-            self._judge_rate(arrival)
+            self._maybe_change_baud(arrival)
         return None
 
-    def last_resort(self) -> Decoder | None:
+    def fallback_decoder(self) -> Decoder | None:
         """The decoder for a stream that ended too soon to be recognised."""
         return self.expected or (DECODERS["lines"](self.source) if self._reads_as_text() else None)
 
-    def diagnosis(self) -> Finding | None:
+    def why_no_samples(self) -> Finding | None:
         """Why the bytes that have come, if any have, gave no decoder."""
-        if not self._evidence:
+        if not self._recent_bytes:
             return None
-        suspect = self._has_baud and not self._reads_as_text()
-        tried = self._bauds[: self._changes + 1] if suspect else ()
-        return not_understood(self.source, self._evidence, self._protocol, tried)
+        maybe_wrong_baud = self._has_baud and not self._reads_as_text()
+        tried = self._bauds[: self._changes + 1] if maybe_wrong_baud else ()
+        return not_understood(self.source, self._recent_bytes, self._protocol, tried)
 
     def _keep(self, arrival: Arrival) -> None:
+        """Append an arrival to `kept`, and drop the oldest beyond KEPT_BYTES."""
         self.kept.append(arrival)
         self._kept_bytes += len(arrival.data)
         while self._kept_bytes > KEPT_BYTES:
             self._kept_bytes -= len(self.kept.popleft().data)
 
     def _reads_as_text(self) -> bool:
-        recent = self._evidence[-min(self._rate_bytes or SHOWN_BYTES, SHOWN_BYTES) :]
+        """Whether the latest bytes at this baud rate are printable text."""
+        recent = self._recent_bytes[-min(self._rate_bytes or SHOWN_BYTES, SHOWN_BYTES) :]
         return len(recent) >= LEAST_TEXT_BYTES and is_text(recent)
 
-    def _judge_rate(self, arrival: Arrival) -> None:
+    def _maybe_change_baud(self, arrival: Arrival) -> None:
+        """Move to the next baud rate once undecodable bytes have come for the dwell time."""
         now = arrival.time
         if not self._rate_bytes:  # Some of the wait for a sparse stream's first bytes counts too.
             self._rate_start = max(self._rate_start or now, now - DWELL_SECONDS / 2)
@@ -362,20 +363,20 @@ class Search:
             self._changes += 1
             self._rate_bytes, self._rate_start = 0, now
             long_enough = now - self._noise_start >= GIVE_UP_SECONDS
-            self.hopeless = long_enough and self._changes >= len(self._bauds)
+            self.failed = long_enough and self._changes >= len(self._bauds)
 
 
 def not_understood(
-    source: str, evidence: bytes, protocol: str | None, bauds: Sequence[int] = ()
+    source: str, recent_bytes: bytes, protocol: str | None, bauds: Sequence[int] = ()
 ) -> Finding:
-    """What to say of bytes that are in no protocol, or not in the one that was given."""
+    """The finding for bytes that are in no protocol, or not in the one that was given."""
     how, remedy = "", "Print a line for each sample, such as time,gx,gy,gz."
-    if protocol and (other := detect(evidence)):
+    if protocol and (other := detect(recent_bytes)):
         how, remedy = f" as {protocol}", f"They look like --protocol {other}."
     elif bauds:
         how = f" (at {', '.join(map(str, bauds))} baud)"
         remedy = "Give the device's --baud and --protocol."
-    sample = repr(evidence[-SHOWN_BYTES:])[1:]
+    sample = repr(recent_bytes[-SHOWN_BYTES:])[1:]
     return Finding(
         "noise", f"Bytes come from {source} but are not understood{how}: {sample}", remedy
     )

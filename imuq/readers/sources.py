@@ -1,4 +1,4 @@
-"""Open any file or folder as a Recording, choosing the reader by what it holds."""
+"""Step 1: open any file or folder as a Recording, choosing the reader by its first bytes."""
 
 import csv
 import io
@@ -53,10 +53,11 @@ class Format:
     name: str
     start: bytes
     open: Callable[[Path, str | None, Report], AbstractContextManager[Streams]]
+    # For a format that is a zip, a pattern for its members' names, one to a line.
     member: str | None = None
-    """For a format that is a zip, a pattern for its members' names, one to a line."""
 
     def fits(self, start: bytes, listing: str) -> bool:
+        """Whether a file's first bytes, or the listing of a zip's members, are in this format."""
         zipped = self.member and re.search(self.member, listing, re.M)
         return bool(zipped or re.match(self.start, start, re.S))
 
@@ -75,6 +76,7 @@ FORMATS = (
 )
 
 _AS_CSV = "Export the IMU's data as CSV."
+# The formats that are not read: their first bytes, their name, and the remedy.
 UNREAD = (
     (
         rb".{0,1000}?H Product:Blackbox",
@@ -115,7 +117,6 @@ UNREAD = (
         for known in FORMATS
     ),
 )
-"""How the files of a format that is not read start, what they are, and the way out."""
 
 
 @contextmanager
@@ -142,8 +143,8 @@ class Opener:
     progress: Progress | None = None
     for_times: bool = False
 
-    def recording(self, path: str | Path, share: int = 1) -> Recording:
-        """A file, a folder, or standard input for `-`. `share` is as `byte_stream` takes it."""
+    def recording(self, path: str | Path, side_by_side: int = 1) -> Recording:
+        """A file, a folder, or standard input for `-`. `side_by_side` is as `byte_stream` takes it."""
         name = name_of(path)
         if str(path) != "-" and os.path.isdir(path):
             if os.path.isfile(Path(path, "metadata.yaml")) and _holds_a_bag(Path(path)):
@@ -164,7 +165,7 @@ class Opener:
             if known.fits(start, listing):
                 return self._by_library(known, Path(path))
         if archive is None:
-            recording = self._of_bytes(byte_stream(file, name, share))
+            recording = self._of_bytes(byte_stream(file, name, side_by_side))
             recording.metadata = recording.metadata or _metadata_in(Path(path).parent)
             return recording
 
@@ -178,7 +179,7 @@ class Opener:
     def _of_members(
         self, name: str, members: list[str], member_of: Callable[[str], Recording], root: Any
     ) -> Recording:
-        """The files of a folder or a zip. None is opened until it is chosen."""
+        """A Recording whose streams are a folder's or a zip's files, each opened on demand."""
 
         def table_of(member: str) -> Table:
             table = (inner := member_of(member)).whole()
@@ -198,6 +199,8 @@ class Opener:
         return recording
 
     def _by_library(self, known: Format, path: Path) -> Recording:
+        """A Recording from a format that a library reads, with its failures made into messages."""
+
         def guarded(rows: Iterator[Rows]) -> Iterator[Rows]:
             while True:
                 with _library_call(known, path):
@@ -217,6 +220,7 @@ class Opener:
         return Recording(str(path), {name: partial(table_of, s) for name, s in streams.items()})
 
     def _of_bytes(self, stream: ByteStream) -> Recording:
+        """A Recording from a byte stream: JSON records, event rows, a serial capture or a table."""
         name, protocol, report = stream.name, self.settings.protocol, self.report
         for start, what, remedy in () if protocol else UNREAD:
             if re.match(start, stream.head[:START_BYTES], re.S):
@@ -250,11 +254,12 @@ class Opener:
 
 STANDARD_NAMES = ("t", *QUATERNION.names, *euler_form().names)
 _OWN_TIMES = re.compile(rb'(t,[^\n]*\n|\{"t":)-?\d+\.\d{9},')
+# Where Sensor Logger names the phone's system: a row of keys over a row of values.
 METADATA = "Metadata.csv"
-"""Where Sensor Logger names the phone's system: a row of keys over a row of values."""
 
 
 def _metadata_in(folder: Path | zipfile.Path) -> dict[str, str]:
+    """The keys and values in a folder's Metadata.csv; empty if there is none."""
     with suppress(ImuqError, csv.Error), reading(METADATA):
         if (path := folder / METADATA).is_file():
             with path.open("rb") as file:
@@ -264,12 +269,13 @@ def _metadata_in(folder: Path | zipfile.Path) -> dict[str, str]:
 
 
 def _holds_a_bag(folder: Path) -> bool:
+    """Whether a folder has a .db3 or .mcap file."""
     return any(re.search(r"\.(db3|mcap)", name) for name in folder_members(folder))
 
 
 @contextmanager
 def _library_call(known: Format, path: Path) -> Iterator[None]:
-    """These libraries raise anything on a damaged file, and print into what may be the track."""
+    """Silence a library's printing and warnings, and turn any exception into an ImuqError."""
     try:
         with redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
             yield
@@ -284,11 +290,8 @@ def _library_call(known: Format, path: Path) -> Iterator[None]:
         ) from error
 
 
-# A serial stream that was saved to a file.
-
 HEAD_BYTES = 1 << 16
-PIECE_BYTES = 1 << 18
-"""Decoded at a time, which bounds the memory that is used."""
+PIECE_BYTES = 1 << 18  # Decoded at a time, which bounds the memory that is used.
 
 _PREFIXED_LINE = re.compile(b"\n" + MONITOR_PREFIX.pattern.encode())
 
@@ -296,7 +299,7 @@ _PREFIXED_LINE = re.compile(b"\n" + MONITOR_PREFIX.pattern.encode())
 def open_capture(
     head: bytes, rest: Iterator[bytes], source: str, protocol: str | None, report: Report
 ) -> Table | None:
-    """The capture's table; or None, with `rest` untouched, for a plain table or unknown bytes."""
+    """A saved serial stream's table; None, with `rest` unread, for a plain table or other bytes."""
     if protocol is None:
         protocol = detect(head[:HEAD_BYTES])
         plain = protocol == "lines" or (protocol == "labelled" and _has_gyro_header(head))
@@ -314,32 +317,29 @@ def open_capture(
 
 
 def _has_gyro_header(head: bytes) -> bool:
-    """Under such a header a word in each row, such as a vehicle's name, is a cell and no label."""
+    """Whether the text is a table whose header names a gyro, and so not labelled lines."""
     layout = find_layout(head[:HEAD_BYTES].decode(errors="replace").splitlines())
     return bool(layout and "gyro" in named_triples(Header("", "", layout.names)))
 
 
 def _decode(decoder: Decoder, chunks: Iterable[bytes], report: Report) -> Iterator[Rows]:
+    """The rows that a decoder makes of the chunks, and at the end a warning of any damage."""
     for chunk in chunks:
         for start in range(0, len(chunk), PIECE_BYTES):
             if rows := decoder.feed(chunk[start : start + PIECE_BYTES]):
                 yield rows
     if rows := decoder.end():
         yield rows
-    decoder.warn_of_drops(drops := Report())
-    for found in drops.warnings.values():
-        remedy = "The bytes were damaged before they were saved. The track steps across the loss."
-        report.warn(found.kind, found.message, remedy, found.count)
+    remedy = "The bytes were damaged before they were saved. The track steps across the loss."
+    decoder.warn_of_drops(report, remedy)
 
-
-# Lists of times.
 
 LIST = "list of times"
 _FIRST_ROW = re.compile(rb'(?m)^(?![#%])(?:[^\n]*[,;\t])? *"?[-+]?\.?\d[^\r\n]*')
 
 
 def _widened(stream: ByteStream) -> ByteStream | None:
-    """A list with too few numbers to pass for a table, padded with zeros. Else None."""
+    """A list of times, padded with columns of zeros to parse as a table; None if it is one."""
     if stream.head.startswith(b"{") or not (first := _FIRST_ROW.search(stream.head)):
         return None
     row = first[0].strip().decode(errors="replace")

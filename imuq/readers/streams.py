@@ -1,6 +1,6 @@
-"""A recording is a set of streams. This says which has the gyro, and which others belong to it.
+"""Step 2: which of a recording's streams has the gyro, and which others belong to its device.
 
-It goes by the streams' names first, so that files which are not needed are never opened.
+Streams are chosen by name first, so that files which are not needed are never opened.
 """
 
 import re
@@ -16,45 +16,42 @@ from imuq.readers.columns import (
     SENSOR_WORDS,
     WITHOUT_GRAVITY,
     name_words,
-    names_by_place,
     role_of,
     sensor_rank,
     triples_by_role,
 )
 from imuq.readers.formats.events import one_device
+from imuq.readers.headerless import names_by_place
 from imuq.readers.table import Streams, Table
 
-HEAD_ROWS = 2000
-MOST_OPENED = 40
-"""So many files are looked into, when no name says which has the gyro."""
+PEEK_ROWS = 2000
+MOST_OPENED = 40  # So many files are looked into, when no name says which has the gyro.
 
+# The gyros that flight logs offer, the best first. All their sensors are in one body's axes.
 _AUTOPILOT = ("sensor_combined", "IMU", "vehicle_angular_velocity", "GYR", "GYR1")
-"""The gyros that flight logs offer, the best first. All their sensors are in one body's axes."""
 _SUFFIX = re.compile(r"(\.[A-Za-z][A-Za-z0-9]{1,6})(\.gz)?$")
 _WHOLE_IMU = re.compile(r"imu|inertial|motion|combined", re.I)
-_LESSER = re.compile(r"uncal|filt|\braw\b(?<!data raw)")
+_LESS_PREFERRED = re.compile(r"uncal|filt|\braw\b(?<!data raw)")
+# Words that tell the streams of one device apart, besides the sensors' own.
 _NO_DEVICE = re.compile(
     r"raw|uncal\w*|calibrated|filtered|total|data|samples?|type|sensors?|imu|vehicle|combined|field"
     r"|angular|velocity|rate|rotation|grav\w*|with|g|t|time\w*|[xyz]"
 )
-"""Words that tell the streams of one device apart, besides the sensors' own."""
 
 
 @dataclass
 class Recording:
-    """Streams, and the tables of those that were looked into."""
+    """A file, folder or archive as named streams, with the tables of those that were opened."""
 
     name: str
     streams: Streams
+    # Whether the streams are the files of a folder or zip, and may be anything.
     of_files: bool = False
-    """Whether the streams are the files of a folder or zip, and may be anything."""
     metadata: Mapping[str, str] = field(default_factory=dict)
-    chosen: str = ""
-    """The main stream, once it is known."""
+    chosen: str = ""  # The main stream, once it is known.
+    # Files among the streams that have proved to be recordings of several streams themselves.
     inner: dict[str, "Recording"] = field(default_factory=dict)
-    """Files among the streams that have proved to be recordings of several streams themselves."""
-    _topic: str | None = None
-    """One that names no stream, and so a device in their rows."""
+    _topic: str | None = None  # One that names no stream, and so a device in their rows.
     _any_topic: bool = False
     _opened: dict[str, Table | ImuqError] = field(default_factory=dict)
 
@@ -72,7 +69,7 @@ class Recording:
         return wanted if wanted and wanted in self.streams else None
 
     def whole(self) -> Table:
-        """The main table, with all its devices."""
+        """Choose the main stream and return its table, with the rows of all its devices."""
         self.chosen = self._choose()
         return self.take(self.chosen)
 
@@ -106,14 +103,14 @@ class Recording:
         """The streams, for a message that asks the user to choose."""
         return printable(", ".join(self.streams), 400)
 
-    def look(self, name: str) -> Table:
-        """A stream's table, opened once. With no header, its own name says what it holds."""
+    def open_stream(self, name: str) -> Table:
+        """A stream's table, opened once. Columns with no header are named after the stream."""
         if name not in self._opened:
             try:
                 self._opened[name] = table = self.streams[name]()
                 if not any(table.header.names) and (role := _role(name)):
                     roles = set(map(_role, self.streams)) - {None}
-                    names = names_by_place(table.peek(HEAD_ROWS), role, exactly=len(roles) < 2)
+                    names = names_by_place(table.peek(PEEK_ROWS), role, exactly=len(roles) < 2)
                     table.header = replace(table.header, names=names or table.header.names)
             except ImuqError as error:
                 self._opened[name] = error
@@ -122,8 +119,8 @@ class Recording:
         return found
 
     def take(self, name: str) -> Table:
-        """A stream's table, for the caller alone to read."""
-        table = self.look(name)
+        """A stream's table, removed from the cache so that only the caller reads it."""
+        table = self.open_stream(name)
         del self._opened[name]
         return table
 
@@ -132,13 +129,14 @@ class Recording:
         return one_device(self.take(name), self._topic, None if self._any_topic else lambda: None)
 
     def _holds(self, name: str, role: str) -> bool:
+        """Whether a stream can be opened and has columns for a role."""
         try:
-            return role in triples_by_role(self.look(name).header)
+            return role in triples_by_role(self.open_stream(name).header)
         except ImuqError:
             return False
 
-    def _tiers(self) -> Iterator[list[str]]:
-        """Where to look for a gyro, in turn."""
+    def _search_order(self) -> Iterator[list[str]]:
+        """Groups of stream names in which to look for a gyro, the likeliest group first."""
         unnamed = [name for name in self.streams if _role(name) is None]
         named = [name for name in self.streams if _role(name) == "gyro"]
         yield [name for name in self.streams if _on_autopilot(name)]
@@ -151,20 +149,21 @@ class Recording:
         yield unnamed
 
     @cached_property
-    def rivals(self) -> list[str]:
-        """Other devices' gyros, as far as is known without opening a file."""
+    def other_gyros(self) -> list[str]:
+        """The streams of other devices' gyros, as far as is known without opening a file."""
         own = _device(self.chosen)
         names = (n for n in self.streams if _role(n) in ("gyro", None) and _device(n) != own)
         return [n for n in names if (_role(n) if self.of_files else self._holds(n, "gyro"))]
 
     def _choose(self) -> str:
+        """The name of the gyro's stream. It is an error if several devices have one."""
         if len(self.streams) == 1 and (self.of_files or not self._holds_only_others()):
             return next(iter(self.streams))
-        for tier in self._tiers():
-            if self.of_files and len({_device(n) for n in tier if _role(n)}) > 1:
-                self._refuse_several(tier)
-            tier = sorted(tier, key=_preference)[:MOST_OPENED]
-            holding = (name for name in tier if self._holds(name, "gyro"))
+        for group in self._search_order():
+            if self.of_files and len({_device(n) for n in group if _role(n)}) > 1:
+                self._refuse_several(group)
+            group = sorted(group, key=_preference)[:MOST_OPENED]
+            holding = (name for name in group if self._holds(name, "gyro"))
             if best := next(holding, None):
                 others = [] if _role(best) and self.of_files else list(holding)
                 if not _on_autopilot(best) and {*map(_device, others)} - {_device(best)}:
@@ -174,18 +173,18 @@ class Recording:
 
     def _holds_only_others(self) -> bool:
         """Whether the one stream is a topic whose format shows that it has no gyro."""
-        header = self.look(name := next(iter(self.streams))).header
+        header = self.open_stream(name := next(iter(self.streams))).header
         return bool(name) and not header.has_header and not self._holds(name, "gyro")
 
     def _without_gyro(self) -> str:
-        """The one stream that is a table, for --gyro to name its columns or as a track."""
-        for tier in filter(None, self._tiers()):
-            failures = [e for name in tier if isinstance(e := self._opened.get(name), ImuqError)]
-            tables = [name for name in tier if isinstance(self._opened.get(name), Table)]
-            tables = [name for name in tables if self.look(name).header.has_header]
+        """The only stream that is a table with a header, if none names a gyro; else an error."""
+        for group in filter(None, self._search_order()):
+            failures = [e for name in group if isinstance(e := self._opened.get(name), ImuqError)]
+            tables = [name for name in group if isinstance(self._opened.get(name), Table)]
+            tables = [name for name in tables if self.open_stream(name).header.has_header]
             if len(tables) == 1:
                 return tables[0]
-            if len(failures) == len(tier) == 1:
+            if len(failures) == len(group) == 1:
                 raise failures[0]
             if tables:
                 raise ImuqError(
@@ -198,6 +197,7 @@ class Recording:
         )
 
     def _refuse_several(self, names: Sequence[str]) -> NoReturn:
+        """Raise the error that asks the user to choose among several gyros."""
         listing = printable(", ".join(sorted(names)), 400)
         raise ImuqError(f"{self.name} has several gyros ({listing})", "Choose one with --topic.")
 
@@ -207,7 +207,7 @@ class Recording:
         One whose name is as near to another device's gyro may be that device's, and is left out.
         """
         own, autopilot = _device(self.chosen), any(map(_on_autopilot, self.streams))
-        rivals = [] if autopilot else [_device(name) for name in self.rivals]
+        other_gyros = [] if autopilot else [_device(name) for name in self.other_gyros]
         own = frozenset() if autopilot and role == "mag" else own
 
         def offers(name: str) -> bool:
@@ -218,7 +218,7 @@ class Recording:
         distance = {
             n: len(own ^ _device(n)) for n in self.streams if n != self.chosen and offers(n)
         }
-        near = [n for n in distance if all(distance[n] < len(r ^ _device(n)) for r in rivals)]
+        near = [n for n in distance if all(distance[n] < len(r ^ _device(n)) for r in other_gyros)]
         return sorted(near, key=lambda name: (distance[name], _preference(name)))
 
 
@@ -231,18 +231,19 @@ def _stem(name: str) -> str:
 
 
 def _role(name: str) -> str | None:
-    """A topic may name its sensor anywhere. A file's folder is often named for all of them."""
+    """The role that a stream's name gives. Of a file only the base name counts, not its folder."""
     if name.startswith("/") or "," in name or not _SUFFIX.search(name):
         return role_of(name, sure=False)
     return role_of(_stem(name)) or role_of(_base(name))
 
 
 def _on_autopilot(name: str) -> bool:
+    """Whether a stream's name is that of a flight log's gyro topic."""
     return name in _AUTOPILOT or "sensor_combined" in name
 
 
 def _device(name: str) -> frozenset[str]:
-    """The words of a stream's name that say whose sensor it is."""
+    """The words of a stream's name that identify its device: those that name no sensor."""
     words = name_words(_SUFFIX.sub("", name)).split() if len(name) > 2 else []
     return frozenset(
         word
@@ -253,8 +254,10 @@ def _device(name: str) -> frozenset[str]:
 
 
 def _preference(name: str) -> tuple[int, ...]:
-    """Measured before estimated, and calibrated before not. ROS's `data_raw` is as measured."""
+    """A sort key: measured before estimated, calibrated before raw. ROS's `data_raw` is best."""
     words = name_words(name)
-    lesser = (bool(pattern.search(words)) for pattern in (WITHOUT_GRAVITY, ESTIMATE, _LESSER))
+    lesser = (
+        bool(pattern.search(words)) for pattern in (WITHOUT_GRAVITY, ESTIMATE, _LESS_PREFERRED)
+    )
     place = _AUTOPILOT.index(name) if name in _AUTOPILOT else 0
     return place, *lesser, "data raw" not in words, "total" not in words, len(name)

@@ -7,7 +7,8 @@ fixes a unit says so in the name, as a header would: `gyro x (deg/s)`, `time (us
 import math
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
@@ -15,10 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from imuq.errors import ImuqError, printable
+from imuq.readers.loggers import Logger, identify
 from imuq.stream import BLOCK_ROWS, Floats, Integers, Spool
-from imuq.units import Unit
 
-_TIDY = str.maketrans(
+_TO_ASCII = str.maketrans(
     {"−": "-", "–": "-", "－": "-", "．": "."}
     | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}'’")
 )
@@ -31,7 +32,7 @@ _BLANKS = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "ov
 
 def plain(cell: str, decimal: str = ".") -> str:
     """The cell with an ASCII minus, a decimal point, and no thousands separators."""
-    cell = cell.translate(_TIDY).strip().removesuffix(";")
+    cell = cell.translate(_TO_ASCII).strip().removesuffix(";")
     if _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace("," if decimal == "." else ".", "")
     return cell if decimal == "." or cell.endswith(",") else cell.replace(",", ".")
@@ -62,45 +63,40 @@ def is_blank(cell: str) -> bool:
     return cell.strip().lower() in _BLANKS
 
 
-NO_INTEGER = np.iinfo(np.int64).min
-"""Stands for a missing value in an int64 column."""
+NO_INTEGER = np.iinfo(np.int64).min  # Stands for a missing value in an int64 column.
+# The wait for a table's first rows ends after so many lines that are text.
 MOST_TEXT_LINES = 100_000
-"""The wait for a table's first rows ends after so many lines that are text."""
-ABSURD = 1e30
-"""A larger number is damage in any unit, and would overflow the sums that judge it."""
+ABSURD = 1e30  # A larger number is damage in any unit, and would overflow sums of squares.
+
+
+# A decoder's column of sample numbers, which count lost samples too, so that --rate stays right.
+COUNT_COLUMN = "imuq count"
 
 
 @dataclass(frozen=True)
 class Header:
-    """What a source says about its columns."""
+    """A source's column names, and the text that came with them."""
 
-    source: str
-    """The file or port, as the user named it."""
-    format: str
-    """For the summary, such as `WitMotion 11-byte frames`."""
-    names: tuple[str, ...]
-    """One for each column; empty where it has none."""
+    source: str  # The file or port, as the user named it.
+    format: str  # For the summary, such as `WitMotion 11-byte frames`.
+    names: tuple[str, ...]  # One for each column; empty where it has none.
+    # The text above the data, which may state the rate, a scale or the logger.
     preamble: tuple[str, ...] = ()
-    """The text above the data, which may state the rate, a scale or the logger."""
+    # Whether the names are the source's own, and not what imuq knows of its format.
     has_header: bool = False
-    """Whether the names are the source's own, and not what imuq knows of its format."""
 
-    delimiter: str = ""
-    """Between the cells of a text table."""
+    delimiter: str = ""  # Between the cells of a text table.
+    # Which of a recording's streams this is: a file, sheet, variable, topic or type of row.
     stream: str = ""
-    """Which of a recording's streams this is: a file, sheet, variable, topic or type of row."""
-    sensors: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
-    """The columns of sensors that were joined on from other streams, and are chosen already."""
-    sparse: bool = False
-    """Whether rows with no reading of the accelerometer are to be expected."""
-    accel_sign: int | None = None
-    """−1 where the platform's accelerometer points down at rest. None leaves it to the logger."""
-    accel_unit: Unit | None = None
-    """The platform's, likewise."""
+
+    @cached_property
+    def logger(self) -> Logger:
+        """The known logger that wrote this header; it has no name if there is none."""
+        return identify(self.names, self.preamble, self.stream, self.format)
 
     @property
-    def evidence(self) -> str:
-        """Why a unit in a name can be believed."""
+    def name_source(self) -> str:
+        """Where the names came from, for the summary: `header`, or `format` if imuq gave them."""
         return "header" if self.has_header else "format"
 
     def label(self, column: int) -> str:
@@ -120,13 +116,12 @@ class Header:
 class Rows:
     """Consecutive rows of a source."""
 
+    # By position from 0. float64 with NaN for what is missing or unreadable; int64 where all values
+    # are whole and float64 might round them; or objects (str) for text such as dates.
     columns: Mapping[int, NDArray[Any]]
-    """By position from 0. float64 with NaN for what is missing or unreadable; int64 where all
-    values are whole and float64 might round them; or objects (str) for text such as dates."""
-    lines: Integers | None = None
-    """Each row's line in a text source, from 1."""
+    lines: Integers | None = None  # Each row's line in a text source, from 1.
+    # Lines among these that hold text in place of a row, such as a repeated header.
     skipped: tuple[int, ...] = ()
-    """Lines among these that hold text in place of a row, such as a repeated header."""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -174,15 +169,15 @@ class Rows:
 
 @dataclass(eq=False)
 class Table:
-    """An open source."""
+    """An open source: its header, and an iterator over blocks of its rows."""
 
     header: Header
     rows: Iterator[Rows]
+    # Once set, the source may leave other columns out of later rows, to save time.
     wanted: Collection[int] | None = None
-    """Once set, the source may leave other columns out of later rows, to save time."""
 
     def peek(self, count: int) -> Rows:
-        """The first rows, which stay in the table."""
+        """The first `count` rows, without consuming them. It is an error if there are none."""
         parts: list[Rows] = []
         found = text_lines = 0
         while found < count and text_lines < MOST_TEXT_LINES:
@@ -196,20 +191,20 @@ class Table:
         return Rows.join(parts).take(slice(count))
 
 
+# The parts of a recording by name, each with what opens it.
 Streams = dict[str, Callable[[], Table]]
-"""The parts of a recording by name, each with what opens it."""
 
+# For formats that give SI units.
 AXIS_NAMES = {
     sensor: tuple(f"{sensor} {axis}{unit}" for axis in "xyz")
     for sensor, unit in (("gyro", " (rad/s)"), ("accel", " (m/s2)"), ("mag", ""))
 }
-"""For formats that give SI units."""
 
 
 def pack(messages: Iterable[Sequence[float]], clocks: int) -> Iterator[Rows]:
-    """Rows from messages whose first `clocks` values are whole-numbered times.
+    """Blocks of Rows from messages whose first `clocks` values are integer times.
 
-    All are put aside before the first comes out, as a library reads only one topic at a time.
+    All are written to a spool first, because the libraries read only one topic at a time.
     """
     messages = iter(messages)
     with Spool[Rows]() as spool:

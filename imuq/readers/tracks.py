@@ -1,4 +1,4 @@
-"""Rows to a track, or to the times alone that `--at` asks for."""
+"""Reads a table of attitudes as a Track, and the list of times that `--at` names."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -24,7 +24,7 @@ from imuq.rotation import conjugate, continuous, from_euler, from_matrix, multip
 from imuq.rotation.algebra import length
 from imuq.rotation.forms import ACCELERATION_NAMES, SIGMA_NAMES
 from imuq.samples import axes_matrix
-from imuq.sampling import JUDGED_ROWS, Cadence
+from imuq.sampling import ESTIMATION_ROWS, Sampling
 from imuq.stream import Block, Floats, Integers, Mark, Mask
 from imuq.track import Track, inverted, reframed
 from imuq.units import split_unit
@@ -36,7 +36,7 @@ def find_attitude(table: Table, settings: TrackReadSettings, report: Report) -> 
     if settings.quat is not None:
         return given_quaternion(header, settings.quat)
     if not (named := named_attitudes(header, settings.angle_unit)):
-        return tum_quaternion(header, table.peek(JUDGED_ROWS))
+        return tum_quaternion(header, table.peek(ESTIMATION_ROWS))
     if len(named) > 1:
         other = header.label(named[1].columns[0])
         problem = f"{header.source} has another attitude too ({other}, …)"
@@ -46,15 +46,15 @@ def find_attitude(table: Table, settings: TrackReadSettings, report: Report) -> 
 
 def read_track(table: Table, settings: TrackReadSettings, report: Report) -> Iterator[Track]:
     """Unit quaternions of continuous sign, at times that never fall, with the gaps marked."""
-    header, head = table.header, table.peek(JUDGED_ROWS)
+    header, head = table.header, table.peek(ESTIMATION_ROWS)
     if (attitude := find_attitude(table, settings, report)) is None:
         raise no_attitude(header)
     if tum_quaternion(header, head):  # Its first column is seconds.
         settings = replace(settings, time=settings.time or 1, time_unit=settings.time_unit or "s")
     report.state("format", header.format)
-    reader = _Reader(header, head, attitude, settings, report)
+    reader = _TrackConverter(header, head, attitude, settings, report)
     labels = ", ".join(map(header.label, attitude.columns))
-    report.state("attitude", f"{labels}: {attitude.reading}")
+    report.state("attitude", f"{labels}: {attitude.description}")
     if attitude.assumption:
         remedy = "If that is wrong, give a quaternion's columns with --quat W,X,Y,Z."
         report.hint("convention", attitude.assumption, remedy)
@@ -65,8 +65,8 @@ def read_track(table: Table, settings: TrackReadSettings, report: Report) -> Ite
     reader.conclude()
 
 
-class _Reader:
-    """Turns rows into a track, and keeps bad ones out."""
+class _TrackConverter:
+    """Converts a table's rows to a track, and drops those with no time or attitude."""
 
     def __init__(
         self,
@@ -78,12 +78,16 @@ class _Reader:
     ) -> None:
         self._source, self._attitude, self._report = header.source, attitude, report
         words = split_unit(header.names[attitude.columns[0]])[0]
-        header = _with_seconds(header, head, settings, report)
+        header = _with_t_in_seconds(header, head, settings, report)
         self._clock = choose_clock(header, head, settings, report, words)
+        if self._clock.timebase and (warning := self._clock.timebase.unit_warning):
+            report.add(warning)
         self._mounting = _mounting(settings)
         self._invert = settings.invert
-        self._sigma = _named(header, SIGMA_NAMES)
-        frames = {frame: _named(header, names) for frame, names in ACCELERATION_NAMES.items()}
+        self._sigma = _columns_named(header, SIGMA_NAMES)
+        frames = {
+            frame: _columns_named(header, names) for frame, names in ACCELERATION_NAMES.items()
+        }
         self._frame = "body" if frames["body"] else "world"
         self._acceleration = frames[self._frame]
         self.columns = {*attitude.columns, *self._sigma, *self._acceleration, *self._clock.columns}
@@ -91,25 +95,28 @@ class _Reader:
         self._rows_seen = self._rows_kept = self._gaps = 0
         self._first, self._latest, self._latest_row = np.nan, -np.inf, -1
         self._q: Floats | None = None
-        cadence = Cadence.of(self._clock.seconds(head)[length(self._quaternions(head))[:, 0] > 0])
-        self._max_gap = cadence.gap(settings.max_gap)
-        self._max_lost = self._max_gap if settings.max_gap else cadence.dropout
+        sampling = Sampling.of(self._clock.seconds(head)[length(self._quaternions(head))[:, 0] > 0])
+        self._max_gap = sampling.gap_threshold(settings.max_gap)
+        self._max_gap_after_bad_rows = (
+            self._max_gap if settings.max_gap else sampling.dropout_threshold
+        )
 
     def convert(self, rows: Rows) -> Track:
+        """The valid rows as a track. Each kind of invalid row gets a warning."""
         t, q = self._clock.seconds(rows, self._rows_seen), self._quaternions(rows)
         index = self._rows_seen + np.arange(len(rows))
         lines = index + 1 if rows.lines is None else rows.lines
         self._rows_seen += len(rows)
 
-        size = length(q)[:, 0]
-        kept = np.isfinite(t) & (size > 0)
+        norm = length(q)[:, 0]
+        kept = np.isfinite(t) & (norm > 0)
         self._warn(
             np.union1d(lines[~kept], np.array(rows.skipped, np.int64)),
             "has no time or no attitude, and was left out",
             "Nothing is interpolated across more than one such row.",
         )
         self._warn(
-            lines[kept & (np.abs(size - 1) > UNIT_TOLERANCE)],
+            lines[kept & (np.abs(norm - 1) > UNIT_TOLERANCE)],
             "has a quaternion whose length is not 1, which was normalized",
             "If these columns are not the attitude, give the right ones with --quat.",
         )
@@ -121,16 +128,16 @@ class _Reader:
             )
         kept[kept] = self._in_order(t[kept], lines[kept])
         sigma = np.radians(_contiguous(rows, self._sigma)) if self._sigma else None
-        track = Track(t, self._clock.origin, q=q / np.where(kept, size, 1)[:, None], sigma=sigma)
+        track = Track(t, self._clock.origin, q=q / np.where(kept, norm, 1)[:, None], sigma=sigma)
         if self._acceleration:
             acceleration = _contiguous(rows, self._acceleration)
             track = replace(track, acceleration=acceleration, acceleration_frame=self._frame)
         if not kept.all():
             track, index = track[kept], index[kept]
-        return self._joined_on(track, index) if track else track
+        return self._continued(track, index) if track else track
 
     def conclude(self) -> None:
-        """Sum up, once the rows have run out."""
+        """Report the count, duration and gaps; or raise if no row was valid."""
         if not self._rows_kept:
             raise ImuqError(
                 f"{self._source} has no row with a time and an attitude",
@@ -142,10 +149,12 @@ class _Reader:
         )
 
     def _quaternions(self, rows: Rows) -> Floats:
+        """The (n, 4) quaternions in the rows, not yet normalized; NaN or zero for none."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return self._attitude.form.decode(_contiguous(rows, self._attitude.columns))
 
     def _in_order(self, t: Floats, lines: Integers) -> Mask:
+        """Which times are no earlier than all before them. A fall longer than a gap is an error."""
         behind = np.maximum.accumulate(np.append(self._latest, t))[:-1] - t
         if len(far := np.flatnonzero(behind > self._max_gap)):
             raise ImuqError(
@@ -164,12 +173,15 @@ class _Reader:
         )
         return behind <= 0
 
-    def _joined_on(self, track: Track, index: Integers) -> Track:
-        """The rows as they follow those before them: with gaps marked and no flip of sign."""
+    def _continued(self, track: Track, index: Integers) -> Track:
+        """The track in the chosen frames, with gaps marked and the sign of earlier rows kept.
+
+        `index` gives each row's place in the table, which shows where bad rows were dropped.
+        """
         if not self._rows_kept:
             self._first = self._latest = track.t[0]
         after_lost_rows = np.diff(index, prepend=self._latest_row) > 1
-        longest = np.where(after_lost_rows, self._max_lost, self._max_gap)
+        longest = np.where(after_lost_rows, self._max_gap_after_bad_rows, self._max_gap)
         gaps = np.diff(track.t, prepend=self._latest) > longest
         track = reframed(inverted(track) if self._invert else track, body=self._mounting)
         track = replace(track, q=continuous(track.q, self._q))
@@ -179,33 +191,38 @@ class _Reader:
         return track.mark(Mark.GAP, gaps) if gaps.any() else track
 
     def _warn(self, lines: Integers, problem: str, remedy: str) -> None:
+        """Warn of a problem that these lines of the file have, if there are any."""
         if len(lines):
             message = f"line {lines[0]} of {self._source} {problem}"
             self._report.warn(f"{self._source} {problem}", message, remedy, len(lines))
 
 
 def _contiguous(rows: Rows, columns: Sequence[int]) -> Floats:
+    """The columns as an (n, k) array in row order."""
     return np.ascontiguousarray(rows.readings(columns))
 
 
-def _with_seconds(header: Header, head: Rows, settings: ReadSettings, report: Report) -> Header:
-    """Small numbers that rise by 1 say nothing of their unit, but a track's `t` is seconds."""
+def _with_t_in_seconds(
+    header: Header, head: Rows, settings: ReadSettings, report: Report
+) -> Header:
+    """The header with `t` named as seconds if it rises by 1, which would pass for ms."""
     if settings.time or settings.time_unit or settings.rate or header.names[0] != "t":
         return header
     t = head.numbers(0)
-    if not (t[0] < LARGE_CLOCK_S and Cadence.of(t).step == 1):
+    if not (t[0] < LARGE_CLOCK_S and Sampling.of(t).interval == 1):
         return header
     problem = "t rises by 1 a row, and was taken to be seconds, as in a track file"
     report.hint("time unit", problem, "If that is wrong, give --time-unit or --rate.")
     return replace(header, names=("t (s)", *header.names[1:]))
 
 
-def _named(header: Header, names: Sequence[str]) -> list[int]:
+def _columns_named(header: Header, names: Sequence[str]) -> list[int]:
+    """The indices of the columns with these names; empty unless all are there."""
     return list(map(header.names.index, names)) if set(names) <= set(header.names) else []
 
 
 def _mounting(settings: ReadSettings) -> Floats | None:
-    """The rotation from the body that the options name to the one that the file describes."""
+    """The quaternion of --axes and --mount, from the wanted body to the file's; or None."""
     axes, mount = settings.axes, settings.mount
     if axes is None and mount is None:
         return None
@@ -223,8 +240,8 @@ def _mounting(settings: ReadSettings) -> Floats | None:
 def read_times(table: Table) -> Iterator[Block]:
     """The times of a list, such as a video's frames, or of any table or log with a clock."""
     is_list = table.header.format == LIST
-    header, head, doubts = table.header, table.peek(JUDGED_ROWS), Report()
-    timebase = choose_timebase(header, head, ReadSettings(), doubts)
+    header, head = table.header, table.peek(ESTIMATION_ROWS)
+    timebase = choose_timebase(header, head, ReadSettings())
     numeric = [c for c in head.columns if np.isfinite(head.numbers(c)).any()]
     if tum_quaternion(header, head):
         column, is_list = 0, True
@@ -242,7 +259,7 @@ def read_times(table: Table) -> Iterator[Block]:
         in_seconds = False
     settings = ReadSettings(time=column + 1, time_unit="s" if in_seconds else None)
     try:
-        timebase = choose_timebase(header, head, settings, doubts)
+        timebase = choose_timebase(header, head, settings)
     except ImuqError:
         raise ImuqError(f"The times in {header.source} do not rise", "Sort them.") from None
     assert timebase
@@ -254,7 +271,7 @@ def read_times(table: Table) -> Iterator[Block]:
             place = "" if rows.lines is None else f", line {rows.lines[bad[0]]}"
             raise ImuqError(
                 f"{header.source}{place}: the time is unreadable, or earlier than the one above",
-                "Mend it, or sort the times.",
+                "Correct it, or sort the times.",
             )
         latest = t[-1]
         yield from Block(t, timebase.origin).split()

@@ -1,31 +1,37 @@
-"""A sensor's unit: from the option, else the header, else the known logger, else the evidence."""
+"""Step 6: a sensor's unit, from the option, else the header or logger, else the readings."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from imuq.consistency.gravity import AS_READ, CONVINCING, best_rival, near
-from imuq.consistency.statistics import CLEAR, RARE_LIMIT, Evidence, resolution, weigh
-from imuq.consistency.windows import PROBES, SPAN_SECONDS, Sampler
+from imuq.consistency.gravity import MIN_SCORE, UNCHANGED
+from imuq.consistency.hypotheses import best_hypothesis, same_scale
+from imuq.consistency.statistics import WindowStatistics
+from imuq.consistency.unit_scores import (
+    CONSUMER_LIMIT,
+    MIN_UNIT_LEAD,
+    rank_units,
+    resolution,
+    score_units,
+)
+from imuq.consistency.windows import COARSE_BINS, WINDOW_SECONDS, WindowSampler
 from imuq.errors import ImuqError
 from imuq.options import ReadSettings
-from imuq.readers.columns import WITHOUT_GRAVITY, Triple, sensor_named_in
-from imuq.readers.loggers import (
-    FULL_SCALE_COUNTS,
-    identify,
-    stated_count_size,
-    stated_range,
-    stated_scale,
-)
-from imuq.readers.table import Header
-from imuq.report import spoken
+from imuq.readers.columns import Triple, named_without_gravity, sensor_named_in, units_in_names
+from imuq.readers.platforms import Platform
+from imuq.readers.preamble import FULL_SCALE_COUNTS, stated_count_size, stated_range, stated_scale
+from imuq.readers.table import Header, Rows
+from imuq.readers.timing.clock import LIKELY_RATES_HZ, SLOW_RATE_HZ, Clock
+from imuq.report import as_typed
 from imuq.rotation.algebra import length
 from imuq.samples import Samples
-from imuq.sampling import JUDGED_ROWS, Cadence
-from imuq.stream import Floats, Mark, show
+from imuq.sampling import ESTIMATION_ROWS, Sampling
+from imuq.stream import Floats, Mark, observe_all
 from imuq.units import (
     ACCEL_UNITS,
     COUNTS,
@@ -35,6 +41,7 @@ from imuq.units import (
     GRAVITY,
     GYRO_UNITS,
     M_S2,
+    MDPS,
     MILLI_G,
     RAD,
     RAD_S,
@@ -43,37 +50,52 @@ from imuq.units import (
     split_unit,
 )
 
-RANGES_DPS = (125, 250, 500, 1000, 2000, 4000)
-PER_SECOND = {RAD: RAD_S, DEG: DEG_S}
-VELOCITY_STEPS = "m/s a step"
+RANGES_DPS = (125, 250, 500, 1000, 2000, 4000)  # The full scales of common gyros.
+PER_SECOND = {RAD: RAD_S, DEG: DEG_S}  # The unit of rate for each unit of angle increment.
+VELOCITY_STEPS = "m/s a step"  # The name of an accelerometer's unit of increment.
+DEFAULT_INTERVAL = 0.01  # s. Assumed for the statistics of a log with no clock.
+MAX_INCREMENT_INTERVAL = 0.05  # s. No slower logger writes velocity increments.
+
+# Gravity's norm.
+CALM_RUNS, MAX_RUN_ROWS = 10, 100  # It is measured in the calmest tenth of runs of up to 100 rows.
+UNIT_RANGE = 0.8, 1.25  # A fitted size within these factors of a unit's is that unit.
+COUNTS_PER_G, COUNTS_TOLERANCE = (2048, 4096, 8192, 16384), 0.1  # Of 16-bit accelerometers.
+MAX_MOTION_FACTOR = 3  # Motion or an offset changes the norm by less than this factor,
+MIN_NORM_IN_G = 0.6  # and does not lower it below this.
+MAX_STEADY_IQR = 0.5  # Of the median. A norm with a wider interquartile range is not gravity's.
+
+SPIKE_ROWS, SPIKES_ONE_IN, MAX_SPIKES_ONE_IN = 3, 500, 50  # The peak ignores 3 + n/500 rows, ≤ 2 %.
+MAX_TYPED_VALUES = 8  # Whole numbers with more distinct values are counts, not a typed table.
+START_PEAK = 0.1  # rad/s. The fit of an unknown scale starts from this peak, which is far too slow.
+TIME_FACTORS = 1.0, 10.0, 0.1, 100.0, 1000.0, 0.001  # Tried on a doubtful unit of time, in order.
 
 
 class Basis(Enum):
-    """What a unit rests on."""
+    """Where the knowledge of a unit came from."""
 
     OPTION = auto()
-    HEADER = auto()
-    EVIDENCE = auto()
+    HEADER = auto()  # Or the text above it, or a recognised logger.
+    READINGS = auto()
     ASSUMED = auto()
 
 
 @dataclass(frozen=True)
 class Scale:
-    """How a sensor's values become SI, and how that is known."""
+    """How a sensor's values become SI: they are multiplied by `factor`, then read in `unit`."""
 
     unit: Unit
-    evidence: str
+    reason: str  # Why this was chosen, for the summary.
     factor: float = 1.0
-    """Values are multiplied by this, then read in the unit."""
     basis: Basis = Basis.HEADER
 
     @property
     def to_si(self) -> float:
+        """The factor from the values as written to rad/s, rad or m/s²."""
         return self.factor * self.unit.size
 
     @property
     def increments(self) -> bool:
-        """Whether each value is the angle of its step."""
+        """Whether each value is the angle turned in its step, and not a rate."""
         return self.unit in PER_SECOND
 
     def __str__(self) -> str:
@@ -81,242 +103,302 @@ class Scale:
         return name if self.factor == 1 else f"{self.factor:.6g} × {name}"
 
 
+SI_RATES = Scale(RAD_S, "as given", basis=Basis.OPTION)
+
+
+class ScaleAdvice(NamedTuple):
+    """Values for --gyro-unit, --gyro-scale and --gyro-range that a message recommends."""
+
+    unit: Unit | None = None
+    factor: float | None = None
+    range_dps: float | None = None
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """The command-line option for each value that is set."""
+        options = (
+            self.factor and f"--gyro-scale={self.factor:.4g}",
+            self.unit and f"--gyro-unit={self.unit.name}",
+            self.range_dps and f"--gyro-range={self.range_dps:g}",
+        )
+        return tuple(option for option in options if isinstance(option, str))
+
+
 @dataclass(frozen=True, eq=False)
 class FirstRows:
-    """A log's first readings as written, which decide its units. `t` is None without a clock."""
+    """A log's first readings as written, from which its units are decided."""
 
-    t: Floats | None
+    t: Floats | None  # s; None without a clock.
     gyro: Floats
     accel: Floats | None = None
     mag: Floats | None = None
 
+    @classmethod
+    def of(cls, head: Rows, clock: Clock, triples: Mapping[str, Triple]) -> Self:
+        """Each sensor's readings in those of the rows whose time can be read."""
+        t = clock.seconds(head) if clock.is_known else None
+        if t is not None and not (timed := np.isfinite(t)).all():
+            head, t = head.take(timed), t[timed]
+        return cls(t, **{name: head.readings(triple.columns) for name, triple in triples.items()})
+
     @cached_property
-    def cadence(self) -> Cadence:
-        return Cadence() if self.t is None else Cadence.of(self.t[:JUDGED_ROWS])
+    def sampling(self) -> Sampling:
+        """The sample interval, in s; 0 without a clock."""
+        return Sampling() if self.t is None else Sampling.of(self.t[:ESTIMATION_ROWS])
 
     @cached_property
     def resolution(self) -> float:
-        return resolution(self.gyro[:JUDGED_ROWS])
+        """The quantisation step of the gyro's values, or 0."""
+        return resolution(self.gyro[:ESTIMATION_ROWS])
 
     @cached_property
     def peak(self) -> float:
-        """The gyro's largest reading on any axis, a few spikes aside."""
+        """The gyro's largest absolute value on any axis, ignoring a few spikes."""
         largest = np.maximum.reduce(np.abs(self.gyro.T))
-        spikes = min(len(largest) // 50, 3 + len(largest) // 500)
+        spikes = min(len(largest) // MAX_SPIKES_ONE_IN, SPIKE_ROWS + len(largest) // SPIKES_ONE_IN)
         return float(np.partition(largest, -1 - spikes)[-1 - spikes])
 
-    def evidence(self, accel: Scale | None, slower: float = 1.0) -> Evidence | None:
-        """The clock is not repaired yet, so the rows are taken to be even between its leaps."""
-        step = (self.cadence.step or 0.01) * slower
-        rows = Samples(
-            np.arange(len(self.gyro), dtype=np.float64) * step, gyro=self.gyro, mag=self.mag
-        )
-        if accel and self.accel is not None:
-            rows = replace(rows, accel=self.accel * accel.to_si)
+    def statistics(self, accel: Scale | None, time_factor: float = 1.0) -> WindowStatistics | None:
+        """Window statistics, with the accelerometer in m/s² and the gyro as written.
+
+        The clock is not repaired yet, so rows are spaced by the sample interval × `time_factor`.
+        """
+        interval = (self.sampling.interval or DEFAULT_INTERVAL) * time_factor
+        t = np.arange(len(self.gyro), dtype=np.float64) * interval
+        force = self.accel * accel.to_si if accel and self.accel is not None else None
+        rows = Samples(t, gyro=self.gyro, accel=force, mag=self.mag)
         if self.t is not None:
-            leaps = np.abs(np.diff(self.t, prepend=self.t[0])) > self.cadence.leap
-            rows = rows.mark(Mark.GAP, leaps)
-        show([rows], sampler := Sampler(step))
-        return Evidence(spans) if (spans := sampler.spans()) else None
+            jumps = np.abs(np.diff(self.t, prepend=self.t[0])) > self.sampling.jump_threshold
+            rows = rows.mark(Mark.GAP, jumps)
+        observe_all([rows], sampler := WindowSampler(interval))
+        return WindowStatistics(windows) if (windows := sampler.windows()) else None
 
     @cached_property
-    def gravity(self) -> float:
-        """The accelerometer's size where the gyro is calmest, as on a launch pad; or 0."""
+    def gravity_norm(self) -> float:
+        """The accelerometer's median norm where the gyro reads least; 0 if it has no mean there."""
         if self.accel is None:
             return 0.0
-        sizes = length(self.accel)[:, 0]
-        rows = np.flatnonzero(sizes > 0)
-        if not len(rows):
+        norms = length(self.accel)[:, 0]
+        if not len(rows := np.flatnonzero(norms > 0)):
             return 0.0
-        run = max(1, min(len(rows) // 10, 100))
+        run = max(1, min(len(rows) // CALM_RUNS, MAX_RUN_ROWS))
         runs = rows[: len(rows) // run * run].reshape(-1, run)
-        unrest = length(self.gyro)[runs].mean(axis=(1, 2))
-        calmest = runs[np.argsort(unrest, kind="stable")[: max(1, len(runs) // 10)]]
-        means = length(self.accel[calmest].mean(axis=1))[:, 0]
-        size = float(np.median(sizes[calmest]))
-        return size if np.median(means) > size / 2 else 0.0
+        rates = length(self.gyro)[runs].mean(axis=(1, 2))
+        calmest = runs[np.argsort(rates, kind="stable")[: max(1, len(runs) // CALM_RUNS)]]
+        norm = float(np.median(norms[calmest]))
+        return norm if np.median(length(self.accel[calmest].mean(axis=1))) > norm / 2 else 0.0
 
 
-def accel_scale(header: Header, triple: Triple, settings: ReadSettings, rows: FirstRows) -> Scale:
-    """The accelerometer's scale."""
-    logger = identify(header)
-    factor = settings.accel_scale or (stated_scale(header, "accel") or 1.0) * logger.accel_sign
-    size = rows.gravity * abs(factor)
+def accel_scale(
+    header: Header,
+    triple: Triple,
+    settings: ReadSettings,
+    rows: FirstRows,
+    platform: Platform | None,
+) -> Scale:
+    """The accelerometer's scale, from the option, else the header, else gravity's norm."""
+    sign = (platform or header.logger).accel_sign
+    factor = settings.accel_scale or (stated_scale(header, "accel") or 1.0) * sign
+    norm = rows.gravity_norm * abs(factor)
     if settings.accel_unit:
         scale = Scale(ACCEL_UNITS[settings.accel_unit], "--accel-unit", factor, Basis.OPTION)
-    elif (stated := _stated_unit(header, triple, "accel"))[0]:
-        scale = Scale(stated[0], stated[1], factor)
-    # ROS calls its accelerometer linear_acceleration, gravity and all.
-    elif (WITHOUT_GRAVITY.search(triple.words) and logger.name != "ROS") or not (
-        unit := gravity_unit(size, rows.cadence.step) or _unit_by_order(size)
-    ):
-        return Scale(M_S2, "assumed", factor, Basis.ASSUMED)
+    elif stated := _stated_unit(header, triple, "accel", default_accel_unit(header, platform)):
+        scale = Scale(*stated, factor)
     else:
-        scale = Scale(unit, "the size of gravity", factor, Basis.EVIDENCE)
-    if scale.unit != COUNTS:
-        return scale
-    size = size or GRAVITY
-    per_g = 2.0 ** round(math.log2(size))
-    if span := stated_range(header, "accel"):
-        per_g = FULL_SCALE_COUNTS / span if near(FULL_SCALE_COUNTS / span, size) else per_g
-    per_g = per_g if near(per_g, size) and (span or abs(size / per_g - 1) < 0.1) else size
-    return replace(scale, unit=Unit(f"counts, {per_g:.0f} to a g", "accel", GRAVITY / per_g))
+        unit = gravity_unit(norm, rows.sampling.interval) or _unit_by_magnitude(norm)
+        if not unit or named_without_gravity(header, triple):
+            return Scale(M_S2, "assumed", factor, Basis.ASSUMED)
+        scale = Scale(unit, "the size of gravity", factor, Basis.READINGS)
+    return (
+        replace(scale, unit=_count_unit(header, norm or GRAVITY)) if scale.unit == COUNTS else scale
+    )
 
 
-def gravity_unit(size: float, step: float = 0.0) -> Unit | None:
-    """The unit in which gravity has about this size. With a step, it may be that step's m/s."""
-    per_step = [Unit(VELOCITY_STEPS, "accel", 1 / step)] if 0 < step < 0.05 else []
-    for unit in M_S2, G, MILLI_G, *per_step:
-        if 0.8 < size * unit.size / GRAVITY < 1.25:
+def default_accel_unit(header: Header, platform: Platform | None) -> Unit | None:
+    """The accelerometer's unit where its names give none: the phone's, or else the logger's."""
+    return (platform and platform.accel_unit) or header.logger.accel_unit
+
+
+def _count_unit(header: Header, norm: float) -> Unit:
+    """The unit of an accelerometer that reads gravity as `norm` counts.
+
+    Counts per g come from the stated range or the nearest power of 2, if that agrees with `norm`.
+    """
+    per_g = 2.0 ** round(math.log2(norm))
+    if full_scale := stated_range(header, "accel"):
+        stated = FULL_SCALE_COUNTS / full_scale
+        per_g = stated if same_scale(stated, norm) else per_g
+    elif abs(norm / per_g - 1) >= COUNTS_TOLERANCE:
+        per_g = norm
+    return Unit(f"counts, {per_g:.0f} to a g", "accel", GRAVITY / per_g)
+
+
+def gravity_unit(norm: float, interval: float = 0.0) -> Unit | None:
+    """The unit in which gravity has about this norm; with an `interval` in s, perhaps m/s a step."""
+    units = [M_S2, G, MILLI_G]
+    if 0 < interval < MAX_INCREMENT_INTERVAL:
+        units.append(Unit(VELOCITY_STEPS, "accel", 1 / interval))
+    for unit in units:
+        if UNIT_RANGE[0] < norm * unit.size / GRAVITY < UNIT_RANGE[1]:
             return unit
-    return COUNTS if any(0.9 < size / 2**bits < 1.1 for bits in range(11, 15)) else None
+    return (
+        COUNTS if any(abs(norm / per_g - 1) < COUNTS_TOLERANCE for per_g in COUNTS_PER_G) else None
+    )
 
 
-def _unit_by_order(size: float) -> Unit | None:
-    """Vigorous motion or an offset moves the size from gravity's, but not threefold."""
-    return COUNTS if size > 3 * GRAVITY else M_S2 if size > 3 else G if size > 0.6 else None
+def _unit_by_magnitude(norm: float) -> Unit | None:
+    """Counts, m/s² or g, by the order of magnitude of a norm that matches no unit closely."""
+    if norm > MAX_MOTION_FACTOR * GRAVITY:
+        return COUNTS
+    return M_S2 if norm > MAX_MOTION_FACTOR else G if norm > MIN_NORM_IN_G else None
 
 
 def gyro_scale(
     header: Header, triple: Triple, settings: ReadSettings, rows: FirstRows, accel: Scale | None
 ) -> Scale:
-    """The gyro's scale."""
+    """The gyro's scale, from the options, else the header, else the readings."""
     if settings.gyro_range:
         return Scale(DEG_S, "--gyro-range", settings.gyro_range / FULL_SCALE_COUNTS, Basis.OPTION)
     factor = settings.gyro_scale or stated_scale(header, "gyro") or 1.0
     if settings.gyro_unit:
         return Scale(GYRO_UNITS[settings.gyro_unit], "--gyro-unit", factor, Basis.OPTION)
-    stated, evidence = _stated_unit(header, triple, "gyro")
+    stated, reason = _stated_unit(header, triple, "gyro", header.logger.gyro_unit) or (None, "")
     if stated and stated.quantity == "angle" and stated not in PER_SECOND:
         stated, factor = DEG, factor * stated.size / DEGREE
     if stated and stated != COUNTS and stated not in PER_SECOND:
-        return Scale(stated, evidence, factor)
+        return Scale(stated, reason, factor)
+    if factor == 1 and (stated == COUNTS or _are_counts(rows.gyro)):
+        if not (count_size := stated_count_size(header)):
+            if UNIT_RANGE[0] < _fitted_size(rows, accel) / DEGREE < UNIT_RANGE[1]:
+                return Scale(DEG_S, "agreement with gravity", 1.0, Basis.READINGS)
+            raise _unknown_scale(
+                header, rows, accel, 1.0, "whole numbers that look like raw counts"
+            )
+        factor, unit = count_size
+        if unit:
+            return Scale(unit, "the text above the data", factor)
+    return _scale_from_readings(header, rows, accel, None if stated == COUNTS else stated, factor)
 
-    counts = factor == 1 and (stated == COUNTS or _are_counts(rows.gyro))
-    if counts and (size := stated_count_size(header)):
-        counts, (factor, unit_of_count) = False, size
-        if unit_of_count:
-            return Scale(unit_of_count, "the text above the data", factor)
-    if counts:
-        return _scale_of_whole_numbers(header, rows, accel)
 
-    # The likelier of two units comes first. Increments need a sign of their own to be proposed.
-    units = [PER_SECOND[stated], stated] if stated else [RAD_S, DEG_S]
+def _scale_from_readings(
+    header: Header, rows: FirstRows, accel: Scale | None, angle: Unit | None, factor: float
+) -> Scale:
+    """The candidate unit that scores clearly best, or else the likeliest one, as an assumption.
+
+    `angle` is rad or deg if the header says so, which may mean per second or per step.
+    """
+    units = [PER_SECOND[angle], angle] if angle else [RAD_S, DEG_S]  # The likeliest first.
     if accel and accel.unit.name == VELOCITY_STEPS:
-        units = [stated, PER_SECOND[stated]] if stated else [RAD, DEG, RAD_S, DEG_S]
-    units = [unit for unit in units if rows.cadence.step or unit not in PER_SECOND]
-    sizes = [factor * unit_size(unit, rows.cadence.step) for unit in units]
-    peak = rows.peak
-    if peak * min(map(abs, sizes)) > RARE_LIMIT:
-        raise _unscaled(header, rows, accel, factor, "too large for rad/s or deg/s")
-    scores = weigh(rows.evidence(accel), peak, rows.resolution, sizes)
-    totals = [score.total + rank for rank, score in enumerate(scores)]
-    best, *others = np.argsort(totals, kind="stable").tolist()
-    if others and totals[others[0]] - totals[best] >= CLEAR:
-        return Scale(
-            units[best], scores[best].reason_over(scores[others[0]]), factor, Basis.EVIDENCE
-        )
+        units = [angle, PER_SECOND[angle]] if angle else [RAD, DEG, RAD_S, DEG_S]
+    units = [unit for unit in units if rows.sampling.interval or unit not in PER_SECOND]
+    sizes = [factor * unit_size(unit, rows.sampling.interval) for unit in units]
+    if rows.peak * min(map(abs, sizes)) > CONSUMER_LIMIT:
+        raise _unknown_scale(header, rows, accel, factor, "too large for rad/s or deg/s")
+    if len(units) > 1:
+        scores = score_units(rows.statistics(accel), rows.peak, rows.resolution, sizes)
+        (lowest, best), (next_lowest, second), *_ = rank_units(scores, priors=range(len(units)))
+        if next_lowest - lowest >= MIN_UNIT_LEAD:
+            reason = scores[best].reason_over(scores[second])
+            return Scale(units[best], reason, factor, Basis.READINGS)
     if units[0] in PER_SECOND:
         return Scale(units[0], "as the accelerometer is", factor, Basis.ASSUMED)
-    return Scale(
-        units[0], "header, taken to mean per second" if stated else "assumed", factor, Basis.ASSUMED
-    )
+    reason = "header, taken to mean per second" if angle else "assumed"
+    return Scale(units[0], reason, factor, Basis.ASSUMED)
 
 
-def clock_factor(rows: FirstRows, gyro: Scale, accel: Scale | None) -> float | None:
-    """The power of ten on the unit of time with which the sensors agree best, if any."""
-    if gyro.increments or (rows.accel is None and rows.mag is None):
+def time_unit_factor(clock: Clock, rows: FirstRows, scales: Mapping[str, Scale]) -> float | None:
+    """The power of ten on a doubtful unit of time with which the sensors agree best.
+
+    It is 1 if the unit is not doubtful or cannot be tested, and None if no factor is confirmed.
+    """
+    stamps, gyro, interval = clock.timestamps, scales["gyro"], rows.sampling.interval
+    if not (stamps and interval) or stamps.text or gyro.increments or len(scales) == 1:
         return 1.0
-    sizes = [gyro.factor * unit.size for unit in (RAD_S, DEG_S)]
-    scales = np.array([gyro.to_si] if gyro.basis in (Basis.OPTION, Basis.HEADER) else sizes)
-    gains = {}
-    for factor in 1.0, 10.0, 0.1, 100.0, 1000.0, 0.001:
-        if factor * rows.cadence.step < SPAN_SECONDS / PROBES:
-            evidence = rows.evidence(accel, factor)
-            witnesses = filter(None, [evidence.witness, evidence.field] if evidence else [])
-            gains[factor] = max((each.support(scales)[0].max() for each in witnesses), default=0)
-            if gains.get(1.0, 0) >= CONVINCING:
-                break
-    best = max(gains, key=gains.__getitem__, default=1.0)
-    return best if gains.get(best, 0) >= CONVINCING else None
+    if SLOW_RATE_HZ < 1 / interval < LIKELY_RATES_HZ[1] and not stamps.guessed:
+        return 1.0
+    known = gyro.basis in (Basis.OPTION, Basis.HEADER)
+    sizes = gyro.factor * np.array([gyro.unit.size] if known else [RAD_S.size, DEG_S.size])
+    best, best_score = 1.0, 0.0
+    for factor in (each for each in TIME_FACTORS if each * interval < WINDOW_SECONDS / COARSE_BINS):
+        statistics = rows.statistics(scales.get("accel"), factor)
+        for vector in filter(None, [statistics.gravity, statistics.field] if statistics else []):
+            if (score := vector.score_scales(sizes)[0].max()) > best_score:
+                best, best_score = factor, score
+        if factor == 1 and best_score >= MIN_SCORE:
+            break
+    return best if best_score >= MIN_SCORE else None
 
 
-def unit_size(unit: Unit, step: float) -> float:
-    """The rad/s that one of a gyro's unit stands for."""
-    return unit.size / (step or 1.0) if unit in PER_SECOND else unit.size
-
-
-def _scale_of_whole_numbers(header: Header, rows: FirstRows, accel: Scale | None) -> Scale:
-    if 0.8 < _fitted_size(rows, accel) / DEGREE < 1.25:
-        return Scale(DEG_S, "agreement with gravity", 1.0, Basis.EVIDENCE)
-    raise _unscaled(header, rows, accel, 1.0, "whole numbers that look like raw counts")
+def unit_size(unit: Unit, interval: float) -> float:
+    """The rad/s that a value of 1 stands for, in a unit of rate or of angle per sample interval."""
+    return unit.size / (interval or 1.0) if unit in PER_SECOND else unit.size
 
 
 def _fitted_size(rows: FirstRows, accel: Scale | None) -> float:
-    """The rad/s to a unit of the values with which gravity agrees, or NaN."""
-    if rows.t is None or not (evidence := rows.evidence(accel)):
+    """The rad/s per gyro value that minimises the gravity residual; NaN if none clearly does."""
+    if rows.t is None or not (statistics := rows.statistics(accel)):
         return math.nan
-    start = 0.1 / (rows.peak or 1.0)  # Far too slow, so that the right size is a rival.
-    witness = Evidence(evidence.spans.scaled(start * AS_READ)).witness
-    rival = witness and best_rival(witness)
-    return start * rival.scale if rival else math.nan
+    start = START_PEAK / (rows.peak or 1.0)
+    gravity = WindowStatistics(statistics.windows.mapped(start * UNCHANGED)).gravity
+    found = gravity and best_hypothesis(gravity)
+    return start * found.scale if found else math.nan
 
 
-def _unscaled(
+def _unknown_scale(
     header: Header, rows: FirstRows, accel: Scale | None, factor: float, what: str
 ) -> ImuqError:
-    options: list[str] = []
-    if math.isfinite(size := _fitted_size(rows, accel)):
-        ranges = [dps for dps in RANGES_DPS if near(size * FULL_SCALE_COUNTS, dps * DEGREE)]
-        options = [f"--gyro-scale={size:.3g}", "--gyro-unit=rad/s"]
-        if near(size, DEGREE / 1000) and factor == 1:
-            options = ["--gyro-unit=mdps"]
-        elif ranges and factor == 1:
-            options = [f"--gyro-range={ranges[0]}"]
-    advice = f" Gravity suggests {spoken(options)}." if options else ""
-    peak = rows.peak * abs(factor)
+    """The error for gyro values in no known unit, with the options that gravity suggests."""
+    size, advice = _fitted_size(rows, accel), ScaleAdvice()
+    ranges = [dps for dps in RANGES_DPS if same_scale(size * FULL_SCALE_COUNTS, dps * DEGREE)]
+    if factor == 1 and same_scale(size, MDPS.size):
+        advice = ScaleAdvice(MDPS)
+    elif factor == 1 and ranges:
+        advice = ScaleAdvice(range_dps=ranges[0])
+    elif math.isfinite(size):
+        advice = ScaleAdvice(RAD_S, float(f"{size:.3g}"))
+    suggestion = f" Gravity suggests {as_typed(advice.options)}." if advice.options else ""
     return ImuqError(
-        f"The gyro values of {header.source} reach {peak:.6g}: {what}",
-        f"Give the sensor's range with --gyro-range DPS, or --gyro-scale and --gyro-unit.{advice}",
-        options=options,
+        f"The gyro values of {header.source} reach {rows.peak * abs(factor):.6g}: {what}",
+        "Give the sensor's range with --gyro-range DPS, or --gyro-scale and --gyro-unit."
+        + suggestion,
+        options=advice.options,
     )
 
 
-def _stated_unit(header: Header, triple: Triple, sensor: str) -> tuple[Unit | None, str]:
-    units = {split_unit(header.names[column])[1] for column in triple.columns}
-    stated = {unit for unit in units if unit and unit.quantity in (sensor, "counts")}
-    if len(stated) > 1:
+def _stated_unit(
+    header: Header, triple: Triple, sensor: str, logger_unit: Unit | None
+) -> tuple[Unit, str] | None:
+    """A sensor's unit and where it is stated: in its names, by the logger, or in the preamble."""
+    if len(stated := units_in_names(header, triple, sensor, "counts")) > 1:
         names = " and ".join(sorted(unit.name for unit in stated))
         raise ImuqError(
             f"{header.source} gives the {sensor}'s axes different units, {names}",
             f"Correct the header, or give the one unit with --{sensor}-unit.",
         )
     if stated:
-        return stated.pop(), header.evidence
-    logger = identify(header)
-    if known := logger.gyro_unit if sensor == "gyro" else logger.accel_unit:
-        return known, f"as {logger.name} writes it"
-    if sensor == "gyro" and (angle := units.pop()) and angle.quantity == "angle":
-        return angle, header.evidence
+        return stated[0], header.name_source
+    if logger_unit:
+        return logger_unit, f"as {header.logger.name} writes it"
+    if sensor == "gyro" and (angles := units_in_names(header, triple, "angle")):
+        return angles[0], header.name_source
     for line in reversed(header.preamble):
         words, unit = split_unit(line)
         about_readings = not any(map(str.isdigit, words))  # Not `Gyro range: 500 deg/s`.
         about_sensor = sensor_named_in(line) == sensor or "unit" in words
         if unit and unit.quantity == sensor and about_readings and about_sensor:
             return unit, "the text above the data"
-    return None, ""
+    return None
 
 
 def _are_counts(values: Floats) -> bool:
-    """Whole numbers, and more varied than a table typed by hand."""
-    return bool(np.all(values == np.rint(values))) and len(np.unique(values)) > 8
+    """Whether the values are all whole numbers, with more than MAX_TYPED_VALUES distinct ones."""
+    return bool(np.all(values == np.rint(values))) and len(np.unique(values)) > MAX_TYPED_VALUES
 
 
-def steady_size(readings: Floats) -> float:
-    """The median length of (n, 3) readings if it is about constant, as gravity's is; else 0."""
-    sizes = length(readings[:: max(1, len(readings) // 4000)])[:, 0]
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    if not len(sizes):
+def steady_norm(readings: Floats) -> float:
+    """The median norm of (n, 3) readings if it is about constant, as gravity's is; otherwise 0."""
+    norms = length(readings[:: max(1, len(readings) // ESTIMATION_ROWS)])[:, 0]
+    if not len(norms := norms[np.isfinite(norms) & (norms > 0)]):
         return 0.0
-    lower, median, upper = np.percentile(sizes, [25, 50, 75])
-    return float(median) if upper - lower < 0.5 * median else 0.0
+    lower, median, upper = np.percentile(norms, [25, 50, 75])
+    return float(median) if upper - lower < MAX_STEADY_IQR * median else 0.0

@@ -23,8 +23,8 @@ from imuq.rotation.representations import (
     to_rotvec,
 )
 
+# How far an entry may be from that of a rotation: enough for matrices printed to two decimals.
 MATRIX_TOLERANCE = 0.02
-"""How far an entry may be from that of a rotation: enough for matrices printed to two decimals."""
 SIGMA_NAMES = ("tilt_sigma_deg", "heading_sigma_deg")
 ACCELERATION_NAMES = {
     frame: tuple(f"acceleration_{frame}_{axis}_m_s2" for axis in "xyz")
@@ -38,10 +38,8 @@ class Form:
 
     meaning: str
     names: tuple[str, ...]
-    encode: Callable[[Floats], Floats]
-    """(n, 4) quaternions to (n, columns) values."""
-    decode: Callable[[Floats], Floats]
-    """The reverse. Rows that hold no attitude give NaN or zero."""
+    encode: Callable[[Floats], Floats]  # (n, 4) quaternions to (n, columns) values.
+    decode: Callable[[Floats], Floats]  # The reverse. Rows that hold no attitude give NaN or zero.
 
 
 def _xyz(pattern: str) -> tuple[str, ...]:
@@ -49,19 +47,22 @@ def _xyz(pattern: str) -> tuple[str, ...]:
 
 
 def _scalar_last(meaning: str, prefix: str) -> Form:
+    """The Form of a quaternion that is stored as x, y, z, w, in columns with this prefix."""
     names = (*_xyz(prefix + "{}"), prefix + "w")
     return Form(meaning, names, lambda q: np.roll(q, -1, -1), lambda row: np.roll(row, 1, -1))
 
 
 def _decode_matrix(rows: Floats) -> Floats:
+    """The quaternions of (n, 9) matrices; NaN where a matrix is not a rotation."""
     matrix = rows.reshape(-1, 3, 3)
     q = from_matrix(matrix)
-    misfit = np.abs(to_matrix(q) - matrix).max(axis=(1, 2))
-    return np.where(misfit[:, None] <= MATRIX_TOLERANCE, q, np.nan)
+    residual = np.abs(to_matrix(q) - matrix).max(axis=(1, 2))
+    return np.where(residual[:, None] <= MATRIX_TOLERANCE, q, np.nan)
 
 
 QUATERNION = Form("Hamilton quaternion, w first", ("qw", *_xyz("q{}")), np.asarray, np.asarray)
 
+# The forms that have no choice of unit or sequence.
 FIXED_FORMS = {
     "quat": QUATERNION,
     "xyzw": _scalar_last("Hamilton quaternion, w last", "q"),
@@ -77,7 +78,6 @@ FIXED_FORMS = {
     "gibbs": Form("Gibbs vector", _xyz("gibbs_{}"), to_gibbs, from_gibbs),
     "mrp": Form("modified Rodrigues parameters", _xyz("mrp_{}"), to_mrp, from_mrp),
 }
-"""The forms that have no choice of unit or sequence."""
 
 PER_RADIAN = {"deg": 180 / np.pi, "rad": 1.0}
 

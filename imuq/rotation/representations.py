@@ -6,8 +6,7 @@ from numpy.typing import ArrayLike
 from imuq.options import one_of
 from imuq.rotation.algebra import Floats, components, length, normalize, polar
 
-GIBBS_LIMIT = 1e12
-"""The length that stands for infinity in the Gibbs vector of a half turn."""
+GIBBS_LIMIT = 1e12  # The length that stands for infinity in the Gibbs vector of a half turn.
 
 
 def shortest(q: ArrayLike) -> Floats:
@@ -98,8 +97,7 @@ def from_matrix(matrix: ArrayLike) -> Floats:
     return shortest(normalize(np.moveaxis(row, 0, -1)))
 
 
-# The world frames, and the rotations between them.
-
+# Each world's x, y and z as (east, north, up).
 _AXES = {
     "enu": [[1, 0, 0], [0, 1, 0], [0, 0, 1]],
     "ned": [[0, 1, 0], [1, 0, 0], [0, 0, -1]],
@@ -107,7 +105,6 @@ _AXES = {
     "eus": [[1, 0, 0], [0, 0, 1], [0, -1, 0]],
     "nue": [[0, 1, 0], [0, 0, 1], [1, 0, 0]],
 }
-"""Each world's x, y and z as (east, north, up)."""
 
 
 def between_worlds(source: str, target: str) -> Floats:

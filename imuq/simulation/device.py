@@ -18,8 +18,8 @@ from imuq.units import GRAVITY
 
 DEGREES = 180 / math.pi
 GAUSS_PER_MICROTESLA = 0.01
+# Counts per rad/s, and per m/s².
 WITMOTION_GYRO, WITMOTION_ACCEL = DEGREES * 32768 / 2000, 32768 / 16 / GRAVITY
-"""Counts per rad/s, and per m/s²."""
 
 
 class Reading(NamedTuple):
@@ -32,9 +32,10 @@ class Reading(NamedTuple):
 
 
 class WireFormat(NamedTuple):
+    """A protocol's encoder for one sample, and the bytes that the device sends first."""
+
     frame: Callable[[Reading], bytes]
-    greeting: bytes = b""
-    """What the device says when it starts."""
+    greeting: bytes = b""  # What the device says when it starts.
 
 
 def readings(samples: Samples) -> Iterator[Reading]:
@@ -45,10 +46,12 @@ def readings(samples: Samples) -> Iterator[Reading]:
 
 
 def _text(values: Sequence[float], form: str, scale: float = 1.0) -> str:
+    """The values times `scale`, formatted and joined by commas."""
     return ",".join(format(value * scale, form) for value in values)
 
 
 def _int16s(values: Sequence[float], scale: float) -> bytes:
+    """Three values times `scale`, as little-endian 16-bit counts, clipped to their range."""
     return struct.pack("<3h", *(max(-32768, min(32767, round(v * scale))) for v in values))
 
 
@@ -134,15 +137,13 @@ FORMATS = {
 }
 
 
-# An emulated serial IMU.
-
 DEMO_SENSOR = Sensor(noise=math.radians(0.005), accel_noise=0.002, mag_noise=0.05)
 DEMO_MOTION = replace(HANDHELD, rest_seconds=0.5)
 BLOCK_ROWS = 256
 
 
 class Device(Link):
-    """Moves as if in someone's hand, in real time."""
+    """A simulated IMU that is moved by hand, and sends its samples in a protocol in real time."""
 
     def __init__(self, name: str, protocol: str, rate: float = DEMO_SENSOR.rate) -> None:
         super().__init__(name)

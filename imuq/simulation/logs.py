@@ -59,6 +59,7 @@ def write_simulation(
 
 
 def _motion(settings: SimulationSettings) -> Motion:
+    """The Motion that the settings name."""
     if settings.spin is not None:
         return Spin(_vector("--spin", settings.spin, DEGREE))
     if settings.cone is not None:
@@ -75,6 +76,7 @@ def _motion(settings: SimulationSettings) -> Motion:
 
 
 def _sensor(settings: SimulationSettings) -> Sensor:
+    """The Sensor that the settings describe, converted from degrees and per cent."""
     return Sensor(
         rate=settings.rate,
         averaging=settings.sampling == "mean",
@@ -97,5 +99,6 @@ def _log_rows(samples: Samples, decimals: int) -> bytes:
 
 
 def _vector(option: str, text: str | None, unit: float) -> Vector:
+    """An option's X,Y,Z times `unit`; zeros if it was not given."""
     x, y, z = numbers(option, text or "0,0,0", "X,Y,Z")
     return x * unit, y * unit, z * unit

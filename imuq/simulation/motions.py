@@ -32,8 +32,7 @@ class Motion(Protocol):
 class Spin:
     """A constant rate from the identity: q = exp(½ ω t)."""
 
-    omega: Vector = (0.0, 0.0, math.pi / 2)
-    """rad/s."""
+    omega: Vector = (0.0, 0.0, math.pi / 2)  # rad/s.
 
     def attitude(self, t: Floats) -> Floats:
         return from_rotvec(np.outer(t, self.omega))
@@ -49,10 +48,8 @@ class Spin:
 class Coning:
     """The z axis sweeps a cone: q = (cos β/2, sin β/2 cos Ωt, sin β/2 sin Ωt, 0)."""
 
-    half_angle: float = math.radians(10)
-    """β, rad."""
-    frequency: float = 2.0
-    """Ω / 2π, Hz."""
+    half_angle: float = math.radians(10)  # β, rad.
+    frequency: float = 2.0  # Ω / 2π, Hz.
 
     def attitude(self, t: Floats) -> Floats:
         phase = math.tau * self.frequency * t
@@ -92,10 +89,8 @@ class StopAndGo:
 
     rest_seconds: float
     move_seconds: float
-    angles: Waves
-    """Roll, pitch and yaw along the path, rad."""
-    position: Waves
-    """East, north and up along the path, m."""
+    angles: Waves  # Roll, pitch and yaw along the path, rad.
+    position: Waves  # East, north and up along the path, m.
 
     def _progress(self, t: Floats) -> tuple[Floats, Floats, Floats]:
         """s and its first two derivatives."""
@@ -130,6 +125,7 @@ class StopAndGo:
 
 STILL = Spin((0.0, 0.0, 0.0))
 
+# Picked up, turned about, and put down again.
 HANDHELD = StopAndGo(
     rest_seconds=3.0,
     move_seconds=9.0,
@@ -139,12 +135,11 @@ HANDHELD = StopAndGo(
     ),
     position=Waves(amplitudes=((0.15, 0.2, 0.1),), frequencies=((2.3, 1.7, 3.1),)),
 )
-"""Picked up, turned about, and put down again."""
 
+# Set down in one pose after another, as for a calibration.
 POSES = StopAndGo(
     rest_seconds=3.0,
     move_seconds=2.0,
     angles=Waves(amplitudes=((3.0, 1.4, 2.5),), frequencies=((0.113, 0.271, 0.173),)),
     position=Waves(amplitudes=((0.05, 0.05, 0.05),), frequencies=((0.31, 0.23, 0.41),)),
 )
-"""Set down in one pose after another, as for a calibration."""

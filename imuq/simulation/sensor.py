@@ -13,8 +13,7 @@ from imuq.stream import BLOCK_ROWS, Floats
 from imuq.track import Track
 from imuq.units import GRAVITY
 
-MAGNETIC_FIELD = (0.0, 20.0, -44.0)
-"""East, north and up, µT: about that of central Europe."""
+MAGNETIC_FIELD = (0.0, 20.0, -44.0)  # East, north and up, µT: about that of central Europe.
 QUADRATURE_POINTS = 5
 
 
@@ -25,28 +24,19 @@ class Sensor:
     The gyro reads (I + diag(scale) + [misalignment]×) ω + bias + walk + noise.
     """
 
-    rate: float = 100.0
-    """Hz."""
+    rate: float = 100.0  # Hz.
+    # Whether a gyro sample is the mean over the interval that it ends, or the rate at its time.
     averaging: bool = False
-    """Whether a gyro sample is the mean over the interval that it ends, or the rate at its time."""
-    noise: float = 0.0
-    """The gyro's white noise density, rad/s/√Hz."""
-    bias: Vector = (0.0, 0.0, 0.0)
-    """rad/s."""
-    bias_walk: float = 0.0
-    """rad/s/√s."""
-    scale: Vector = (0.0, 0.0, 0.0)
-    """0.01 reads 1 % too much."""
-    misalignment: Vector = (0.0, 0.0, 0.0)
-    """A small rotation vector, rad."""
-    clip: float = math.inf
-    """The gyro's range, rad/s."""
+    noise: float = 0.0  # The gyro's white noise density, rad/s/√Hz.
+    bias: Vector = (0.0, 0.0, 0.0)  # rad/s.
+    bias_walk: float = 0.0  # rad/s/√s.
+    scale: Vector = (0.0, 0.0, 0.0)  # 0.01 reads 1 % too much.
+    misalignment: Vector = (0.0, 0.0, 0.0)  # A small rotation vector, rad.
+    clip: float = math.inf  # The gyro's range, rad/s.
+    # Samples are taken, and truly stamped, up to this part of a step early or late. Under ½.
     jitter: float = 0.0
-    """Samples are taken, and truly stamped, up to this part of a step early or late. Under ½."""
-    accel_noise: float = 0.0
-    """m/s²/√Hz."""
-    mag_noise: float = 0.0
-    """µT/√Hz."""
+    accel_noise: float = 0.0  # m/s²/√Hz.
+    mag_noise: float = 0.0  # µT/√Hz.
 
     @property
     def gain(self) -> Floats:
@@ -88,12 +78,13 @@ def stream(
 
 
 def _indices(first: int, rows: int, last: float) -> Floats:
+    """Up to `rows` sample numbers from `first`, and none beyond `last`."""
     index = np.arange(first, first + rows, dtype=np.float64)
     return index[index <= last + 1e-6]  # duration × rate may round to just under a whole number.
 
 
 def _mean_rate(motion: Motion, starts: Floats, ends: Floats) -> Floats:
-    """By Gauss–Legendre quadrature."""
+    """The motion's (n, 3) mean rate over each interval, by Gauss–Legendre quadrature."""
     nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE_POINTS)
     rates = [motion.rate(starts + (ends - starts) * (node + 1) / 2) for node in nodes]
     return np.einsum("k,kni->ni", weights / 2, rates)
@@ -101,7 +92,7 @@ def _mean_rate(motion: Motion, starts: Floats, ends: Floats) -> Floats:
 
 @dataclass
 class _Errors:
-    """Each error has its own generator, so that adding one leaves the others as they were."""
+    """Adds a sensor's errors to exact readings. Each error has its own random generator."""
 
     sensor: Sensor
     gyro: np.random.Generator
@@ -111,6 +102,7 @@ class _Errors:
     walked: Floats | float = field(default=0.0, init=False)
 
     def read(self, t: Floats, rate: Floats, force: Floats, flux: Floats) -> Samples:
+        """The samples that the sensor gives for the true rate, specific force and field."""
         sensor, shape, root_rate = self.sensor, rate.shape, math.sqrt(self.sensor.rate)
         strides = self.walk.normal(0, sensor.bias_walk / root_rate, shape)
         strides[0] += self.walked

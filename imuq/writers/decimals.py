@@ -19,11 +19,10 @@ from imuq.stream import Floats, Integers
 GROUP = 10_000
 LARGEST = 1e15
 FEW_WHOLES = 200
-FEW_ROWS = 100
-"""Fewer rows are quicker to print one by one."""
+FEW_ROWS = 100  # Fewer rows are quicker to print one by one.
 
+# The same text for every row, or an array whose items' bytes are each row's text.
 Piece = bytes | NDArray[Any]
-"""The same text for every row, or an array whose items' bytes are each row's text."""
 
 
 @dataclass(frozen=True)
@@ -32,10 +31,9 @@ class Cells:
 
     values: Floats
     decimals: int
+    # What stands before each number: the delimiter, or nothing in the first column.
     prefix: bytes = b","
-    """What stands before each number: the delimiter, or nothing in the first column."""
-    origin: int = 0
-    """Added to each value exactly, so that Unix time keeps its nanoseconds."""
+    origin: int = 0  # Added to each value exactly, so that Unix time keeps its nanoseconds.
 
 
 def format_rows(columns: Sequence[Cells], ending: bytes = b"\n") -> bytes:
@@ -60,15 +58,18 @@ def format_rows(columns: Sequence[Cells], ending: bytes = b"\n") -> bytes:
 
 
 def _escaped(text: bytes) -> str:
+    """The text with its braces doubled, for use in a format string."""
     return text.decode().replace("{", "{{").replace("}", "}}")
 
 
 def _exact(cells: Cells) -> list[Any]:
+    """The column's values as floats, or as exact Decimals with the origin added."""
     values: list[float] = cells.values.tolist()
     return [Decimal(value) + cells.origin for value in values] if cells.origin else values
 
 
 def _pieces(cells: Cells) -> Iterator[Piece]:
+    """A column's text as pieces side by side: prefix, sign, whole digits, point and decimals."""
     values, decimals, scale = cells.values, cells.decimals, 10**cells.decimals
     low, high = values.min() + cells.origin, values.max() + cells.origin
     if not (low > -LARGEST and high < LARGEST and decimals <= 18) or (cells.origin and low < 0):
@@ -96,7 +97,7 @@ def _pieces(cells: Cells) -> Iterator[Piece]:
 
 
 def _small_number(values: Floats, decimals: int, largest: float) -> Iterator[Piece]:
-    """Quaternions and angles: one look-up gives the sign, the whole part and the point."""
+    """The pieces of values under FEW_WHOLES, with sign, whole part and point from one table."""
     scaled = np.rint(values * 10**decimals)
     units = np.abs(scaled).astype(np.int64)
     lead = int(decimals % 4 == 1)  # A lone decimal goes with them.
@@ -110,7 +111,7 @@ def _small_number(values: Floats, decimals: int, largest: float) -> Iterator[Pie
 
 @cache
 def _head_table(wholes: int, decimals: int) -> NDArray[Any]:
-    """`0.0`, `-0.0`, `0.1`, `-0.1` and so on."""
+    """A table of the texts `0.0`, `-0.0`, `0.1`, `-0.1` and so on, below `wholes`."""
     numbers = np.arange(wholes * 10**decimals) / 10**decimals
     return np.array([f"{sign}{x:#.{decimals}f}" for x in numbers for sign in ("", "-")], "S")
 
@@ -127,6 +128,7 @@ def _whole_digits(number: Integers, digits: int, last: bool = True) -> Iterator[
 
 
 def _padded_digits(number: Integers, digits: int) -> Iterator[Piece]:
+    """The pieces of integers that are written with exactly `digits` digits."""
     if digits > 4:
         upper = number // GROUP
         yield from _padded_digits(upper, digits - 4)
@@ -139,14 +141,14 @@ def _padded_table(digits: int) -> NDArray[Any]:
     """The text of every number of so many digits, leading zeros included."""
     size = 4 if digits == 3 else digits
     codes = np.zeros((10**digits, size), np.uint8)
-    codes[:, :digits] = np.arange(10**digits)[:, None] // 10 ** np.arange(digits)[::-1] % 10 + ord(
-        "0"
-    )
+    places = 10 ** np.arange(digits)[::-1]
+    codes[:, :digits] = np.arange(10**digits)[:, None] // places % 10 + ord("0")
     return codes.view(f"u{size}")[:, 0]
 
 
 @cache
 def _unpadded_table(zero_shows: bool) -> NDArray[Any]:
+    """The text of 0 to 9999 with zero bytes for leading zeros; 0 is blank unless it shows."""
     smallest_that_shows = [1000, 100, 10, 0 if zero_shows else 1]
     codes = _padded_table(4).view(np.uint8).reshape(GROUP, 4)
     return (codes * (np.arange(GROUP)[:, None] >= smallest_that_shows)).view(np.uint32)[:, 0]

@@ -21,13 +21,14 @@ from imuq.errors import ImuqError, UsageError
 
 STANDARD_STREAM = "-"
 WINDOWS = sys.platform == "win32"
+MAX_LINKS = 8  # Symbolic links that are followed in search of a descriptor.
 
 
 _DESCRIPTORS = re.compile(r"/dev/fd|/proc/\d+(/task/\d+)?/fd")
 _drafts: set[Path] = set()
 
+# A path; `-` for a standard stream; or None for a file that was not asked for.
 Name = str | Path | None
-"""A path; `-` for a standard stream; or None for a file that was not asked for."""
 
 
 def guard(
@@ -69,7 +70,7 @@ def guard(
 
 
 def _keys_of_input(name: str | Path) -> set[Hashable]:
-    """A folder stands for the files that may be read in it, which imuq's own tracks are not."""
+    """The `_keys` of an input; for a folder, also those of the logs in it."""
     keys = _keys(name, sys.stdin)
     if os.path.isdir(name):
         from imuq.readers.formats.files import folder_members
@@ -79,7 +80,7 @@ def _keys_of_input(name: str | Path) -> set[Hashable]:
 
 
 def _keys(name: str | Path, standard: TextIO | None) -> set[Hashable]:
-    """What two names of one file share. Terminals, sockets and /dev/null may be shared."""
+    """Keys that are equal for two names of one file; none for a terminal, socket or /dev/null."""
     try:
         if name != STANDARD_STREAM:
             found = Path(name).stat()
@@ -101,7 +102,7 @@ def is_pipe(name: str | Path) -> bool:
 def is_stream(name: str | Path) -> bool:
     """Whether a name is a device, a pipe or, as /dev/stdout is, a file that the shell opened."""
     path = Path(name)
-    for _ in range(8):
+    for _ in range(MAX_LINKS):
         if _DESCRIPTORS.fullmatch(os.path.realpath(path.parent)):
             return True
         if not os.path.islink(path):
@@ -128,7 +129,7 @@ def remove_drafts() -> None:
 
 
 def write_error(target: str | Path, error: OSError) -> ImuqError | BrokenPipeError:
-    """What to raise for a failed write. A pipe whose reader has left is no fault."""
+    """The exception for a failed write: an ImuqError, or BrokenPipeError if the reader left."""
     closed_on_windows = WINDOWS and error.errno == errno.EINVAL and target == STANDARD_STREAM
     if isinstance(error, BrokenPipeError) or closed_on_windows:
         return BrokenPipeError(errno.EPIPE, error.strerror)
@@ -174,6 +175,7 @@ def whole_file(target: str | Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def _draft_of(path: Path) -> Iterator[BinaryIO]:
+    """Open a hidden file beside `path`, which replaces it on success and is deleted otherwise."""
     draft = path.with_name(f".imuq-{os.urandom(6).hex()}.part")
     _drafts.add(draft)
     try:
@@ -191,9 +193,6 @@ def _draft_of(path: Path) -> Iterator[BinaryIO]:
         _drafts.discard(draft)
 
 
-# Files that grow during a run, and hold whole rows however the run ends.
-
-
 def dated_name(suffix: str) -> str:
     """A name in the current folder that carries the date and time and is not taken."""
     stem = time.strftime("live-%Y-%m-%d-%H%M%S")
@@ -202,7 +201,7 @@ def dated_name(suffix: str) -> str:
 
 
 class GrowingFile:
-    """Checked at once, but made at the first write: a run that gets nothing changes nothing."""
+    """A file that a live run appends to. It is checked at once, but created at the first write."""
 
     def __init__(self, target: str, overwrite: bool) -> None:
         self.target, self.name, self.size = target, output_name(target), 0
@@ -218,6 +217,7 @@ class GrowingFile:
 
     @staticmethod
     def _try(path: Path) -> None:
+        """Raise OSError if the path cannot be written, and leave it as it was."""
         is_new = not os.path.lexists(path)
         path.open("ab").close()
         if is_new:

@@ -22,14 +22,13 @@ from imuq.rotation.forms import (
     axis_angle_form,
     euler_form,
 )
-from imuq.sampling import JUDGED_ROWS, Cadence
+from imuq.sampling import ESTIMATION_ROWS, Sampling
 from imuq.stream import Block, Chain, Floats, Stage, call_ahead
 from imuq.track import Track, rising
 from imuq.writers.decimals import Cells, format_rows
 
 TIME_DECIMALS = 9
-DEGREE_DECIMALS = 6
-"""At least. Degrees have three decimals fewer than the other values."""
+DEGREE_DECIMALS = 6  # At least. Degrees have three decimals fewer than the other values.
 
 
 class TrackWriter:
@@ -45,8 +44,7 @@ class TrackWriter:
     ) -> None:
         self._stream, self._settings = stream, settings
         self._text: TrackText | None = None
-        self.rows = 0
-        """How many have been written."""
+        self.rows = 0  # How many have been written.
         report = report or Report()
         self._sensors = [name for name, _ in sensors]
         edits = chosen_edits(settings, report, times)
@@ -72,6 +70,7 @@ class TrackWriter:
         self._stream.writelines(call_ahead(self._encoders(self._edits.run(blocks))))
 
     def _encoders(self, blocks: Iterable[Track]) -> Iterator[Callable[[], bytes]]:
+        """For each block, functions that return its text. The header is written before the first."""
         for block in blocks:
             if self._text is None:
                 self._text = TrackText(self._settings, block, self._sensors)
@@ -81,7 +80,7 @@ class TrackWriter:
 
 
 class TrackText:
-    """The text of a file. It has no state, so blocks can be encoded in any order, on any thread."""
+    """Formats a track's header and rows. It is stateless, so any thread can encode any block."""
 
     def __init__(self, settings: OutputSettings, first: Track, sensors: Sequence[str]) -> None:
         self._groups = _groups(settings)
@@ -132,11 +131,11 @@ class _Rising(Stage[Track, Track]):
 
 
 def _opensim_header(first: Track, sensors: Sequence[str]) -> bytes:
-    """As OpenSim's DelimFileAdapter reads a table of quaternions, with a column for each sensor."""
+    """The header of an OpenSim .sto table of quaternions, with a column for each sensor."""
     labels = [re.sub(r"[^\w.-]", "_", name) for name in sensors]
     if len(set(labels)) < len(labels):
         raise UsageError(f"Two of the columns {', '.join(labels)} have one name", "Rename a track.")
-    step = Cadence.of(first.t[:JUDGED_ROWS]).step
+    step = Sampling.of(first.t[:ESTIMATION_ROWS]).interval
     lines = [f"DataRate={1 / step:.6f}"] if step else []
     lines += ["DataType=Quaternion", "version=3", "endheader", "\t".join(["time", *labels]), ""]
     return "\n".join(lines).encode()
@@ -150,7 +149,7 @@ def describe(settings: OutputSettings) -> str:
 
 @dataclass(frozen=True)
 class _Group:
-    """Columns that are worked out together."""
+    """Output columns that one function computes, with their names and their description."""
 
     meaning: str
     names: tuple[str, ...]
@@ -162,10 +161,12 @@ class _Group:
 
     @classmethod
     def derived(cls, meaning: str, names: Iterable[str], scale: float = 1.0) -> "_Group":
+        """A group whose values a stage attached to the block, as `Derived.values`, times `scale`."""
         return cls(meaning, tuple(names), lambda block: cast(Derived, block).values * scale)
 
 
 def _groups(settings: OutputSettings) -> list[_Group]:
+    """The groups of columns that the settings ask for, after the time."""
     unit = "rad" if settings.radians else "deg"
     if settings.to in WITH_EULER_ANGLES:
         form = euler_form(settings.sequence, unit)

@@ -141,7 +141,7 @@ def test_exact_readings_give_the_exact_iron_and_strength(hard):
     assert iron.offset == pytest.approx(hard, abs=1e-3)
     assert iron.matrix @ SOFT == pytest.approx(np.eye(3), abs=1e-4)
     assert iron.strength == pytest.approx(np.linalg.norm(FIELD), rel=1e-5)
-    assert iron.misfit < 2e-3
+    assert iron.residual < 2e-3
 
 
 def test_the_gyros_bias_and_scale_are_found():
@@ -183,7 +183,7 @@ def test_the_uncertainty_follows_the_noise_and_its_correlation_from_row_to_row(c
     exact, noisy = (fit_iron(BRIEF, BRISK.as_matrix(), exactly(BRISK) + n) for n in (0, noise))
     bound = sigmas(exact) * 0.5 / (1e-3 * np.linalg.norm(FIELD))
     assert sigmas(noisy) / bound == pytest.approx(factor, rel=0.1)
-    assert noisy.misfit == pytest.approx(np.median(np.linalg.norm(noise, axis=1)), rel=0.1)
+    assert noisy.residual == pytest.approx(np.median(np.linalg.norm(noise, axis=1)), rel=0.1)
 
 
 def test_a_disturbed_window_is_worth_little_more_than_none():

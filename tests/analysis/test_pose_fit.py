@@ -69,7 +69,7 @@ def test_exact_readings_give_the_exact_errors():
     assert gyro_matrix(fit.errors) == pytest.approx(GYRO_MATRIX, abs=5e-5)
     assert accel.matrix == pytest.approx(ACCEL_MATRIX, abs=5e-5)
     assert accel.offset == pytest.approx(ACCEL_OFFSET, abs=2e-4)
-    assert fit.misfit < 3e-5
+    assert fit.residual < 3e-5
 
 
 def test_the_size_of_gravity_alone_gives_the_accelerometer_and_leaves_the_gyro():
@@ -118,7 +118,7 @@ def test_the_fit_residual_is_the_median_angle_by_which_the_turns_miss_gravity():
     poses, turns = readings(noise=0.005)
     fit = fit_poses(poses, turns)
     misses = np.linalg.norm(residuals(fit.errors, poses, turns)[1], axis=1)
-    assert fit.misfit == pytest.approx(np.median(misses), rel=0.02)
+    assert fit.residual == pytest.approx(np.median(misses), rel=0.02)
 
 
 def test_the_gyros_uncertainty_is_that_of_its_errors_when_the_poses_are_noisy():

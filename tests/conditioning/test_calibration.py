@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from imuq.calibration.model import Calibration, calibrating
+from imuq.calibration.model import Calibration, calibration_stages
 from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.samples import Samples, Source
@@ -52,7 +52,7 @@ def applied(tmp_path, entries, mag, bias=None, compass=True):
     """Samples with these readings after a file with these entries, and the warnings' kinds."""
     path, report = typed(tmp_path, **entries), Report()
     samples = Samples(np.arange(300.0), gyro=np.ones((300, 3)), mag=np.tile(mag, (300, 1)))
-    stages = Chain(*calibrating(path, Source().axes, bias, compass, report))
+    stages = Chain(*calibration_stages(path, Source().axes, bias, compass, report))
     return Samples.join(list(stages.run(samples.split(70)))), list(report.warnings)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from imuq.consistency.windows import Sampler
+from imuq.consistency.windows import WindowSampler
 from imuq.samples import Samples
 from imuq.stream import show
 
@@ -105,7 +105,7 @@ def numbers_in(finding):
 
 def windows_of(log):
     """The log's windows of 2 s, from which the checks work."""
-    show([log], sampler := Sampler())
+    show([log], sampler := WindowSampler())
     return sampler.spans()
 
 

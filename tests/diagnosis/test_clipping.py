@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from imuq import ImuqWarning, Samples, integrate
-from imuq.readers.cleaning import Clipping
+from imuq.readers.clipping import ClippingMarker
 from imuq.report import Report
 from imuq.stream import Mark
 from tests.diagnosis.consumer_imu import DEGREE
@@ -19,7 +19,9 @@ def clipping(rates, axis=0, rows=1000):
     if np.any(rates != np.rint(rates)):
         gyro[:, axis - 1] = np.random.default_rng(0).normal(0, 0.05, len(rates))
     samples, report = Samples(np.arange(len(rates)) / 100, gyro=gyro * DEGREE), Report()
-    marked = Samples.join(list(Clipping(report).run(samples.split(rows)))).marked(Mark.CLIPPED)
+    marked = Samples.join(list(ClippingMarker(report).run(samples.split(rows)))).marked(
+        Mark.CLIPPED
+    )
     return np.flatnonzero(marked).tolist(), report.warnings.get("clipping")
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from imuq.readers.cleaning import Clipping
+from imuq.readers.clipping import ClippingMarker
 from imuq.report import Report
 from imuq.samples import Samples
 from imuq.stream import Mark
@@ -14,7 +14,7 @@ SWING = 6 * np.sin(T * 4) * (T > 3)
 def clipped(rates, rows=10_000):
     report = Report()
     samples = Samples(T, gyro=np.column_stack([0 * T, rates, 0 * T]))
-    blocks = Clipping(report).run(samples.split(rows))
+    blocks = ClippingMarker(report).run(samples.split(rows))
     return Samples.join(list(blocks)).marked(Mark.CLIPPED), report
 
 

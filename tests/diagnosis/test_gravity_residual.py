@@ -12,14 +12,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq.consistency.gravity import (
-    MAPS,
-    Witness,
-    axes_name,
+    ReferenceVector,
+    bias_improvement,
     fit_bias,
     fit_scale,
-    gain_of_bias,
     untested_axes,
 )
+from imuq.consistency.hypotheses import MAPS, axes_name
 from tests.diagnosis.imu_logs import DEGREE, SIX, UP, G, T, X, Y, remap, sensed, spoiled, windows_of
 
 BINS = (np.arange(48) + 0.5) / 24 - 1
@@ -45,7 +44,9 @@ def mean_norm(rate):
 def windows(gyro, force):
     """From rates in rad/s and forces in g, both of which broadcast to (windows, bins, 3)."""
     gyro, force, _ = np.broadcast_arrays(gyro, force, np.empty((1, len(BINS), 3)))
-    return Witness(np.arange(len(gyro)), 1.0 * gyro, np.full(gyro.shape[:2], 1 / 24), 1.0 * force)
+    return ReferenceVector(
+        np.arange(len(gyro)), 1.0 * gyro, np.full(gyro.shape[:2], 1 / 24), 1.0 * force
+    )
 
 
 def rolling(rates, measured=None):
@@ -62,7 +63,7 @@ def bouncing(deviation):
 
 def gravity_in(log):
     found = windows_of(log)
-    return Witness.of(found, found.accel, G)
+    return ReferenceVector.of(found, found.accel, G)
 
 
 def test_each_axis_map_is_named_as_the_option_takes_it():
@@ -121,7 +122,7 @@ def test_windows_in_free_fall_at_high_g_or_clipped_are_not_used(norm, noise, use
     """A noiseless reading stays at its peak, as a clipped one does."""
     push = np.outer((T > 10) * (norm - 1) * G, UP)
     found = windows_of(sensed(T[:1000], 0.0, push=push[:1000], noise=40 * noise))
-    gravity = Witness.of(found, found.accel, G)
+    gravity = ReferenceVector.of(found, found.accel, G)
     assert set(range(8)) <= set(gravity.rows)
     assert np.isin(np.arange(11, len(found)), gravity.rows).tolist() == [used] * (len(found) - 11)
     assert_allclose(gravity.vectors, found.accel[gravity.rows] / G)
@@ -129,8 +130,8 @@ def test_windows_in_free_fall_at_high_g_or_clipped_are_not_used(norm, noise, use
 
 def test_a_clipped_accelerometer_does_not_exclude_the_magnetic_field():
     found = windows_of(sensed(T[:300], 0.0, push=15 * G * UP, noise=0))
-    assert Witness.of(found, found.accel, G) is None
-    assert len(Witness.of(found, found.mag, 48).rows) == len(found)
+    assert ReferenceVector.of(found, found.accel, G) is None
+    assert len(ReferenceVector.of(found, found.mag, 48).rows) == len(found)
 
 
 @pytest.mark.parametrize(
@@ -244,5 +245,7 @@ def test_a_bias_about_an_axis_that_stays_vertical_is_left_at_zero():
 def test_a_bias_is_scored_by_the_windows_whose_residual_it_changes():
     gravity = rolling(np.zeros(4), [0.3, 0.3, 0.3, 0])
     ratio = np.hypot(1, chord(0.3) / FLOOR)
-    assert gain_of_bias(gravity, 0.3 * X) == pytest.approx(3 * (np.log(ratio) - 0.25) - 1.25, 1e-3)
-    assert gain_of_bias(rolling(np.zeros(4), 0.04), 0.04 * X) == 0
+    assert bias_improvement(gravity, 0.3 * X) == pytest.approx(
+        3 * (np.log(ratio) - 0.25) - 1.25, 1e-3
+    )
+    assert bias_improvement(rolling(np.zeros(4), 0.04), 0.04 * X) == 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.consistency.statistics import Evidence
+from imuq.consistency.statistics import WindowStatistics
 from imuq.samples import Samples
 from tests.diagnosis.imu_logs import DEGREE, UP, G, X, Y, orbit, spoiled, windows_of
 
@@ -24,7 +24,7 @@ def log_of(rate=0, force=UP):
 
 
 def statistics(log):
-    return Evidence(windows_of(log))
+    return WindowStatistics(windows_of(log))
 
 
 def tilted(degrees):

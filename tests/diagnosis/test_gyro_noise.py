@@ -6,7 +6,14 @@ docs/troubleshooting.md has the thresholds, under "How a reading is scored".
 import numpy as np
 import pytest
 
-from imuq.consistency.statistics import CLEAR, MOST, Evidence, Score, resolution, weigh
+from imuq.consistency.statistics import WindowStatistics
+from imuq.consistency.unit_scores import (
+    MAX_PENALTY,
+    MIN_UNIT_LEAD,
+    UnitScore,
+    resolution,
+    score_units,
+)
 from imuq.samples import Samples
 from tests.diagnosis.imu_logs import DEGREE, HAND, UP, G, X, ramp, sensed, windows_of
 
@@ -22,12 +29,12 @@ def statistics(rate, force=None):
     """From rates in °/s and a specific force in g."""
     rows = np.zeros((len(T), 3))
     accel = None if force is None else rows + G * force
-    return Evidence(windows_of(Samples(T, gyro=rows + np.radians(rate), accel=accel)))
+    return WindowStatistics(windows_of(Samples(T, gyro=rows + np.radians(rate), accel=accel)))
 
 
 def scores(found, kind, scales, peak=1.0):
     """What one kind of statistic counts against each scale of the gyro."""
-    return [score.against.get(kind, 0) for score in weigh(found, peak, 0.0, scales)]
+    return [score.against.get(kind, 0) for score in score_units(found, peak, 0.0, scales)]
 
 
 @pytest.mark.parametrize(
@@ -86,20 +93,22 @@ def test_the_resolution_is_the_common_step_between_values(values, step):
 def test_high_rates_count_against_a_unit_in_three_steps():
     peaks = np.array([680, 700, 2050, 2150, 4650, 4750]) * DEGREE
     none, slight, same, clear, also, fatal = scores(None, "the size of its rates", peaks)
-    assert none == 0 < slight == same < CLEAR < clear == also < MOST < fatal / 2
+    assert none == 0 < slight == same < MIN_UNIT_LEAD < clear == also < MAX_PENALTY < fatal / 2
 
 
 @pytest.mark.parametrize("step", [250 / 32768, 2000 / 32768, 1 / 16.4, 1 / 16, 0.07])
 def test_the_step_of_a_common_gyro_clearly_supports_the_unit_that_gives_it(step):
-    right, negated, other, radians = weigh(None, 1.0, step, [DEGREE, -DEGREE, 0.95 * DEGREE, 1])
-    assert right.total == negated.total < -CLEAR
+    right, negated, other, radians = score_units(
+        None, 1.0, step, [DEGREE, -DEGREE, 0.95 * DEGREE, 1]
+    )
+    assert right.total == negated.total < -MIN_UNIT_LEAD
     assert other.total == radians.total == 0
 
 
 def test_white_noise_over_1_5_degrees_a_second_counts_fully_only_with_an_accelerometer():
     kind, scales = "its noise at rest", [1.5, 1.8, 14, 18]
     none, *loud = scores(statistics(NOISE, UP), kind, scales)
-    assert none == 0 and min(loud) == max(loud) > CLEAR
+    assert none == 0 and min(loud) == max(loud) > MIN_UNIT_LEAD
     assert scores(statistics(NOISE), kind, scales) == [0, loud[0] / 2, loud[0] / 2, 0]
     assert not any(scores(statistics(NOISE + 3 * FAST, UP), kind, scales))
 
@@ -117,11 +126,11 @@ def test_white_noise_over_1_5_degrees_a_second_counts_fully_only_with_an_acceler
 )
 def test_noise_under_0_003_degrees_a_second_counts_if_the_motion_is_slow(noise, peak, counts):
     [score] = scores(statistics(noise * NOISE), "its noise at rest", [1], peak * DEGREE)
-    assert score > CLEAR if counts else score == 0
+    assert score > MIN_UNIT_LEAD if counts else score == 0
 
 
 def test_a_rate_at_rest_counts_by_its_octaves_over_7_degrees_a_second_if_it_is_no_turn():
-    kind, scales = "gravity, which stays put at rest", [0.1, 0.5, 1, 2, 3, 99]
+    kind, scales = "gravity, which is constant at rest", [0.1, 0.5, 1, 2, 3, 99]
     expected = [0, 0, 2, 4, *2 * np.log2([6, 6])]
     assert scores(statistics(14 * X, UP), kind, scales) == pytest.approx(expected)
     assert not any(scores(statistics(14 * UP, UP), kind, scales))
@@ -130,9 +139,9 @@ def test_a_rate_at_rest_counts_by_its_octaves_over_7_degrees_a_second_if_it_is_n
 @pytest.mark.parametrize("kind", ["agreement with gravity", "agreement with the magnetic field"])
 def test_agreement_with_a_reference_vector_counts_beyond_chance_and_up_to_a_limit(kind):
     def score(log):
-        return scores(Evidence(windows_of(log)), kind, [1, DEGREE])
+        return scores(WindowStatistics(windows_of(log)), kind, [1, DEGREE])
 
-    assert score(HAND) == [-MOST, 0]
+    assert score(HAND) == [-MAX_PENALTY, 0]
     assert score(sensed(T, 0.0, 0.0, 4 * ramp(T, 5, 6))) == [0, 0]
 
 
@@ -145,11 +154,11 @@ def test_losing_gravity_counts_more_if_it_is_lost_in_more_of_the_large_tilts(sec
 
 
 def test_a_rate_under_13_degrees_a_second_per_g_counts_unless_gravity_confirms_it():
-    kind = "how much it turns when pushed"
+    kind = "its rotation under acceleration"
     slow, fast = scores(statistics(SLOW, UP + 0.2 * SLOW), kind, [2.4, 2.8])
-    assert fast == 0 and CLEAR + 0.5 < slow < 4
+    assert fast == 0 and MIN_UNIT_LEAD + 0.5 < slow < 4
     tilting = sensed(T, 0.0, 0.0, 10 * T, push=np.outer(3 * np.sin(2 * np.pi * T), UP))
-    assert scores(Evidence(windows_of(tilting)), kind, [1, 0.1]) == [0, slow]
+    assert scores(WindowStatistics(windows_of(tilting)), kind, [1, 0.1]) == [0, slow]
 
 
 @pytest.mark.parametrize(
@@ -160,6 +169,6 @@ def test_the_reason_for_a_unit_is_its_largest_lead_or_the_later_of_two_clear_one
     winner, loser, reason
 ):
     first, second = (
-        Score(dict(zip(["rates", "gravity"], each, strict=True))) for each in (winner, loser)
+        UnitScore(dict(zip(["rates", "gravity"], each, strict=True))) for each in (winner, loser)
     )
     assert first.reason_over(second) == reason

@@ -25,7 +25,7 @@ from tests.diagnosis.imu_logs import (
     waved,
 )
 
-SHORT = T[:1000]
+SHORT_STEP = T[:1000]
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_a_swing_shows_the_scale_only_if_the_pose_changes_enough(imuq, degrees, 
 
 
 def test_the_magnetic_field_shows_the_scale_of_turns_about_the_vertical(imuq):
-    log = sensed(SHORT, 80 * np.sin(0.9 * SHORT))
+    log = sensed(SHORT_STEP, 80 * np.sin(0.9 * SHORT_STEP))
     assert not inspected(imuq, replace(times(log, 2), mag=None))["warnings"]
     [finding] = inspected(imuq, times(log, 2))["warnings"].values()
     assert finding["message"] == "the gyro turns 2 times more than the magnetic field does"

@@ -20,17 +20,17 @@ from tests.diagnosis.imu_logs import (
     times,
 )
 
-SHORT = T[:1000]
+SHORT_STEP = T[:1000]
 
 
-def smooth(peak, t=SHORT):
+def smooth(peak, t=SHORT_STEP):
     """A gyro alone, with no noise and no rest."""
     return Samples(t, gyro=peak * np.sin(np.outer(t, [1.3, 2.1, 0.7])))
 
 
 def stationary(noise):
     """With this noise in °/s, and an accelerometer."""
-    return times(replace(sensed(SHORT, 0.0), mag=None), noise / 0.05)
+    return times(replace(sensed(SHORT_STEP, 0.0), mag=None), noise / 0.05)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,10 @@ def test_a_wrong_stated_unit_gets_the_true_one(imuq, log, factor, stated, true, 
 
 
 def test_millidegrees_are_advised_only_if_gravity_confirms_them(imuq):
-    log = times(replace(sensed(SHORT, 0.0, 0.0, 30 * np.sin(0.2 * SHORT)), mag=None), 1000 / DEGREE)
+    log = times(
+        replace(sensed(SHORT_STEP, 0.0, 0.0, 30 * np.sin(0.2 * SHORT_STEP)), mag=None),
+        1000 / DEGREE,
+    )
     assert inspected(imuq, log, "--gyro-unit=deg/s")["options"] == ["--gyro-unit=mdps"]
     assert not inspected(imuq, gyro_alone(log), "--gyro-unit=deg/s")["options"]
 
@@ -95,7 +98,7 @@ def test_an_angle_in_the_header_is_read_per_second_and_the_increment_is_offered(
 
 @pytest.mark.parametrize("given", [[], ["--gyro-scale=1.01"]], ids=["hint", "warning"])
 def test_a_measured_scale_replaces_the_note_that_the_unit_was_assumed(imuq, given):
-    log = times(sensed(SHORT, 30 * np.sin(0.9 * SHORT), noise=0), 4)
+    log = times(sensed(SHORT_STEP, 30 * np.sin(0.9 * SHORT_STEP), noise=0), 4)
     [finding] = inspected(imuq, replace(log, accel=None), *given, gyro="")["findings"]
     assert finding["kind"] == "gyro unit"
     assert "4 times more than the magnetic field" in finding["message"]

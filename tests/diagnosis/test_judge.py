@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq.analysis.inspection import following
-from imuq.consistency.windows import STRETCHES, Sampler
+from imuq.consistency.windows import MAX_SEGMENTS, WindowSampler
 from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import build
-from imuq.readers.cleaning import Feed
+from imuq.readers.decisions import Decisions
 from imuq.readers.log import read_samples
 from imuq.readers.table import Header, Rows, Table
 from imuq.report import Report
@@ -306,7 +306,7 @@ def test_the_track_is_checked_against_gravity():
 def test_live_a_wrong_unit_is_told_within_seconds_of_the_first_motion():
     log = spoiled(waved(np.arange(4500) / 50, start=70), "gyro", lambda gyro: gyro * DEGREE)
     report = Report()
-    stages = build(Feed(), ReadSettings(), TrackSettings(), report, live=True)
+    stages = build(Decisions(), ReadSettings(), TrackSettings(), report, live=True)
     told = next(b.t[-1] for b in log.split(10) if list(stages.push(b)) and report.warnings)
     assert 70 < told < 80
 
@@ -316,10 +316,10 @@ def test_the_spans_are_bounded_hold_a_brief_motion_and_ignore_block_size():
     log = sensed(t, 0.0, 30 * ramp(t, 5001, 5002))
     kept = []
     for rows in 999, 1 << 15:
-        show(log.split(rows), sampler := Sampler(0.1))
+        show(log.split(rows), sampler := WindowSampler(0.1))
         kept.append(sampler.spans())
     assert_allclose(kept[0].gyro, kept[1].gyro)
-    assert len(kept[0]) <= 2 * STRETCHES
+    assert len(kept[0]) <= 2 * MAX_SEGMENTS
     assert kept[0].gyro.max() > 0.2
 
 

@@ -42,7 +42,7 @@ def test_the_residual_of_a_steady_turn_under_a_wrong_scale(scale, unit):
 def test_an_offset_is_fitted_and_leaves_no_residual(size):
     field = field_in(spoiled(HAND, "mag", lambda mag: mag + size * OFFSET))
     assert_allclose(field.offset, size * OFFSET, atol=0.3, rtol=0.01)
-    assert field.misfit == pytest.approx(FLOOR, rel=0.05)
+    assert field.residual == pytest.approx(FLOOR, rel=0.05)
     share = size * np.linalg.norm(OFFSET) / np.linalg.norm(FIELD)
     assert field.hard_iron == pytest.approx(share, rel=0.04)
 

@@ -86,7 +86,7 @@ def test_a_rate_at_rest_that_would_have_moved_gravity_is_a_bias_in_degrees(tmp_p
     log = scaled(measured(times(6)), gyro=10, accel=per_g / G)
     log = replace(log, gyro=log.gyro + np.array([0.9, -0.3, 0.2]))
     report = read(saved(tmp_path, log, gyro="", accel=""))[1]
-    assert report.facts["gyro"].endswith("deg/s (gravity, which stays put at rest)")
+    assert report.facts["gyro"].endswith("deg/s (gravity, which is constant at rest)")
 
 
 @pytest.mark.parametrize(("rows", "spikes"), [(200, 3), (1500, 6)])

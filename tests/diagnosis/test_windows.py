@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from imuq.consistency.windows import Sampler, sway
+from imuq.consistency.windows import WindowSampler, bin_std
 from imuq.samples import Samples
 from imuq.stream import Mark
 from tests.diagnosis.imu_logs import DEGREE, UP, G, X, Y, windows_of
@@ -22,7 +22,7 @@ def random_log(rate, seconds):
 
 
 def sampled(log, block_rows=1 << 15, **settings):
-    sampler = Sampler(**settings)
+    sampler = WindowSampler(**settings)
     for block in log.split(block_rows):
         sampler.observe(block)
     sampler.conclude()
@@ -68,7 +68,7 @@ def test_the_deviation_of_the_bin_means_keeps_slow_motion_and_drops_fast():
     t = (np.arange(48) + 0.5) / 24
     slow, fast = np.sign(np.sin(np.pi * t)), np.sin(2 * np.pi * 4 * t)
     signals = np.array([np.outer(slow, [2, 2, 2]), np.outer(slow, [0, 3, 0]), np.outer(fast, X)])
-    assert_allclose(sway(signals + 7), [2, np.sqrt(3), 0], atol=1e-12)
+    assert_allclose(bin_std(signals + 7), [2, np.sqrt(3), 0], atol=1e-12)
 
 
 def test_correcting_the_windows_equals_correcting_the_samples():
@@ -128,7 +128,7 @@ def test_a_slower_sensor_is_interpolated_across_a_quarter_of_a_window_at_most(se
 
 
 def test_sensors_that_start_late_are_missing_from_the_early_windows_only():
-    log, sampler = random_log(24, 9), Sampler(1 / 24)
+    log, sampler = random_log(24, 9), WindowSampler(1 / 24)
     sampler.observe(replace(log.take(slice(72)), accel=None, mag=None))
     sampler.observe(replace(log.take(slice(72, 144)), mag=None))
     sampler.observe(log.take(slice(144, None)))
@@ -158,22 +158,22 @@ def test_an_accelerometers_peak_counts_if_it_lasts_3_samples_and_2_percent(rate,
 
 # Which windows are kept. At 8 Hz window k runs from k to k + 2 s.
 
-LONG = np.arange(8 * 640 + 1) / 8
-ZIGZAG = np.cos(2 * np.pi * 2 * LONG)
+LONG_STEP = np.arange(8 * 640 + 1) / 8
+ZIGZAG = np.cos(2 * np.pi * 2 * LONG_STEP)
 
 
 def during(starts):
-    """Which samples of LONG are inside the windows that start at these seconds."""
-    return (np.abs(LONG[:, None] - np.asarray(starts) - 1) < 1).any(axis=1)
+    """Which samples of LONG_STEP are inside the windows that start at these seconds."""
+    return (np.abs(LONG_STEP[:, None] - np.asarray(starts) - 1) < 1).any(axis=1)
 
 
 @pytest.mark.parametrize("channel", range(6))
 def test_each_part_of_a_long_log_keeps_its_most_and_its_least_active_window(channel):
     parts = np.arange(0, 624, 8)
     most, least = parts + parts % 3, parts + 4 + parts % 5 % 3
-    values = np.tile([0, 0, 0, 0, 0, G], (len(LONG), 1))
+    values = np.tile([0, 0, 0, 0, 0, G], (len(LONG_STEP), 1))
     values[:, channel] += 0.01 * ZIGZAG * (1 + during(most) - during(least))
-    log = Samples(LONG, gyro=values[:, :3], accel=values[:, 3:])
+    log = Samples(LONG_STEP, gyro=values[:, :3], accel=values[:, 3:])
     kept = sampled(log, 333).spans().number
     assert_array_equal(kept[kept < 624], np.sort([*most, *least]))
 
@@ -186,7 +186,9 @@ def test_each_part_of_a_long_log_keeps_its_most_and_its_least_active_window(chan
 def test_activity_weighs_100_degrees_a_second_like_half_a_g_and_no_more(preferred, other, axis):
     """The pairs are a window's total change of rate in °/s, and of specific force in g."""
     rate, force = (np.outer(during([1]), preferred) + np.outer(during([5]), other)).T * ZIGZAG / 14
-    log = Samples(LONG, gyro=np.outer(rate * DEGREE, axis), accel=G * (UP + np.outer(force, X)))
+    log = Samples(
+        LONG_STEP, gyro=np.outer(rate * DEGREE, axis), accel=G * (UP + np.outer(force, X))
+    )
     kept = windows_of(log).number
     assert 1 in kept and 5 not in kept
 
@@ -205,7 +207,7 @@ def test_all_of_the_first_192_windows_are_kept():
 
 
 def test_reading_the_windows_during_a_stream_gives_the_latest_and_changes_nothing():
-    log, sampler = random_log(8, 300), Sampler(1 / 8, latest=24)
+    log, sampler = random_log(8, 300), WindowSampler(1 / 8, latest=24)
     for block in log.split(400):
         sampler.observe(block)
         latest = range(sampler.count - 24, sampler.count)
@@ -214,7 +216,7 @@ def test_reading_the_windows_during_a_stream_gives_the_latest_and_changes_nothin
 
 
 def test_memory_does_not_grow_with_the_samples_of_a_fast_stream():
-    sampler, second = Sampler(1 / 8000), random_log(8000, 1).take(slice(8000))
+    sampler, second = WindowSampler(1 / 8000), random_log(8000, 1).take(slice(8000))
     tracemalloc.start()
     try:
         for start in range(80):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from imuq.errors import ImuqError
 from imuq.readers.columns import named_triples
 from imuq.readers.formats import delimited, files
-from imuq.readers.loggers import stated_range, stated_rate
+from imuq.readers.preamble import stated_range, stated_rate
 from imuq.readers.table import Header
 from imuq.units import DEGREE, GRAVITY, split_unit
 from tests.tables import HEADER, lines, read, save, wobble

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from imuq.readers.formats import delimited
 from imuq.readers.formats.layout import find_layout
-from imuq.readers.protocols.lines import _parse_sound
+from imuq.readers.protocols.lines import _parse_plain_rows
 
 NUMBERS = st.builds("{:.{}f}".format, st.floats(-1e7, 1e7), st.integers(0, 9))
 ODD = st.sampled_from(["", "nan", "1e-3", "+2", ".5", "5.", "-", "1.2.3", "x", " 7", "1_0", "#"])
@@ -29,7 +29,10 @@ def test_the_parsers_agree(marks, usual, odd, place):
     text, numbers = "\n".join([*lines, ""]).encode(), list(range(1, len(lines) + 1))
     careful = delimited.parse_lines(layout, lines)
 
-    quick = [delimited.parse_chunk(layout, text, 1, range(4)), _parse_sound(layout, lines, numbers)]
+    quick = [
+        delimited.parse_chunk(layout, text, 1, range(4)),
+        _parse_plain_rows(layout, lines, numbers),
+    ]
     with patch.object(delimited, "parse_plain", lambda *_: None):
         quick.append(delimited.parse_chunk(layout, text, 1, range(4)))
     for rows in (rows for rows in quick if rows is not None):

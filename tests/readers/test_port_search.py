@@ -10,12 +10,12 @@ from imuq.readers.ports import Arrival, Search
 from tests.serial_streams import coning
 
 
-def listen(search, speak, seconds=30):
+def listen(search, due_messages, seconds=30):
     """The rates in force as bytes arrive ten times a second, until the search gives up."""
     bauds = []
     for tenth in range(1, 10 * seconds):
         bauds.append(search.baud)
-        assert search.push(Arrival(tenth / 10, speak())) is None
+        assert search.push(Arrival(tenth / 10, due_messages())) is None
         if search.hopeless:
             break
     return set(bauds)
@@ -175,4 +175,4 @@ def test_the_latest_megabyte_is_kept_for_the_decoder():
 def test_a_stream_too_short_to_recognise_is_read_as_given_or_as_lines(protocol, data, expected):
     search = Search("port", protocol, None)
     assert search.push(Arrival(1000, data)) is None
-    assert getattr(search.last_resort(), "format", None) == expected
+    assert getattr(search.fallback_decoder(), "format", None) == expected

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from imuq import ImuqError, ImuqWarning, integrate
-from imuq.readers.timing.clock_repair import Spread, Unwrap
+from imuq.readers.timing.clock_repair import BatchSpreader, ClockUnwrapper, GapMarker
 from imuq.report import Report
 from imuq.samples import Samples
-from imuq.sampling import Cadence, Gaps
+from imuq.sampling import Sampling
 from imuq.stream import Chain, Mark
 
 T = np.arange(1000) / 100
@@ -16,12 +16,12 @@ ROW = np.arange(1000)
 
 
 def repair(stamps, tick=1e-6, max_gap=None, rows=None, gyro=0.0):
-    cadence, report = Cadence.of(stamps[:4000]), Report()
-    cadence = cadence if cadence.step else Cadence(1.0)
+    sampling, report = Sampling.of(stamps[:4000]), Report()
+    sampling = sampling if sampling.interval else Sampling(1.0)
     stages = Chain(
-        Unwrap(cadence, tick, max_gap, report),
-        Gaps(cadence, max_gap, report),
-        Spread(cadence, report),
+        ClockUnwrapper(sampling, tick, max_gap, report),
+        GapMarker(sampling, max_gap, report),
+        BatchSpreader(sampling, report),
     )
     blocks = Samples(stamps, gyro=np.zeros((len(stamps), 3)) + gyro).split(rows or len(stamps))
     samples = Samples.join(list(stages.run(blocks)))
@@ -277,7 +277,7 @@ def test_the_reported_change_of_attitude_is_that_from_the_raw_stamps(degrees, wa
 
 def test_the_usual_step_sees_through_rounding_and_dropouts():
     stamps = np.delete(np.round(np.arange(4000) / 300, 3), np.s_[500::500])
-    assert Cadence.of(stamps).step == pytest.approx(1 / 300, rel=0.005)
+    assert Sampling.of(stamps).interval == pytest.approx(1 / 300, rel=0.005)
 
 
 @given(

@@ -1,13 +1,13 @@
 """Attitude from gyro, accelerometer and magnetometer: a multiplicative Kalman filter and smoother.
 
-In the order of the data:
+docs/fusion.md gives the equations. In the order of the data:
 
-    strapdown   integrates the gyro, divides the rows into intervals and sums each one's readings
-    model       the state, how it moves over an interval, and what the sensors say about it
-    noise       how the innovations set the noise: of the gyro, the motion and the field
-    compass     the magnetometer: which field is the earth's, and how much iron turns with it
+    strapdown   integrates the gyro, and pre-integrates the readings over each update interval
+    model       the state, its prediction, and the measurement equations
+    noise       adaptive process and measurement noise, from the innovations
+    compass     the magnetometer's reference field, and the search for large hard iron
     filter      one prediction and one update for each interval
-    smoother    a second pass with hindsight, and the backward pass
+    smoother    a second forward pass, and the Rauch–Tung–Striebel backward pass
     tracker     turns the estimates back into one attitude for each row
 """
 

@@ -5,13 +5,12 @@ from collections import deque
 
 import numpy as np
 
-from imuq.consistency.stationary import PART_WINDOWS, Windows, is_still
-from imuq.consistency.statistics import MAX_BIAS
+from imuq.consistency.stationary import MAX_BIAS, PART_WINDOWS, WindowMeans, is_still
 from imuq.integrators.kalman import strapdown
 from imuq.integrators.kalman.compass import Compass
 from imuq.integrators.kalman.model import (
+    DYNAMIC,
     HEADING,
-    MOVING,
     Estimate,
     Prediction,
     ProcessNoise,
@@ -19,46 +18,43 @@ from imuq.integrators.kalman.model import (
     add_noise,
     aligned_covariance,
     allow_for_sampling,
-    at_rest,
+    course_measurement,
     first_estimate,
     matrix,
-    on_course,
     predict,
     product,
+    rotation_to_vertical,
     update,
-    uprighting,
+    zero_rate_measurement,
 )
-from imuq.integrators.kalman.noise import ForceNoise, Levels
+from imuq.integrators.kalman.noise import ForceNoise, NoiseLevels
 from imuq.integrators.kalman.settings import ALIGNMENT, INTERVAL_SECONDS, MOTION, REST, VEHICLE
 from imuq.integrators.kalman.strapdown import Interval, Vector
 
-UNKNOWN_ANGLE = math.pi**2 / 3
-"""The variance of an angle about which nothing is known."""
-UNKNOWN_MOTION = 1e3
-"""Likewise of a speed or a position, in SI units."""
-_ALIGNED = np.delete(np.r_[MOVING], HEADING)
-"""The states that an alignment starts afresh."""
-_NO_HINDSIGHT = Levels()
+UNKNOWN_ANGLE = math.pi**2 / 3  # The variance of an angle about which nothing is known.
+UNKNOWN_MOTION = 1e3  # Likewise of a speed or a position, in SI units.
+_ALIGNED = np.delete(np.r_[DYNAMIC], HEADING)  # The states that an alignment starts afresh.
+_NO_FUTURE = NoiseLevels()
 
 
 class Filter:
-    """Follows the strapdown frame in a world whose z is up.
+    """Estimates the rotation from the strapdown frame to a z-up world, and the sensors' errors.
 
-    `start` is the first attitude. Unless it is `given`, it stands only until the first readings,
-    which give the tilt, and yaw 0. An `earlier` filter has been through the same stream.
+    `start` is the first attitude. Unless it is `given`, the first readings replace it, with their
+    tilt and yaw 0. An `earlier` filter has been through the same stream, and supplies the iron.
     """
 
     def __init__(
         self, start: Quaternion, given: bool, with_mag: bool, earlier: "Filter | None" = None
     ) -> None:
         self.estimate = first_estimate(start, with_mag)
-        self._aligned = aligned_covariance(MOTION.cruise if earlier else 0.0)
-        self.estimate.covariance[MOVING, MOVING] = self._aligned
+        self._aligned = aligned_covariance(MOTION.start_course if earlier else 0.0)
+        self.estimate.covariance[DYNAMIC, DYNAMIC] = self._aligned
         self.compass = Compass() if with_mag else None
         if self.compass and earlier and earlier.compass:
             self.compass.start_from(earlier.compass, earlier.estimate, self.estimate)
         self._force_noise = ForceNoise(0.0 if earlier else VEHICLE.start)
-        self._rest_watch = RestWatch()
+        self._rest = RestDetector()
         self._alignment = None if given else Alignment()
         if not given:
             self.estimate.variances[:2] = UNKNOWN_ANGLE
@@ -66,11 +62,16 @@ class Filter:
         self.resting = self._knows_step = False
 
     @property
-    def levels(self) -> Levels:
-        """What the last interval showed."""
+    def levels(self) -> NoiseLevels:
+        """The NoiseLevels of the last interval."""
         force, disturbance = self._force_noise, self.compass.noise.present if self.compass else 0.0
-        return Levels(
-            force.doubt, force.swing, force.acceleration, force.speed, force.climb, disturbance
+        return NoiseLevels(
+            force.tilt_noise,
+            force.tilt_rate_square,
+            force.acceleration,
+            force.speed,
+            force.climb,
+            disturbance,
         )
 
     @property
@@ -79,22 +80,22 @@ class Filter:
         return self.compass.north_variance(self.estimate) if self.compass else 0.0
 
     def step(
-        self, interval: Interval, still: bool | None = None, ahead: Levels = _NO_HINDSIGHT
+        self, interval: Interval, still: bool | None = None, ahead: NoiseLevels = _NO_FUTURE
     ) -> Prediction:
-        """Move `estimate` to the interval's end, and return the prediction that it came from.
+        """Predict over an interval, add noise and update. Returns the prediction.
 
-        Only a smoother knows whether the body is `still`, and the levels `ahead`.
+        Only the smoother can supply `still`, whether the body rests, and the levels `ahead`.
         """
         if interval.seconds and not self._knows_step:
             allow_for_sampling(self.estimate, interval.seconds / interval.rows)
             self._knows_step = True
         prediction = predict(self.estimate, interval)
-        prior, watch = prediction.estimate, self._rest_watch
-        watch.observe(interval, still)
+        prior, rest = prediction.estimate, self._rest
+        rest.observe(interval, still)
         noise = self._force_noise.noise(
-            prediction, interval, not self._alignment, watch.still, ahead
+            prediction, interval, not self._alignment, rest.still, ahead
         )
-        self.resting = watch.reads_bias(prediction, interval, noise)
+        self.resting = rest.measures_bias(prediction, interval, noise)
         if interval.gap:
             noise.tilt = noise.heading = UNKNOWN_ANGLE
         if not self._alignment and _tilt_variance(prediction, interval, noise) > ALIGNMENT.limit**2:
@@ -114,29 +115,29 @@ class Filter:
         measurements = []
         if interval.seconds and interval.accel_seconds:
             climb_square = self._force_noise.climb_square
-            measurements.append(on_course(estimate, climb_square, interval.accel_seconds))
+            measurements.append(course_measurement(estimate, climb_square, interval.accel_seconds))
         if interval.seconds and interval.mag_seconds and self.compass:
             measurements += self.compass.measure(estimate, prediction, interval, noise, ahead)
         if self.resting:
-            measurements.append(at_rest(estimate, interval, watch.rate_change))
+            measurements.append(zero_rate_measurement(estimate, interval, rest.rate_change))
         add_noise(prediction, interval, noise)
         if measurements:
             error, covariance = update(estimate, measurements)
             self.estimate = estimate.corrected(error, covariance)
-            self._force_noise.follow(prior, error, self.estimate, interval.seconds)
+            self._force_noise.after_update(prior, error, self.estimate, interval.seconds)
         else:
             estimate.covariance = prior.covariance.copy()
         return prediction
 
     def _align(self, alignment: "Alignment", prediction: Prediction, interval: Interval) -> None:
-        """Set the tilt from the mean force, and start the motion afresh."""
+        """Set the tilt from the mean specific force, and reset velocity, position and course."""
         if not (correction := alignment.correction(prediction.impulse, interval.accel_seconds)):
             return
         estimate = self.estimate
         estimate.frame = product(correction, estimate.frame)
         covariance = estimate.covariance = estimate.covariance.copy()
         estimate.values[_ALIGNED] = covariance[_ALIGNED] = covariance[:, _ALIGNED] = 0.0
-        covariance[MOVING, MOVING] += self._aligned
+        covariance[DYNAMIC, DYNAMIC] += self._aligned
         if alignment.settled:
             self._alignment = None
             self._force_noise.restart()
@@ -146,63 +147,65 @@ class Filter:
             x, y, _ = sums[:, strapdown.AXES][:, 0].tolist()
             estimate.values[HEADING], self._needs_yaw = -math.atan2(y, x), False
         if interval.mag_seconds and self.compass:
-            self.compass.glance(estimate, sums, alignment.settled)
+            self.compass.align_heading(estimate, sums, alignment.settled)
 
 
 def _tilt_variance(prediction: Prediction, interval: Interval, noise: ProcessNoise) -> float:
-    """What it will be with the noise, but for the gyro's steady errors."""
-    missed = interval.clipped and interval.clipped - prediction.sums.item(2, strapdown.MISSED) ** 2
-    return prediction.estimate.tilt_variance + 2 * (noise.tilt + noise.lost_tilt) + missed
+    """The tilt's variance, in rad², once the adaptive and the clipping noise are added."""
+    missed = (
+        interval.clipped
+        and interval.clipped - prediction.sums.item(2, strapdown.CLIPPED_ANGLE) ** 2
+    )
+    return prediction.estimate.tilt_variance + 2 * (noise.tilt + noise.past_tilt) + missed
 
 
 class Alignment:
-    """Takes the mean force since it began for gravity, where a linear update would not do."""
+    """Coarse levelling: takes the mean specific force since it began for gravity."""
 
     def __init__(self) -> None:
         self._impulse: Vector = (0.0, 0.0, 0.0)
         self._seconds = 0.0
-        self.settled = False
-        """Whether the last correction was a small one, of an earlier one."""
+        self.settled = False  # Whether the last correction was small and followed an earlier one.
 
     def correction(self, impulse: Vector, seconds: float) -> Quaternion | None:
-        """The turn that the level frame must now make, or None while the force has no direction."""
+        """Add an impulse in m/s. Returns the rotation that levels their sum, or None in a fall."""
         self._impulse = x, y, z = [a + b for a, b in zip(self._impulse, impulse, strict=True)]
         self._seconds += seconds
         size = math.hypot(x, y, z)
-        if size < ALIGNMENT.least_force * self._seconds:
+        if size < ALIGNMENT.min_force * self._seconds:
             return None
         calm = math.atan2(math.hypot(x, y), z) < ALIGNMENT.settled
         self.settled = calm and self._seconds > INTERVAL_SECONDS / 4
         self._impulse = 0.0, 0.0, size
-        return uprighting(x, y, z)
+        return rotation_to_vertical(x, y, z)
 
 
-class RestWatch:
-    """Whether the gyro is reading its bias alone.
+class RestDetector:
+    """Decides when the gyro reads only its bias, for a zero-rate update.
 
-    `conditioning.rest` says whether the latest steady intervals are still. A steady turn about the
+    `stationary.is_still` says whether the latest steady intervals are still. A steady turn about
+    the
     vertical can pass that test, so the rate must also fit what the filter knows of the bias.
     """
 
     def __init__(self) -> None:
         self.still = False
-        self.rate_change = 0.0
-        """rad/s, since the interval before."""
+        self.rate_change = 0.0  # rad/s, since the interval before.
         self._rate: Vector = (0.0, 0.0, 0.0)
         self._run: deque[Vector] = deque(maxlen=PART_WINDOWS)
         self._count, self._due, self._clock = 0, REST.intervals, 0.0
-        self._believed = self._refuted = False
+        self._accepted = self._retracted = False
 
     def observe(self, interval: Interval, still: bool | None) -> None:
-        """Take in an interval, of which it may be known whether it is `still`."""
-        rate, self._refuted = interval.gyro, False
+        """Add an interval and update `self.still`; or set it to `still`, if that is known."""
+        rate, self._retracted = interval.gyro, False
         self.rate_change, self._rate = math.dist(rate, self._rate), rate
         if still is not None or not interval.seconds:
             self.still = bool(still and interval.seconds)
             return
         if self.rate_change > REST.rate_change or interval.gap:
             self._run.clear()
-            self._count, self._due, self.still, self._believed = 0, REST.intervals, False, False
+            self._count, self._due, self.still, self._accepted = 0, REST.intervals, False, False
         if max(map(abs, rate)) > MAX_BIAS or interval.gap:
             self.still = False
             return
@@ -212,31 +215,38 @@ class RestWatch:
         if self._count == self._due:
             self._due += min(self._count // 2, PART_WINDOWS // 2)
             self.still = is_still(self._windows())
-            self._refuted = self._believed and not self.still
-            self._believed &= self.still
+            self._retracted = self._accepted and not self.still
+            self._accepted &= self.still
 
-    def _windows(self) -> Windows:
+    def _windows(self) -> WindowMeans:
+        """The current run of steady intervals, in the form that `is_still` takes."""
         t, gyro, *readings = np.hsplit(np.array(self._run), [1, 4, 7])
         accel, mag = (np.where(each.any(axis=1, keepdims=True), each, np.nan) for each in readings)
         count = np.ones(len(t), np.int64)
-        return Windows(
+        return WindowMeans(
             t[:, 0], end=t[:, 0], count=count, quiet=count > 0,
             gyro=gyro, variance=0 * gyro, accel=accel, mag=mag,
         )  # fmt: skip
 
-    def reads_bias(self, prediction: Prediction, interval: Interval, noise: ProcessNoise) -> bool:
-        """The verdict. Adds to the bias's noise if the rest shows the estimate to be wrong."""
-        if self._refuted:
+    def measures_bias(
+        self, prediction: Prediction, interval: Interval, noise: ProcessNoise
+    ) -> bool:
+        """Whether to make a zero-rate update: the body is still and its rate passes a χ² gate.
+
+        If a rest contradicts the estimated bias, or proves to have been a turn, the bias gets
+        noise.
+        """
+        if self._retracted:
             noise.bias += math.hypot(*interval.gyro) ** 2
         if not self.still:
             return False
-        roll, pitch, yaw = (angle / interval.seconds for angle in prediction.turn)
-        surprise = math.hypot(roll, pitch, yaw)
+        roll, pitch, yaw = (angle / interval.seconds for angle in prediction.angle)
+        innovation = math.hypot(roll, pitch, yaw)
         allowed = REST.gate**2 * prediction.estimate.bias_variance + (REST.rate_change / 2) ** 2
-        if surprise**2 > allowed:
+        if innovation**2 > allowed:
             # It is a turn, unless gravity would show that, or a turn was taken for the bias before.
-            if math.hypot(roll, pitch) < surprise / 2 < math.hypot(*interval.gyro):
+            if math.hypot(roll, pitch) < innovation / 2 < math.hypot(*interval.gyro):
                 return False
-            noise.bias += surprise**2
-        self._believed = True
+            noise.bias += innovation**2
+        self._accepted = True
         return True

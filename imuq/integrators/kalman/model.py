@@ -1,4 +1,4 @@
-"""The state, how it moves over an interval, and what the sensors say about it.
+"""The filter's state, its prediction over an interval, and the measurement equations.
 
 A row's attitude in the filter's world is Rz(ψ) C R. R is the strapdown attitude, C takes the
 strapdown frame to a level frame, and ψ is that frame's heading. C is corrected by multiplication,
@@ -26,12 +26,12 @@ from typing import NamedTuple
 import numpy as np
 
 from imuq.integrators.kalman import strapdown
-from imuq.integrators.kalman.settings import ALIGNMENT, DOUBT, FIELD, MOTION, REST, SENSOR
+from imuq.integrators.kalman.settings import ALIGNMENT, FAULT, FIELD, MOTION, REST, SENSOR
 from imuq.integrators.kalman.strapdown import Interval, Vector
 from imuq.stream import Floats
 from imuq.units import GRAVITY
 
-# Single rotations and running means on plain floats, where numpy's cost per call would rule.
+# Single rotations and running means use plain floats, since numpy's cost per call would dominate.
 
 Quaternion = tuple[float, float, float, float]
 
@@ -49,7 +49,7 @@ def product(p: Quaternion, q: Quaternion) -> Quaternion:
     return w / size, x / size, y / size, z / size
 
 
-def turn(x: float, y: float, z: float) -> Quaternion:
+def rotation(x: float, y: float, z: float) -> Quaternion:
     """The quaternion of a rotation vector."""
     angle = math.hypot(x, y, z)
     scale = math.sin(angle / 2) / angle if angle else 0.5
@@ -70,35 +70,35 @@ def matrix(q: Quaternion) -> Floats:
 
 
 def tilted(q: Quaternion, vector: Vector) -> Vector:
-    """A vector, turned by a quaternion whose axis is horizontal."""
+    """A vector rotated by a quaternion that has no z part."""
     (w, a, b, _), (x, y, z) = q, vector
     p, r, s = 2 * b * z, -2 * a * z, 2 * (a * y - b * x)
     return x + w * p + b * s, y + w * r - a * s, z + w * s + a * r - b * p
 
 
-def uprighting(x: float, y: float, z: float) -> Quaternion:
+def rotation_to_vertical(x: float, y: float, z: float) -> Quaternion:
     """The shortest rotation that points a vector up."""
     angle, bearing = math.atan2(math.hypot(x, y), z), math.atan2(y, x)
-    return turn(angle * math.sin(bearing), -angle * math.cos(bearing), 0.0)
+    return rotation(angle * math.sin(bearing), -angle * math.cos(bearing), 0.0)
 
 
 def tilt_and_heading(p: Quaternion, q: Quaternion) -> tuple[float, float, float]:
-    """(x, y, ψ) such that p = turn(0, 0, ψ) turn(x, y, 0) q."""
+    """(x, y, ψ) such that p = rotation(0, 0, ψ) rotation(x, y, 0) q."""
     difference = product(p, (q[0], -q[1], -q[2], -q[3]))
     heading = math.remainder(2 * math.atan2(difference[3], difference[0]), math.tau)
-    w, x, y, _ = product(turn(0.0, 0.0, -heading), difference)
+    w, x, y, _ = product(rotation(0.0, 0.0, -heading), difference)
     sine = math.hypot(x, y)
     scale = math.copysign(2 * math.atan2(sine, abs(w)) / sine, w) if sine else 0.0
     return scale * x, scale * y, heading
 
 
-def share(seconds: float, memory: float) -> float:
-    """The weight that a running mean gives to a value which held for `seconds`."""
+def mean_weight(seconds: float, memory: float) -> float:
+    """1 − exp(−seconds / memory): the weight of a new value in an exponential running mean."""
     return -math.expm1(-seconds / memory)
 
 
-def blend(mean: Vector, value: Vector, weight: float) -> Vector:
-    """A running mean of vectors, one step on."""
+def running_mean(mean: Vector, value: Vector, weight: float) -> Vector:
+    """mean + weight × (value − mean), for 3-vectors."""
     (a, b, c), (x, y, z) = mean, value
     return a + weight * (x - a), b + weight * (y - b), c + weight * (z - c)
 
@@ -118,20 +118,19 @@ ACCEL_BIAS = slice(23, 26)
 ACCEL_DELAY = 26
 INERTIAL_SIZE = 27
 HARD_IRON = slice(27, 30)
-SOFT_IRON = slice(30, 35)
-"""K, as multiples of SOFT_SHAPES."""
+SOFT_IRON = slice(30, 35)  # K, as multiples of SOFT_SHAPES.
 MAG_DELAY = 35
 EARTH_FIELD = slice(36, 39)
 SIZE = 39
 
 ATTITUDE = slice(TILT.start, HEADING + 1)
-MOVING = slice(TILT.start, COURSE.stop)
-"""The states that change in a prediction."""
+DYNAMIC = slice(TILT.start, COURSE.stop)  # The states that change in a prediction.
 GYRO_ERRORS = slice(GYRO_BIAS.start, GYRO_GAIN.stop)
 ACCEL_ERRORS = slice(ACCEL_BIAS.start, ACCEL_DELAY + 1)
 IRONS = slice(HARD_IRON.start, SOFT_IRON.stop)
 DISTORTIONS = slice(SOFT_IRON.start, MAG_DELAY + 1)
 
+# A basis of the symmetric matrices with no trace. A common scale would only change the unit.
 SOFT_SHAPES = np.array(
     [
         [[0, 1, 0], [1, 0, 0], [0, 0, 0]],
@@ -141,19 +140,16 @@ SOFT_SHAPES = np.array(
         np.diag([-1, -1, 2]) / math.sqrt(3),
     ]
 )
-"""A basis of the symmetric matrices with no trace. A common scale would only change the unit."""
 
 _IDENTITIES = {size: np.eye(size) for size in (INERTIAL_SIZE, SIZE)}
 
 
 @dataclass(slots=True)
 class Estimate:
-    """The state and its spread."""
+    """The state and its error covariance P."""
 
-    frame: Quaternion
-    """C."""
-    values: Floats
-    """In the order above. The two for the tilt are always zero, as C holds it."""
+    frame: Quaternion  # C, from the strapdown frame to the level frame.
+    values: Floats  # In the order above. The two for the tilt are always zero, as C holds it.
     covariance: Floats
 
     @property
@@ -173,7 +169,7 @@ class Estimate:
         return at(x, x) + at(x + 1, x + 1) + at(x + 2, x + 2)
 
     def heading(self, from_north: bool) -> float:
-        """ψ, or else its angle from the earth's field, once that is known."""
+        """The heading ψ in rad; if `from_north`, relative to the estimated earth field."""
         heading = self.values.item(HEADING)
         if from_north:
             x, y, _ = self.values[EARTH_FIELD].tolist()
@@ -181,7 +177,7 @@ class Estimate:
         return heading
 
     def heading_variance(self, from_north: bool) -> float:
-        """Of `heading`."""
+        """The variance of `heading`, in rad²; infinite from north if no field is known."""
         if not from_north:
             return self.covariance.item(HEADING, HEADING)
         x, y, _ = self.values[EARTH_FIELD].tolist()
@@ -192,47 +188,50 @@ class Estimate:
         return float(self.covariance.dot(gradient).dot(gradient))
 
     def corrected(self, error: Floats, covariance: Floats) -> "Estimate":
-        """This estimate, moved by an error state."""
+        """This estimate with an error state added, the tilt by multiplication, and a new
+        covariance.
+        """
         values = self.values + error
         values[TILT] = 0.0
-        tilt = turn(error.item(0), error.item(1), 0.0)
+        tilt = rotation(error.item(0), error.item(1), 0.0)
         return Estimate(product(tilt, self.frame), values, covariance)
 
 
 def _sensor_variances() -> Floats:
-    spreads = np.zeros(SIZE)
-    spreads[GRAVITY_ERROR] = SENSOR.gravity
-    spreads[GYRO_BIAS] = SENSOR.gyro_bias
-    spreads[GYRO_GAIN] = np.where(np.eye(3), SENSOR.scale, SENSOR.misalignment).ravel()
-    spreads[ACCEL_BIAS] = SENSOR.accel_bias
-    spreads[ACCEL_DELAY] = SENSOR.accel_delay
-    spreads[MAG_DELAY] = FIELD.delay
-    return spreads**2
+    """The initial variance of each state: those of the sensors' errors, and 0 for the rest."""
+    stds = np.zeros(SIZE)
+    stds[GRAVITY_ERROR] = SENSOR.gravity
+    stds[GYRO_BIAS] = SENSOR.gyro_bias
+    stds[GYRO_GAIN] = np.where(np.eye(3), SENSOR.scale, SENSOR.misalignment).ravel()
+    stds[ACCEL_BIAS] = SENSOR.accel_bias
+    stds[ACCEL_DELAY] = SENSOR.accel_delay
+    stds[MAG_DELAY] = FIELD.delay
+    return stds**2
 
 
 _SENSOR_VARIANCES = _sensor_variances()
-_SENSOR_WALKS = _SENSOR_VARIANCES / SENSOR.ageing
+_SENSOR_WALKS = _SENSOR_VARIANCES / SENSOR.drift_time
 _SENSOR_WALKS[GYRO_BIAS] = SENSOR.bias_walk**2
 
 
 def first_estimate(frame: Quaternion, with_mag: bool) -> Estimate:
-    """Before any reading. Only the sensors' errors have a spread."""
+    """The estimate before any reading, in which only the sensors' errors are uncertain."""
     size = SIZE if with_mag else INERTIAL_SIZE
     return Estimate(frame, np.zeros(size), np.diag(_SENSOR_VARIANCES[:size]))
 
 
-def aligned_covariance(cruise: float) -> Floats:
-    """Of the MOVING states, when the tilt is new and the course has a spread of `cruise`."""
-    spreads = np.zeros(MOVING.stop)
-    spreads[TILT], spreads[POSITION] = ALIGNMENT.aligned, ALIGNMENT.position
-    spreads[VELOCITY] = MOTION.start_speed
-    course = np.zeros((MOVING.stop, 2))
-    course[COURSE] = course[VELOCITY.start : CLIMB] = cruise * np.eye(2)
-    return np.diag(spreads**2) + course.dot(course.T)
+def aligned_covariance(start_course: float) -> Floats:
+    """The DYNAMIC states' covariance after an alignment. `start_course` is a sigma in m/s."""
+    stds = np.zeros(DYNAMIC.stop)
+    stds[TILT], stds[POSITION] = ALIGNMENT.aligned, ALIGNMENT.position
+    stds[VELOCITY] = MOTION.start_speed
+    course = np.zeros((DYNAMIC.stop, 2))
+    course[COURSE] = course[VELOCITY.start : CLIMB] = start_course * np.eye(2)
+    return np.diag(stds**2) + course.dot(course.T)
 
 
 def allow_for_sampling(estimate: Estimate, step: float) -> None:
-    """Set what is known of the delays from the time between samples.
+    """Set the delays' prior to −step / 2 ± step / 2, for a sample interval `step` in s.
 
     The sums place each reading in the middle of its step, which is right for a mean over the step.
     A reading may as well be from the step's end, half a step early by that measure.
@@ -242,27 +241,17 @@ def allow_for_sampling(estimate: Estimate, step: float) -> None:
     estimate.variances[delays] += (step / 2) ** 2
 
 
-# The prediction.
-
-
 @dataclass(slots=True)
 class Prediction:
-    """An interval as the state before it sees it. Vectors are in the level frame."""
+    """The result of `predict` for one interval. Vectors are in the level frame."""
 
-    estimate: Estimate
-    """At its end."""
-    transition: Floats
-    """F, the Jacobian of the error at its end by the error at its start."""
-    halfway: Quaternion
-    """C in its middle."""
-    sums: Floats
-    """That C times the interval's sums."""
-    drift_rate: Vector
-    """The mean of R (b + S ω), in the strapdown frame."""
-    turn: Vector
-    """∫ (ω − b) dt, rad."""
-    impulse: Vector
-    """∫ true force dt, m/s."""
+    estimate: Estimate  # The prior at the interval's end.
+    transition: Floats  # F, the Jacobian of the error at its end by the error at its start.
+    halfway: Quaternion  # C in its middle.
+    sums: Floats  # That C times the interval's sums.
+    drift_rate: Vector  # The mean of R (b + S ω), in the strapdown frame.
+    angle: Vector  # ∫ (ω − b) dt, rad.
+    impulse: Vector  # ∫ true force dt, m/s.
 
 
 def predict(estimate: Estimate, interval: Interval) -> Prediction:
@@ -277,12 +266,12 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
     """
     values, seconds = estimate.values.copy(), interval.seconds
     x, y, z = interval.sums[:, strapdown.GYRO_ERRORS].dot(values[GYRO_ERRORS]).tolist()
-    half_drift, span = turn(-x / 2, -y / 2, -z / 2), seconds or 1.0
-    drift_rate = x / span, y / span, z / span
+    half_drift, duration = rotation(-x / 2, -y / 2, -z / 2), seconds or 1.0
+    drift_rate = x / duration, y / duration, z / duration
     halfway = product(estimate.frame, half_drift)
     sums = matrix(halfway).dot(interval.sums)
 
-    turned = sums[:, strapdown.SPAN].dot(interval.gyro - values[GYRO_BIAS]).tolist()
+    turned = sums[:, strapdown.TIME_INTEGRAL].dot(interval.gyro - values[GYRO_BIAS]).tolist()
     cos, sin = math.cos(turned[2]), math.sin(turned[2])
     ex, ey, ez = sums[:, strapdown.ACCEL_ERRORS].dot(values[ACCEL_ERRORS]).tolist()
     (x, dx), (y, dy), (z, dz) = sums[:, strapdown.IMPULSE : strapdown.DISPLACEMENT + 1].tolist()
@@ -299,13 +288,16 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
         new_cy,
     )
 
-    rise = dz - seconds * ez / 2
-    transition = _transition(len(values), sums, impulse, rise, (cos, sin), interval)
+    vertical_displacement = dz - seconds * ez / 2
+    transition = _transition(
+        len(values), sums, impulse, vertical_displacement, (cos, sin), interval
+    )
     covariance = transition.dot(estimate.covariance).dot(transition.T)
     predicted = Estimate(product(halfway, half_drift), values, covariance)
     return Prediction(predicted, transition, halfway, sums, drift_rate, turned, impulse)
 
 
+# The rows and columns of F's single entries: those of velocity, of position and of the course.
 _SPARSE = np.transpose(
     [
         *[(3, 1), (4, 0), (5, 0), (5, 1), (CLIMB, GRAVITY_ERROR)],
@@ -313,7 +305,6 @@ _SPARSE = np.transpose(
         *[(8, 8), (8, 9), (9, 8), (9, 9)],
     ]
 )
-"""The rows and columns of F's single entries: those of velocity, of position and of the course."""
 _SPARSE_PLACES = {size: _SPARSE[0] * size + _SPARSE[1] for size in _IDENTITIES}
 
 
@@ -321,11 +312,12 @@ def _transition(
     size: int,
     sums: Floats,
     impulse: Vector,
-    rise: float,
+    vertical_displacement: float,
     yaw: tuple[float, float],
     interval: Interval,
 ) -> Floats:
-    """F, the Jacobian of `predict`. `rise` is the vertical part of Σ C R f w × (time left), in m.
+    """F, the Jacobian of `predict`. `vertical_displacement` is the vertical part of Σ C R f w ×
+    (time left), in m.
 
         δθ, δψ ← δθ, δψ + Δ,  where Δ = −C Σ R (δb + δS ω) dt
         δv ← δv + δθ × impulse + E − δg Σ w,  where E = −C Σ R (δd + δτa ω × a) w
@@ -347,7 +339,7 @@ def _transition(
     transition[POSITION, ACCEL_ERRORS] = half * opposite[:2, strapdown.ACCEL_ERRORS]
     entries = (
         z, -z, y, -x, -interval.accel_seconds,
-        rise, 2 * half, along, across, -rise, 2 * half, -across, along,
+        vertical_displacement, 2 * half, along, across, -vertical_displacement, 2 * half, -across, along,
         cos, -sin, sin, cos,
     )  # fmt: skip
     transition.put(_SPARSE_PLACES[size], entries)
@@ -356,11 +348,11 @@ def _transition(
 
 @dataclass(slots=True)
 class ProcessNoise:
-    """The variance that an interval adds to the states, besides the sensors' steady errors."""
+    """The variance that an interval adds to each state, besides the sensors' constant noise."""
 
     tilt: float = 0.0
-    lost_tilt: float = 0.0
-    """An error of tilt that has been there for a while, and has reached the velocity."""
+    # A tilt error that has lasted FAULT.lag, and so is correlated with velocity.
+    past_tilt: float = 0.0
     heading: float = 0.0
     velocity: float = 0.0
     climb: float = 0.0
@@ -370,30 +362,29 @@ class ProcessNoise:
     hard_iron: float = 0.0
     soft_iron: float = 0.0
     field: float = 0.0
-    strength_and_dip: float = 0.0
-    """Of the field, but not across it."""
+    strength_and_dip: float = 0.0  # Of the field, along its horizontal part and vertically.
 
 
 def add_noise(prediction: Prediction, interval: Interval, noise: ProcessNoise) -> None:
-    """P ← P + Q. Nothing else widens the covariance, once the filter is under way."""
+    """P ← P + Q, in place: the sensors' constant noise, the adaptive `noise`, and clipping."""
     estimate, seconds = prediction.estimate, interval.seconds
     covariance, size = estimate.covariance, len(estimate.values)
     gyro = seconds * (SENSOR.gyro_noise**2 + SENSOR.rate_noise**2 * interval.rate_square)
     attitude = gyro + interval.angle_noise
-    accel, leak = interval.velocity_noise, GRAVITY * DOUBT.lag
-    tilt = attitude + noise.tilt + noise.lost_tilt
-    level = accel + noise.velocity + leak**2 * noise.lost_tilt
+    accel, gravity_leak = interval.velocity_noise, GRAVITY * FAULT.lag
+    tilt = attitude + noise.tilt + noise.past_tilt
+    level = accel + noise.velocity + gravity_leak**2 * noise.past_tilt
 
     added = _SENSOR_WALKS[:size] * seconds
-    added[MOVING] = (
+    added[DYNAMIC] = (
         tilt, tilt, attitude + noise.heading, level, level, accel + noise.climb,
         noise.position, noise.position, noise.course, noise.course,
     )  # fmt: skip
     added[GYRO_BIAS] = SENSOR.bias_walk**2 * seconds + noise.bias
-    covariance[1, 3] = covariance[3, 1] = covariance.item(1, 3) + leak * noise.lost_tilt
-    covariance[0, 4] = covariance[4, 0] = covariance.item(0, 4) - leak * noise.lost_tilt
+    covariance[1, 3] = covariance[3, 1] = covariance.item(1, 3) + gravity_leak * noise.past_tilt
+    covariance[0, 4] = covariance[4, 0] = covariance.item(0, 4) - gravity_leak * noise.past_tilt
     if interval.clipped:
-        missed = prediction.sums[:, strapdown.MISSED]
+        missed = prediction.sums[:, strapdown.CLIPPED_ANGLE]
         covariance[ATTITUDE, ATTITUDE] += np.outer(missed, missed)
     if size == SIZE:
         x, y, _ = estimate.values[EARTH_FIELD].tolist()
@@ -412,7 +403,7 @@ def add_noise(prediction: Prediction, interval: Interval, noise: ProcessNoise) -
     variances += added
 
 
-# What gravity, rest and the magnetic field say about the state, and the Kalman update.
+# The measurements, and the Kalman update.
 
 _ON_COURSE = {size: each[np.r_[POSITION, CLIMB]] for size, each in _IDENTITIES.items()}
 
@@ -425,11 +416,11 @@ class Measurement(NamedTuple):
     variances: Vector
 
 
-def on_course(estimate: Estimate, climb_square: float, seconds: float) -> Measurement:
-    """The body stays near its course: p = 0, and the vertical velocity is 0.
+def course_measurement(estimate: Estimate, climb_square: float, seconds: float) -> Measurement:
+    """A pseudo-measurement that the position about the course and the climb rate are 0.
 
-    A tilt error δθ leaks gravity into the position as ½ g δθ t², which soon outgrows anything
-    that a hand does. The vertical velocity shows δθ too, whenever the body accelerates sideways.
+    A tilt error δθ leaks gravity into the position as ½ g δθ t², which soon outgrows any motion of
+    a hand. The climb rate shows δθ too, whenever the body accelerates sideways.
     """
     climb, x, y = estimate.values[CLIMB : POSITION.stop].tolist()
     position = MOTION.position_noise**2 / seconds
@@ -437,8 +428,10 @@ def on_course(estimate: Estimate, climb_square: float, seconds: float) -> Measur
     return Measurement((-x, -y, -climb), _ON_COURSE[len(estimate.values)], variances)
 
 
-def at_rest(estimate: Estimate, interval: Interval, rate_change: float) -> Measurement:
-    """A still gyro reads its bias: mean ω = b. `rate_change` is since the interval before."""
+def zero_rate_measurement(
+    estimate: Estimate, interval: Interval, rate_change: float
+) -> Measurement:
+    """At rest, mean ω = b. `rate_change`, in rad/s since the last interval, adds noise."""
     variance = REST.noise**2 / interval.seconds + (REST.change_noise * rate_change) ** 2
     residual = interval.gyro - estimate.values[GYRO_BIAS]
     jacobian = _IDENTITIES[len(estimate.values)][GYRO_BIAS]
@@ -449,11 +442,11 @@ _FIELD_ITSELF = _IDENTITIES[SIZE][EARTH_FIELD]
 _SHAPES_BY_FIELD = SOFT_SHAPES.transpose(1, 0, 2).reshape(-1, 3)
 
 
-def magnetic(estimate: Estimate, sums: Floats) -> tuple[Floats, Floats]:
-    """The mean of R m = e + R h + R K Rᵀ e + τm Rω × e, for the earth's field e.
+def field_residual(estimate: Estimate, sums: Floats) -> tuple[Floats, Floats]:
+    """The residual and Jacobian of mean R m = e + R h + R K Rᵀ e + τm Rω × e, for the field e.
 
-    `sums` are in the level frame, and so are the residual and the Jacobian that it returns. The
-    columns of the attitude and of e leave out the parts that are proportional to K and to τm ω.
+    `sums` and the results are in the level frame. The Jacobian's columns for the attitude and for e
+    leave out the parts that are proportional to K and to τm ω.
     """
     values = estimate.values
     heading = values.item(HEADING)
@@ -476,12 +469,14 @@ def magnetic(estimate: Estimate, sums: Floats) -> tuple[Floats, Floats]:
 def update(estimate: Estimate, measurements: Sequence[Measurement]) -> tuple[Floats, Floats]:
     """The error K × residual and the covariance P − K H P, with K = P Hᵀ (H P Hᵀ + R)⁻¹."""
     jacobian = np.concatenate([each.jacobian for each in measurements])
-    seen = jacobian.dot(estimate.covariance)
-    spread = seen.dot(jacobian.T)
-    spread.ravel()[:: len(spread) + 1] += [v for each in measurements for v in each.variances]
-    gain = seen.T.dot(np.linalg.inv(spread))
+    cross_covariance = jacobian.dot(estimate.covariance)
+    innovation_covariance = cross_covariance.dot(jacobian.T)
+    innovation_covariance.ravel()[:: len(innovation_covariance) + 1] += [
+        v for each in measurements for v in each.variances
+    ]
+    gain = cross_covariance.T.dot(np.linalg.inv(innovation_covariance))
     error = gain.dot([r for each in measurements for r in each.residual])
-    covariance = estimate.covariance - gain.dot(seen)
+    covariance = estimate.covariance - gain.dot(cross_covariance)
     covariance += covariance.T.copy()
     covariance *= 0.5
     return error, covariance

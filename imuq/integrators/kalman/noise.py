@@ -1,13 +1,10 @@
-"""How the innovations set the noise.
+"""Adaptive noise: Q and R follow running means of the innovations (covariance matching).
 
-No fixed noise suits both a sound gyro and a faulty one, or both a hand and a car. So the filter
-keeps running means of what it did not expect, and the noise follows them.
-
-An innovation that lasts has two explanations. A force off the vertical is a wrong tilt or an
-acceleration; a field off north is a wrong heading or a disturbance. An error of the gyro *turns*
-the vector and keeps its size, whereas the world *adds* to it. That, and how the body has been
-moving, gives the chance that the gyro is to blame. `doubt` makes its share into noise of the
-attitude, and the rest becomes noise of the motion or of the field.
+No fixed noise suits both a good gyro and a faulty one, or both a hand and a car. A persistent
+innovation has two explanations. A horizontal force is a tilt error or an acceleration; a field away
+from north is a heading error or a disturbance. A gyro error rotates the vector and keeps its norm,
+whereas the surroundings add to it. A test between these two hypotheses gives the probability of a
+gyro fault, which divides the noise between the attitude and the motion or field.
 """
 
 import math
@@ -24,150 +21,200 @@ from imuq.integrators.kalman.model import (
     Estimate,
     Prediction,
     ProcessNoise,
-    blend,
-    share,
+    mean_weight,
+    rotation,
+    running_mean,
     tilted,
-    turn,
 )
-from imuq.integrators.kalman.settings import DOUBT, FIELD, HINDSIGHT, IRON, MOTION, SENSOR, VEHICLE
+from imuq.integrators.kalman.settings import (
+    FAULT,
+    FIELD,
+    IRON,
+    MOTION,
+    SECOND_PASS,
+    SENSOR,
+    VEHICLE,
+)
 from imuq.integrators.kalman.strapdown import Interval, Vector
 from imuq.stream import Floats
 from imuq.units import GRAVITY
 
-LARGEST_EXPONENT = 30.0
-"""Odds beyond e to this power are certainty, and could overflow."""
+LARGEST_EXPONENT = 30.0  # Odds beyond e to this power are certainty, and could overflow.
 
 
-class Levels(NamedTuple):
-    """What the innovations of an interval showed, each as a square."""
+class NoiseLevels(NamedTuple):
+    """The squared quantities of one interval from which the adaptive noise is computed."""
 
-    doubt: float = 0.0
-    """Of the tilt, rad²."""
-    swing: float = 0.0
-    """The rate of roll and pitch."""
-    acceleration: float = 0.0
-    """The part that lasts."""
-    speed: float = 0.0
-    """Horizontal, about the course."""
-    climb: float = 0.0
-    disturbance: float = 0.0
-    """Of the field, as a part of its strength."""
+    tilt_noise: float = 0.0  # rad²: the variance added to the tilt for a gyro fault.
+    tilt_rate_square: float = 0.0  # (rad/s)², of roll and pitch.
+    acceleration: float = 0.0  # (m/s²)²: the sustained horizontal acceleration.
+    speed: float = 0.0  # (m/s)²: horizontal, relative to the course.
+    climb: float = 0.0  # (m/s)²: vertical.
+    disturbance: float = 0.0  # The field's innovation, in units of its strength.
 
 
-def doubt(square: float, usual: float, blame: float, seconds: float) -> float:
-    """The variance that an angle gains from an innovation's `square`, if that is beyond the usual.
+def fault_variance(square: float, expected: float, probability: float, seconds: float) -> float:
+    """The variance, in rad², to add to an angle whose innovation has this `square`.
 
-    `blame` is the chance that the gyro caused it.
+    With x = the `probability` of a gyro fault × square, it is growth × seconds × x × e / (1 + e). e
+    = (x / expected)⁴ makes a soft χ² gate: almost nothing is added for a usual innovation.
     """
-    blamed = blame * square
-    excess = (blamed / usual) ** 4
-    return DOUBT.growth * seconds * blamed * excess / (1 + excess)
+    attributed = probability * square
+    excess = (attributed / expected) ** 4
+    return FAULT.growth * seconds * attributed * excess / (1 + excess)
 
 
 class ForceNoise:
-    """The noise of the gyro and of the motion, from the innovations of the accelerometer."""
+    """Adaptive process noise for the attitude and the motion, from the specific force."""
 
     def __init__(self, assumed_acceleration: float) -> None:
-        self.doubt = self.swing = self.acceleration = self.speed = self.climb = 0.0
-        """The last interval's Levels."""
-        self.climb_square = 0.0
-        """The vertical velocity's mean square, as the noise now takes it."""
-        self._mean_swing = self._unrest = self._vertical_unrest = 0.0
-        self._seen, self._assumed = 0.0, assumed_acceleration**2
-        self._drift, self._drift_variance = 0j, 0.0
+        # The last interval's NoiseLevels.
+        self.tilt_noise = self.tilt_rate_square = self.acceleration = self.speed = self.climb = 0.0
+        self.climb_square = 0.0  # (m/s)²: the vertical speed that the noise now assumes.
+        self._mean_tilt_rate_square = self._horizontal_variance = self._vertical_variance = 0.0
+        self._largest_acceleration, self._assumed_acceleration = 0.0, assumed_acceleration**2
+        self._drift, self._drift_variance = 0j, 0.0  # The sum of tilt corrections, as x + iy.
         self.restart()
 
     def restart(self) -> None:
-        """The tilt has been set afresh, and velocity with it."""
+        """Reset the filtered forces and the speeds, after tilt and velocity were aligned anew."""
         self._forces: list[Vector] = [(0.0, 0.0, GRAVITY)] * 3
         self._mean_speed = self._mean_climb = MOTION.start_speed**2
 
     def noise(
-        self, prediction: Prediction, interval: Interval, levelled: bool, still: bool, ahead: Levels
+        self,
+        prediction: Prediction,
+        interval: Interval,
+        levelled: bool,
+        still: bool,
+        ahead: NoiseLevels,
     ) -> ProcessNoise:
-        """Take in an interval, and give its noise. Its force counts if the frame is `levelled`."""
-        seconds = interval.seconds
-        self.doubt = self.acceleration = 0.0
-        if seconds:
-            roll, pitch, _ = prediction.turn
-            self.swing = (roll * roll + pitch * pitch) / seconds**2
-            self._mean_swing += share(seconds, DOUBT.swing_memory) * (self.swing - self._mean_swing)
-            if levelled and interval.accel_seconds:
-                self._judge_force(prediction, interval, still)
+        """Update the statistics with an interval, and return its process noise. With T its length,
 
-        drift = DOUBT.drift_growth * seconds * max(abs(self._drift) ** 2 - self._drift_variance, 0)
-        lasting = max(self._seen, self._assumed, ahead.acceleration)
+            tilt      drift_growth T max(|Σ corrections|² − its expectation, 0)    a whiteness test
+            past_tilt `fault_variance` of the filtered force's angle from the vertical
+            velocity  duration T a² (a² / (a² + threshold²))², for the sustained acceleration a
+            position  position_walk² T × the mean squared speed; climb likewise
+
+        The force is used only if the frame is `levelled`. `ahead` is zero except in the smoother.
+        """
+        seconds = interval.seconds
+        self.tilt_noise = self.acceleration = 0.0
+        if seconds:
+            roll, pitch, _ = prediction.angle
+            self.tilt_rate_square = (roll * roll + pitch * pitch) / seconds**2
+            self._mean_tilt_rate_square += mean_weight(seconds, FAULT.tilt_rate_memory) * (
+                self.tilt_rate_square - self._mean_tilt_rate_square
+            )
+            if levelled and interval.accel_seconds:
+                self._update_force_statistics(prediction, interval, still)
+
+        drift = FAULT.drift_growth * seconds * max(abs(self._drift) ** 2 - self._drift_variance, 0)
+        sustained = max(self._largest_acceleration, self._assumed_acceleration, ahead.acceleration)
         walk = (
-            seconds * VEHICLE.duration * lasting * (lasting / (lasting + VEHICLE.threshold**2)) ** 2
+            seconds
+            * VEHICLE.duration
+            * sustained
+            * (sustained / (sustained + VEHICLE.threshold**2)) ** 2
         )
-        speed_square = MOTION.least_speed**2 + self._mean_speed + ahead.speed
-        self.climb_square = MOTION.least_speed**2 + self._mean_climb + ahead.climb
+        speed_square = MOTION.min_speed**2 + self._mean_speed + ahead.speed
+        self.climb_square = MOTION.min_speed**2 + self._mean_climb + ahead.climb
         return ProcessNoise(
-            tilt=drift + ahead.doubt,
-            lost_tilt=self.doubt,
-            heading=DOUBT.heading_share * (self.doubt + drift + ahead.doubt),
+            tilt=drift + ahead.tilt_noise,
+            past_tilt=self.tilt_noise,
+            heading=FAULT.heading_fraction * (self.tilt_noise + drift + ahead.tilt_noise),
             velocity=walk,
             climb=seconds * MOTION.climb_walk**2 * self.climb_square,
             position=seconds * MOTION.position_walk**2 * speed_square,
             course=seconds * MOTION.course_walk**2 + VEHICLE.along_course * walk,
-            bias=min(DOUBT.bias_share * self.doubt, seconds * DOUBT.most_bias_walk**2),
+            bias=min(FAULT.bias_fraction * self.tilt_noise, seconds * FAULT.max_bias_walk**2),
         )
 
-    def _judge_force(self, prediction: Prediction, interval: Interval, still: bool) -> None:
-        """Share the lasting horizontal force between the tilt and a vehicle's acceleration."""
-        prior, seconds, weighed = prediction.estimate, interval.seconds, interval.accel_seconds
+    def _update_force_statistics(
+        self, prediction: Prediction, interval: Interval, still: bool
+    ) -> None:
+        """Divide the low-passed horizontal force f between a tilt error and an acceleration.
+
+        Rotated gravity has |f| = g, and gravity plus a horizontal acceleration has f_z = g. So the
+        odds of a gyro fault are the prior odds × exp(((f_z − g)² − (|f| − g)²) / 2σ²): a likelihood
+        ratio test between two Gaussian hypotheses.
+        """
+        prior, seconds, accel_seconds = (
+            prediction.estimate,
+            interval.seconds,
+            interval.accel_seconds,
+        )
         x, y, z = prediction.impulse
-        force, (quick, slow, lasting) = (x / weighed, y / weighed, z / weighed), self._forces
-        weight = share(seconds, DOUBT.force_memory)
-        a, b, c = quick = blend(quick, force, weight)
-        x, y, z = slow = blend(slow, quick, weight)
-        lasting = blend(lasting, slow, share(seconds, VEHICLE.smoothing))
-        self._forces = [quick, slow, lasting]
-        weight = share(seconds, DOUBT.unrest_memory)
-        self._unrest += weight * ((a - x) ** 2 + (b - y) ** 2 - self._unrest)
-        self._vertical_unrest += weight * ((c - z) ** 2 - self._vertical_unrest)
+        force, (fast, slow, sustained) = (
+            (x / accel_seconds, y / accel_seconds, z / accel_seconds),
+            self._forces,
+        )
+        weight = mean_weight(seconds, FAULT.force_memory)
+        a, b, c = fast = running_mean(fast, force, weight)
+        x, y, z = slow = running_mean(slow, fast, weight)
+        sustained = running_mean(sustained, slow, mean_weight(seconds, VEHICLE.smoothing))
+        self._forces = [fast, slow, sustained]
+        weight = mean_weight(seconds, FAULT.variance_memory)
+        self._horizontal_variance += weight * (
+            (a - x) ** 2 + (b - y) ** 2 - self._horizontal_variance
+        )
+        self._vertical_variance += weight * ((c - z) ** 2 - self._vertical_variance)
 
-        # Turned gravity has the size g, and gravity with an acceleration has the upward part g.
         gravity = GRAVITY + prior.values.item(GRAVITY_ERROR)
-        variance = DOUBT.size_tolerance**2 + DOUBT.size_unrest * self._vertical_unrest
+        variance = FAULT.norm_tolerance**2 + FAULT.norm_variance_weight * self._vertical_variance
         variance += prior.covariance.item(GRAVITY_ERROR, GRAVITY_ERROR)
-        evidence = ((z - gravity) ** 2 - (math.hypot(x, y, z) - gravity) ** 2) / (2 * variance)
-        odds = DOUBT.odds + DOUBT.resting_odds * still + self._mean_swing / DOUBT.swing**2
-        odds *= math.exp(min(evidence, LARGEST_EXPONENT))
-        blame = odds / (1 + odds)
+        log_likelihood_ratio = ((z - gravity) ** 2 - (math.hypot(x, y, z) - gravity) ** 2) / (
+            2 * variance
+        )
+        odds = (
+            FAULT.odds
+            + FAULT.resting_odds * still
+            + self._mean_tilt_rate_square / FAULT.tilt_rate**2
+        )
+        odds *= math.exp(min(log_likelihood_ratio, LARGEST_EXPONENT))
+        fault_probability = odds / (1 + odds)
 
-        usual = (DOUBT.least_force**2 + DOUBT.unrest_gate * self._unrest) / GRAVITY**2
-        usual += DOUBT.tilt_gate * prior.tilt_variance
-        self.doubt = doubt(math.atan2(math.hypot(x, y), z) ** 2, usual, blame, seconds)
-        self.acceleration = (1 - blame) * (lasting[0] ** 2 + lasting[1] ** 2)
-        kept = _vehicle_kept(seconds, self._mean_swing)
-        self._seen = max(kept * self._seen, self.acceleration)
-        self._assumed *= 0.0 if still and _is_quiet(force, interval) else kept
+        expected = (
+            FAULT.min_force**2 + FAULT.variance_gate * self._horizontal_variance
+        ) / GRAVITY**2
+        expected += FAULT.tilt_gate * prior.tilt_variance
+        self.tilt_noise = fault_variance(
+            math.atan2(math.hypot(x, y), z) ** 2, expected, fault_probability, seconds
+        )
+        self.acceleration = (1 - fault_probability) * (sustained[0] ** 2 + sustained[1] ** 2)
+        decay = _acceleration_decay(seconds, self._mean_tilt_rate_square)
+        self._largest_acceleration = max(decay * self._largest_acceleration, self.acceleration)
+        self._assumed_acceleration *= 0.0 if still and _is_quiet(force, interval) else decay
 
-    def follow(self, prior: Estimate, error: Floats, posterior: Estimate, seconds: float) -> None:
-        """Take in an update."""
+    def after_update(
+        self, prior: Estimate, error: Floats, posterior: Estimate, seconds: float
+    ) -> None:
+        """Rotate the filtered forces by the update's tilt correction, and update the statistics."""
         x, y = error.item(0), error.item(1)
-        correction = turn(x, y, 0.0)
+        correction = rotation(x, y, 0.0)
         self._forces = [tilted(correction, force) for force in self._forces]
-        # A sound filter's corrections are independent, and each has the variance that it removes.
-        kept = math.exp(-seconds / DOUBT.drift_memory)
+        # In a consistent filter, corrections are independent and have the variance they remove.
+        kept = math.exp(-seconds / FAULT.drift_memory)
         self._drift = kept * self._drift + complex(x, y)
         removed = prior.tilt_variance - posterior.tilt_variance
         self._drift_variance = kept**2 * self._drift_variance + removed
 
         x, y, z, *_, course_x, course_y = prior.values[VELOCITY.start : COURSE.stop].tolist()
         self.speed, self.climb = (x - course_x) ** 2 + (y - course_y) ** 2, z * z
-        weight = share(seconds, MOTION.speed_memory)
+        weight = mean_weight(seconds, MOTION.speed_memory)
         self._mean_speed += weight * (self.speed - self._mean_speed)
         self._mean_climb += weight * (self.climb - self._mean_climb)
 
 
-def _vehicle_kept(seconds: float, swing: float) -> float:
-    """The part of a lasting acceleration that is remembered. What swings is carried, not driven."""
-    return math.exp(-seconds * (1 / VEHICLE.memory + VEHICLE.swing_forgetting * swing))
+def _acceleration_decay(seconds: float, tilt_rate_square: float) -> float:
+    """exp(−T (1 / memory + forgetting × tilt rate²)). A body that tilts a lot is no vehicle."""
+    return math.exp(
+        -seconds * (1 / VEHICLE.memory + VEHICLE.tilt_rate_forgetting * tilt_rate_square)
+    )
 
 
 def _is_quiet(force: Vector, interval: Interval) -> bool:
+    """Whether the accelerometer has low noise and gravity's norm, as with no engine running."""
     return (
         interval.velocity_noise < VEHICLE.quiet_noise**2 * interval.accel_seconds
         and abs(math.hypot(*force) - GRAVITY) < VEHICLE.quiet_force
@@ -175,94 +222,107 @@ def _is_quiet(force: Vector, interval: Interval) -> bool:
 
 
 class FieldNoise:
-    """The noise of the heading, the iron and the field, from the magnetometer's innovations.
+    """Adaptive noise for the heading, the iron, the field and the magnetic measurement.
 
-    Innovations are parts of the field's strength: along north, across it, and up.
+    Innovations are in units of the field's strength: along north, across it, and up.
     """
 
-    WILD = 10.0
-    """A mean square that one wild reading cannot exceed."""
+    MAX_SQUARE = 10.0  # The most that one innovation² can add to a mean.
 
     def __init__(self) -> None:
         self.mean: Vector = (0.0, 0.0, 0.0)
-        self.foreseen = 0.0
-        """The mean square that the filter's own errors gave the last innovation."""
+        self.predicted = 0.0  # The innovation² that the covariance predicted: tr(H P Hᵀ).
+        # The innovation's square, and its means over FIELD.memory and FIELD.usual_memory.
         self.present = self.recent = self.usual = 0.0
-        """The innovation's square, and its means over FIELD.memory and FIELD.usual_memory."""
-        self._unlikeness = self._rate_square = self._seconds = 0.0
+        self._shape_error = self._rate_square = self._seconds = 0.0
 
     def add(
         self,
         noise: ProcessNoise,
         innovation: Vector,
-        foreseen: float,
+        predicted: float,
         prior: Estimate,
         interval: Interval,
-        ahead: Levels,
+        ahead: NoiseLevels,
     ) -> float:
-        """Take in an innovation and add its noise. Returns the variance of the measurement.
+        """Update the statistics with an innovation ν, add to `noise`, and return the variance R.
 
-        `foreseen` is the mean square that the prior's own errors give the innovation.
+            heading  `fault_variance` of the mean bearing, with probability ω² / (ω² + turning²)
+            iron     T (learning × mean |ν|², saturating)² |ω|, plus a slow drift
+            R        strength² (noise² + outlier_noise x (1 + x / expected)) / T
+
+        x is |ν|² beyond twice the `predicted` value, so R is a robust weight as from Student's t.
         """
         (north, across, up), seconds = innovation, interval.seconds
         x, y, z = prior.values[EARTH_FIELD].tolist()
         strength_square = x * x + y * y + z * z
         level = math.sqrt((x * x + y * y) / strength_square)
         square = north * north + across * across + up * up
-        self.present, weight = min(square, self.WILD), share(interval.mag_seconds, FIELD.memory)
-        self.mean = blend(self.mean, innovation, weight)
+        self.present, weight = (
+            min(square, self.MAX_SQUARE),
+            mean_weight(interval.mag_seconds, FIELD.memory),
+        )
+        self.mean = running_mean(self.mean, innovation, weight)
         self.recent += weight * (self.present - self.recent)
         self._rate_square += weight * (interval.rate_square - self._rate_square)
 
-        # A field that was turned has the strength and the dip of the known one.
-        unlikeness = (math.hypot(level + north, across) - level) ** 2 + up * up
-        self._unlikeness += weight * (min(unlikeness, self.WILD) - self._unlikeness)
+        # A heading error leaves the strength and the dip unchanged; a disturbance does not.
+        shape_error = (math.hypot(level + north, across) - level) ** 2 + up * up
+        self._shape_error += weight * (min(shape_error, self.MAX_SQUARE) - self._shape_error)
         heading_variance = prior.covariance.item(HEADING, HEADING)
-        usual = DOUBT.least_bearing**2 + DOUBT.bearing_gate * self._unlikeness / (level**2 or 1e-9)
-        usual += DOUBT.tilt_gate * heading_variance
-        blame = self._rate_square / (self._rate_square + DOUBT.turning**2)
+        usual = FAULT.min_bearing**2 + FAULT.bearing_gate * self._shape_error / (level**2 or 1e-9)
+        usual += FAULT.tilt_gate * heading_variance
+        fault_probability = self._rate_square / (self._rate_square + FAULT.turning**2)
         bearing = math.atan2(self.mean[1], level + self.mean[0])
-        noise.heading += doubt(bearing**2, usual, blame, seconds)
+        noise.heading += fault_variance(bearing**2, usual, fault_probability, seconds)
 
-        learning = IRON.learning * self.recent / (1 + self.recent / IRON.most_innovation**2)
+        learning = IRON.learning * self.recent / (1 + self.recent / IRON.max_innovation**2)
         iron = seconds * (
-            learning**2 * math.sqrt(interval.rate_square) + IRON.calibrated**2 / SENSOR.ageing
+            learning**2 * math.sqrt(interval.rate_square) + IRON.calibrated**2 / SENSOR.drift_time
         )
         noise.soft_iron += iron
         noise.hard_iron += iron * strength_square
         noise.strength_and_dip += seconds * FIELD.walk**2 * strength_square
 
-        # As with Student's t, an innovation counts the less the further it is beyond the usual.
-        self.foreseen = foreseen + level**2 * noise.heading + 3 * noise.hard_iron / strength_square
-        expected = FIELD.least_usual**2 + self.usual + 2 * self.foreseen
+        self.predicted = (
+            predicted + level**2 * noise.heading + 3 * noise.hard_iron / strength_square
+        )
+        expected = FIELD.min_usual**2 + self.usual + 2 * self.predicted
         self._seconds = min(self._seconds + interval.mag_seconds, FIELD.usual_memory)
         counted = min(self.present, FIELD.usual_growth * expected)
         self.usual += interval.mag_seconds / self._seconds * (counted - self.usual)
-        excess = max(square - 2 * self.foreseen, 0.0)
+        excess = max(square - 2 * self.predicted, 0.0)
         variance = FIELD.noise**2 + FIELD.outlier_noise * excess * (1 + excess / expected)
         return strength_square * (variance + ahead.disturbance) / interval.mag_seconds
 
 
-def hindsight(seen: Floats, seconds: Floats, rate_squares: Floats) -> Floats:
-    """For each interval, the Levels that are about to come, given each one's own.
+def future_levels(seen: Floats, seconds: Floats, rate_squares: Floats) -> Floats:
+    """The NoiseLevels that lie ahead of each interval, from those `seen` in a first pass.
 
-    They are the filter's running means, run backwards. Doubt arises a second or two after its
-    cause, so it is handed back to the turns before it, in proportion to their squares.
+    Speeds, acceleration and disturbance are the filter's running means, run backwards. A gyro fault
+    is detected a second or two late, so its tilt noise is moved back to the intervals before it, in
+    proportion to their ω² T and with a weight that decays as exp(−t / lead).
     """
-    fading = np.exp(-seconds / HINDSIGHT.lead)
-    turns = seconds * (rate_squares + SENSOR.gyro_bias**2)
+    fading = np.exp(-seconds / SECOND_PASS.lead)
+    weights = seconds * (rate_squares + SENSOR.gyro_bias**2)
     totals, total = np.empty(len(seen)), 0.0
-    for index, (kept, turned) in enumerate(zip(fading, turns, strict=True)):
-        totals[index] = total = kept * total + turned
+    for index, (kept, weight) in enumerate(zip(fading, weights, strict=True)):
+        totals[index] = total = kept * total + weight
 
     ahead, means = np.empty_like(seen), np.zeros(3)
-    owed = swing = lasting = 0.0
+    pending = tilt_rate_square = sustained = 0.0
     for index in reversed(range(len(seen))):
-        levels, span = Levels(*seen[index].tolist()), seconds.item(index)
-        owed += HINDSIGHT.weight * levels.doubt / (totals[index] or 1.0)
-        swing += share(span, DOUBT.swing_memory) * (levels.swing - swing)
-        lasting = max(lasting * _vehicle_kept(span, swing), levels.acceleration)
-        means += share(span, MOTION.speed_memory) * (HINDSIGHT.weight * seen[index, 3:] - means)
-        ahead[index] = owed * turns[index], swing, lasting, *means
-        owed *= fading[index]
+        levels, duration = NoiseLevels(*seen[index].tolist()), seconds.item(index)
+        pending += SECOND_PASS.weight * levels.tilt_noise / (totals[index] or 1.0)
+        tilt_rate_square += mean_weight(duration, FAULT.tilt_rate_memory) * (
+            levels.tilt_rate_square - tilt_rate_square
+        )
+        sustained = max(
+            sustained * _acceleration_decay(duration, tilt_rate_square), levels.acceleration
+        )
+        means += mean_weight(duration, MOTION.speed_memory) * (
+            SECOND_PASS.weight * seen[index, 3:] - means
+        )
+        ahead[index] = pending * weights[index], tilt_rate_square, sustained, *means
+        pending *= fading[index]
     return ahead

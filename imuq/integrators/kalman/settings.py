@@ -1,297 +1,198 @@
-"""What the filter assumes of sensors, of motion and of the magnetic field. One set serves all.
+"""The filter's tuning. One set serves all motions; it was tuned with benchmarks/fusion.
 
-Spreads are 1 sigma. A `walk` is the density of a random walk. A `memory` is the time constant of
-a running mean.
+An error or an initial value is 1 sigma. A `walk` is the density of a random walk. A `memory` is the
+time constant of an exponential running mean. `noise` has the formulas that use them.
 """
 
 from dataclasses import dataclass
-from math import pi
 
-DEGREE = pi / 180
+from imuq.units import DEGREE
 
+# Between updates. Every sample is used anyway, so a shorter one gains little.
 INTERVAL_SECONDS = 0.4
-"""Between updates. Every sample is used whatever this is, so a shorter one gains little."""
 
 
 @dataclass(frozen=True)
 class SensorSettings:
-    """A consumer gyro and accelerometer with their factory calibration."""
+    """The errors of a consumer gyro and accelerometer with their factory calibration."""
 
-    gyro_noise: float = 0.04 * DEGREE
-    """rad/√s, besides the readings' own roughness."""
-    rate_noise: float = 5e-4
-    """rad/√s for each rad/s: the errors that grow with the rate and have no state of their own."""
-    gyro_bias: float = 1.5 * DEGREE
-    """rad/s."""
-    bias_walk: float = 0.004 * DEGREE
-    """rad/s/√s."""
-    scale: float = 0.006
-    """Of the rate."""
-    misalignment: float = 0.0023
-    """rad."""
-    accel_bias: float = 0.03
-    """m/s²."""
-    gravity: float = 0.1
-    """m/s². How far gravity reads from standard, mostly through the sensor's scale."""
-    accel_delay: float = 0.002
-    """s, behind the gyro."""
-    ageing: float = 3e4
-    """s, in which each error but the gyro's bias wanders by as much as its spread above."""
+    gyro_noise: float = 0.04 * DEGREE  # rad/√s, added to the noise that the readings show.
+    rate_noise: float = 5e-4  # rad/√s per rad/s: errors that grow with the rate and have no state.
+    gyro_bias: float = 1.5 * DEGREE  # rad/s.
+    bias_walk: float = 0.004 * DEGREE  # rad/s/√s.
+    scale: float = 0.006  # Of the rate.
+    misalignment: float = 0.0023  # rad.
+    accel_bias: float = 0.03  # m/s².
+    gravity: float = 0.1  # m/s²: the error of gravity's norm, mostly from the sensor's scale.
+    accel_delay: float = 0.002  # s, behind the gyro.
+    drift_time: float = 3e4  # s, in which each error but the gyro's bias walks by its sigma above.
 
 
 @dataclass(frozen=True)
 class ClippingSettings:
-    """A rate that dwells at the highest value so far may be beyond the gyro's range."""
+    """When a rate that stays at the highest value so far is taken to be clipped."""
 
-    least_range: float = 200 * DEGREE
-    """rad/s."""
-    nearness: float = 0.97
-    """Of that highest value."""
-    flatness: float = 1.0
-    """1/s. A rate dwells if it changes more slowly than this, as a part of that value."""
-    steadiness: float = 0.1
-    """A rate that varies by less than this part within an interval is a spin, not a flat top."""
-    loss: float = 1.9
-    """The turn that a gyro misses, for each radian that it shows in an interval spent clipping."""
+    min_range: float = 200 * DEGREE  # rad/s.
+    nearness: float = 0.97  # Of that highest value.
+    flatness: float = 1.0  # 1/s: the fastest change of a flat top, relative to that value.
+    steadiness: float = 0.1  # A rate whose relative std in an interval is lower is a steady spin.
+    loss: float = 1.9  # rad missed for each rad measured, in an interval spent clipping.
 
 
 @dataclass(frozen=True)
 class MotionSettings:
-    """How a body strays from its course. Noise grows with its recent speed about that course."""
+    """How far a body departs from its course. The noise grows with its speed about that course."""
 
-    start_speed: float = 0.23
-    """m/s."""
-    least_speed: float = 0.045
-    """m/s."""
-    speed_memory: float = 1.9
-    """s."""
-    position_walk: float = 0.45
-    """√s, times the horizontal speed."""
-    climb_walk: float = 0.48
-    """1/√s, times the vertical speed."""
-    climb_noise: float = 0.78
-    """√s, likewise."""
-    position_noise: float = 0.08
-    """m √s."""
-    course_walk: float = 0.04
-    """m/s/√s."""
-    cruise: float = 5.0
-    """m/s. The course's spread at the start, which only the smoother can afford."""
+    start_speed: float = 0.23  # m/s.
+    min_speed: float = 0.045  # m/s.
+    speed_memory: float = 1.9  # s.
+    position_walk: float = 0.45  # √s, times the horizontal speed.
+    climb_walk: float = 0.48  # 1/√s, times the vertical speed.
+    climb_noise: float = 0.78  # √s, times the vertical speed.
+    position_noise: float = 0.08  # m √s.
+    course_walk: float = 0.04  # m/s/√s.
+    start_course: float = 5.0  # m/s, in the smoother's second pass only.
 
 
 @dataclass(frozen=True)
 class VehicleSettings:
-    """How lasting acceleration, as of a vehicle, is told from the to and fro of a hand."""
+    """Process noise for a sustained acceleration, as of a vehicle and unlike that of a hand."""
 
-    start: float = 1.1
-    """m/s², assumed until the motion shows otherwise."""
-    quiet_noise: float = 0.01
-    """m/s²/√Hz. A body that rests with less roughness than this is on no running vehicle."""
-    quiet_force: float = 0.08
-    """m/s². It must also read gravity's size to within this."""
-    smoothing: float = 0.48
-    """s. The memory of a further running mean of the force, which leaves what lasts."""
-    threshold: float = 0.45
-    """m/s². Well under this, lasting acceleration counts for little."""
-    duration: float = 0.93
-    """s. The velocity's walk, squared, is this times the acceleration squared."""
-    along_course: float = 0.12
-    """A further such part changes the course."""
-    memory: float = 100.0
-    """s."""
-    swing_forgetting: float = 2.9
-    """s/rad². It is also forgotten at this times the rate of roll and pitch squared."""
+    start: float = 1.1  # m/s², assumed until the motion shows otherwise.
+    quiet_noise: float = 0.01  # m/s²/√Hz. A rest with less noise is not on a running vehicle,
+    quiet_force: float = 0.08  # m/s², if it also reads gravity's norm to within this.
+    smoothing: float = 0.48  # s: the memory of the low-pass filter that gives the sustained force.
+    threshold: float = 0.45  # m/s². A much smaller acceleration adds little noise.
+    duration: float = 0.93  # s: the velocity's walk² is this times the acceleration².
+    along_course: float = 0.12  # The course's added variance, as a fraction of the velocity's.
+    memory: float = 100.0  # s, of the largest sustained acceleration.
+    tilt_rate_forgetting: float = 2.9  # s/rad². It also decays at this × (roll and pitch rate)².
 
 
 @dataclass(frozen=True)
-class DoubtSettings:
-    """When a lasting innovation is the gyro's fault."""
+class GyroFaultSettings:
+    """Process noise for a gyro fault, which shows as a persistent innovation of tilt or heading."""
 
+    # s, of each of two low-pass filters in series on the specific force.
     force_memory: float = 0.87
-    """s, of each of two running means in a row, which leave the force that is taken for gravity."""
-    unrest_memory: float = 2.0
-    """s, of the squared difference between those two, which an error of tilt does not keep up."""
-    unrest_gate: float = 8.0
-    """The usual square of the horizontal force is this times that unrest,"""
-    tilt_gate: float = 0.6
-    """plus what this times the tilt's variance explains,"""
-    least_force: float = 0.35
-    """plus the square of this, m/s²."""
-    size_tolerance: float = 0.07
-    """m/s². How well the force's size tells turned gravity from added acceleration,"""
-    size_unrest: float = 0.24
-    """besides this times the vertical unrest, in variance."""
-    odds: float = 0.007
-    """That the gyro is to blame, in a body that neither rests nor swings."""
-    resting_odds: float = 0.25
-    """Added at rest."""
-    swing: float = 0.8
-    """rad/s. A body that rolls and pitches this fast adds even odds, as it is no car."""
-    swing_memory: float = 7.0
-    """s."""
-    turning: float = 1.0
-    """rad/s. Likewise for the heading, the gyro and the field are equally suspect at this rate."""
-    bearing_gate: float = 60.0
-    """The usual square of the field's bearing is this times that of its strength and dip,"""
-    least_bearing: float = 0.03
-    """plus the square of this, rad."""
-    growth: float = 30.0
-    """1/s. An angle in doubt gains variance at this times its innovation squared."""
-    lag: float = 1.2
-    """s, for which a wrong tilt has fed the velocity by the time that it is doubted."""
-    heading_share: float = 0.5
-    """Of the tilt's doubt, which the heading gets too."""
-    bias_share: float = 7.5e-4
-    """1/s². Likewise for the bias,"""
-    most_bias_walk: float = 0.19 * DEGREE
-    """up to this, rad/s/√s."""
-    drift_memory: float = 4.0
-    """s, of the sum of the tilt's corrections, which should be as random as the filter expects."""
-    drift_growth: float = 0.15
-    """1/s. The attitude gains variance at this times the excess of that sum's square."""
+    variance_memory: float = 2.0  # s, of the squared difference between their outputs.
+
+    # The expected square of the horizontal force, and of the field's bearing.
+    min_force: float = 0.35  # m/s².
+    variance_gate: float = 8.0  # Times the horizontal force's variance.
+    tilt_gate: float = 0.6  # Times the variance of the tilt, or of the heading.
+    min_bearing: float = 0.03  # rad.
+    bearing_gate: float = 60.0  # Times the squared error of the field's strength and dip.
+
+    # The probability of a fault.
+    odds: float = 0.007  # The prior odds, in a body that neither rests nor rolls and pitches.
+    resting_odds: float = 0.25  # Added at rest.
+    tilt_rate: float = 0.8  # rad/s of roll and pitch that add odds of 1, since no car does that.
+    tilt_rate_memory: float = 7.0  # s.
+    norm_tolerance: float = 0.07  # m/s²: the sigma of the force's norm in the likelihood ratio,
+    norm_variance_weight: float = 0.24  # whose variance also gains this × the vertical force's.
+    turning: float = 1.0  # rad/s at which a heading innovation is as likely a fault as the field.
+
+    # The noise that is added.
+    growth: float = 30.0  # 1/s, times the innovation².
+    lag: float = 1.2  # s, for which a tilt error has fed the velocity when it is detected.
+    heading_fraction: float = 0.5  # Of the tilt's added variance.
+    bias_fraction: float = 7.5e-4  # 1/s², likewise,
+    max_bias_walk: float = 0.19 * DEGREE  # up to this, rad/s/√s.
+    drift_memory: float = 4.0  # s, of the sum of the tilt's corrections.
+    drift_growth: float = 0.15  # 1/s, times the excess of that sum's square over its expectation.
 
 
 @dataclass(frozen=True)
 class AlignmentSettings:
-    """When an angle is taken straight from the readings, as at the start."""
+    """Coarse alignment: when an angle is taken straight from the readings, as at the start."""
 
-    limit: float = 1.0
-    """rad. An angle with a wider spread is beyond a linear update."""
-    aligned: float = 0.15
-    """rad. The spread of a tilt that was just aligned, or given."""
-    position: float = 0.3
-    """m. Likewise."""
-    settled: float = 0.11
-    """rad. An alignment ends with a correction under this."""
-    least_force: float = 3.0
-    """m/s². With less, the body is falling, and the reading has no direction."""
-    opening_seconds: float = 5.0
-    """For this long, rows follow the mean of the readings so far."""
-    opening_fade: float = 3.5
-    """s. Over the last part of that, they pass to the filter's estimate."""
+    limit: float = 1.0  # rad. An angle with a larger sigma is beyond a linear update.
+    aligned: float = 0.15  # rad: the sigma of a tilt that was just aligned, or given.
+    position: float = 0.3  # m: that of the position then.
+    settled: float = 0.11  # rad. An alignment ends with a smaller correction.
+    min_force: float = 3.0  # m/s². With less, the body is falling and the force has no direction.
+    averaging_seconds: float = 5.0  # For this long, the output follows the mean of the readings,
+    averaging_fade: float = 3.5  # and over this many last seconds it changes to the filter's.
 
 
 @dataclass(frozen=True)
 class RestSettings:
-    """When the gyro is taken to read its bias alone. `conditioning.rest` judges the stillness."""
+    """The zero-rate update. `consistency.stationary` decides whether the body is still."""
 
-    intervals: int = 4
-    """Steady intervals before the first judgement. Each later one waits half as long again."""
-    rate_change: float = 0.7 * DEGREE
-    """rad/s. A steady interval's mean rate is within this of the one before."""
-    gate: float = 4.0
-    """Sigmas. A steady rate that is further from the known bias may be a turn."""
-    noise: float = 0.09 * DEGREE
-    """rad/√s. Above the gyro's own, as its bias in motion is not quite that at rest."""
-    change_noise: float = 1.8
-    """Further noise, as a multiple of the change in rate, so that a turn's onset counts little."""
+    intervals: int = 4  # Steady intervals before the first test. Later tests are 1.5 times apart.
+    rate_change: float = 0.7 * DEGREE  # rad/s, at most, between two steady intervals.
+    gate: float = 4.0  # Sigmas. A steady rate further from the estimated bias may be a turn.
+    noise: float = 0.09 * DEGREE  # rad/√s. Above the gyro's own, as its bias differs in motion.
+    change_noise: float = 1.8  # Times the change of rate, so that a turn's onset has little weight.
 
 
 @dataclass(frozen=True)
 class FieldSettings:
-    """The magnetometer's surroundings. Fields are parts of the earth's field's strength."""
+    """The magnetometer's noise and surroundings, with fields in units of the earth's strength."""
 
-    noise: float = 0.06
-    """√s. It is mostly the field's change from place to place."""
-    outlier_noise: float = 0.25
-    """s. Further variance, times x (1 + x / usual) for an innovation whose square is x."""
-    least_usual: float = 0.005
-    """The usual innovation is never taken to be less."""
-    usual_growth: float = 2.0
-    """Nor does a square count as more than this times the usual one, so outliers stay outliers."""
-    memory: float = 2.3
-    """s."""
-    usual_memory: float = 60.0
-    """s."""
-    walk: float = 0.0076
-    """1/√s, of the strength and the dip. North stays where it is."""
-    delay: float = 0.1
-    """s, behind the gyro."""
-    tolerance: float = 0.06
-    """Fields that differ by more are different fields."""
-    calm_seconds: float = 1.0
-    """The least time between measurements, while the innovation is within that tolerance."""
-    new_field_seconds: float = 20.0
-    """For which a different field must hold steady to be adopted."""
-    disturbed: float = 0.15
-    """The user is warned if the innovation is above this for most of the time."""
+    noise: float = 0.06  # √s. It is mostly the field's change from place to place.
+    outlier_noise: float = 0.25  # s, times x (1 + x / expected) for an innovation² of x.
+    min_usual: float = 0.005  # The least RMS innovation that is expected.
+    usual_growth: float = 2.0  # An innovation² adds at most this × the expected one to the mean.
+    memory: float = 2.3  # s, of the recent innovation.
+    usual_memory: float = 60.0  # s, of the usual one.
+    walk: float = 0.0076  # 1/√s, of the strength and the dip but not of north.
+    delay: float = 0.1  # s, behind the gyro.
+    tolerance: float = 0.06  # Fields that differ by more are different fields.
+    calm_seconds: float = 1.0  # Between measurements, while the innovation is within that.
+    new_field_seconds: float = 20.0  # A different field that is steady for this long is adopted.
+    disturbed: float = 0.15  # An innovation above this for most of the time gets a warning.
 
 
 @dataclass(frozen=True)
 class IronSettings:
-    """Hard iron, as a part of the field's strength, and soft iron."""
+    """Hard iron, in units of the field's strength, and soft iron."""
 
-    calibrated: float = 0.003
-    """The spread of either, until the motion shows more."""
-    raw: float = 0.1
-    """Of soft iron, once much hard iron has shown; and of both, when the smoother starts over."""
-    learning: float = 0.12
-    """1/√rad, times the innovation squared: the walk of both as the sensor turns,"""
-    most_innovation: float = 0.3
-    """which stops growing at this innovation."""
-    memory: float = 100.0
-    """s, of the search for hard iron."""
-    gate: float = 4.0
-    """An offset must explain this many times what it leaves unexplained,"""
-    turn_credit: float = 0.35
-    """or less, by this much for each rad² s of turning."""
-    surprise: float = 20.0
-    """And it must be this many times what the filter allows for, in variance."""
-    ridge: float = 0.004
-    """An axis with less than this part of the turning shows no offset."""
-    drift_seconds: float = 0.9
-    """The search takes the gyro's unknown bias to act for this long,"""
-    fault_weight: float = 2.2
-    """and its doubt to count this many times."""
-    shown: float = 0.3
-    """rad² s. After so much turning across an axis, an offset along it would have been found."""
-    jump: float = 0.5
-    """The search starts over when the reading changes by this much more than a turn explains."""
+    calibrated: float = 0.003  # The sigma of either, until the motion shows more.
+    raw: float = 0.1  # That of soft iron once large hard iron is found; of both in the second pass.
+    learning: float = 0.12  # 1/√rad, times the innovation²: the walk of both as the sensor turns,
+    max_innovation: float = 0.3  # which saturates at this innovation.
+
+    # The search for large hard iron. Rotation is measured in rad² s.
+    memory: float = 100.0  # s.
+    gate: float = 4.0  # The least ratio of the explained to the remaining sum of squares,
+    rotation_credit: float = 0.35  # divided by 1 + this × the rotation.
+    significance: float = 20.0  # The least ratio of the explained sum to the filter's variance.
+    ridge: float = 0.004  # An axis with less than this fraction of the rotation gets no offset.
+    drift_seconds: float = 0.9  # The unknown gyro bias is taken to act for this long,
+    fault_weight: float = 2.2  # and the variance of a gyro fault to count this many times.
+    observable: float = 0.3  # The rotation across an axis that shows an offset along it.
+    jump: float = 0.5  # The search restarts if a reading changes this much more than it rotated.
 
 
 @dataclass(frozen=True)
-class HindsightSettings:
-    """What the smoother's second pass takes from the first."""
+class SecondPassSettings:
+    """How the smoother's second forward pass uses the noise that the first one found."""
 
-    lead: float = 3.7
-    """s. Doubt is shared among the turns of about this long before it arose."""
-    weight: float = 2.0
-    """Of that doubt, and of the speed and the disturbance that are to come."""
+    lead: float = 3.7  # s. A fault's noise is moved to the rotations of about this long before it.
+    weight: float = 2.0  # On that noise, and on the future speed and field disturbance.
 
 
 @dataclass(frozen=True)
 class SigmaSettings:
-    """Errors that no innovation shows. They widen the sigma that is reported, and nothing else."""
+    """Errors that no innovation shows. They widen the reported sigma, and nothing else."""
 
-    tilt: float = 0.35 * DEGREE
-    """rad: the accelerometer's own offset, and how it sits in its case."""
-    timing: float = 0.004
-    """s, times the rate."""
-    disturbance_share: float = 0.15
-    """The part of the field's usual innovation that lasts, and so turns north."""
+    tilt: float = 0.35 * DEGREE  # rad: the accelerometer's offset, and its mounting in its case.
+    timing: float = 0.004  # s, times the rate.
+    disturbance_fraction: float = 0.15  # The persistent part of the field's usual innovation.
 
 
 @dataclass(frozen=True)
 class PresenceSettings:
     """When a sensor is taken to be missing, or an accelerometer to show no gravity."""
 
-    window: float = 2.0
-    """s, over which the force is averaged."""
-    gravity_factor: float = 2.0
-    """That mean must be within this factor of gravity."""
-    patience: float = 10.0
-    """s. Longer than a free fall."""
+    window: float = 2.0  # s, over which the specific force is averaged.
+    gravity_factor: float = 2.0  # That mean must be within this factor of gravity.
+    max_wait: float = 10.0  # s: longer than a free fall.
 
 
-SENSOR = SensorSettings()
-CLIPPING = ClippingSettings()
-MOTION = MotionSettings()
-VEHICLE = VehicleSettings()
-DOUBT = DoubtSettings()
-ALIGNMENT = AlignmentSettings()
-REST = RestSettings()
-FIELD = FieldSettings()
-IRON = IronSettings()
-HINDSIGHT = HindsightSettings()
-SIGMA = SigmaSettings()
-PRESENCE = PresenceSettings()
+SENSOR, CLIPPING, MOTION = SensorSettings(), ClippingSettings(), MotionSettings()
+VEHICLE, FAULT, ALIGNMENT = VehicleSettings(), GyroFaultSettings(), AlignmentSettings()
+REST, FIELD, IRON = RestSettings(), FieldSettings(), IronSettings()
+SECOND_PASS, SIGMA, PRESENCE = SecondPassSettings(), SigmaSettings(), PresenceSettings()

@@ -1,11 +1,11 @@
-"""The Rauch–Tung–Striebel smoother: a backward pass that gives each estimate the later samples.
+"""The Rauch–Tung–Striebel smoother, which improves each estimate with the later samples.
 
-That pass can only mend what the forward pass was unsure of, and a filter learns of trouble late.
-So the filter runs twice. The second run starts with the iron that the first one found, knows the
-rests of the whole log, and has its noise raised before each fault or burst of motion.
+A backward pass can only correct what the forward pass had a large variance for, and adaptive noise
+rises late. So the filter runs twice. The second run starts with the iron that the first one found,
+knows all the rests, and has its noise raised before each fault or burst of motion.
 
-The backward pass needs three large matrices for every interval. Rather than keep them, the second
-run keeps a copy of the filter now and then, and the backward pass replays one stretch at a time.
+The backward pass needs three large matrices per interval. To save memory, the second run stores
+checkpoints of the filter, and the backward pass replays one stretch at a time.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,33 +18,32 @@ from imuq.consistency.stationary import RestFinder, mark_rests
 from imuq.integrators.kalman import strapdown
 from imuq.integrators.kalman.filter import Filter
 from imuq.integrators.kalman.model import ATTITUDE, Estimate, Prediction, tilt_and_heading
-from imuq.integrators.kalman.noise import Levels, hindsight
+from imuq.integrators.kalman.noise import NoiseLevels, future_levels
 from imuq.integrators.kalman.strapdown import NONE, Preintegrator, Records, Strapdown, unpack
-from imuq.integrators.kalman.tracker import NODE, Propagator, SensorCheck, Setup
+from imuq.integrators.kalman.tracker import NODE, FusionSetup, Propagator, SensorCheck
 from imuq.options import TrackSettings
 from imuq.report import Report
 from imuq.rotation import conjugate, continuous, from_rotvec, multiply, to_euler, to_rotvec
 from imuq.samples import Samples
-from imuq.stream import Block, Floats, Mark, Mask, Watch
+from imuq.stream import Block, Floats, Mark, Mask, Tap
 from imuq.track import Track
 
-STRETCH = 256
-"""Intervals between copies of the filter."""
+STRETCH = 256  # Intervals between copies of the filter.
+# Added to a correlation matrix's diagonal, so that states which are not in use can be inverted.
 RIDGE = 1e-12
-"""Added to a correlation matrix's diagonal, so that states which are not in use can be inverted."""
 
 
 def smooth(
     blocks: Iterable[Samples], settings: TrackSettings, report: Report, start: Floats | None = None
 ) -> Iterator[Track]:
     """The smoothed track. `blocks` is read twice."""
-    setup = Setup(settings, start, report)
+    setup = FusionSetup(settings, start, report)
     table, still = _preintegrate(blocks, setup, report)
     if not len(table):
         return
     nodes = _smoothed_nodes(table, still, setup)
     _restore_start(nodes, setup)
-    _join(nodes, table)
+    _set_frame_rates(nodes, table)
     rows, used = Propagator(settings.uncertainty), 0
     for steps in map(Strapdown(setup.with_mag).push, filter(None, blocks)):
         count = int(steps.closes.sum())
@@ -52,13 +51,15 @@ def smooth(
         used += count
 
 
-def _preintegrate(blocks: Iterable[Samples], setup: Setup, report: Report) -> tuple[Records, Mask]:
-    """The intervals, and which of them lie within a rest."""
+def _preintegrate(
+    blocks: Iterable[Samples], setup: FusionSetup, report: Report
+) -> tuple[Records, Mask]:
+    """The log's pre-integrated intervals, and which of them lie within a rest."""
     frame, preintegrator, finder = Strapdown(setup.with_mag), Preintegrator(), RestFinder()
     presence = SensorCheck(setup.with_mag, report)
     tables, ends = [NONE], []
     used = blocks if setup.with_mag else (replace(block, mag=None) for block in blocks)
-    for block in Watch(finder).run(used):
+    for block in Tap(finder).run(used):
         presence.check_columns(block)
         steps = frame.push(block)
         tables.append(preintegrator.push(steps))
@@ -72,19 +73,20 @@ def _preintegrate(blocks: Iterable[Samples], setup: Setup, report: Report) -> tu
     return np.concatenate(tables), still & np.append(False, still[:-1])
 
 
-def _smoothed_nodes(table: Records, still: Mask, setup: Setup) -> Records:
-    """One node for each interval."""
+def _smoothed_nodes(table: Records, still: Mask, setup: FusionSetup) -> Records:
+    """A smoothed NODE for each interval, from two forward passes and the backward pass."""
     stretches = [slice(first, first + STRETCH) for first in range(0, len(table), STRETCH)]
 
     def run(kalman: Filter, stretch: slice, ahead: Floats) -> Iterator[tuple[Estimate, Prediction]]:
+        """Step the filter through a stretch, and yield each interval's start and prediction."""
         given = zip(unpack(table[stretch]), still[stretch], ahead[stretch].tolist(), strict=True)
         for interval, is_still, levels in given:
-            yield kalman.estimate, kalman.step(interval, bool(is_still), Levels(*levels))
+            yield kalman.estimate, kalman.step(interval, bool(is_still), NoiseLevels(*levels))
 
-    first, seen = setup.new_filter(), np.zeros((len(table), len(Levels._fields)))
+    first, seen = setup.new_filter(), np.zeros((len(table), len(NoiseLevels._fields)))
     for stretch in stretches:
         seen[stretch] = [first.levels for _ in run(first, stretch, seen)]
-    ahead = hindsight(seen, table["seconds"], table["rate_square"])
+    ahead = future_levels(seen, table["seconds"], table["rate_square"])
 
     kalman, copies, north_variances = setup.new_filter(first), [], [0.0]
     for stretch in stretches:
@@ -114,20 +116,20 @@ def step_back(
     change = later.values - prior.values
     change[ATTITUDE] += tilt_and_heading(later.frame, prior.frame)
     # The variances span many orders of magnitude, so it is the correlations that are inverted.
-    spreads = np.sqrt(np.where(prior.variances > 0, prior.variances, 1.0))
-    correlation = prior.covariance / spreads / spreads[:, None]
-    correlation.ravel()[:: len(spreads) + 1] += RIDGE
-    carried = prediction.transition.dot(estimate.covariance) / spreads[:, None]
+    stds = np.sqrt(np.where(prior.variances > 0, prior.variances, 1.0))
+    correlation = prior.covariance / stds / stds[:, None]
+    correlation.ravel()[:: len(stds) + 1] += RIDGE
+    propagated = prediction.transition.dot(estimate.covariance) / stds[:, None]
     if not with_covariance:
-        error = np.linalg.solve(correlation, change / spreads).dot(carried)
+        error = np.linalg.solve(correlation, change / stds).dot(propagated)
         return estimate.corrected(error, estimate.covariance)
-    gain = np.linalg.solve(correlation, carried).T / spreads
-    learned = gain.dot(later.covariance - prior.covariance).dot(gain.T)
-    return estimate.corrected(gain.dot(change), estimate.covariance + learned)
+    gain = np.linalg.solve(correlation, propagated).T / stds
+    covariance_change = gain.dot(later.covariance - prior.covariance).dot(gain.T)
+    return estimate.corrected(gain.dot(change), estimate.covariance + covariance_change)
 
 
-def _restore_start(nodes: Records, setup: Setup) -> None:
-    """Smoothing moves the first row too, which must keep a given pose, or else yaw 0 in 6d."""
+def _restore_start(nodes: Records, setup: FusionSetup) -> None:
+    """Reset the first node to the given pose; or in 6d, rotate all so that it has yaw 0."""
     if setup.start is not None:
         nodes["q"][0] = setup.start
     elif not setup.with_mag:
@@ -136,10 +138,10 @@ def _restore_start(nodes: Records, setup: Setup) -> None:
     nodes["q"] = continuous(nodes["q"])
 
 
-def _join(nodes: Records, table: Records) -> None:
-    """Set each node's slip so that its rows arrive at the next node, unless a gap is between."""
+def _set_frame_rates(nodes: Records, table: Records) -> None:
+    """Set each node's `frame_rate`, so that its rows end at the next node, gaps aside."""
     sums, seconds, gap = table["sums"][1:], table["seconds"][1:], table["gap"][1:] > 0
     earlier, later = nodes[:-1], nodes[1:]
     drift = np.einsum("nij,nj->ni", sums[:, :, strapdown.GYRO_ERRORS], earlier["gyro_errors"])
     missed = to_rotvec(multiply(conjugate(earlier["q"]), later["q"])) + drift
-    earlier["slip"] = missed / np.where(gap | (seconds == 0), np.inf, seconds)[:, None]
+    earlier["frame_rate"] = missed / np.where(gap | (seconds == 0), np.inf, seconds)[:, None]

@@ -1,8 +1,8 @@
-"""The gyro's own frame, and the rows at which the filter updates.
+"""Strapdown integration of the gyro, and pre-integration of the readings between updates.
 
 Integrating the rates as measured gives each row an attitude in a frame that would be fixed if the
-gyro were perfect: the strapdown frame. That needs nothing from the filter, so it is done a block
-at a time, and the filter only has to follow the slow turning of this frame against the world.
+gyro were perfect: the strapdown frame. That needs nothing from the filter, so it is done a block at
+a time, and the filter only has to follow the slow rotation of this frame in the world.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,30 +21,24 @@ from imuq.stream import Block, Floats, Integers, Mark, Mask
 
 Vector = Sequence[float]
 
-TICK_SLACK = 1e-6
-"""Of an interval. Keeps rounding from deciding about a row that falls right on a boundary."""
-LARGEST_FORCE = 1e5
-"""m/s². No accelerometer reads more, even in mg or in counts."""
+# Of an interval. Keeps rounding from deciding about a row that falls right on a boundary.
+BOUNDARY_SLACK = 1e-6
+LARGEST_FORCE = 1e5  # m/s². No accelerometer reads more, even in mg or in counts.
+# Beyond this a reading is a fault in any unit, and the powers taken of it could overflow.
 LARGEST_FIELD = 1e18
-"""Beyond this a reading is a fault in any unit, and the powers taken of it could overflow."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Increments(Block):
     """Samples with their attitude in the strapdown frame. A row covers the step that it ends."""
 
-    dt: Floats
-    """s. Zero across a gap, and where the clock runs backwards."""
-    q: Floats
-    """(n, 4) body to strapdown frame, at the end of the step."""
-    axes: Floats
-    """(n, 3, 3) the same as a matrix R, in the middle of the step."""
+    dt: Floats  # s. Zero across a gap, and where the clock runs backwards.
+    q: Floats  # (n, 4) body to strapdown frame, at the end of the step.
+    axes: Floats  # (n, 3, 3) the same as a matrix R, in the middle of the step.
     gyro: Floats
-    accel: Floats
-    """Zero in rows with no reading, as is `mag`."""
+    accel: Floats  # Zero in rows with no reading, as is `mag`.
     mag: Floats
-    closes: Mask
-    """Whether the row is the last of an interval."""
+    closes: Mask  # Whether the row is the last of an interval.
 
 
 class Strapdown:
@@ -58,11 +52,12 @@ class Strapdown:
         self._with_mag = with_mag
         self._t: Floats | None = None
         self._clock = np.zeros(1)
-        self._turn = np.zeros(3)
+        self._last_angle = np.zeros(3)
         self._q = IDENTITY
         self._awaited = {"accel", "mag"} if with_mag else {"accel"}
 
     def push(self, block: Samples) -> Increments:
+        """The block with each row's attitude in the strapdown frame, and its interval ends."""
         before = block.t[:1] if self._t is None else self._t
         elapsed = block.t - np.concatenate([before, block.t[:-1]])
         gaps = block.marked(Mark.GAP)
@@ -70,7 +65,7 @@ class Strapdown:
         q, axes = self._integrate(block.gyro * dt[:, None])
         accel = _readings(block.accel, len(block), LARGEST_FORCE)
         mag = _readings(block.mag if self._with_mag else None, len(block), LARGEST_FIELD)
-        closes = self._ticks(dt) | gaps
+        closes = self._on_boundary(dt) | gaps
         closes[0] |= self._t is None
         self._t = block.t[-1:]
         for sensor, readings in ("accel", accel), ("mag", mag):
@@ -83,27 +78,28 @@ class Strapdown:
             gyro=block.gyro, accel=accel, mag=mag, closes=closes,
         )  # fmt: skip
 
-    def _integrate(self, turns: Floats) -> tuple[Floats, Floats]:
+    def _integrate(self, angles: Floats) -> tuple[Floats, Floats]:
         """q[k] = q[k−1] exp(½ (Δθ[k] + Δθ[k−1] × Δθ[k] / 12)), and R halfway there."""
-        earlier = np.concatenate([self._turn[None], turns[:-1]])
-        q = running_product(self._q, from_rotvec(turns + cross(earlier, turns) / 12))
+        earlier = np.concatenate([self._last_angle[None], angles[:-1]])
+        q = running_product(self._q, from_rotvec(angles + cross(earlier, angles) / 12))
         halfway = normalize(q + np.concatenate([self._q[None], q[:-1]]))
-        self._turn, self._q = turns[-1], q[-1]
+        self._last_angle, self._q = angles[-1], q[-1]
         return q, to_matrix(halfway)
 
-    def _ticks(self, dt: Floats) -> Mask:
+    def _on_boundary(self, dt: Floats) -> Mask:
+        """Which rows, given their steps in s, reach a multiple of INTERVAL_SECONDS."""
         clock = np.concatenate([self._clock, dt]).cumsum()
         self._clock = clock[-1:]
-        ticks = np.floor(clock / INTERVAL_SECONDS + TICK_SLACK)
-        return ticks[1:] > ticks[:-1]
+        boundaries = np.floor(clock / INTERVAL_SECONDS + BOUNDARY_SLACK)
+        return boundaries[1:] > boundaries[:-1]
 
 
 def _readings(values: Floats | None, count: int, largest: float) -> Floats:
-    """Zero stands for no reading. Many devices use it so, and no real sensor gives it."""
+    """(count, 3) readings with zeros in rows that have none, or a value beyond `largest`."""
     if values is None:
         return np.zeros((count, 3))
-    sound = np.abs(values) < largest
-    return values if sound.all() else np.where(sound.all(axis=1, keepdims=True), values, 0.0)
+    valid = np.abs(values) < largest
+    return values if valid.all() else np.where(valid.all(axis=1, keepdims=True), values, 0.0)
 
 
 # Row-by-row products in two of numpy's calls each, for live blocks of a few rows.
@@ -121,6 +117,7 @@ _MATRIX = _SANDWICHES[..., 1:].swapaxes(2, 3).reshape(16, 9)
 
 
 def _apply(table: Floats, a: Floats, b: Floats) -> Floats:
+    """A bilinear product of the rows of a and b: their outer product times a constant table."""
     return np.einsum("ni,nj->nij", a, b).reshape(-1, len(table)).dot(table)
 
 
@@ -141,62 +138,44 @@ def to_matrix(q: Floats) -> Floats:
 
 # Pre-integration: all that the filter needs to know of an interval, summed a block at a time.
 
+# s. Lets a reading with no time before it, such as the first, still give a direction.
 SHORTEST_WEIGHT = 1e-6
-"""s. Lets a reading with no time before it, such as the first, still give a direction."""
-LONGEST_WEIGHT = 1.0
-"""s. A reading stands for the time since the one before, up to this."""
+LONGEST_WEIGHT = 1.0  # s. A reading stands for the time since the one before, up to this.
 
 
 # The columns of an interval's sums, which are vectors in the strapdown frame. R is body to
 # strapdown frame; ω, a and m are the readings; w is the time that a reading stands for.
-GYRO_ERRORS = slice(0, 12)
-"""Σ R dt and Σ R ⊗ ω dt: how the gyro's bias and gain act."""
-SPAN = slice(0, 3)
-"""Σ R dt."""
-ACCEL_ERRORS = slice(12, 16)
-"""Σ R w and Σ R (ω × a) w: how the accelerometer's bias and delay act."""
-AXES = slice(12, 15)
-"""Σ R w."""
-IMPULSE = 16
-"""Σ R a w."""
-DISPLACEMENT = 17
-"""Σ R a w × (time left)."""
-MISSED = 18
-"""The axis and the likely size of the turn that the gyro missed by clipping."""
-MAG_AXES = slice(19, 22)
-"""The mean of R at the magnetometer's readings."""
-FIELD = 22
-"""Likewise of R m."""
-MAG_RATE = 23
-"""Likewise of R ω."""
+GYRO_ERRORS = slice(0, 12)  # Σ R dt and Σ R ⊗ ω dt: how the gyro's bias and gain act.
+TIME_INTEGRAL = slice(0, 3)  # Σ R dt.
+ACCEL_ERRORS = slice(12, 16)  # Σ R w and Σ R (ω × a) w: how the accelerometer's bias and delay act.
+AXES = slice(12, 15)  # Σ R w.
+IMPULSE = 16  # Σ R a w.
+DISPLACEMENT = 17  # Σ R a w × (time left).
+CLIPPED_ANGLE = 18  # The axis and the likely size of the turn that the gyro missed by clipping.
+MAG_AXES = slice(19, 22)  # The mean of R at the magnetometer's readings.
+FIELD = 22  # Likewise of R m.
+MAG_RATE = 23  # Likewise of R ω.
 
 
 class Interval(NamedTuple):
-    """The rows between two updates."""
+    """The pre-integrated samples between two updates of the filter."""
 
-    sums: Floats
-    """(3, 24), as above."""
+    sums: Floats  # (3, 24), as above.
     seconds: float
     rows: float
-    accel_seconds: float
-    """Σ w."""
+    accel_seconds: float  # Σ w.
     mag_seconds: float
-    gap: float
-    """Non-zero if it ends with a gap."""
-    clipped: float
-    """The square of MISSED, rad²."""
-    rate_square: float
-    """The mean of |ω|²."""
-    angle_noise: float
-    """The variance that the gyro's roughness, read as white noise, adds about an axis, rad²."""
-    velocity_noise: float
-    """Likewise for the accelerometer, (m/s)²."""
-    gyro: Vector
-    """The mean in the body frame, as are `accel` and `mag`."""
+    gap: float  # Non-zero if it ends with a gap.
+    clipped: float  # The square of CLIPPED_ANGLE, rad².
+    rate_square: float  # The mean of |ω|².
+    angle_noise: float  # rad²: the variance that the gyro's measured white noise adds per axis.
+    velocity_noise: float  # Likewise for the accelerometer, (m/s)².
+    gyro: Vector  # The mean in the body frame, as are `accel` and `mag`.
     accel: Vector
     mag: Vector
 
 
+# An interval as an array holds it.
 RECORD = np.dtype(
     [
         ("sums", float, (3, MAG_RATE + 1)),
@@ -204,7 +183,6 @@ RECORD = np.dtype(
         *((name, float, 3) for name in Interval._fields[-3:]),
     ]
 )
-"""An interval as an array holds it."""
 Records = NDArray[np.void]
 NONE: Records = np.empty(0, RECORD)
 
@@ -218,12 +196,12 @@ def unpack(records: Records) -> Iterator[Interval]:
 
 
 class Preintegrator:
-    """Gathers rows, and sums each interval once it has closed."""
+    """Buffers rows, and reduces each interval to a RECORD once it has closed."""
 
     def __init__(self) -> None:
         self._open: list[Increments] = []
         self._gyro, self._accel, self._mag = _History(), _History(), _History()
-        self._peak, self._last_rate = np.array([CLIPPING.least_range]), np.zeros((1, 3))
+        self._peak, self._last_rate = np.array([CLIPPING.min_range]), np.zeros((1, 3))
 
     def push(self, steps: Increments) -> Records:
         """The intervals that these rows close."""
@@ -236,6 +214,7 @@ class Preintegrator:
         return self._summarize(closed)
 
     def _summarize(self, steps: Increments) -> Records:
+        """One RECORD for each of the whole intervals in these rows."""
         ends = np.flatnonzero(steps.closes)
         firsts = np.append(0, ends[:-1] + 1)
         counts = ends - firsts + 1
@@ -245,12 +224,12 @@ class Preintegrator:
         def total(values: Floats) -> Floats:
             return np.add.reduceat(values, firsts, axis=-1)
 
-        def shares(weights: Floats) -> Floats:
+        def normalised(weights: Floats) -> Floats:
             return weights / np.maximum(total(weights), SHORTEST_WEIGHT).repeat(counts)
 
         accel_rows, mag_rows = np.flatnonzero(_squares(accel)), np.flatnonzero(_squares(mag))
         w, mag_w = self._accel.weights(clock, accel_rows), self._mag.weights(clock, mag_rows)
-        gyro_share, accel_share, mag_share = shares(dt), shares(w), shares(mag_w)
+        gyro_weight, accel_weight, mag_weight = normalised(dt), normalised(w), normalised(mag_w)
         records = np.zeros(len(ends), RECORD)
         terms: dict[str, Floats] = {
             "seconds": dt,
@@ -258,12 +237,12 @@ class Preintegrator:
             "accel_seconds": w,
             "mag_seconds": mag_w,
             "gap": steps.marked(Mark.GAP).astype(float),
-            "rate_square": _squares(gyro) * gyro_share,
-            "angle_noise": self._gyro.roughness(gyro, np.arange(len(gyro))) * dt**2,
-            "velocity_noise": self._accel.roughness(accel, accel_rows) * w**2,
-            "gyro": gyro.T * gyro_share,
-            "accel": accel.T * accel_share,
-            "mag": mag.T * mag_share,
+            "rate_square": _squares(gyro) * gyro_weight,
+            "angle_noise": self._gyro.noise_variance(gyro, np.arange(len(gyro))) * dt**2,
+            "velocity_noise": self._accel.noise_variance(accel, accel_rows) * w**2,
+            "gyro": gyro.T * gyro_weight,
+            "accel": accel.T * accel_weight,
+            "mag": mag.T * mag_weight,
         }
         for name, values in terms.items():
             records[name] = total(values).T
@@ -271,34 +250,36 @@ class Preintegrator:
         axes = np.ascontiguousarray(steps.axes.transpose(1, 2, 0))
         sums = records["sums"].transpose(1, 2, 0)
 
-        def turned(vectors: Floats) -> Floats:
+        def rotated(vectors: Floats) -> Floats:
             return np.einsum("ijn,jn->in", axes, np.ascontiguousarray(vectors.T))
 
-        force, turns = turned(accel) * w, np.ascontiguousarray(gyro.T) * dt
-        sums[:, SPAN] = total(axes * dt)
-        sums[:, SPAN.stop : GYRO_ERRORS.stop] = total(axes[:, :, None] * turns).reshape(3, 9, -1)
+        force, angles = rotated(accel) * w, np.ascontiguousarray(gyro.T) * dt
+        sums[:, TIME_INTEGRAL] = total(axes * dt)
+        sums[:, TIME_INTEGRAL.stop : GYRO_ERRORS.stop] = total(axes[:, :, None] * angles).reshape(
+            3, 9, -1
+        )
         sums[:, AXES] = total(axes * w)
-        sums[:, AXES.stop] = total(turned(cross(gyro, accel)) * w)
+        sums[:, AXES.stop] = total(rotated(cross(gyro, accel)) * w)
         sums[:, IMPULSE] = total(force)
         sums[:, DISPLACEMENT] = total(force * (clock[ends].repeat(counts) - clock + dt / 2))
         if len(mag_rows):
-            sums[:, MAG_AXES] = total(axes * mag_share)
-            sums[:, FIELD] = total(turned(mag) * mag_share)
-            sums[:, MAG_RATE] = total(turned(gyro) * mag_share)
+            sums[:, MAG_AXES] = total(axes * mag_weight)
+            sums[:, FIELD] = total(rotated(mag) * mag_weight)
+            sums[:, MAG_RATE] = total(rotated(gyro) * mag_weight)
         marked = steps.marked(Mark.CLIPPED)
         if (tops := self._flat_tops(steps, marked)) is not None:
             # The longer a top lasts, the further the true rate goes beyond it.
             mean_square = _squares(records["gyro"])
             variance = np.maximum(records["rate_square"] - mean_square, SHORTEST_WEIGHT)
             unsteady = variance / (variance + CLIPPING.steadiness**2 * mean_square)
-            dwell = total(tops.any(axis=1) * gyro_share) * unsteady
-            loss = CLIPPING.loss * np.where(total(marked.astype(float)), 1.0, dwell)
-            sums[:, MISSED] = loss * total(turned(gyro * tops) * dt)
-            records["clipped"] = _squares(sums[:, MISSED].T)
+            flat_fraction = total(tops.any(axis=1) * gyro_weight) * unsteady
+            loss = CLIPPING.loss * np.where(total(marked.astype(float)), 1.0, flat_fraction)
+            sums[:, CLIPPED_ANGLE] = loss * total(rotated(gyro * tops) * dt)
+            records["clipped"] = _squares(sums[:, CLIPPED_ANGLE].T)
         return records
 
     def _flat_tops(self, steps: Increments, marked: Mask) -> Mask | None:
-        """Which rates may be at the end of the range. A real top often wobbles, and has no mark."""
+        """Which of the (n, 3) rates may be clipped, or None. A noisy flat top has no mark."""
         before, self._last_rate = self._last_rate, steps.gyro[-1:]
         rates = np.abs(steps.gyro)
         if rates.max() < CLIPPING.nearness * self._peak[0] and not marked.any():
@@ -313,25 +294,25 @@ class Preintegrator:
 
 
 class _History:
-    """What must be remembered of one sensor from block to block. `rows` hold its readings."""
+    """One sensor's state between blocks: the age of its last reading, and its last two values."""
 
     def __init__(self) -> None:
         self._age = 0.0
         self._last_two: Floats | None = None
 
     def weights(self, clock: Floats, rows: Integers) -> Floats:
-        """The seconds that each row's reading stands for."""
+        """The seconds since the previous reading, for the `rows` that have one; 0 for the others."""
         times = np.append(-self._age, clock[rows])
         self._age = clock[-1] - times[-1]
         weights = np.zeros(len(clock))
         weights[rows] = np.diff(times).clip(SHORTEST_WEIGHT, LONGEST_WEIGHT)
         return weights
 
-    def roughness(self, values: Floats, rows: Integers) -> Floats:
-        """Each row's estimate of the variance of white noise on one axis.
+    def noise_variance(self, values: Floats, rows: Integers) -> Floats:
+        """Per row, the per-axis variance of white noise: |second difference|² / 18.
 
-        A second difference of such noise has 6 times its variance on each of 3 axes. Motion that
-        is too quick for the sample rate shows in it too, and spoils an integral in the same way.
+        A second difference of white noise has 6 times its variance on each of 3 axes. Motion that
+        is too fast for the sample rate shows in it too, and spoils an integral in the same way.
         """
         variances = np.zeros(len(values))
         if len(rows):
@@ -343,4 +324,5 @@ class _History:
 
 
 def _squares(vectors: Floats) -> Floats:
+    """The squared norm of each row."""
     return np.einsum("ni,ni->n", vectors, vectors)

@@ -15,7 +15,7 @@ from imuq.integrators.kalman.model import (
     Estimate,
     Quaternion,
     product,
-    turn,
+    rotation,
 )
 from imuq.integrators.kalman.settings import ALIGNMENT, PRESENCE, SIGMA
 from imuq.integrators.kalman.strapdown import (
@@ -44,16 +44,17 @@ from imuq.stream import Floats, Mark, Mask, Stage
 from imuq.track import Track
 from imuq.units import GRAVITY
 
+# An estimate, as the rows after it need it. `q` is from the strapdown frame to the world;
+# `gyro_errors` are b and S; `frame_rate` is the smoother's rad/s; then the variances of tilt and
+# heading.
 NODE = np.dtype(
-    [("q", float, 4), ("gyro_errors", float, 12), ("slip", float, 3), ("variances", float, 2)]
+    [("q", float, 4), ("gyro_errors", float, 12), ("frame_rate", float, 3), ("variances", float, 2)]
 )
-"""An estimate, as the rows up to the next one need it: strapdown frame to world; b and S; a further
-rate at which the frame turns, in rad/s about its own axes; those of tilt and heading."""
 Node = tuple[Quaternion, Floats, float, tuple[float, float]]
 
 
-class Setup:
-    """What the settings mean for the filter, which works in north-west-up."""
+class FusionSetup:
+    """Makes filters from the settings, and converts their north-west-up estimates to nodes."""
 
     def __init__(self, settings: TrackSettings, start: Floats | None, report: Report) -> None:
         self.with_mag = settings.fuse == "9d"
@@ -90,8 +91,8 @@ class Setup:
             kalman.compass.conclude(kalman.estimate, self._report)
 
     def node(self, estimate: Estimate, north_variance: float) -> Node:
-        """An entry of NODE. `north_variance` is what the compass adds to the heading's."""
-        level = product(turn(0.0, 0.0, estimate.heading(self._from_north)), estimate.frame)
+        """An estimate as a NODE in the user's world. `north_variance` is added to the heading's."""
+        level = product(rotation(0.0, 0.0, estimate.heading(self._from_north)), estimate.frame)
         variances = 0.0, 0.0
         if self.with_sigma:
             heading = estimate.heading_variance(self._from_north)
@@ -100,6 +101,7 @@ class Setup:
 
 
 def _quaternion(q: Floats) -> Quaternion:
+    """A (4,) array as a tuple of floats."""
     w, x, y, z = q.tolist()
     return w, x, y, z
 
@@ -113,10 +115,10 @@ class Propagator:
     def __init__(self, with_sigma: bool) -> None:
         self._with_sigma = with_sigma
         self._node = np.zeros(1, NODE)
-        self._turned = np.zeros((1, 3))
+        self._angle = np.zeros((1, 3))
 
     def track(self, steps: Increments, new_nodes: Records) -> Track:
-        """`new_nodes` has one node for each row that closes an interval."""
+        """The track of these rows. `new_nodes` has one for each row that closes an interval."""
         nodes = self._node
         if len(new_nodes):
             nodes = np.concatenate([nodes, new_nodes])
@@ -125,20 +127,22 @@ class Propagator:
         errors = nodes["gyro_errors"].take(latest, axis=0)
         gain = errors[:, 3:].reshape(-1, 3, 3)
         excess = errors[:, :3] + np.einsum("nij,nj->ni", gain, steps.gyro)
-        rates = nodes["slip"].take(latest, axis=0) - np.einsum("nij,nj->ni", steps.axes, excess)
-        turned = (rates * steps.dt[:, None]).cumsum(axis=0)
-        turned -= np.concatenate([-self._turned, turned[steps.closes]]).take(latest, axis=0)
-        self._node, self._turned = nodes[-1:], turned[-1:]
+        rates = nodes["frame_rate"].take(latest, axis=0) - np.einsum(
+            "nij,nj->ni", steps.axes, excess
+        )
+        angle = (rates * steps.dt[:, None]).cumsum(axis=0)
+        angle -= np.concatenate([-self._angle, angle[steps.closes]]).take(latest, axis=0)
+        self._node, self._angle = nodes[-1:], angle[-1:]
 
-        q = multiply(multiply(nodes["q"].take(latest, axis=0), from_rotvec(turned)), steps.q)
+        q = multiply(multiply(nodes["q"].take(latest, axis=0), from_rotvec(angle)), steps.q)
         sigma = _sigma(nodes["variances"][latest], steps.gyro) if self._with_sigma else None
         return Track(steps.t, steps.origin, steps.marks, q=q, sigma=sigma)
 
 
 def _sigma(variances: Floats, gyro: Floats) -> Floats:
-    """Each row's spreads of tilt and heading, with the errors that the filter cannot see."""
-    unseen = SIGMA.timing**2 * np.square(gyro).sum(axis=1, keepdims=True) + (SIGMA.tilt**2, 0.0)
-    return np.sqrt((variances + unseen).clip(0.0, math.pi**2))
+    """Each row's (n, 2) sigma of tilt and heading, in rad, including the errors in SIGMA."""
+    unmodelled = SIGMA.timing**2 * np.square(gyro).sum(axis=1, keepdims=True) + (SIGMA.tilt**2, 0.0)
+    return np.sqrt((variances + unmodelled).clip(0.0, math.pi**2))
 
 
 class Fusion(Stage[Samples, Track]):
@@ -147,13 +151,13 @@ class Fusion(Stage[Samples, Track]):
     def __init__(
         self, settings: TrackSettings, report: Report, start: Floats | None = None
     ) -> None:
-        self._setup = Setup(settings, start, report)
+        self._setup = FusionSetup(settings, start, report)
         self._strapdown = Strapdown(self._setup.with_mag)
         self._preintegrator = Preintegrator()
         self._presence = SensorCheck(self._setup.with_mag, report)
         self._filter = self._setup.new_filter()
         self._rows = Propagator(settings.uncertainty)
-        self._opening = Opening(self._setup.with_mag)
+        self._initial = InitialAveraging(self._setup.with_mag)
 
     def push(self, block: Samples) -> Iterator[Track]:
         self._presence.check_columns(block)
@@ -165,11 +169,11 @@ class Fusion(Stage[Samples, Track]):
             nodes.append(self._setup.node(kalman.estimate, kalman.north_variance))
             resting.append(kalman.resting)
         track = self._rows.track(steps, np.array(nodes, NODE))
-        if self._setup.start is not None or self._opening.over:
+        if self._setup.start is not None or self._initial.over:
             yield track
             return
         q = multiply(np.array([self._setup.from_world]), track.q)
-        q = self._opening.correct(steps, q, np.array(resting)[steps.closes.cumsum()])
+        q = self._initial.correct(steps, q, np.array(resting)[steps.closes.cumsum()])
         yield replace(track, q=multiply(np.array([self._setup.to_world]), q))
 
     def flush(self) -> Iterator[Track]:
@@ -178,16 +182,15 @@ class Fusion(Stage[Samples, Track]):
         yield from ()
 
 
-# The first seconds, in which each new reading is worth more than the filter's last update.
-#
-# Until the filter has had a few intervals, a row's tilt comes from the mean force so far, and its
-# heading from the mean field, both taken in the strapdown frame. The filter itself is not affected.
-
 UP = np.array([0.0, 0.0, 1.0])
 
 
-class Opening:
-    """Corrects attitudes in north-west-up, less and less until `over`."""
+class InitialAveraging:
+    """Improves the output in the first seconds, before the filter has had a few updates.
+
+    A row's tilt comes from the mean specific force so far, and its heading from the mean field,
+    both in the strapdown frame. The weight fades to 0. The filter itself is not affected.
+    """
 
     def __init__(self, with_mag: bool) -> None:
         self.over = False
@@ -196,20 +199,20 @@ class Opening:
         self._force = self._field = np.zeros((1, 3))
 
     def correct(self, steps: Increments, q: Floats, resting: Mask) -> Floats:
-        """The filter's attitudes `q`, improved. `resting` is its verdict at each row."""
+        """The filter's north-west-up attitudes `q`, corrected. A rest or a gap ends the averaging."""
         # After a gap the strapdown frame is another; at rest the filter knows the bias too.
-        dt = np.where(steps.marked(Mark.GAP) | resting, ALIGNMENT.opening_seconds, steps.dt)
+        dt = np.where(steps.marked(Mark.GAP) | resting, ALIGNMENT.averaging_seconds, steps.dt)
         seconds = _carried_sum(self._seconds, dt)
         readings = _carried_sum(self._readings, np.sign(length(steps.accel)[:, 0]))
         force = _carried_sum(self._force, rotate(steps.q, steps.accel))
         field = _carried_sum(self._field, rotate(steps.q, steps.mag))
         self._seconds, self._readings = seconds[-1:], readings[-1:]
         self._force, self._field = force[-1:], field[-1:]
-        self.over = bool(seconds[-1] >= ALIGNMENT.opening_seconds)
+        self.over = bool(seconds[-1] >= ALIGNMENT.averaging_seconds)
 
-        left = ALIGNMENT.opening_seconds - seconds
-        weight = np.clip(left / ALIGNMENT.opening_fade, 0, 1)
-        weight *= length(force)[:, 0] > ALIGNMENT.least_force * readings
+        left = ALIGNMENT.averaging_seconds - seconds
+        weight = np.clip(left / ALIGNMENT.averaging_fade, 0, 1)
+        weight *= length(force)[:, 0] > ALIGNMENT.min_force * readings
         frame = multiply(q, conjugate(steps.q))
         up = rotate(frame, force)
         tilt = np.arctan2(np.hypot(up[:, 0], up[:, 1]), up[:, 2])
@@ -222,10 +225,9 @@ class Opening:
 
 
 def _carried_sum(last: Floats, terms: Floats) -> Floats:
+    """The cumulative sum of `terms`, continuing from the one-row array `last`."""
     return np.concatenate([last, terms]).cumsum(axis=0)[1:]
 
-
-# Refuses to fuse with a sensor that is missing, or an accelerometer that shows no gravity.
 
 _REMEDIES = {
     "accelerometer": "Give the whole folder or zip, its own file with --accel-from, "
@@ -236,7 +238,7 @@ _REMEDIES = {
 
 
 class SensorCheck:
-    """Watches the start of a stream, until each sensor has shown itself.
+    """Refuses to fuse if a sensor is missing, or if the accelerometer shows no gravity.
 
     Gravity is the mean of the force in the strapdown frame, where other accelerations cancel.
     """
@@ -244,7 +246,7 @@ class SensorCheck:
     def __init__(self, with_mag: bool, report: Report) -> None:
         self._option = "--fuse 9d" if with_mag else "--fuse 6d"
         self._report = report
-        self._silent = list(_REMEDIES) if with_mag else ["accelerometer"]
+        self._missing = list(_REMEDIES) if with_mag else ["accelerometer"]
         self._seconds = self._accel_seconds = self._window_seconds = 0.0
         self._impulse = np.zeros(3)
         self._gravity = 0.0
@@ -254,15 +256,15 @@ class SensorCheck:
         """Refuse samples that have no place for a sensor."""
         self._started = True
         for sensor, readings in ("accelerometer", block.accel), ("magnetometer", block.mag):
-            if readings is None and sensor in self._silent:
+            if readings is None and sensor in self._missing:
                 raise ImuqError(
                     f"{self._option} needs the {sensor}, and none was found", _REMEDIES[sensor]
                 )
 
     def observe(self, interval: Interval) -> None:
-        """Take in an interval."""
-        if self._silent:
-            self._listen(interval)
+        """Note an interval's readings, and test each PRESENCE.window until gravity shows."""
+        if self._missing:
+            self._note_readings(interval)
         if self._has_gravity:
             return
         self._impulse += interval.sums[:, strapdown.IMPULSE]
@@ -270,15 +272,15 @@ class SensorCheck:
         self._accel_seconds += interval.accel_seconds
         if self._window_seconds >= PRESENCE.window:
             self._close_window()
-            if self._accel_seconds >= PRESENCE.patience:
+            if self._accel_seconds >= PRESENCE.max_wait:
                 self._require_gravity()
 
     def finish(self) -> None:
-        """Judge a stream that ended before it was clear."""
+        """At the stream's end, raise if a sensor never read or gravity never showed."""
         if not self._started:
             return
-        if self._silent:
-            sensor = self._silent[0]
+        if self._missing:
+            sensor = self._missing[0]
             raise ImuqError(
                 f"{self._option} needs the {sensor}, and its columns hold only zeros or blanks",
                 _REMEDIES[sensor],
@@ -287,28 +289,35 @@ class SensorCheck:
             self._close_window()
         self._require_gravity()
 
-    def _listen(self, interval: Interval) -> None:
-        heard = {"accelerometer": interval.accel_seconds, "magnetometer": interval.mag_seconds}
-        self._silent = [sensor for sensor in self._silent if not heard[sensor]]
+    def _note_readings(self, interval: Interval) -> None:
+        """Note which sensors have read, and warn of the others after PRESENCE.max_wait."""
+        seconds_read = {
+            "accelerometer": interval.accel_seconds,
+            "magnetometer": interval.mag_seconds,
+        }
+        self._missing = [sensor for sensor in self._missing if not seconds_read[sensor]]
         before, self._seconds = self._seconds, self._seconds + interval.seconds
-        if before < PRESENCE.patience <= self._seconds:
-            for sensor in self._silent:
+        if before < PRESENCE.max_wait <= self._seconds:
+            for sensor in self._missing:
                 self._report.warn(
                     f"silent {sensor}",
-                    f"the {sensor} has no reading in the first {PRESENCE.patience:g} s, "
+                    f"the {sensor} has no reading in the first {PRESENCE.max_wait:g} s, "
                     "so nothing corrects the drift there",
                     _REMEDIES[sensor],
                 )
 
     @property
     def _has_gravity(self) -> bool:
+        """Whether the last window's mean force is within PRESENCE.gravity_factor of gravity."""
         return 1 / PRESENCE.gravity_factor < self._gravity / GRAVITY < PRESENCE.gravity_factor
 
     def _close_window(self) -> None:
+        """Take the norm of the window's mean specific force for gravity, and start a new window."""
         self._gravity = float(np.linalg.norm(self._impulse)) / self._window_seconds
         self._impulse, self._window_seconds = np.zeros(3), 0.0
 
     def _require_gravity(self) -> None:
+        """Raise unless the last window showed gravity."""
         if not self._has_gravity:
             raise ImuqError(
                 f"{self._option} needs gravity, but the accelerometer averages "

@@ -31,7 +31,7 @@ def as_readings(name: str, values: Any, count: int | None = None) -> Floats:
 
 
 def array_table(t: ArrayLike | None, sensors: Mapping[str, ArrayLike | None]) -> Table:
-    """Times in seconds, rates in rad/s; the settings may say otherwise, as over a header."""
+    """A Table of times in s and each sensor's (n, 3) array, named with their default units."""
     columns: dict[str, NDArray[Any]] = {}
     count = None
     for name, values in sensors.items():
@@ -68,6 +68,7 @@ def frame_table(frame: "pandas.DataFrame") -> Table:
 
 
 def _column(name: str, values: NDArray[Any]) -> tuple[str, NDArray[Any]]:
+    """The name and values as int64, float64 or objects. Dates become `time (ns)`."""
     kind = values.dtype.kind
     if kind in "Mm":  # NaT has the same bits as NO_INTEGER.
         return "time (ns)", values.astype(f"{kind}8[ns]").view(np.int64)

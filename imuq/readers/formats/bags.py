@@ -19,15 +19,15 @@ FIELDS = {
     "sensor_msgs/msg/Imu": {"gyro": "angular_velocity", "accel": "linear_acceleration"},
     "sensor_msgs/msg/MagneticField": {"mag": "magnetic_field"},
 }
-VECTOR = "geometry_msgs/msg/Vector3Stamped"
-"""It holds the sensor that its topic names."""
+VECTOR = "geometry_msgs/msg/Vector3Stamped"  # It holds the sensor that its topic names.
 DEEPEST_NESTING = 4
 SURVEYED_MESSAGES = 50
+IN_G = 0.8, 1.25  # A median norm of the acceleration in this range is in g.
 
 
 @contextmanager
 def open_bag(path: Path, _: str | None, report: Report) -> Iterator[Streams]:
-    """The sensors' messages, bare or inside a custom type."""
+    """A stream for each topic whose messages hold a sensor, bare or inside a custom type."""
     ros = 2
     if path.is_file():
         with path.open("rb") as file:
@@ -51,7 +51,7 @@ def open_bag(path: Path, _: str | None, report: Report) -> Iterator[Streams]:
 
 
 class _Topic:
-    """Each has its own types, so that another's bad definition does no harm."""
+    """One topic of a bag. It has its own type store, so another's bad definition does no harm."""
 
     def __init__(self, bag: Any, ros: int, connection: Any) -> None:
         self._bag, self._ros, self._name, self.kind = bag, ros, connection.topic, connection.msgtype
@@ -61,10 +61,11 @@ class _Topic:
         found = [(route, FIELDS[kind]) for kind, route in routes if route is not None]
         if self.kind == VECTOR and (role := role_of(self._name)) in AXIS_NAMES:
             found = [((), {str(role): "vector"})]
+        # For each sensor, the fields that lead from a message to its readings.
         self.fields = {s: (*route, field) for route, fields in found for s, field in fields.items()}
-        """For each sensor, the fields that lead from a message to its readings."""
 
     def _route(self, kind: str, wanted: str, depth: int) -> tuple[str, ...] | None:
+        """The field names that lead from a message type to the `wanted` type within it, or None."""
         if kind not in self._store.fielddefs or kind == wanted:
             return () if kind in self._store.fielddefs else None
         for name, (_, inner) in self._store.fielddefs[kind][1] if depth else ():
@@ -76,18 +77,20 @@ class _Topic:
         return None
 
     def _messages(self) -> Any:
+        """Each of the topic's messages, deserialized, with its bag time in ns."""
         read = self._store.deserialize_ros1 if self._ros == 1 else self._store.deserialize_cdr
         connections = [c for c in self._bag.connections if c.topic == self._name]
         return ((t, read(data, self.kind)) for _, t, data in self._bag.messages(connections))
 
     def table(self, path: Path, report: Report) -> Table:
+        """The topic as a Table: the header's stamp, the bag time, and each sensor's x, y and z."""
         with closing(self._messages()) as messages:
             first = [message for _, message in islice(messages, SURVEYED_MESSAGES)]
         names, routes = ["header stamp (ns)", "bag time (ns)"], []
         for sensor, route in self.fields.items() if first else ():
-            sizes = np.linalg.norm([_xyz(message, route) for message in first], axis=1)
+            norms = np.linalg.norm([_xyz(message, route) for message in first], axis=1)
             covariance = getattr(_part(first[0], route[:-1]), f"{route[-1]}_covariance", [0])
-            if covariance[0] == -1 and not np.any(sizes > 0):  # Which means that there is none.
+            if covariance[0] == -1 and not np.any(norms > 0):  # Which means that there is none.
                 continue
             if covariance[0] == -1:
                 report.warn(
@@ -96,7 +99,8 @@ class _Topic:
                     "yet has values there",
                     "They were used. Check that the driver means them as readings.",
                 )
-            in_g = sensor == "accel" and 0.8 < np.median(sizes) < 1.25  # As Livox's driver gives.
+            # As Livox's driver gives.
+            in_g = sensor == "accel" and IN_G[0] < np.median(norms) < IN_G[1]
             names += [name.removesuffix(" (m/s2)" * bool(in_g)) for name in AXIS_NAMES[sensor]]
             routes.append(route)
 
@@ -127,6 +131,7 @@ def _typestore(connection: Any) -> Any:
 
 
 def _part(message: Any, route: tuple[str, ...]) -> Any:
+    """The nested field of a message at a route of names."""
     return reduce(getattr, route, message)
 
 
@@ -136,5 +141,6 @@ def _xyz(message: Any, route: tuple[str, ...]) -> tuple[float, float, float]:
 
 
 def _stamp(message: Any) -> int:
+    """A message's header stamp in ns; 0 if it has none."""
     stamp = getattr(getattr(message, "header", None), "stamp", None)
     return stamp.sec * 10**9 + stamp.nanosec if stamp else 0

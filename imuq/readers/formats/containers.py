@@ -25,14 +25,13 @@ from imuq.report import Report
 from imuq.stream import BLOCK_ROWS
 from imuq.units import split_unit
 
-MOST_HELD_BYTES = 500_000_000
-"""Unpacked, for a format that is held in memory."""
-FEWEST_ROWS = 10
-"""A shorter variable, such as a calibration matrix, is not a series of samples."""
+MOST_HELD_BYTES = 500_000_000  # Unpacked, for a format that is held in memory.
+FEWEST_ROWS = 10  # A shorter variable, such as a calibration matrix, is not a series of samples.
 DEEPEST_STRUCT = 4
 
 
 def _refuse_if_large(path: Path, size: float = 0) -> None:
+    """Raise if the file, its unpacked members or `size` exceed MOST_HELD_BYTES."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -46,7 +45,7 @@ def _refuse_if_large(path: Path, size: float = 0) -> None:
 
 @contextmanager
 def open_workbook(path: Path, _: str | None, report: Report) -> Iterator[Streams]:
-    """Each sheet goes through the table reader, since people lay sheets out as they do text."""
+    """A stream for each sheet, which is turned into tab-separated text and parsed as such."""
     calamine = import_extra("python_calamine", "excel", f"Reading {path}")
     _refuse_if_large(path)
     with path.open("rb") as file:
@@ -72,6 +71,7 @@ def open_workbook(path: Path, _: str | None, report: Report) -> Iterator[Streams
 
 
 def _cell(value: object) -> str:
+    """A workbook cell as text, with no digit lost and no tab or line end."""
     if isinstance(value, float):
         return repr(value).removesuffix(".0")
     if isinstance(value, datetime | time):
@@ -130,7 +130,10 @@ def open_numpy(path: Path, *_: object) -> Iterator[Streams]:
 
 
 def _variable_streams(source: str, kind: str, variables: Mapping[str, Any]) -> Streams:
-    """Tables stay tables, arrays are grouped into more, and single values are the preamble."""
+    """Streams from named variables: tables as they are, and arrays grouped into tables.
+
+    Single values become the preamble, where they may give the rate.
+    """
     preamble: list[str] = []
     series: dict[str, NDArray[Any]] = {}
     tables: dict[str, Any] = {}
@@ -157,8 +160,10 @@ def _variable_streams(source: str, kind: str, variables: Mapping[str, Any]) -> S
 
 
 def _groups(series: Mapping[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]:
-    """Vectors and (n, 3) arrays of one length make a table, but a sensor with a clock of its own
-    stands apart. So does a wider array, with no header; a lone vector of times is its last column.
+    """The arrays, grouped into tables by their length.
+
+    A sensor with its own clock gets its own table. So does an array of more than three columns, to
+    which a lone vector of times is added as the last column.
     """
     wide = {name: v for name, v in series.items() if v.ndim == 2 and v.shape[1] != 3}
     timed = {role_of(name) for name in series if _is_clock(name, series[name])}
@@ -178,12 +183,13 @@ def _groups(series: Mapping[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]
 
 
 def _is_clock(name: str, values: NDArray[Any]) -> bool:
+    """Whether a variable is a vector that is named like a time."""
     words = split_unit(name)[0]
     return values.ndim == 1 and bool(CLOCK.search(words) or {"t", "ts"} & set(words.split()))
 
 
 def _leaves(variables: Iterable[tuple[str, Any]], depth: int) -> Iterator[tuple[str, Any]]:
-    """Frames, and arrays with no axis of length 1. A struct's fields are named as `imu.gyro`."""
+    """The DataFrames and squeezed arrays in nested variables, with names such as `imu.gyro`."""
     for name, value in variables:
         if not isinstance(value, np.ndarray):
             yield from [(name, value)] * hasattr(value, "iloc")
@@ -197,6 +203,7 @@ def _leaves(variables: Iterable[tuple[str, Any]], depth: int) -> Iterator[tuple[
 
 
 def _table_of_arrays(arrays: Mapping[str, NDArray[Any]]) -> Table:
+    """One Table of arrays of equal length. An (n, 3) array gives columns x, y and z."""
     columns: list[tuple[str, NDArray[Any]]] = []
     for name, values in arrays.items():
         if values.ndim == 1:

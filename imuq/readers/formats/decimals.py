@@ -17,8 +17,7 @@ from imuq.stream import Integers, Mask
 
 WORD = 8
 MOST_BYTES = 3 * WORD
-MOST_ODD = 0.02
-"""With a larger share of other lines, pandas is the quicker way."""
+MAX_NOT_PLAIN = 0.02  # With a larger share of other lines, pandas is the quicker way.
 
 # By a cell's place: 0 if it has no decimal mark, else 1 + the digits after the mark.
 _DIVISOR = np.array([10.0 ** max(place - 1, 0) for place in range(256)])
@@ -40,26 +39,27 @@ def parse_plain(
     plain = (
         (widths == width) & (opening != ord("#")) & (opening != ord("%")) & (opening != ord("/"))
     )
-    if max(wanted) >= width or _too_odd(plain):
+    if max(wanted) >= width or _too_few(plain):
         return None
 
     first = line_ends[:-1][plain]
-    columns, sound = {}, np.ones(len(first), bool)
+    columns, valid = {}, np.ones(len(first), bool)
     edges = {k: breaks[k:].take(first) for k in {*wanted, *(column + 1 for column in wanted)}}
     for column in wanted:
         before, ends, whole = edges[column], edges[column + 1], column in layout.integer_columns
         columns[column], parsed = _numbers(codes, before, ends, layout.decimal, whole)
-        sound &= parsed
-        if _too_odd(sound):
+        valid &= parsed
+        if _too_few(valid):
             return None
-    if not sound.all():
-        plain[plain] = sound
-        columns = {column: values[sound] for column, values in columns.items()}
+    if not valid.all():
+        plain[plain] = valid
+        columns = {column: values[valid] for column, values in columns.items()}
     return columns, plain
 
 
-def _too_odd(plain: Mask) -> bool:
-    return int(np.count_nonzero(plain)) < (1 - MOST_ODD) * len(plain)
+def _too_few(plain: Mask) -> bool:
+    """Whether more than MAX_NOT_PLAIN of the lines are not plain."""
+    return int(np.count_nonzero(plain)) < (1 - MAX_NOT_PLAIN) * len(plain)
 
 
 def _numbers(
@@ -109,7 +109,11 @@ def _last_bytes(size: int) -> NDArray[Any]:
 
 
 def _place(marks: NDArray[np.uint64]) -> Integers:
-    """Where the one byte that is 1 lies, from the end. A product moves that into its top byte."""
+    """For each cell, 1 + the digits after its decimal mark, or 0 with no mark.
+
+    `marks` has a byte of 1 at the mark. Multiplying by the bytes 1, 2, 3 … puts its position in the
+    top byte.
+    """
     places = np.arange(1, MOST_BYTES + 1, dtype=np.uint8).view("<u8")
     place = reduce(np.add, map(np.multiply, marks.T[::-1], places))
     place >>= np.uint64(56)
@@ -117,6 +121,7 @@ def _place(marks: NDArray[np.uint64]) -> Integers:
 
 
 def _with_two_marks(marks: Mask, size: int) -> Integers:
+    """The indices of the cells, of `size` bytes each, that have several decimal marks."""
     cells = np.flatnonzero(marks) // size
     return cells[1:][cells[1:] == cells[:-1]]
 

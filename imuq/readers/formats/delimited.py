@@ -1,6 +1,6 @@
 """Delimited text as a Table.
 
-`parse_lines` says what a line means. It goes cell by cell, and serves short logs, live streams and
+`parse_lines` defines the result. It goes cell by cell, and serves short logs, live streams and
 odd lines. For speed, the usual lines of a long log go through `parse_plain` or else pandas, which
 must give the same numbers; a property test holds them to that.
 """
@@ -28,12 +28,11 @@ from imuq.stream import Integers, Mask
 MAX_COLUMNS = 2000
 MAX_PREAMBLE_LINES = 2000
 SAMPLE_LINES = 1000
-SMALL_BYTES = 1 << 19
-"""A smaller file is parsed in less time than pandas takes to import."""
+SMALL_BYTES = 1 << 19  # A smaller file is parsed in less time than pandas takes to import.
 
 
 def open_delimited(stream: ByteStream, report: Report) -> Table:
-    """Find the table in a stream, or say why there is none."""
+    """The Table in a stream of delimited text. It is an error if there is none."""
     name = stream.name
     if not stream.head.strip():
         raise ImuqError(f"{name} is empty", "Check that the logger wrote to it.")
@@ -68,10 +67,12 @@ def open_delimited(stream: ByteStream, report: Report) -> Table:
 
 
 def _is_no_row(layout: Layout, line: str) -> bool:
+    """Whether a line is a comment, or has no number in it."""
     return is_comment(line) or not any(map(is_number, split(line, layout.delimiter)))
 
 
 def _checked(layout: Layout | None, lines: list[str], name: str, report: Report) -> Layout:
+    """The layout; or an error if there is none, it is too wide, or commas are ambiguous."""
     if layout is None or layout.first_row > MAX_PREAMBLE_LINES:
         start = printable(next((line for line in lines if line.strip()), ""), 60)
         where = f" in its first {MAX_PREAMBLE_LINES:,} lines" * (len(lines) > MAX_PREAMBLE_LINES)
@@ -103,12 +104,13 @@ def _checked(layout: Layout | None, lines: list[str], name: str, report: Report)
 def _parse_all(
     table: Table, layout: Layout, chunks: Iterator[bytes], report: Report
 ) -> Iterator[Rows]:
+    """The Rows of each chunk: cell by cell in a small file, and in bulk in a large one."""
     number, previous, bulk = layout.first_row + 1, b"", False
     for chunk in chunks:
         end = chunk.rfind(b"\n") + 1
         wanted = table.wanted or range(len(layout.names))
         if text := chunk[:end]:
-            layout = layout.settled_by(text)
+            layout = layout.with_decimal_from(text)
             count = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
             if bulk := bulk or len(text) >= SMALL_BYTES:
                 yield parse_chunk(layout, text, number, wanted)
@@ -134,8 +136,8 @@ def is_whole_line(
     return not cut
 
 
+# Lines without their ends, and where each stood in its file.
 NumberedLines = tuple[list[bytes], Integers]
-"""Lines without their ends, and where each stood in its file."""
 
 
 def table_of_lines(header: Header, batches: Iterable[NumberedLines]) -> Table:
@@ -157,7 +159,7 @@ def table_of_lines(header: Header, batches: Iterable[NumberedLines]) -> Table:
     def parsed(layout: Layout) -> Iterator[Rows]:
         for lines, numbers in chain(first, batches):
             text, wanted = b"\n".join([*lines, b""]), table.wanted or range(len(names))
-            layout = layout.settled_by(text)
+            layout = layout.with_decimal_from(text)
             if len(text) < SMALL_BYTES // 8:
                 yield parse_lines(layout, _decoded(text), numbers.tolist(), wanted)
             else:
@@ -170,14 +172,12 @@ def table_of_lines(header: Header, batches: Iterable[NumberedLines]) -> Table:
 
 
 def _decoded(text: bytes) -> list[str]:
+    """The whole lines of UTF-8 text, without their ends."""
     return text.decode(errors="replace").split("\n")[:-1]
 
 
-# Chunks of a long table to rows: the usual lines all at once, and the odd ones cell by cell.
-
-
 def parse_chunk(layout: Layout, text: bytes, first_line: int, wanted: Collection[int]) -> Rows:
-    """Parse whole lines, the first of which has the given line number."""
+    """Parse whole lines, numbered from `first_line`: the usual ones in bulk, the rest singly."""
     if layout.delimiter == " ":
         text = _squeeze_spaces(text)
     columns, usual = parse_plain(layout, text, wanted) or parse_general(layout, text, wanted)
@@ -202,9 +202,6 @@ def _squeeze_spaces(text: bytes) -> bytes:
     before = np.concatenate([np.array([ord("\n")], np.uint8), codes[:-1]])
     extra = (codes == ord(" ")) & ((before == ord(" ")) | (before == ord("\n")))
     return codes[~extra].tobytes().replace(b" \n", b"\n")
-
-
-# Lines to rows, cell by cell: for short logs, live streams, and the odd lines of long logs.
 
 
 def parse_lines(
@@ -245,6 +242,7 @@ def parse_column(layout: Layout, column: int, cells: Sequence[str]) -> NDArray[A
 
 
 def _parse_integer(cell: str) -> int:
+    """A cell's value as an int64, or NO_INTEGER."""
     value = int(cell) if len(cell) < 20 and cell.isdecimal() else parse_number(cell)
     return int(value) if abs(value) < 2**63 else NO_INTEGER
 
@@ -265,7 +263,7 @@ def is_cut_short(layout: Layout, line: str, earlier: Sequence[str]) -> bool:
 
 
 def _ending(cell: str) -> int:
-    """How far a number runs on after its leading digits; −1 if it has none."""
+    """The characters in a cell after its leading digits, such as `.123`; −1 with no digits."""
     leading = re.match(r"[+-]?\d+", cell)
     return len(cell) - leading.end() if leading else -1
 
@@ -276,8 +274,9 @@ def _ending(cell: str) -> int:
 # with one stray word. So each line's shape, what is left of it without its numbers, is compared
 # with the usual one, and the few odd lines are left to the careful parser.
 
-MOST_ODD = 0.1
-"""With a larger share of odd lines, the table has cells of varying text, which shapes must omit."""
+# With a larger share of odd lines, the table has cells of varying text, which shapes must omit.
+MAX_ODD_LINES = 0.1
+SHAPE_BYTES, QUOTE_BYTES = 20_000, 4096  # The start of a chunk that shows its shape and quoting.
 
 
 def parse_general(
@@ -297,18 +296,19 @@ def _usual_lines(layout: Layout, text: bytes) -> Mask:
     numeric = set(f"0123456789+-eE {layout.decimal}".encode()) - structure
     for omitted in numeric, set(range(256)) - structure:
         shapes = text.translate(None, bytes(omitted))
-        first = shapes[:20_000].split(b"\n")[:-1]
+        first = shapes[:SHAPE_BYTES].split(b"\n")[:-1]
         shape = next((s for s, _ in Counter(first).most_common() if _is_whole(layout, s)), b"\n")
         count = shapes.count(b"\n")
         if len(shapes) == count * (len(shape) + 1) and shapes == (shape + b"\n") * count:
             return np.ones(count, bool)
         usual = np.array(shapes.split(b"\n")[:-1], object) == shape
-        if usual.mean() > 1 - MOST_ODD:
+        if usual.mean() > 1 - MAX_ODD_LINES:
             break
     return usual
 
 
 def _is_whole(layout: Layout, shape: bytes) -> bool:
+    """Whether a line's shape has a whole row's cells, balanced quotes and no comment mark."""
     line = shape.decode(errors="replace")
     width = line.count(" ") + 1 if layout.delimiter == " " else len(split(line, layout.delimiter))
     return width in layout.widths and not is_comment(line) and line.count('"') % 2 == 0
@@ -328,7 +328,7 @@ def _read_with_pandas(
             header=None,
             usecols=sorted(wanted),
             dtype={column: object for column in wanted if column in layout.text_columns},
-            skipinitialspace=layout.delimiter not in " \t" and b' "' in text[:4096],
+            skipinitialspace=layout.delimiter not in " \t" and b' "' in text[:QUOTE_BYTES],
             keep_default_na=False,
             na_values=[""],
             low_memory=False,
@@ -351,11 +351,12 @@ def _read_with_pandas(
 
 
 def _as_text(values: NDArray[Any], decimal: str) -> list[str]:
-    """pandas gives NaN for an empty cell, and numbers in a column that it failed to convert."""
+    """The cells of a pandas column of mixed types, as stripped text with the file's decimal mark."""
     return [v.strip() if isinstance(v, str) else str(v).replace(".", decimal) for v in values]
 
 
 def _has_empty_row(columns: Collection[NDArray[Any]]) -> bool:
+    """Whether some row is NaN in all the numeric columns."""
     numeric = [values for values in columns if values.dtype != object]
     if not numeric or not np.isnan(numeric[0]).any():
         return False

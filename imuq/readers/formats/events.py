@@ -1,4 +1,4 @@
-"""Tables whose rows take turns: a row for each sensor's event, or for each of several devices.
+"""Tables with interleaved rows: a row for each sensor's event, or for each of several devices.
 
 Events may have one header, a header for each type, ArduPilot's FMT lines or none; or they stand in
 sections, each under its own header. They are sorted into a temporary file for each sensor, so the
@@ -32,11 +32,12 @@ from imuq.stream import Mask, Spool
 from imuq.units import split_unit
 
 SAMPLED_LINES = 300
+PREAMBLE_BYTES, SAMPLED_PLACES, SAMPLED_BYTES = 1 << 18, 10, 4096  # Where types are sought.
+MAX_LABEL_COLUMN, MIN_LABEL_ROWS = 40, 3  # A label is in the first 40 columns, in 3 rows or more.
+SECTION_SAMPLE_ROWS = 20
 MOST_TYPES = 64
-SHORTEST_SECTION = 500
-"""Bytes."""
-STRAY = 0.02
-"""A label with under this share of the rows of another for the same sensor is a damaged one."""
+SHORTEST_SECTION = 500  # Bytes.
+MIN_LABEL_FRACTION = 0.02  # Of the rows of its sensor's commonest label. A rarer one is damaged.
 ANDROID_TYPES = {
     "1": "TYPE_ACCELEROMETER",
     "2": "TYPE_MAGNETIC_FIELD",
@@ -69,7 +70,7 @@ def role_of_label(label: str) -> str | None:
 def sort_by_label(
     batches: Iterable[Iterable[tuple[str, int, bytes]]],
 ) -> dict[str, Spool[NumberedLines]]:
-    """Put batches of (label, line number, line) aside, each label by itself."""
+    """Sort batches of (label, line number, line) into a spool for each label that is not rare."""
     spools: dict[str, Spool[NumberedLines]] = {}
     counts: Counter[str] = Counter()
     for batch in batches:
@@ -82,39 +83,45 @@ def sort_by_label(
                 spools.setdefault(label, Spool()).append((list(lines), np.array(numbers)))
                 counts[label] += len(lines)
     most = {role_of_label(label): n for label, n in reversed(counts.most_common())}
-    return {k: spool for k, spool in spools.items() if counts[k] > STRAY * most[role_of_label(k)]}
+    return {
+        k: spool
+        for k, spool in spools.items()
+        if counts[k] > MIN_LABEL_FRACTION * most[role_of_label(k)]
+    }
 
 
 @dataclass(frozen=True)
-class Typing:
-    """Where a row gives its type."""
+class TypeColumn:
+    """The column in which each row names its sensor, and the table's delimiter."""
 
     delimiter: str
     column: int
-    numbers: Mapping[str, str] | None = None
-    """The types' names, if rows give numbers."""
+    numbers: Mapping[str, str] | None = None  # The types' names, if rows give numbers.
 
     def label(self, cells: Sequence[str]) -> str:
+        """The type that a row's cells give; empty if they give none."""
         cell = cells[self.column] if len(cells) > self.column else ""
         return self.numbers.get(cell, "") if self.numbers else cell
 
 
 def open_events(stream: ByteStream, report: Report) -> Streams | None:
     """A stream for each sensor's rows; or None, with the rest unread, if they have no types."""
-    start = b"\n".join(stream.head[: 1 << 18].splitlines()[:MAX_PREAMBLE_LINES])
+    start = b"\n".join(stream.head[:PREAMBLE_BYTES].splitlines()[:MAX_PREAMBLE_LINES])
     above = start.decode(choose_encoding(start), "replace").split("\n")
     ardupilot = bool(_FMT.search(start))
-    if not (typing := Typing(",", 0) if ardupilot else _find_typing(stream.head, above)):
+    if not (
+        type_column := TypeColumn(",", 0) if ardupilot else _find_type_column(stream.head, above)
+    ):
         return _open_sections(stream)
     formats: dict[str, tuple[str, ...]] = {}
-    spools = sort_by_label(_labelled(stream, typing, formats, report))
+    spools = sort_by_label(_labelled(stream, type_column, formats, report))
     preamble = tuple(line.strip() for line in above if is_comment(line))
     kind = "text log" if ardupilot else "a row for each event"
     streams: Streams = {}
     for label, spool in spools.items():
         names = formats.get(label) or formats.get(label.rstrip("0123456789"))
-        names = names or _own_header(above, typing, label) or _one_header(above, typing)
-        names = tuple("" if c == typing.column else name for c, name in enumerate(names))
+        names = names or _own_header(above, type_column, label) or _one_header(above, type_column)
+        names = tuple("" if c == type_column.column else name for c, name in enumerate(names))
         header = Header(stream.name, kind, names, preamble, stream=label)
         streams[label] = partial(table_of_lines, header, spool)
     if not streams:
@@ -122,41 +129,45 @@ def open_events(stream: ByteStream, report: Report) -> Streams | None:
     return streams
 
 
-def _find_typing(head: bytes, above: Sequence[str]) -> Typing | None:
+def _find_type_column(head: bytes, above: Sequence[str]) -> TypeColumn | None:
     """The column whose cells name sensors, in lines from all over the start of the file."""
     sample = list(above[:SAMPLED_LINES])
-    step = max(len(head) // 10, 4096)
+    step = max(len(head) // SAMPLED_PLACES, SAMPLED_BYTES)
     for at in range(0, len(head), step):
-        sample += head[at : at + 4096].decode(errors="replace").splitlines()[1:-1]
+        sample += head[at : at + SAMPLED_BYTES].decode(errors="replace").splitlines()[1:-1]
     sample = [line for line in sample if not is_comment(line)]
     worded = list(filter(_WORD.search, sample))
     for delimiter in DELIMITERS:
         if not any(delimiter in line for line in sample):
             continue
-        header = _one_header(above, Typing(delimiter, 0))
+        header = _one_header(above, TypeColumn(delimiter, 0))
         rows = [split(line, delimiter) for line in worded if delimiter in line]
         for column, labels in sorted(_labels_by_column(rows, 3 if header else 4).items()):
-            typing = Typing(delimiter, column)
-            headed = any(_own_header(above, typing, label) for label in set(labels))
+            type_column = TypeColumn(delimiter, column)
+            headed = any(_own_header(above, type_column, label) for label in set(labels))
             if headed or _are_types(labels, header, column):
-                return typing
+                return type_column
         for column, name in enumerate(header):
             if _TYPE_COLUMN.fullmatch(split_unit(name)[0]) and not _sensors_in(header):
                 legend = {n: kind for kind, n in _LEGEND.findall("\n".join(above))}
                 if "gyro" in map(role_of, legend.values()):
-                    return Typing(delimiter, column, legend)
-                typing = Typing(delimiter, column, ANDROID_TYPES)
-                seen = {role_of_label(typing.label(split(line, delimiter))) for line in sample}
+                    return TypeColumn(delimiter, column, legend)
+                type_column = TypeColumn(delimiter, column, ANDROID_TYPES)
+                seen = {role_of_label(type_column.label(split(line, delimiter))) for line in sample}
                 if {"gyro", "accel"} <= seen:
-                    return typing
+                    return type_column
     return None
 
 
 def _are_types(labels: Sequence[str], header: tuple[str, ...], column: int) -> bool:
-    """A label may also name a phase or a class, such as `gyro test` or G. Those change seldom."""
+    """Whether a column's labels are sensor types, and not a phase such as `gyro test`.
+
+    They are if they alternate often; or, where the header names no sensor, if the column is titled
+    as a type or has whole words.
+    """
     roles = set(map(role_of_label, labels))
     several = len(roles) > 1 and "gyro" in roles
-    if several and np.mean([a != b for a, b in pairwise(labels)]) > 2 * TAKING_TURNS:
+    if several and np.mean([a != b for a, b in pairwise(labels)]) > 2 * MIN_SWITCH_RATE:
         return True
     if _sensors_in(header) or roles == {"imu"}:
         return False
@@ -165,6 +176,7 @@ def _are_types(labels: Sequence[str], header: tuple[str, ...], column: int) -> b
 
 
 def _sensors_in(names: tuple[str, ...]) -> bool:
+    """Whether the column names include a sensor's triple."""
     return bool(named_triples(Header("", "", names)))
 
 
@@ -172,37 +184,39 @@ def _labels_by_column(rows: Sequence[Sequence[str]], numbers: int) -> dict[int, 
     """In each column, the sensors' labels that recur in rows of so many numbers, in their order."""
     found = defaultdict(list)
     for cells in rows:
-        named = {c: cell for c, cell in enumerate(cells[:40]) if role_of_label(cell)}
+        named = {c: cell for c, cell in enumerate(cells[:MAX_LABEL_COLUMN]) if role_of_label(cell)}
         # A line that names several sensors holds them all.
         one = named and len({*map(role_of_label, named.values())} - {"imu"}) <= 1
         if one and sum(cell[:1].isdigit() or is_number(cell) for cell in cells) >= numbers:
             for column, label in named.items():
                 found[column].append(label)
     counts = {column: Counter(labels) for column, labels in found.items()}
-    recurring = {c: [label for label in found[c] if counts[c][label] > 2] for c in found}
+    recurring = {
+        c: [label for label in found[c] if counts[c][label] >= MIN_LABEL_ROWS] for c in found
+    }
     return {column: labels for column, labels in recurring.items() if labels}
 
 
-def _one_header(above: Sequence[str], typing: Typing) -> tuple[str, ...]:
+def _one_header(above: Sequence[str], type_column: TypeColumn) -> tuple[str, ...]:
     """The last line above the first row that names axes."""
     header: tuple[str, ...] = ()
     for line in above:
         if _ROW.search(line) and not is_comment(line):
             break
-        cells = split(line.lstrip("#%/ "), typing.delimiter)
+        cells = split(line.lstrip("#%/ "), type_column.delimiter)
         if len(cells) > 3 and not any(map(is_number, cells)) and names_axes(cells):
             header = tuple(cells)
     return header
 
 
-def _own_header(above: Sequence[str], typing: Typing, label: str) -> tuple[str, ...]:
+def _own_header(above: Sequence[str], type_column: TypeColumn, label: str) -> tuple[str, ...]:
     """The line that has the label and then names, with the units from a like line below it."""
     label, found = label.removeprefix("$"), []
     for line in (line for line in above if label in line and not _ROW.search(line)):
-        start = line.find(label + typing.delimiter) if typing.column == 0 else 0
-        cells = split(line[max(start, 0) :].strip("#%/' "), typing.delimiter)
-        if typing.label(cells) == label and not any(map(is_number, cells)):
-            found.append(cells if typing.column else list(filter(None, cells)))
+        start = line.find(label + type_column.delimiter) if type_column.column == 0 else 0
+        cells = split(line[max(start, 0) :].strip("#%/' "), type_column.delimiter)
+        if type_column.label(cells) == label and not any(map(is_number, cells)):
+            found.append(cells if type_column.column else list(filter(None, cells)))
     for names, units in pairwise([*found, []]):
         if names_axes(names):
             if len(units) != len(names) or names_axes(units):
@@ -212,20 +226,20 @@ def _own_header(above: Sequence[str], typing: Typing, label: str) -> tuple[str, 
 
 
 def _labelled(
-    stream: ByteStream, typing: Typing, formats: dict[str, tuple[str, ...]], report: Report
+    stream: ByteStream, type_column: TypeColumn, formats: dict[str, tuple[str, ...]], report: Report
 ) -> Iterator[Iterator[tuple[str, int, bytes]]]:
     """The sensors' lines, in batches. FMT lines fill `formats` as they pass."""
-    delimiter = None if typing.delimiter == " " else typing.delimiter.encode()
+    delimiter = None if type_column.delimiter == " " else type_column.delimiter.encode()
 
     @lru_cache(maxsize=1024)
     def label_of(cell: bytes) -> str:
-        label = replace(typing, column=0).label([cell.decode(errors="replace").strip(' "')])
+        label = replace(type_column, column=0).label([cell.decode(errors="replace").strip(' "')])
         return label if role_of_label(label) else ""
 
     def picked(lines: list[bytes], first: int) -> Iterator[tuple[str, int, bytes]]:
         for number, line in enumerate(lines, first):
-            cells = line.split(delimiter, typing.column + 3)
-            if len(cells) > typing.column and (label := label_of(cells[typing.column])):
+            cells = line.split(delimiter, type_column.column + 3)
+            if len(cells) > type_column.column and (label := label_of(cells[type_column.column])):
                 if formats.get(label, ())[2:3] == ("I",) and cells[2:3] != []:
                     label = instance_name(label, parse_number(cells[2].decode(errors="replace")))
                 if _HAS_NUMBER.search(line):  # Not the type's header.
@@ -250,11 +264,8 @@ def _labelled(
 
 
 def instance_name(kind: str, instance: float) -> str:
-    """Newer ArduPilot numbers its sensors in a field, where older has IMU2 and MAG2 messages."""
+    """ArduPilot's older name for an instance of a message: `IMU2` for IMU number 1."""
     return f"{kind}{instance + 1:.0f}" if instance > 0 else kind
-
-
-# Sections, one after the other.
 
 
 def _open_sections(stream: ByteStream) -> Streams | None:
@@ -286,8 +297,8 @@ def _open_sections(stream: ByteStream) -> Streams | None:
 
 
 def _section_header(source: str, above: bytes, rows: Sequence[bytes]) -> Header | None:
-    """A section is named for its gyro, or else its first sensor. One with no sensor has no name."""
-    text = b"\n".join([above.strip(), *rows[:20]])
+    """A section's header, with the stream named for its gyro or first sensor; or None."""
+    text = b"\n".join([above.strip(), *rows[:SECTION_SAMPLE_ROWS]])
     layout = above.strip() and find_layout(
         text.decode(choose_encoding(text), "replace").split("\n")
     )
@@ -299,12 +310,9 @@ def _section_header(source: str, above: bytes, rows: Sequence[bytes]) -> Header 
     return replace(header, source=source, stream=next(words, ""))
 
 
-# Several devices that take turns in one table.
-
 WINDOW_ROWS = 1000
 MOST_DEVICES = 32
-TAKING_TURNS = 0.02
-"""The share of rows whose device differs from the one before. A label changes less often."""
+MIN_SWITCH_RATE = 0.02  # Changes per row. A device's name changes more often than a trial's label.
 _SURELY_DEVICE = re.compile(r"(device|imu|node) ?(name|id|number|no)?|sensor ?id|设备名称|设备")
 _DEVICE = re.compile(
     rf"{_SURELY_DEVICE.pattern}|(device|sensor|imu|node) ?(name|type|index|number|no)?"
@@ -313,7 +321,7 @@ _DEVICE = re.compile(
 
 
 def one_device(table: Table, wanted: str | None, unmatched: Callable[[], None] | None) -> Table:
-    """The rows of the wanted device. Mixed up, they would give a smooth and meaningless track.
+    """The table with only the `wanted` device's rows. With none wanted, mixed devices are an error.
 
     If no row is the wanted device's, `unmatched` is called; without it, all rows are kept.
     """
@@ -337,11 +345,11 @@ def one_device(table: Table, wanted: str | None, unmatched: Callable[[], None] |
         found, gyro = wanted is None, getattr(named_triples(header).get("gyro"), "columns", ())[:1]
         for rows in table.rows:
             if wanted is None:
-                _refuse_turns(header, rows, columns, gyro)
+                _refuse_interleaved(header, rows, columns, gyro)
             else:
-                own = np.any([_are(rows.columns[c], wanted) for c in columns], axis=0)
+                own = np.any([_has_label(rows.columns[c], wanted) for c in columns], axis=0)
                 found |= bool(own.any())
-                rows = rows.take(own | (_are(rows.columns[columns[0]], "") & found))
+                rows = rows.take(own | (_has_label(rows.columns[columns[0]], "") & found))
             yield rows
             table.wanted = chosen.wanted and {*chosen.wanted, *columns, *gyro}
         if not found and unmatched:
@@ -351,21 +359,29 @@ def one_device(table: Table, wanted: str | None, unmatched: Callable[[], None] |
     return chosen
 
 
-def _refuse_turns(
+def _refuse_interleaved(
     header: Header, rows: Rows, columns: Collection[int], gyro: Sequence[int]
 ) -> None:
-    """Rows with no gyro are other sensors of the same device."""
+    """Raise if the device in any of these columns alternates among the rows with a gyro."""
     with_gyro = np.isfinite(rows.numbers(gyro[0])) if gyro else slice(None)
     for column in columns:
         values = rows.columns[column][with_gyro]
-        often = 0 if _SURELY_DEVICE.fullmatch(split_unit(header.names[column])[0]) else TAKING_TURNS
+        min_rate = (
+            0 if _SURELY_DEVICE.fullmatch(split_unit(header.names[column])[0]) else MIN_SWITCH_RATE
+        )
         for start in range(0, len(values), WINDOW_ROWS):
-            if np.all((window := values[max(start - 3, 0) : start + WINDOW_ROWS]) == window[0]):
+            if np.all(
+                (window := values[max(start - MIN_LABEL_ROWS, 0) : start + WINDOW_ROWS])
+                == window[0]
+            ):
                 continue
             labels = _labels(window)
-            devices = [name for name, n in Counter(labels).items() if name and n > 2]
-            turns = np.array([label for label in labels if label in devices])
-            if 1 < len(devices) <= MOST_DEVICES and np.mean(turns[1:] != turns[:-1]) > often:
+            devices = [name for name, n in Counter(labels).items() if name and n >= MIN_LABEL_ROWS]
+            sequence = np.array([label for label in labels if label in devices])
+            if (
+                1 < len(devices) <= MOST_DEVICES
+                and np.mean(sequence[1:] != sequence[:-1]) > min_rate
+            ):
                 raise ImuqError(
                     f"{header.source} mixes the rows of several sensors ({header.label(column)}: "
                     f"{printable(', '.join(sorted(devices)), 200)})",
@@ -373,13 +389,14 @@ def _refuse_turns(
                 )
 
 
-def _are(values: NDArray[Any], label: str) -> Mask:
+def _has_label(values: NDArray[Any], label: str) -> Mask:
+    """Which values equal a label, as numbers or as text. An empty label matches damaged rows."""
     if values.dtype == np.float64:
         return values == parse_number(label) if label else np.isnan(values)
     return np.array(_labels(values), str) == label
 
 
 def _labels(values: NDArray[Any]) -> list[str]:
-    """As text, with an empty label for a damaged row."""
+    """The values as text, with an empty string for NaN."""
     texts = (str(value).removesuffix(".0")[:100] for value in values.tolist())
     return ["" if text == "nan" else text for text in texts]

@@ -18,8 +18,9 @@ from typing import IO, Any
 from imuq.errors import ImuqError
 
 CHUNK_BYTES = 1 << 21
-START_BYTES = 1 << 16
-"""So much of a file is seen before a reader is chosen."""
+START_BYTES = 1 << 16  # So much of a file is seen before a reader is chosen.
+MIN_UTF16_ZEROS, MIN_TEXT_FRACTION = 0.9, 0.95  # Of every other byte in UTF-16; of a text's bytes.
+ENCODING_BYTES, BINARY_TEST_BYTES = 1024, 4096  # At the start of a file, for those two tests.
 DEEPEST_FOLDER = 3
 MOST_FOLDERS = 1000
 _NO_LOG = re.compile(
@@ -34,8 +35,7 @@ _WIDE_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 
-Progress = Callable[[int], None]
-"""Told how many more bytes of the file have been read."""
+Progress = Callable[[int], None]  # Told how many more bytes of the file have been read.
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,7 @@ class ByteStream:
     """An open source of bytes."""
 
     name: str
-    head: bytes
-    """The first chunk."""
+    head: bytes  # The first chunk.
     rest: Iterator[bytes]
 
 
@@ -64,18 +63,20 @@ def open_file(path: str | Path, progress: Progress | None = None) -> Iterator[An
 
 
 def name_of(path: str | Path) -> str:
-    """For messages."""
+    """The path for a message, or `standard input` for `-`."""
     return "standard input" if str(path) == "-" else str(path)
 
 
-def byte_stream(file: Any, name: str, share: int = 1) -> ByteStream:
+def byte_stream(file: Any, name: str, side_by_side: int = 1) -> ByteStream:
     """An open file's bytes, unpacked if they are gzipped, with wide encodings turned to UTF-8.
 
-    Where `share` files are read side by side, each takes that much smaller chunks.
+    If `side_by_side` files are read at once, each takes that much smaller chunks.
     """
     with reading(name):
         packed = file.peek(4).startswith(b"\x1f\x8b\x08")
-    chunks = _chunks(gzip.GzipFile(fileobj=file) if packed else file, name, CHUNK_BYTES // share)
+    chunks = _chunks(
+        gzip.GzipFile(fileobj=file) if packed else file, name, CHUNK_BYTES // side_by_side
+    )
     head = next(chunks, b"")
     if encoding := _wide_encoding(head):
         chunks = _transcode(head, chunks, encoding)
@@ -138,6 +139,7 @@ def reading(name: str) -> Iterator[None]:
 
 
 def _chunks(file: IO[bytes] | gzip.GzipFile, name: str, size: int) -> Iterator[bytes]:
+    """The file in chunks of `size` bytes, with failures turned into messages."""
     while True:
         with reading(name):
             chunk = file.read(size)
@@ -151,21 +153,20 @@ def _wide_encoding(head: bytes) -> str | None:
     for mark, encoding in _WIDE_MARKS.items():
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:1024:2], head[1:1024:2]
+    even, odd = head[0:ENCODING_BYTES:2], head[1:ENCODING_BYTES:2]
     for text, zeros, encoding in (even, odd, "utf-16-le"), (odd, even, "utf-16-be"):
-        if 0 not in text and zeros.count(0) > 0.9 * len(zeros):
+        if 0 not in text and zeros.count(0) > MIN_UTF16_ZEROS * len(zeros):
             return encoding
     return None
 
 
 def _transcode(head: bytes, rest: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    """The chunks of a stream in another encoding, as UTF-8."""
     decoder = codecs.getincrementaldecoder(encoding)("replace")
     yield decoder.decode(head).encode()
     for chunk in rest:
         yield decoder.decode(chunk).encode()
 
-
-# Chunks of bytes to whole lines of text.
 
 MAX_LINE_BYTES = 1 << 16
 
@@ -176,10 +177,11 @@ _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\x0c\x1b"))
 
 def is_binary(head: bytes) -> bool:
     """Whether the start of a file is no text. A few stray bytes, as from a serial port, pass."""
-    start = head[:4096].rstrip(b"\0\x1a") or head[:4096]
+    start = head[:BINARY_TEST_BYTES].rstrip(b"\0\x1a") or head[:BINARY_TEST_BYTES]
     more = head[: 4 * START_BYTES].replace(b"\0", b"")  # Binary data may follow a header of text.
     return any(
-        len(sample.translate(None, _CONTROL_BYTES)) < 0.95 * len(sample) for sample in (start, more)
+        len(sample.translate(None, _CONTROL_BYTES)) < MIN_TEXT_FRACTION * len(sample)
+        for sample in (start, more)
     )
 
 
@@ -217,6 +219,7 @@ def whole_lines(chunks: Iterable[bytes], name: str) -> Iterator[bytes]:
 
 
 def _refuse_long_lines(text: bytes, name: str) -> None:
+    """Raise if any line is longer than MAX_LINE_BYTES."""
     start = 0
     while len(text) - start > MAX_LINE_BYTES:
         end = text.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)

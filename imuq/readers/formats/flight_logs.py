@@ -1,6 +1,4 @@
-"""Flight logs: PX4's through pyulog, which holds topics in memory, and ArduPilot's through
-pymavlink. Each sensor's topic is a stream.
-"""
+"""Flight logs: PX4's, through pyulog and in memory, and ArduPilot's, through pymavlink."""
 
 import re
 from collections.abc import Iterator
@@ -30,13 +28,13 @@ PX4_FIELDS = {
     "sensor_gyro": {"gyro": "{axis}"},
     "sensor_accel": {"accel": "{axis}"},
 }
+# PX4 logs its `sensor_` topics once a second by default. They are then read only by name.
 LONGEST_STEP_US = 500_000
-"""PX4 logs its `sensor_` topics once a second by default. They are then read only by name."""
 
 
 @contextmanager
 def open_ulog(path: Path, wanted: str | None, _: object) -> Iterator[Streams]:
-    """Further instances of a topic are named like `sensor_gyro:1`."""
+    """A stream for each sensor topic of a PX4 log. Further instances are named `sensor_gyro:1`."""
     pyulog = import_extra("pyulog", "px4", f"Reading {path}")
     with path.open("rb") as file:
         log = pyulog.ULog(file, list(PX4_FIELDS))
@@ -99,8 +97,8 @@ def open_dataflash(path: Path, *_: object) -> Iterator[Streams]:
 
 # A ground station's telemetry log: each MAVLink frame follows its time of arrival.
 
+# Big-endian microseconds since 1970.
 TLOG_STAMP = re.compile(rb"(?s)\0[\x03-\x0f].{6}(?=[\xfd\xfe])")
-"""Big-endian microseconds since 1970."""
 _LONGEST_ENTRY = 288
 
 
@@ -123,5 +121,6 @@ def without_stamps(stream: ByteStream) -> Iterator[bytes]:
 
 
 def _frame_end(data: bytes, at: int) -> int:
+    """The index after the MAVLink 1 or 2 frame that starts at `at`, going by its header."""
     version, length, flags = data[at : at + 3].ljust(3, b"\0")
     return at + length + (8 if version == 0xFE else 12 + 13 * (flags & 1))

@@ -12,8 +12,10 @@ from imuq.readers.table import is_blank, is_number, parse_number, plain
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
 MOST_HEADER_ROWS = 4
+# Numbers this far above a header, such as a calibration matrix, are not data.
 MOST_NUMERIC_PREAMBLE_ROWS = 10
-"""Numbers this far above a header, such as a calibration matrix, are not data."""
+MIN_NAMES, MIN_GROUP_NAMES, MAX_NUMBERS_PER_NAME = 3, 2, 0.25  # In a header, and the row above it.
+MAX_NAME_CHARACTERS = 100  # In which an axis letter is sought.
 
 _DATE_AND_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+ \d+:\d")
 _RATE_OR_STEP = re.compile(r"^[\d.,]+ ?(Hz|s)$")
@@ -52,19 +54,19 @@ def find_header(lines: Sequence[str], delimiter: str, rows: Sequence[int], width
     above = range(rows[0] - 1, -1, -1)
     among = range(rows[0], rows[min(MOST_NUMERIC_PREAMBLE_ROWS, len(rows) - 1)])
     for index in (*above, *among):
-        for names in _readings(lines[index], delimiter):
-            names = _fitted(names, split(lines[rows[0]], delimiter)[:width])
+        for names in _ways_to_split(lines[index], delimiter):
+            names = _aligned_to_row(names, split(lines[rows[0]], delimiter)[:width])
             fits = len(names) == width or (delimiter != " " and len(names) > width)
             if fits and _are_names(names) and (index in above or _name_axes(names)):
                 return _with_upper_rows(lines, delimiter, names, index)
     for index in above[:MOST_HEADER_ROWS]:
-        names = next(_readings(lines[index], delimiter))
+        names = next(_ways_to_split(lines[index], delimiter))
         if _are_names(names) and _name_axes(names):
             return NameRows(_trimmed(names), index, index + 1)
     return NameRows((), rows[0], rows[0])
 
 
-def _readings(line: str, delimiter: str) -> Iterator[list[str]]:
+def _ways_to_split(line: str, delimiter: str) -> Iterator[list[str]]:
     """The ways to cut a header into names, likeliest first."""
     line = line.lstrip("\ufeff")
     if comment := _COMMENT.match(line):
@@ -79,7 +81,7 @@ def _readings(line: str, delimiter: str) -> Iterator[list[str]]:
         yield split(line, ",")
 
 
-def _fitted(names: list[str], row: Sequence[str]) -> list[str]:
+def _aligned_to_row(names: list[str], row: Sequence[str]) -> list[str]:
     """Drop the extra tabs that line names up, and name a date that a space cut off its time."""
     filled = [name for name in names if name]
     if len(_trimmed(names)) > len(filled) == len(row):
@@ -89,10 +91,11 @@ def _fitted(names: list[str], row: Sequence[str]) -> list[str]:
     return names
 
 
-def _are_names(cells: Sequence[str], fewest: int = 3) -> bool:
+def _are_names(cells: Sequence[str], fewest: int = MIN_NAMES) -> bool:
+    """Whether cells are a header: at least `fewest` words, and few numbers."""
     cells = [_RATE_OR_STEP.sub("0", cell) for cell in cells]
     words = sum(any(map(str.isalpha, c)) and not (is_blank(c) or is_number(c)) for c in cells)
-    return words >= fewest and sum(map(is_number, cells)) <= words / 4
+    return words >= fewest and sum(map(is_number, cells)) <= MAX_NUMBERS_PER_NAME * words
 
 
 def _name_axes(cells: Sequence[str]) -> bool:
@@ -101,7 +104,7 @@ def _name_axes(cells: Sequence[str]) -> bool:
     return any(
         {f"{cell[:i]}y{cell[i + 1 :]}", f"{cell[:i]}z{cell[i + 1 :]}"} <= lowered
         for cell in lowered
-        for i, letter in enumerate(cell[:100])
+        for i, letter in enumerate(cell[:MAX_NAME_CHARACTERS])
         if letter == "x"
     )
 
@@ -109,15 +112,15 @@ def _name_axes(cells: Sequence[str]) -> bool:
 def _with_upper_rows(
     lines: Sequence[str], delimiter: str, names: list[str], index: int
 ) -> NameRows:
-    """A row of units or axes repeats itself or has holes: the rows above complete it."""
+    """The names at line `index`, prefixed by the rows above while they repeat or have holes."""
     start = index
     while start > max(0, index - MOST_HEADER_ROWS + 1):
         known = _trimmed(names)
         if all(known) and len(set(known)) == len(known):
             break
-        readings = _readings(lines[start - 1], delimiter)
-        upper = next((r for r in readings if abs(len(r) - len(names)) <= (delimiter != " ")), [])
-        if not _are_names(upper, fewest=2):
+        splits = _ways_to_split(lines[start - 1], delimiter)
+        upper = next((r for r in splits if abs(len(r) - len(names)) <= (delimiter != " ")), [])
+        if not _are_names(upper, fewest=MIN_GROUP_NAMES):
             break
         group, joined = "", []
         for top, bottom in zip_longest(upper, names, fillvalue=""):
@@ -128,16 +131,19 @@ def _with_upper_rows(
 
 
 def _trimmed(names: Sequence[str]) -> tuple[str, ...]:
+    """The names without the empty ones at the end."""
     last = max((i for i, name in enumerate(names) if name), default=-1)
     return tuple(names[: last + 1])
 
 
-# Work out a table's delimiter, decimal mark, header and first row from its first lines.
-
+# A line with fewer numbers than one sensor gives is not taken for the first row.
 FEWEST_NUMBERS = 3
-"""A line with fewer numbers than one sensor gives is not taken for the first row."""
-SAMPLE_CELLS = 2000
-"""About how many cells are examined."""
+SAMPLE_CELLS = 2000  # About how many cells are examined.
+MIN_SAMPLE_ROWS = 20
+SPACE_WEIGHT = 0.6  # On the score of the space as a delimiter, since it also cuts up text cells.
+MIN_WIDTH_ROWS, MIN_WIDTH_FRACTION = 5, 0.1  # A second row width must be this common.
+MIN_COMMA_RATIO = 0.1  # Cells that need a decimal comma, to those with a point, for a comma.
+FLOAT_DIGITS = 15  # Only a longer cell can lose digits in a float64.
 _TOO_LONG_FOR_FLOAT = re.compile(r"\d{16,19}")
 _UNIX_SECONDS = re.compile(r"\d{9,10}\.\d{7,9}")
 
@@ -146,26 +152,22 @@ _UNIX_SECONDS = re.compile(r"\d{9,10}\.\d{7,9}")
 class Layout:
     """How to cut a table's lines into numbers."""
 
-    delimiter: str
-    """A space stands for any run of spaces and tabs."""
+    delimiter: str  # A space stands for any run of spaces and tabs.
     decimal: str
     names: tuple[str, ...]
     preamble: tuple[str, ...]
-    first_row: int
-    """The index of the first line after the header."""
-    widths: frozenset[int]
-    """The numbers of cells that a whole row may have."""
+    first_row: int  # The index of the first line after the header.
+    widths: frozenset[int]  # The numbers of cells that a whole row may have.
+    # Kept as text: words, dates, and Unix seconds with more decimals than float64 holds.
     text_columns: frozenset[int]
-    """Kept as text: words, dates, and Unix seconds with more decimals than float64 holds."""
+    # Kept as int64: whole numbers with more digits than float64 holds.
     integer_columns: frozenset[int]
-    """Kept as int64: whole numbers with more digits than float64 holds."""
-    unnamed: int
-    """How many columns of data lie beyond the end of the header."""
+    unnamed: int  # How many columns of data lie beyond the end of the header.
+    # False while all the numbers so far are whole, so that the mark is only assumed.
     decimal_seen: bool = True
-    """False while all the numbers so far are whole, so that the mark is only assumed."""
 
-    def settled_by(self, text: bytes) -> "Layout":
-        """The layout once these later lines have had their say on the decimal mark."""
+    def with_decimal_from(self, text: bytes) -> "Layout":
+        """The layout with its decimal mark chosen from later lines, if it was only assumed."""
         if self.decimal_seen or b"," not in text or not (first := re.search(rb"\d,\d", text)):
             return self
         lines = text[first.start() :][: 10 * SAMPLE_CELLS].decode(errors="replace").split("\n")
@@ -176,7 +178,7 @@ class Layout:
         )
 
     def describe(self) -> str:
-        """For the summary."""
+        """The delimiter, the decimal mark and whether there is a header, for the summary."""
         decimal = ", decimal comma" if self.decimal == "," else ""
         header = "" if any(self.names) else ", no header"
         return f"{DELIMITERS[self.delimiter]}-separated table{decimal}{header}"
@@ -192,13 +194,14 @@ def find_layout(lines: Sequence[str]) -> Layout | None:
         del data[min(data)]
     counts = Counter(map(len, data.values()))
     width = counts.most_common(1)[0][0]
-    widths = {w for w, n in counts.items() if w == width or n >= max(5, 0.1 * len(data))}
+    common = max(MIN_WIDTH_ROWS, MIN_WIDTH_FRACTION * len(data))
+    widths = {w for w, n in counts.items() if w == width or n >= common}
     data = {index: cells for index, cells in data.items() if len(cells) in widths}
     usual = {index: cells for index, cells in data.items() if len(cells) <= width}
-    header = find_header(lines, delimiter, list(data), _filled(data))
-    if width < _filled(data) and (len(header.names) == width or _ran_together(data, width)):
+    header = find_header(lines, delimiter, list(data), _filled_width(data))
+    if width < _filled_width(data) and (len(header.names) == width or _ran_together(data, width)):
         data, widths = usual, {w for w in widths if w <= width}
-    filled = _filled(data)
+    filled = _filled_width(data)
     body = [cells for index, cells in data.items() if index >= header.end]
     columns = [
         [cell for cell in column if not is_blank(cell)]
@@ -230,7 +233,8 @@ def _numbers_columns(first: list[str], second: Sequence[str] = ()) -> bool:
     return cells in counts and sum("." in cell for cell in second[-3:]) == 3
 
 
-def _filled(rows: dict[int, list[str]]) -> int:
+def _filled_width(rows: dict[int, list[str]]) -> int:
+    """The number of columns up to the last one that has a non-empty cell."""
     return max(i + 1 for cells in rows.values() for i, cell in enumerate(cells) if cell)
 
 
@@ -255,10 +259,9 @@ def _choose_rows(lines: Sequence[str]) -> tuple[str, dict[int, list[str]]] | Non
             numbers = sum(is_number(cell) or cell.lower() == "nan" for cell in cells)
             if numbers >= FEWEST_NUMBERS:
                 found[delimiter][index] = cells
-                # Spaces also cut text cells into numbers, so they must do clearly better.
-                scores[delimiter] += numbers * (0.6 if delimiter == " " else 1.0)
+                scores[delimiter] += numbers * (SPACE_WEIGHT if delimiter == " " else 1.0)
         best = max(scores, key=scores.__getitem__)
-        if scores[best] > SAMPLE_CELLS and len(found[best]) >= 20:
+        if scores[best] > SAMPLE_CELLS and len(found[best]) >= MIN_SAMPLE_ROWS:
             break
     best = max(scores, key=scores.__getitem__)
     return (best, found[best]) if found[best] else None
@@ -272,14 +275,18 @@ def _choose_decimal(cells: Sequence[str]) -> str:
         return "."
     only_comma = sum(math.isnan(parse_number(cell)) for cell in commas)
     points = sum(cell.count(".") == 1 and "," not in cell and is_number(cell) for cell in marked)
-    return "," if only_comma > 0.1 * points or not points else "."
+    return "," if only_comma > MIN_COMMA_RATIO * points or not points else "."
 
 
 def _mostly(pattern: re.Pattern[str], cells: Sequence[str], decimal: str) -> bool:
-    matches = sum(len(c) > 15 and bool(pattern.fullmatch(plain(c, decimal))) for c in cells)
+    """Whether over half of the cells are long numbers that match a pattern."""
+    matches = sum(
+        len(c) > FLOAT_DIGITS and bool(pattern.fullmatch(plain(c, decimal))) for c in cells
+    )
     return matches > len(cells) / 2
 
 
 def _is_text(cells: Sequence[str], decimal: str) -> bool:
+    """Whether a column stays text: it is mostly words, or Unix seconds too long for a float."""
     words = sum(math.isnan(parse_number(cell, decimal)) for cell in cells)
     return words > len(cells) / 2 or _mostly(_UNIX_SECONDS, cells, decimal)

@@ -29,11 +29,9 @@ _RESUME = re.compile(r"\n(?=\{)|\}\s*,\s*(?=\{)")
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
+# Cells as written, by keys such as `gyro.x` and `accel[0]`. Empty for what is no record. What is
+# too long or too deep to be a sample's has an empty cell, under a key such as `samples[]`.
 Record = dict[str, str]
-"""Cells as written, by keys such as `gyro.x` and `accel[0]`. Empty for what is no record.
-
-What is too long or too deep to be a sample's has an empty cell, under a key such as `samples[]`.
-"""
 
 
 def open_records(stream: ByteStream, metadata: dict[str, str]) -> Streams | None:
@@ -86,15 +84,17 @@ def nested_json(name: str) -> ImuqError:
 
 
 def _is_sample(record: Record) -> bool:
+    """Whether a record has enough numbers for one sensor."""
     return sum(map(is_number, record.values())) >= FEWEST_NUMBERS
 
 
 def _keys(batch: list[tuple[int, Record]]) -> tuple[str, ...]:
+    """The distinct keys of a batch of records, in order of appearance."""
     return tuple(dict.fromkeys(key for _, record in batch for key in record))[:MAX_COLUMNS]
 
 
 def _label_key(keys: tuple[str, ...], first: list[tuple[int, Record]]) -> str | None:
-    """Sensor Logger writes one sensor after another, so its first records may be of any."""
+    """The key under which records name their sensor, or None if they do not."""
     for key in filter(LABEL_KEYS.fullmatch, keys):
         roles = {role_of_label(record.get(key, "")) for _, record in first} - {None, "imu"}
         if roles or (key == "sensor" and "seconds_elapsed" in keys):
@@ -103,10 +103,12 @@ def _label_key(keys: tuple[str, ...], first: list[tuple[int, Record]]) -> str | 
 
 
 def _numbered(batch: list[tuple[int, Record]], keys: tuple[str, ...]) -> NumberedLines:
+    """A batch of records as CSV lines, with their line numbers."""
     return [_line(record, keys) for _, record in batch], np.array([n for n, _ in batch])
 
 
 def _line(record: Record, keys: tuple[str, ...]) -> bytes:
+    """A record's values for these keys as a CSV line, with `nan` for any that it lacks."""
     return ",".join(record.get(key) or "nan" for key in keys).encode(errors="replace")
 
 
@@ -137,6 +139,7 @@ def _records(stream: ByteStream) -> Iterator[tuple[int, Record]]:
 
 
 def _flattened(value: Any, key: str, depth: int) -> Iterator[tuple[str, str]]:
+    """The (key, text) cells of a JSON value, with nested keys such as `gyro.x` and `accel[0]`."""
     if isinstance(value, str):
         yield key, "" if _NEEDS_QUOTES.search(value) else value
     elif isinstance(value, dict) and depth:

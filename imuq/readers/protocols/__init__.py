@@ -26,8 +26,7 @@ TEXT: dict[str, type[Decoder]] = {
     "labelled": Labelled,
     "lines": Lines,
 }
-DECODERS = BINARY | TEXT
-"""Those with the firmest signs come first."""
+DECODERS = BINARY | TEXT  # By the name that --protocol takes, with the most distinctive first.
 SAMPLES_TO_FIT = 4
 
 

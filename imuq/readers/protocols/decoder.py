@@ -9,18 +9,17 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from imuq.readers.table import Header, Rows
+from imuq.readers.platforms import Platform
+from imuq.readers.table import COUNT_COLUMN, Header, Rows
 from imuq.report import Report
 
-Readings = dict[str, float]
-"""The values of one sample, by column name."""
+Readings = dict[str, float]  # The values of one sample, by column name.
 
-SAMPLES_TO_LEARN = 24
-"""Enough to meet a sensor that reports twenty times less often than the gyro."""
+SAMPLES_TO_LEARN = 24  # Enough to meet a sensor that reports twenty times less often than the gyro.
+# The column of the times that the Arduino serial monitor puts before each line.
 MONITOR_TIME = "monitor time (s)"
-"""The column of the times that the Arduino serial monitor puts before each line."""
-COUNT_COLUMN = "imuq count"
-"""How many samples came before, lost ones too, so that those keep their time under --rate."""
+# How many samples came before, lost ones too, so that those keep their time under --rate.
+CHECK_THE_LINK = "Check the cable and the baud rate, and that no other program reads the port."
 
 
 def triple(sensor: str, unit: str = "") -> tuple[str, ...]:
@@ -34,19 +33,18 @@ def named(names: Iterable[str], values: Iterable[float], scale: float = 1.0) -> 
 
 
 class Dialogue:
-    """What is said to a device that has to be asked for its samples. To most, nothing is."""
+    """The messages for a device that has to be asked for samples. This base class sends none."""
 
     def __init__(self) -> None:
+        # Whether a frame with a right checksum has shown what the device is.
         self.confirmed = False
-        """Whether a frame with a right checksum has shown what the device is."""
-        self.outcome = ""
-        """What was asked for and what came of it, once that is known."""
+        self.outcome = ""  # What was asked for and what came of it, once that is known.
 
-    def speak(self, now: float, baud: int) -> list[bytes]:
+    def due_messages(self, now: float, baud: int) -> list[bytes]:
         """The messages that are due by this monotonic time."""
         return []
 
-    def farewell(self) -> list[bytes]:
+    def closing_messages(self) -> list[bytes]:
         """The messages that undo what was asked for."""
         return []
 
@@ -55,21 +53,19 @@ class Decoder:
     """Turns one protocol's bytes into rows. Where the bytes are cut never changes the rows."""
 
     format: str
+    platform: Platform | None = None  # A phone's convention; set with the header.
+    sparse = False  # Whether rows with no accelerometer reading are normal.
+    # What to do when the device speaks the protocol but no samples come.
     advice = "Set the device to send its angular rate."
-    """What to do when the device speaks the protocol but no samples come."""
 
     def __init__(self, source: str) -> None:
         self.source = source
-        self.header: Header | None = None
-        """Set before the first rows come out."""
-        self.samples = 0
-        """How many have been decoded, whether or not they have come out yet."""
-        self.dropped = 0
-        """How many frames or lines were damaged."""
-        self.lost = 0
-        """How many samples went with them."""
+        self.header: Header | None = None  # Set before the first rows come out.
+        self.samples = 0  # How many have been decoded, whether or not they have come out yet.
+        self.dropped = 0  # How many frames or lines were damaged.
+        self.lost = 0  # How many samples went with them.
         self.dialogue = Dialogue()
-        self._joined = False
+        self._synchronised = False
 
     @classmethod
     def recognises(cls, data: bytes) -> bool:
@@ -79,50 +75,46 @@ class Decoder:
     def feed(self, data: bytes) -> Rows | None:
         """The rows that these bytes complete. The first few wait until the columns are known."""
         self._consume(data)
-        return self._release(hurry=False)
+        return self._release(force=False)
 
     def settle(self) -> Rows | None:
         """Decide on the columns from the samples so far, and release those that were waiting."""
-        return self._release(hurry=True)
+        return self._release(force=True)
 
     def end(self) -> Rows | None:
         """The last rows before the stream ends or breaks. More bytes may be fed afterwards."""
-        self._joined = False
+        self._synchronised = False
         self._close()
-        self._joined = False
+        self._synchronised = False
         return self.settle()
 
-    def tell(self, report: Report) -> None:
-        """Say what was decided with the header, if it does not show there."""
-
-    def warn_of_drops(self, report: Report) -> None:
-        """Give one warning for all the damage so far."""
+    def warn_of_drops(self, report: Report, remedy: str = CHECK_THE_LINK) -> None:
+        """Give one warning for all the damaged frames so far."""
         if self.dropped:
-            report.warn(
-                "bad-frames",
-                f"{self.source}: dropped {self.dropped:,} damaged "
-                f"frame{'s' * (self.dropped > 1)} among {self.samples:,} samples",
-                "Check the cable and the baud rate, and that no other program reads the port.",
-            )
+            frames = f"{self.dropped:,} damaged frame{'s' * (self.dropped > 1)}"
+            problem = f"{self.source}: dropped {frames} among {self.samples:,} samples"
+            report.warn("bad-frames", problem, remedy)
 
     def _consume(self, data: bytes) -> None:
+        """Decode the bytes, and keep any incomplete frame for the next call."""
         raise NotImplementedError
 
     def _close(self) -> None:
         """Use what is whole of the bytes left over, and forget the rest."""
         raise NotImplementedError
 
-    def _release(self, hurry: bool) -> Rows | None:
+    def _release(self, force: bool) -> Rows | None:
+        """The decoded rows, once the columns are known; `force` chooses the columns now."""
         raise NotImplementedError
 
     def _drop(self, frames: int = 1, samples: int = 0) -> None:
-        """Count damage, unless it is only that the stream was joined or left in mid-frame."""
-        if self._joined:
+        """Count damaged frames and lost samples, except before the first valid frame."""
+        if self._synchronised:
             self.dropped, self.lost = self.dropped + frames, self.lost + samples
 
 
 class MessageKind(NamedTuple):
-    """One of several kinds of sample on a link. Only the first in order is read."""
+    """One of several kinds of sample on a link. Only the one of lowest rank is read."""
 
     rank: int
     name: str
@@ -139,8 +131,9 @@ class NamedDecoder(Decoder):
         self._waiting: list[tuple[MessageKind, Readings]] = []
 
     def _add(self, readings: Readings, stream: MessageKind | None = None) -> None:
+        """Store one sample, unless the columns were already chosen from another kind of message."""
         stream = stream or MessageKind(0, self.format)
-        self._joined = True
+        self._synchronised = True
         before = self._seen[stream] if self._stream is None else self.samples
         readings = {**readings, COUNT_COLUMN: before + self.lost}
         if self._stream is None:
@@ -154,14 +147,15 @@ class NamedDecoder(Decoder):
             self.samples += 1
 
     def _choose_columns(self) -> None:
+        """Make the header from the names in the waiting samples of the best kind."""
         self._stream = min(self._seen)
         self._waiting = [entry for entry in self._waiting if entry[0] == self._stream]
         names = dict.fromkeys(name for _, readings in self._waiting for name in readings)
         columns = sorted(names, key=COUNT_COLUMN.__eq__)
         self.header = Header(self.source, self._stream.name, tuple(columns), self._preamble)
 
-    def _release(self, hurry: bool) -> Rows | None:
-        if hurry and self._waiting and self.header is None:
+    def _release(self, force: bool) -> Rows | None:
+        if force and self._waiting and self.header is None:
             self._choose_columns()
         if self.header is None or not self._waiting:
             return None
@@ -171,36 +165,32 @@ class NamedDecoder(Decoder):
 
 
 class Unwrapper:
-    """Makes a count that wraps at one of several known limits go on rising."""
+    """A function object that undoes the wraps of a counter at any of several limits."""
 
+    # A fall is a wrap if, read as one, it is a step of at most this share of the limit.
     NEAR = 0.001
-    """A fall is a wrap if, read as one, it is a step of at most this share of the limit."""
 
     def __init__(self, *limits: int) -> None:
-        self._limits, self._last, self._turns = limits, 0, 0
+        self._limits, self._last, self._offset = limits, 0, 0
 
     def __call__(self, count: int) -> int:
         for limit in self._limits:
             if 0 < count + limit - self._last <= self.NEAR * limit:
-                self._turns += limit
+                self._offset += limit
         self._last = count
-        return count + self._turns
+        return count + self._offset
 
-
-# Binary streams: finding whole frames among noise.
 
 NO_FRAME = 0
-JOINTS_TO_RECOGNISE = 3
-"""So many frames that start where another ends do not come about by chance."""
+JOINTS_TO_RECOGNISE = 3  # So many frames that start where another ends do not come about by chance.
 STARTS_TO_TRY = 1000
 KEPT_DAMAGE_BYTES = 1 << 12
 
 
 class BinaryDecoder(NamedDecoder):
-    """After a bad frame the search resumes at its second byte, so no good frame is skipped."""
+    """Finds frames among noise. After a bad one it resumes at its second byte, skipping none."""
 
-    start: ClassVar[re.Pattern[bytes]]
-    """Matches the first one or two bytes of a frame."""
+    start: ClassVar[re.Pattern[bytes]]  # Matches the first one or two bytes of a frame.
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
@@ -208,19 +198,20 @@ class BinaryDecoder(NamedDecoder):
         self._skipped, self._damage = 0, b""  # How many bytes since a frame, and the last of them.
 
     @classmethod
-    def _measure(cls, data: bytes, at: int, final: bool) -> int | None:
-        """The size of the frame that starts here, NO_FRAME, or None if more bytes must tell."""
+    def _frame_size(cls, data: bytes, at: int, final: bool) -> int | None:
+        """The size of the frame that starts here, NO_FRAME, or None if more bytes are needed."""
         raise NotImplementedError
 
-    def _is_sound(self, frame: bytes) -> bool:
-        """Check what `_measure` could not. `_read` follows at once if the frame passes."""
+    def _is_valid(self, frame: bytes) -> bool:
+        """Check what `_frame_size` could not. `_read` follows at once if the frame passes."""
         return True
 
     def _read(self, frame: bytes) -> None:
+        """Decode one valid frame."""
         raise NotImplementedError
 
     def _samples_in(self, damage: bytes, frames: int, following: bytes) -> int:
-        """How many samples were in the remains of so many frames, before one that is sound."""
+        """How many samples were in the remains of so many frames, before a valid one."""
         return frames
 
     @classmethod
@@ -234,7 +225,7 @@ class BinaryDecoder(NamedDecoder):
         frames: list[bytes] = []
         joints, end, resume_before = 0, -1, 0
         while joints < JOINTS_TO_RECOGNISE:
-            if cls.start.match(data, at) and (size := cls._measure(data, at, final=False)):
+            if cls.start.match(data, at) and (size := cls._frame_size(data, at, final=False)):
                 frames.append(data[at : at + size])
                 joints, resume_before = joints + (at == end), (at + 3 * size + 2) * (at == end)
                 end = at = at + size
@@ -246,6 +237,7 @@ class BinaryDecoder(NamedDecoder):
 
     @classmethod
     def _belong_together(cls, frames: list[bytes]) -> bool:
+        """Whether consecutive frames come from one device; for protocols with weak checks."""
         return True
 
     def _consume(self, data: bytes, final: bool = False) -> None:
@@ -253,10 +245,10 @@ class BinaryDecoder(NamedDecoder):
         used = at = 0
         while found := self.start.search(data, at):
             at = found.start()
-            size = self._measure(data, at, final)
+            size = self._frame_size(data, at, final)
             if size is None and not final:
                 break
-            if size and self._is_sound(frame := data[at : at + size]):
+            if size and self._is_valid(frame := data[at : at + size]):
                 if at > used or self._skipped:
                     self._skip(data[used:at])
                     self._count_damage(frame)
@@ -270,11 +262,12 @@ class BinaryDecoder(NamedDecoder):
         self._buffer = data[at:]
 
     def _skip(self, data: bytes) -> None:
+        """Note bytes that are in no valid frame."""
         self._skipped += len(data)
         self._damage = (self._damage + data)[-KEPT_DAMAGE_BYTES:]
 
     def _count_damage(self, following: bytes) -> None:
-        """Frames that were cut short show by their starts, and garbled ones by their length."""
+        """Estimate the frames lost in the skipped bytes, from their start markers or their length."""
         # The next frame's second byte completes a start of which only the first is left.
         starts = len(self.start.findall(self._damage + following[1:2]))
         frames = max(starts, round(self._skipped / len(following)))
@@ -286,17 +279,16 @@ class BinaryDecoder(NamedDecoder):
         self._buffer, self._skipped, self._damage = b"", 0, b""
 
 
-# Text streams: whole lines, without the serial monitor's prefixes.
-
 DAY_MS = 86_400_000
 LONGEST_LINE = 1 << 13
+RECENT_LINES = 16  # With which an unfinished last line is compared.
 PREAMBLE_LINES = 100
 TEXT_SHARE = 0.95
 
+# A number that is no part of a word or unit, or what Arduino prints in place of one.
 NUMBER = re.compile(
     r"(?<![\w.^])([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?:nan|inf|ovf)\b))", re.ASCII
 )
-"""A number that is no part of a word or unit, or what Arduino prints in place of one."""
 MONITOR_PREFIX = re.compile(r"(\d\d):(\d\d):(\d\d)[.:](\d{3}) -> ?", re.ASCII)
 _TEXT_BYTES = bytes(range(32, 127)) + b"\t\r\n"
 
@@ -323,10 +315,11 @@ def last_lines(data: bytes, count: int) -> list[str]:
 
 
 class Line(NamedTuple):
+    """A line of text, its number from 1, and the serial monitor's time for it."""
+
     text: str
     number: int
-    stamp: float | None
-    """The serial monitor's time for the line, in seconds."""
+    stamp: float | None  # The serial monitor's time for the line, in seconds.
 
 
 class LineSplitter:
@@ -336,7 +329,7 @@ class LineSplitter:
         self._rest = b""
         self._after_return = False
         self._count = 0
-        self._recent: deque[Line] = deque(maxlen=16)
+        self._recent: deque[Line] = deque(maxlen=RECENT_LINES)
         self._time_of_day = Unwrapper(DAY_MS)
 
     def split(self, data: bytes) -> list[Line]:
@@ -359,6 +352,7 @@ class LineSplitter:
         return [line] if not cut and any(_shape(r.text) == shape for r in self._recent) else []
 
     def _line(self, piece: bytes) -> Line:
+        """The next Line from its bytes, with any serial monitor prefix parsed and removed."""
         self._count += 1
         text = piece[-LONGEST_LINE:].decode(errors="replace").removeprefix("\ufeff")
         if not (prefix := MONITOR_PREFIX.match(text)):
@@ -393,4 +387,5 @@ class TextDecoder(NamedDecoder):
             self._read(line)
 
     def _add_at(self, line: Line, readings: Readings) -> None:
+        """Store a sample, with the serial monitor's time of its line if it has one."""
         self._add(readings if line.stamp is None else {**readings, MONITOR_TIME: line.stamp})

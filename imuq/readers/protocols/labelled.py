@@ -1,7 +1,7 @@
 """Labelled text, as Arduino sketches print it for the serial monitor, its plotter and Teleplot.
 
-A sample may take several lines, and nothing marks its end. So the decoder first learns the round
-of lines that repeats, and from then on a sample is whole when the round's last line arrives.
+A sample may take several lines, and nothing marks its end. So the decoder first learns the cycle
+of lines that repeats, and from then on a sample is whole when the cycle's last line arrives.
 """
 
 import functools
@@ -25,10 +25,10 @@ from imuq.readers.protocols.decoder import (
 from imuq.readers.table import Header
 from imuq.units import COUNTS, Unit, split_unit
 
-ROUNDS_WITH_GYRO = 3
-ROUNDS_WITHOUT_GYRO = 20
-"""With no label that means a gyro, it takes longer to tell samples from start-up chatter."""
+CYCLES_WITH_GYRO = 3
+CYCLES_WITHOUT_GYRO = 20  # With no gyro label, more are needed to rule out start-up messages.
 LINES_TO_LEARN = 400
+SCREENED_BYTES = 4096  # The end of a stream must look labelled before it is parsed.
 
 _TELEPLOT = re.compile(r">([^:|]+):([-+.\w:;]+)(?:[§\ufffd]([^|]*))?(?:\|(.*))?")
 _BARE_AXIS = re.compile(r"[XYZxyz]1?\s*[:=]\s*")
@@ -39,14 +39,12 @@ _COULD_BE_LABELLED = re.compile(
 )
 
 
-class Part(NamedTuple):
-    """A line, read."""
+class ParsedLine(NamedTuple):
+    """A line with its form and its labelled values."""
 
     line: Line
-    form: str
-    """The line without its numbers or spaces; empty if it has no labelled number."""
-    points: list[Readings]
-    """One for each sample that the line speaks of. Only Teleplot has several."""
+    form: str  # The line without its numbers or spaces; empty if it has no labelled number.
+    points: list[Readings]  # The values for each sample on the line. Only Teleplot has several.
 
     @property
     def names(self) -> list[str]:
@@ -54,29 +52,31 @@ class Part(NamedTuple):
 
 
 class Labelled(TextDecoder):
+    """Decodes samples that are printed as one or more lines of labelled numbers."""
+
     format = "labelled text"
     advice = "Print the gyro with labels such as gx:, gy: and gz:."
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
         self._parser = _Parser()
-        self._early: deque[Part] = deque(maxlen=LINES_TO_LEARN)
-        self._places: dict[str, int] = {}  # Of each form in the round.
+        self._early: deque[ParsedLine] = deque(maxlen=LINES_TO_LEARN)
+        self._places: dict[str, int] = {}  # Of each form in the cycle.
         self._needed: set[str] = set()
-        self._round: list[Readings] = []
+        self._cycle: list[Readings] = []
         self._place = -1
         self._line = Line("", 0, None)
-        self._spoiled = False
+        self._damage_counted = False
 
     @classmethod
     def recognises(cls, data: bytes) -> bool:
-        if not _COULD_BE_LABELLED.search(data[-4096:]):
+        if not _COULD_BE_LABELLED.search(data[-SCREENED_BYTES:]):
             return False
         parser = _Parser()
         parts = [parser.parse(Line(text, 0, None)) for text in last_lines(data, LINES_TO_LEARN)]
-        order = _find_round(parts)
+        order = _find_cycle(parts)
         numeric = [part for part in parts if NUMBER.search(part.line.text)]
-        recent = numeric[-ROUNDS_WITH_GYRO * len(order) :]
+        recent = numeric[-CYCLES_WITH_GYRO * len(order) :]
         return bool(order) and 2 * sum(part.form in order for part in recent) > len(recent)
 
     def _read(self, line: Line) -> None:
@@ -85,10 +85,11 @@ class Labelled(TextDecoder):
             self._assemble(part)
             return
         self._early.append(part)
-        if part.form and (order := _find_round(list(self._early))):
+        if part.form and (order := _find_cycle(list(self._early))):
             self._begin(order)
 
     def _begin(self, order: list[str]) -> None:
+        """Adopt a cycle of line forms, and decode the lines that were held while learning it."""
         self._places = {form: place for place, form in enumerate(order)}
         early = list(self._early)
         names = {name for part in early if part.form in order for name in part.names}
@@ -100,52 +101,55 @@ class Labelled(TextDecoder):
         for part in early[first:]:
             self._assemble(part)
 
-    def _assemble(self, part: Part) -> None:
+    def _assemble(self, part: ParsedLine) -> None:
+        """Add a line to the current sample, which ends when the cycle ends or starts again."""
         place = self._places.get(part.form)
         if place is None:
-            self._take_stray(part)
+            self._take_other_line(part)
             return
         if place <= self._place:
-            self._end_round()
+            self._end_cycle()
         self._place, self._line = place, part.line
         self._merge(part)
         if place == len(self._places) - 1:
-            self._end_round()
+            self._end_cycle()
 
-    def _take_stray(self, part: Part) -> None:
-        """A line from outside the round is damage, a slower sensor, or chatter."""
+    def _take_other_line(self, part: ParsedLine) -> None:
+        """Handle a line that is not in the cycle: damage, a slower sensor, or a message."""
         first, *others = self._places
         shape = "".join(NUMBER.sub("#", part.line.text).split())
         before = shape.removesuffix(first).rstrip("-+.")
         if shape.endswith(first) and before and any(f.startswith(before) for f in self._places):
             if self._place < 0:  # A line that was cut short has run on into the next sample.
                 self._drop(1, 1 + (not others))
-            self._end_round()
-            self._spoiled = bool(others)
+            self._end_cycle()
+            self._damage_counted = bool(others)
         elif is_noise(part.line.text) or self._needed.intersection(part.names):
             self._drop(1, not others and "#" in shape)
-            self._spoiled = bool(others)
+            self._damage_counted = bool(others)
         elif not others and first.startswith(before):
             self._drop(1, 1)
         elif part.names and all(name.startswith(("accel ", "mag ")) for name in part.names):
             self._merge(part)
 
-    def _merge(self, part: Part) -> None:
-        self._round += [{} for _ in part.points[len(self._round) :]]
-        for readings, point in zip(self._round, part.points, strict=False):
+    def _merge(self, part: ParsedLine) -> None:
+        """Add a line's values to the current cycle's samples."""
+        self._cycle += [{} for _ in part.points[len(self._cycle) :]]
+        for readings, point in zip(self._cycle, part.points, strict=False):
             readings |= point
 
-    def _end_round(self) -> None:
-        for readings in self._round:
+    def _end_cycle(self) -> None:
+        """Store the cycle's samples that are complete, count the others as lost, and start anew."""
+        for readings in self._cycle:
             if self._needed <= readings.keys():
                 self._add_at(self._line, readings)
             else:
-                self._drop(not self._spoiled, 1)
-        self._round, self._place, self._spoiled = [], -1, False
+                self._drop(not self._damage_counted, 1)
+        self._cycle, self._place, self._damage_counted = [], -1, False
 
     def _close(self) -> None:
         super()._close()
-        self._end_round()
+        self._end_cycle()
 
 
 class _Parser:
@@ -154,7 +158,8 @@ class _Parser:
     def __init__(self) -> None:
         self._title = ""
 
-    def parse(self, line: Line) -> Part:
+    def parse(self, line: Line) -> ParsedLine:
+        """A line's form and named values; both are empty if it has no labelled number."""
         text = line.text.strip()
         if teleplot := _TELEPLOT.fullmatch(text):
             return _parse_teleplot(line, *teleplot.groups(""))
@@ -165,38 +170,38 @@ class _Parser:
             self._title = text if len(pieces) == 1 else ""
         form = "#".join(pieces[::2])
         if not (_NAME_AND_VALUE.search(form) or _WORD_AND_VALUE.match(form)):
-            return Part(line, "", [])
+            return ParsedLine(line, "", [])
         names = name_numbers(tuple(pieces[::2]))
         readings: Readings = {}
         for name, number in zip(names, pieces[1::2], strict=False):
             readings.setdefault(name, to_number(number))  # A `loop time` is not the `time`.
-        return Part(line, "".join(form.split()), [readings])
+        return ParsedLine(line, "".join(form.split()), [readings])
 
 
-def _parse_teleplot(line: Line, label: str, series: str, unit: str, flags: str) -> Part:
+def _parse_teleplot(line: Line, label: str, series: str, unit: str, flags: str) -> ParsedLine:
     """`>name:value` or `>name:time:value;time:value`, then perhaps `§unit` and `|flags`."""
     points = [point.split(":") for point in series.rstrip(";").split(";")]
     numeric = all(len(p) <= 2 and all(map(NUMBER.fullmatch, p)) for p in points)
     if not numeric or {"t", "xy"} & set(flags.split(",")):
-        return Part(line, "", [])
+        return ParsedLine(line, "", [])
     (name,) = name_numbers((f"{label}:", f" {unit}"))
     timed = name.startswith("gyro x")
     readings = [
         {name: to_number(p[-1])} | ({"time (ms)": to_number(p[0])} if timed and p[1:] else {})
         for p in points
     ]
-    return Part(line, f">{label}", readings)
+    return ParsedLine(line, f">{label}", readings)
 
 
-def _find_round(parts: list[Part]) -> list[str]:
+def _find_cycle(parts: list[ParsedLine]) -> list[str]:
     """The forms of the lines that make up a sample, in order; none until they have repeated."""
     parts = [part for part in parts if part.form]
     counts = Counter(part.form for part in parts)
     anchors = [
         part.form
         for part in parts
-        if counts[part.form] >= ROUNDS_WITH_GYRO and any(n.startswith("gyro x") for n in part.names)
-    ] or [form for form, count in counts.items() if count >= ROUNDS_WITHOUT_GYRO]
+        if counts[part.form] >= CYCLES_WITH_GYRO and any(n.startswith("gyro x") for n in part.names)
+    ] or [form for form, count in counts.items() if count >= CYCLES_WITHOUT_GYRO]
     if not anchors:
         return []
     forms = [part.form for part in parts]
@@ -211,13 +216,11 @@ def _find_round(parts: list[Part]) -> list[str]:
     return order[start:] + order[:start]
 
 
-# The names of the numbers on a labelled line, such as `Rotation X: 0.01, Y: 0.2, Z: 0 rad/s`.
-
-Labels = tuple[str, ...]
-"""The text before, between and after a line's numbers."""
+Labels = tuple[str, ...]  # The text before, between and after a line's numbers.
 
 _ADAFRUIT = (*triple("accel", "m/s2"), *triple("gyro", "rad/s"))
 _LSM6DS3 = {"Accelerometer": triple("accel", "g"), "Gyroscope": triple("gyro", "deg/s")}
+# Lines of stock sketches whose labels do not tell all. Each # is a number.
 SKETCHES = {
     "AccelX:#,AccelY:#,AccelZ:#, GyroX:#,GyroY:#,GyroZ:#": _ADAFRUIT,
     "Uni:#,#,#,#,#,#,#,#,#": (*_ADAFRUIT, *triple("mag")),
@@ -233,10 +236,9 @@ SKETCHES = {
         for axis, name in zip("XYZ", names, strict=True)
     },
 }
-"""Lines of stock sketches whose labels do not tell all. Each # is a number."""
 
+# What sketches print beside their readings, and logs do not hold.
 _NOT_A_READING = re.compile(r"\b(?:world|angles?|rate set|cal(?:ib\w*)?)\b")
-"""What sketches print beside their readings, and logs do not hold."""
 _MEASURES = ("gyro", "accel", "counts")
 
 
@@ -250,6 +252,7 @@ class _Numbers:
     axes: list[str] = field(default_factory=list)
 
     def names(self) -> list[str]:
+        """A column name for each number: a sensor's axis, the time, or else the label."""
         axes = list("xyz") if self.axes == [""] * 3 else self.axes
         unit = self.unit or (COUNTS if "raw" in self.words.split() else None)
         if axes == [""] and self._is_clock():
@@ -263,12 +266,13 @@ class _Numbers:
         return [f"{self.label} {axis or n}".strip() for n, axis in enumerate(self.axes, 1)]
 
     def _is_clock(self) -> bool:
+        """Whether the label, or a bare unit, names a time."""
         if not self.words:
             return self.unit is not None and self.unit.quantity == "time"
         return bool(CLOCK.search(self.words) and not NOT_A_CLOCK.search(self.words))
 
     def _sensor(self, measure: str) -> str | None:
-        """What a table's columns would be, with these words and this unit."""
+        """The sensor that table columns with these words and this unit would be, or None."""
         if WITHOUT_GRAVITY.search(self.words) or _NOT_A_READING.search(self.words):
             return None
         names = tuple(name + measure for name in triple(self.words))
@@ -314,5 +318,5 @@ def _leading_unit(text: str) -> tuple[Unit | None, str]:
 
 
 def _bare(label: str) -> str:
-    """Without the punctuation around it, or an axis at its end."""
+    """A label without the punctuation around it, or an axis at its end."""
     return re.sub(r"[\W_]*(?<![^\W_])[xyzXYZ]$", "", re.sub(r"^\W+|[^\w)]+$", "", label))

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from imuq.errors import ImuqError, printable
-from imuq.readers.columns import named_triples, rising_column
+from imuq.readers.columns import named_triples
 from imuq.readers.formats.delimited import parse_lines
 from imuq.readers.formats.layout import FEWEST_NUMBERS, Layout, find_layout, split
+from imuq.readers.headerless import rising_column
 from imuq.readers.protocols.decoder import (
     MONITOR_TIME,
     NUMBER,
@@ -26,16 +27,19 @@ from imuq.readers.protocols.decoder import (
 from imuq.readers.table import Header, Rows
 from imuq.report import Report
 
+# So many rows of one shape, with at most so many others among them.
 ROWS_TO_RECOGNISE, DAMAGED_ROWS = 4, 2
-"""So many rows of one shape, with at most so many others among them."""
 STOCK_STEP_DPS = 2000 / 32768
 STOCK_LEVELS = 6
+STOCK_TOLERANCE_DPS = 0.0051  # Rounding to two decimals.
+MAX_MISSING = 0.25  # In a column with fewer missing values than this fraction, one is damage.
+CUT_CLOCK_STEPS = 10  # A first clock value that is this many steps from the next has lost digits.
 
 _LABEL = re.compile(r"[A-Za-z]\s*[:=]\s*[-+.\d]")
 
 
 class Lines(Decoder):
-    """Text between the rows, as after a restart, is passed over. A damaged row becomes NaN."""
+    """Decodes delimited rows. Text between them is skipped, and a damaged row becomes NaN."""
 
     format = "delimited lines"
     advice = "Print a line for each sample, such as time,gx,gy,gz."
@@ -55,7 +59,7 @@ class Lines(Decoder):
         shapes = Counter(map(_shape, last_lines(data, ROWS_TO_RECOGNISE + DAMAGED_ROWS)))
         return any(shape and count >= ROWS_TO_RECOGNISE for shape, count in shapes.items())
 
-    def warn_of_drops(self, report: Report) -> None:
+    def warn_of_drops(self, report: Report, remedy: str = "") -> None:
         """Damaged rows are passed on, and warned of by line when their values are read."""
 
     def _consume(self, data: bytes) -> None:
@@ -70,6 +74,7 @@ class Lines(Decoder):
         return rows
 
     def _take(self, lines: list[Line]) -> None:
+        """Queue lines for parsing; or, until the layout is known, collect them to learn it."""
         for index, line in enumerate(lines):
             if self._layout:
                 self._waiting += lines[index:]
@@ -80,6 +85,7 @@ class Lines(Decoder):
                 self._learn()
 
     def _learn(self) -> None:
+        """Find the layout and the header from the first lines, if they show a table."""
         lines = _without_cut_start([line for line in map(_after_noise, self._early) if line.text])
         shapes = Counter(filter(None, (_shape(line.text) for line in lines)))
         usual = max(shapes, key=shapes.__getitem__, default=())
@@ -96,7 +102,9 @@ class Lines(Decoder):
         numeric = [column for column, values in rows.columns.items() if values.dtype == np.float64]
         missing = np.isnan(rows.readings(numeric))
         missing = missing[~missing.all(axis=1)]
-        self._full_columns = list(itertools.compress(numeric, missing.sum(0) < len(missing) / 4))
+        self._full_columns = list(
+            itertools.compress(numeric, missing.sum(0) < MAX_MISSING * len(missing))
+        )
         self._stamped = first.stamp is not None and (any(names) or rising_column(rows) is None)
         if names == ("",) * 3 and layout.delimiter == "\t" and _is_stock_gyro(rows):
             names = triple("gyro", "deg/s")
@@ -106,13 +114,13 @@ class Lines(Decoder):
             self.source, layout.describe(), names, layout.preamble, has_header=True
         )
 
-    def _release(self, hurry: bool) -> Rows | None:
-        if hurry and self.samples and not self._layout:
+    def _release(self, force: bool) -> Rows | None:
+        if force and self.samples and not self._layout:
             self._learn()
         if not (self._layout and self._waiting):
             return None
         if self._rejoining:
-            if len(self._waiting) <= ROWS_TO_RECOGNISE and not hurry:
+            if len(self._waiting) <= ROWS_TO_RECOGNISE and not force:
                 return None
             self._waiting, self._rejoining = _without_cut_start(self._waiting), False
         lines, self._waiting = self._waiting, []
@@ -122,14 +130,15 @@ class Lines(Decoder):
                 self._refuse_new_header(self._layout, line.text)
         missing = np.isnan([rows.columns[column] for column in self._full_columns])
         if damaged := np.flatnonzero(missing.any(axis=0)).tolist():
-            rows = _with_turns(rows, damaged, lines, self._layout)
+            rows = _with_merged_rows_doubled(rows, damaged, lines, self._layout)
         self.dropped += len(damaged)
         self.samples += len(rows)
         return replace(rows, skipped=()) or None
 
     def _parse(self, layout: Layout, lines: list[Line]) -> Rows:
+        """The lines as Rows, with a last column of the serial monitor's times if they are used."""
         texts, numbers = [line.text for line in lines], [line.number for line in lines]
-        rows = _parse_sound(layout, texts, numbers) or parse_lines(layout, texts, numbers)
+        rows = _parse_plain_rows(layout, texts, numbers) or parse_lines(layout, texts, numbers)
         if not self._stamped or rows.lines is None:
             return rows
         stamps = {line.number: line.stamp for line in lines}
@@ -137,7 +146,7 @@ class Lines(Decoder):
         return replace(rows, columns={**rows.columns, len(layout.names): column})
 
     def _refuse_new_header(self, layout: Layout, text: str) -> None:
-        """A board that was given a new sketch must not be read with the old one's columns."""
+        """Raise if a line is a different header that names a gyro, as after a new sketch."""
         names = tuple(split(text, layout.delimiter))
         if text.strip().endswith(self._header_line) or is_noise(text):
             return
@@ -149,7 +158,7 @@ class Lines(Decoder):
             )
 
 
-def _parse_sound(layout: Layout, texts: list[str], numbers: list[int]) -> Rows | None:
+def _parse_plain_rows(layout: Layout, texts: list[str], numbers: list[int]) -> Rows | None:
     """The rows if every cell is a plain number, as nearly always. Several times quicker."""
     if layout.text_columns or layout.integer_columns or layout.decimal != ".":
         return None
@@ -158,32 +167,34 @@ def _parse_sound(layout: Layout, texts: list[str], numbers: list[int]) -> Rows |
         table = np.array([text.split(delimiter) for text in texts], np.float64)
     except ValueError:
         return None
-    sound = table.shape[1:] == (len(layout.names),) and not np.isnan(table).any()
-    return Rows.of(table, np.array(numbers)) if sound and "_" not in "".join(texts) else None
+    valid = table.shape[1:] == (len(layout.names),) and not np.isnan(table).any()
+    return Rows.of(table, np.array(numbers)) if valid and "_" not in "".join(texts) else None
 
 
-def _with_turns(rows: Rows, damaged: list[int], lines: list[Line], layout: Layout) -> Rows:
-    """A line that was cut short runs on into the next, and the two take two turns at --rate."""
+def _with_merged_rows_doubled(
+    rows: Rows, damaged: list[int], lines: list[Line], layout: Layout
+) -> Rows:
+    """The rows with each damaged one twice if it is two lines run together, for --rate."""
     assert rows.lines is not None
-    texts, turns = {line.number: line.text for line in lines}, np.ones(len(rows), int)
+    texts, copies = {line.number: line.text for line in lines}, np.ones(len(rows), int)
     for row in damaged:
-        turns[row] += len(split(texts[rows.lines[row]], layout.delimiter)) > max(layout.widths)
-    return rows.take(np.repeat(np.arange(len(rows)), turns))
+        copies[row] += len(split(texts[rows.lines[row]], layout.delimiter)) > max(layout.widths)
+    return rows.take(np.repeat(np.arange(len(rows)), copies))
 
 
 def _is_stock_gyro(rows: Rows) -> bool:
-    """Arduino's SimpleGyroscope names its unit only once, but its steps give it away.
+    """Whether the values are multiples of 2000/32768 deg/s, as Arduino's SimpleGyroscope prints.
 
-    They are those of a range of 2000 deg/s, to two decimals. One number in six fits by chance.
+    That sketch names its unit only once. One value in six fits by chance, so several must.
     """
     levels = np.unique(np.abs(rows.readings(range(3))))
     levels = levels[levels > 0]
     misses = np.abs(levels - np.round(levels / STOCK_STEP_DPS) * STOCK_STEP_DPS)
-    return len(levels) >= STOCK_LEVELS and bool(misses.max() < 0.0051)
+    return len(levels) >= STOCK_LEVELS and bool(misses.max() < STOCK_TOLERANCE_DPS)
 
 
 def _shape(text: str) -> tuple[int, ...]:
-    """What the rows of one table have in common; nothing if the line is no row."""
+    """The counts of a line's delimiters, which a table's rows share; empty if it is no row."""
     numbers, words = len(NUMBER.findall(text)), len(re.findall(r"[^\s,;|]+", text))
     if numbers < max(FEWEST_NUMBERS, words / 2) or _LABEL.search(text) or is_noise(text):
         return ()
@@ -192,7 +203,7 @@ def _shape(text: str) -> tuple[int, ...]:
 
 
 def _after_noise(line: Line) -> Line:
-    """A bootloader's noise runs on into the header. A row that it runs into may lack digits."""
+    """The line's text after its last noise byte; empty if that is a row, which may be cut."""
     if not is_noise(line.text):
         return line
     text = re.split(r"[\x00-\x08\x0b-\x1f\x7f\ufffd]", line.text)[-1]
@@ -200,7 +211,7 @@ def _after_noise(line: Line) -> Line:
 
 
 def _without_cut_start(lines: list[Line]) -> list[Line]:
-    """A stream may be joined in mid-line: then the line lacks cells, or its clock lacks digits."""
+    """The lines without the first, if it began in mid-line: it lacks cells or clock digits."""
     first, *others = [line.text for line in lines[: ROWS_TO_RECOGNISE + 1]] or [""]
     if len(others) < 2 or not all(map(_shape, others)):
         return lines
@@ -210,5 +221,5 @@ def _without_cut_start(lines: list[Line]) -> list[Line]:
         return lines[1:]
     cut, *clock = (NUMBER.findall(text)[0].replace("ovf", "nan") for text in (first, *others))
     steps = [float(b) - float(a) for a, b in itertools.pairwise(clock)]
-    far = min(steps) > 0 and abs(float(clock[0]) - float(cut)) > 10 * max(steps)
+    far = min(steps) > 0 and abs(float(clock[0]) - float(cut)) > CUT_CLOCK_STEPS * max(steps)
     return lines[1:] if far and len(cut) < len(clock[0]) else lines

@@ -24,12 +24,11 @@ from imuq.units import GRAVITY
 VERSION_1 = 0xFE
 OVERHEAD_1, OVERHEAD_2, SIGNATURE = 8, 12, 13
 SIGNED = 0x01
-LONGEST_STEP = 16
-"""In sequence numbers, from one frame to the next on a link that loses some."""
+LONGEST_STEP = 16  # In sequence numbers, from one frame to the next on a link that loses some.
+# What its checksum covers, in either version, and the checksum.
 HEARTBEAT = re.compile(
     rb"(?s)(?:\xfe(\x09...\0.{9})|\xfd(\x09\0....\0\0\0.{9}))(..)(?![^\xfd\xfe])"
 )
-"""What its checksum covers, in either version, and the checksum."""
 HEARTBEAT_CRC_EXTRA = b"\x32"
 
 GYRO, ACCEL, MAG = triple("gyro", "rad/s"), triple("accel", "m/s2"), triple("mag")
@@ -47,6 +46,7 @@ class Message(NamedTuple):
     remark: str = ""
 
 
+# In order of preference.
 MESSAGES = {
     "HIGHRES_IMU": Message(105, 75, "time_usec", 1, 1.0, 1.0),
     "SCALED_IMU": Message(26, 36, "time_boot_ms", 1000),
@@ -54,7 +54,6 @@ MESSAGES = {
     "SCALED_IMU2": Message(116, 36, "time_boot_ms", 1000),
     "SCALED_IMU3": Message(129, 36, "time_boot_ms", 1000),
 }
-"""In order of preference."""
 NAMES = list(MESSAGES)
 
 
@@ -86,7 +85,7 @@ class Mavlink(BinaryDecoder):
         )
 
     @classmethod
-    def _measure(cls, data: bytes, at: int, final: bool) -> int | None:
+    def _frame_size(cls, data: bytes, at: int, final: bool) -> int | None:
         if len(data) < at + 3:
             return None
         version, length, flags = data[at : at + 3]
@@ -100,19 +99,19 @@ class Mavlink(BinaryDecoder):
 
     @classmethod
     def _belong_together(cls, frames: list[bytes]) -> bool:
-        """Without pymavlink there is no checksum, so the headers must show one sender."""
+        """Whether frames have one sender and close sequence numbers. This needs no pymavlink."""
         numbers = [frame[2 if frame[0] == VERSION_1 else 4] for frame in frames]
         steps = {(b - a) % 256 for a, b in itertools.pairwise(numbers)}
         return len(set(map(_sender, frames))) == 1 and max(steps) <= LONGEST_STEP
 
     def _samples_in(self, damage: bytes, frames: int, following: bytes) -> int:
-        """Most frames on a link are of other messages, so only the right headers count."""
+        """The number of headers of the chosen IMU message in the damaged bytes."""
         if not self._seen:
             return 0
         number = MESSAGES[NAMES[min(self._seen).rank]].id
         return len(re.findall(rb"(?s)(?:\xfe.{4}|\xfd.{6})\x%02x" % number, damage))
 
-    def _is_sound(self, frame: bytes) -> bool:
+    def _is_valid(self, frame: bytes) -> bool:
         try:
             self._message = self._link.decode(bytearray(frame))
         except self._dialect.MAVError:
@@ -126,7 +125,7 @@ class Mavlink(BinaryDecoder):
     def _read(self, frame: bytes) -> None:
         message, self._sender = self._message, _sender(frame)
         if not (kind := MESSAGES.get(name := message.get_type())):
-            self.dialogue.hear(frame, message)
+            self.dialogue.on_message(frame, message)
             return
         time = getattr(message, kind.time_field) * kind.time_scale
         readings = {"time (us)": time}
@@ -139,11 +138,11 @@ class Mavlink(BinaryDecoder):
         stream = MessageKind(NAMES.index(name), f"MAVLink {name}, {imu}{kind.remark}")
         self._add(readings, stream)
         if self._stream in (None, stream):
-            self.dialogue.hear_imu(frame, name, time, chosen=self._stream is not None)
+            self.dialogue.on_imu_message(frame, name, time, chosen=self._stream is not None)
 
 
 def _sender(frame: bytes) -> bytes:
-    """The system and component."""
+    """A frame's system and component ids, as two bytes."""
     return frame[3:5] if frame[0] == VERSION_1 else frame[5:7]
 
 
@@ -157,36 +156,33 @@ def _crc(data: bytes) -> bytes:
     return crc.to_bytes(2, "little")
 
 
-# Asking for a stream.
-
+# Not a ground station's 255, whose heartbeats hold off ArduPilot's failsafe or set it off.
 OWN_SYSTEM = 254
-"""Not a ground station's 255, whose heartbeats hold off ArduPilot's failsafe or set it off."""
 HEARTBEAT_SECONDS = 1.0
-LISTENING_SECONDS = 0.25
-"""Before the first request, to learn the rates that are to be put back."""
+LISTENING_SECONDS = 0.25  # Before the first request, to learn the rates that are to be put back.
 ANSWER_SECONDS = 1.0
+RATE_STAMPS = 5  # A message's rate is measured on this many latest timestamps.
 STOPPED_SECONDS = 2.5
+# ArduPilot refuses more than 0.8 times its loop rate, which is 50 Hz on a plane or a rover.
 RATES_HZ = (200, 100, 50, 25, 10, 5)
-"""ArduPilot refuses more than 0.8 times its loop rate, which is 50 Hz on a plane or a rover."""
-LINK_SHARE = 0.5
-"""Of the link's bytes, the most that is asked for."""
-ENOUGH = 0.6
-"""A stream that has this share of the rate that was asked for is taken as granted."""
-RAW_SENSORS_BYTES = 150
-"""The group of messages in which an ArduPilot before 4.0 sends RAW_IMU."""
-STOP, DEFAULT_RATE = -1, 0
-"""As intervals."""
+LINK_SHARE = 0.5  # Of the link's bytes, the most that is asked for.
+# A stream that has this share of the rate that was asked for is taken as granted.
+MIN_GRANTED_FRACTION = 0.6
+RAW_SENSORS_BYTES = 150  # The group of messages in which an ArduPilot before 4.0 sends RAW_IMU.
+STOP, DEFAULT_RATE = -1, 0  # As intervals.
 
 
 class Request(NamedTuple):
+    """A request for a message at a rate in Hz."""
+
     name: str
     rate: int
+    # By REQUEST_DATA_STREAM, for firmware that lacks MAV_CMD_SET_MESSAGE_INTERVAL.
     as_group: bool = False
-    """By REQUEST_DATA_STREAM, for firmware that lacks MAV_CMD_SET_MESSAGE_INTERVAL."""
 
     @property
     def stream(self) -> "Request":
-        """The same, at no rate."""
+        """The request without its rate, as a key for the stream that it changes."""
         return self._replace(rate=0)
 
 
@@ -203,7 +199,9 @@ class StreamRequests(Dialogue):
         self._version_1 = True  # Every autopilot reads it, and version 2 would switch some over.
         self._target = b""
         self._chosen: str | None = None  # The message that the decoder has settled on.
-        self._stamps: defaultdict[str, deque[float]] = defaultdict(lambda: deque(maxlen=5))
+        self._stamps: defaultdict[str, deque[float]] = defaultdict(
+            lambda: deque(maxlen=RATE_STAMPS)
+        )
         self._plan: list[Request] | None = None  # What is left to try; None before the first.
         self._asked: Request | None = None
         self._granted: Request | None = None
@@ -211,26 +209,26 @@ class StreamRequests(Dialogue):
         self._earlier: dict[Request, float | None] = {}  # Each changed stream's interval, µs.
         self._next_heartbeat, self._last_flow, self._due = -math.inf, -math.inf, math.nan
 
-    def hear(self, frame: bytes, message: Any) -> None:
+    def on_message(self, frame: bytes, message: Any) -> None:
         """Take a message that is not an IMU's."""
         dialect, name = self._dialect, message.get_type()
         self.confirmed = True
         if name == "HEARTBEAT" and message.autopilot != dialect.MAV_AUTOPILOT_INVALID:
-            self._address(frame)
+            self._set_target(frame)
         elif name == "COMMAND_ACK" and _sender(frame) == self._target:
             ours = message.command == dialect.MAV_CMD_SET_MESSAGE_INTERVAL
             ours &= message.target_system in (0, OWN_SYSTEM)
             self._refused |= ours and message.result != dialect.MAV_RESULT_ACCEPTED
 
-    def hear_imu(self, frame: bytes, name: str, microseconds: float, chosen: bool) -> None:
+    def on_imu_message(self, frame: bytes, name: str, microseconds: float, chosen: bool) -> None:
         """Take note of an IMU message, and of whether it is the one that is being read."""
         self.confirmed = True
-        if self._address(frame):
+        if self._set_target(frame):
             self._flowing, self._chosen = True, name if chosen else None
             if microseconds not in self._stamps[name]:  # Several IMUs may share a message.
                 self._stamps[name].append(microseconds)
 
-    def speak(self, now: float, baud: int) -> list[bytes]:
+    def due_messages(self, now: float, baud: int) -> list[bytes]:
         messages = []
         if now >= self._next_heartbeat:
             self._next_heartbeat, dialect = now + HEARTBEAT_SECONDS, self._dialect
@@ -243,37 +241,42 @@ class StreamRequests(Dialogue):
         if self._target and math.isnan(self._due):
             self._due = now + LISTENING_SECONDS
         measured = self._plan is None and any(map(self._interval, NAMES))
-        in_vain = self._asked and (self._refused or not self._is_read(self._asked))
-        if now >= self._due or measured or in_vain:
+        failed = self._asked and (self._refused or not self._is_read(self._asked))
+        if now >= self._due or measured or failed:
             messages += self._next_request(baud)
             self._due, self._refused = now + ANSWER_SECONDS, False
         return list(map(self._pack, messages))
 
-    def farewell(self) -> list[bytes]:
-        messages = [message for stream in self._earlier for message in self._put_back(stream)]
+    def closing_messages(self) -> list[bytes]:
+        messages = [message for stream in self._earlier for message in self._restore(stream)]
         self._earlier.clear()
         return list(map(self._pack, messages))
 
-    def _address(self, frame: bytes) -> bool:
-        """The first autopilot to be heard is the one to ask. Whether the frame is from it."""
+    def _set_target(self, frame: bytes) -> bool:
+        """Make the first autopilot the target of requests. Returns whether this frame is its."""
         self._target = self._target or _sender(frame)
         if ours := _sender(frame) == self._target:
             self._version_1 = frame[0] == VERSION_1
         return ours
 
     def _next_request(self, baud: int) -> list[Any]:
+        """Assess the last request, and return the messages that undo it or make the next one."""
         asked, self._asked = self._asked, None
-        lapsed = not self._comes(self._granted) if self._granted else not (asked or self._stamps)
-        if self._plan is None or lapsed:  # As after a restart.
+        stopped = (
+            not self._is_delivered(self._granted) if self._granted else not (asked or self._stamps)
+        )
+        if self._plan is None or stopped:  # As after a restart.
             self._plan, self._granted = _requests(baud), None
         messages = []
         if asked and self._refused and self._was_unchanged:
             del self._earlier[asked.stream]
         elif asked and not self._refused:
             self._plan = [r for r in self._plan if r.stream != asked.stream]
-            messages += [] if self._is_read(asked) else self._put_back(asked.stream)[:1]
+            messages += [] if self._is_read(asked) else self._restore(asked.stream)[:1]
         self._plan = [r for r in self._plan if self._is_read(r)]
-        if granted := next(filter(self._comes, filter(None, [asked, *self._plan[:1]])), None):
+        if granted := next(
+            filter(self._is_delivered, filter(None, [asked, *self._plan[:1]])), None
+        ):
             self._plan, self._granted = [], granted
         if self._plan:
             self._asked = self._plan.pop(0)
@@ -288,27 +291,36 @@ class StreamRequests(Dialogue):
         return messages
 
     def _is_read(self, request: Request) -> bool:
+        """Whether a request is for the message that the decoder reads, or none is chosen yet."""
         return self._chosen in (None, request.name)
 
-    def _comes(self, request: Request) -> bool:
-        return self._is_read(request) and self._rate(request.name) >= ENOUGH * request.rate
+    def _is_delivered(self, request: Request) -> bool:
+        """Whether the requested message arrives at MIN_GRANTED_FRACTION of its rate or more."""
+        return (
+            self._is_read(request)
+            and self._rate(request.name) >= MIN_GRANTED_FRACTION * request.rate
+        )
 
     def _interval(self, name: str) -> float | None:
-        """The usual step of a message's latest stamps."""
+        """The median step between a message's latest timestamps, in µs; None if unknown."""
         steps = sorted(b - a for a, b in itertools.pairwise(self._stamps.get(name, ())) if b > a)
         return steps[(len(steps) - 1) // 2] if steps else None
 
     def _rate(self, name: str) -> float:
+        """A message's measured rate in Hz; 0 if unknown."""
         return 1e6 / (self._interval(name) or math.inf)
 
-    def _put_back(self, stream: Request) -> list[Any]:
-        """ArduPilot has refused the default of a message that has none, so it is stopped first."""
+    def _restore(self, stream: Request) -> list[Any]:
+        """The commands that restore a stream's earlier interval, or else stop it and ask for its
+        default.
+        """
         if earlier := self._earlier[stream]:
             return [self._set_interval(stream, 1e6 / float(f"{1e6 / earlier:.2g}"))]
         intervals = [STOP] if stream.as_group else [STOP, DEFAULT_RATE]
         return [self._set_interval(stream, interval) for interval in intervals]
 
     def _set_interval(self, stream: Request, microseconds: float) -> Any:
+        """The command that sets a stream's interval in µs, or STOP or DEFAULT_RATE."""
         if stream.as_group:
             rate = min(round(1e6 / microseconds), 0xFFFF) if microseconds > 0 else 0
             group = self._dialect.MAV_DATA_STREAM_RAW_SENSORS
@@ -318,13 +330,14 @@ class StreamRequests(Dialogue):
         return self._link.command_long_encode(*self._target, command, 0, *parameters)
 
     def _pack(self, message: Any) -> bytes:
+        """A message as a frame in the autopilot's version, with the next sequence number."""
         frame = bytes(message.pack(self._link, force_mavlink1=self._version_1))
         self._link.seq = (self._link.seq + 1) % 256
         return frame
 
 
 def _requests(baud: int) -> list[Request]:
-    """All that is worth asking for on a link, the best first."""
+    """The requests that fit in LINK_SHARE of a link of this baud rate, the best first."""
 
     def rates(size: int) -> list[int]:
         return [rate for rate in RATES_HZ if rate * size <= LINK_SHARE * baud / 10] or [1]

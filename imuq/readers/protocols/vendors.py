@@ -44,7 +44,7 @@ SENSOR_FRAMES = {0x51: (WIT_ACCEL, G_PER_COUNT), 0x52: (WIT_GYRO, DPS_PER_COUNT)
 
 
 class WitMotion(BinaryDecoder):
-    """`55`, a type, eight bytes and their sum. A sample is a round of frames of rising type."""
+    """`55`, a type, eight bytes and their sum. A sample is a cycle of frames of rising type."""
 
     format = "WitMotion 11-byte frames"
     advice = "Turn on the angular velocity output in WitMotion's software."
@@ -53,20 +53,20 @@ class WitMotion(BinaryDecoder):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self._round: Readings = {}
+        self._cycle: Readings = {}
         self._types: set[int] = set()
         self._previous_type = self._last_type = 0
         self._time_of_day = Unwrapper(DAY_MS)
 
     @classmethod
-    def _measure(cls, data: bytes, at: int, final: bool) -> int | None:
+    def _frame_size(cls, data: bytes, at: int, final: bool) -> int | None:
         frame = data[at : at + cls.SIZE]
         if len(frame) < cls.SIZE:
             return None
         return cls.SIZE if sum(frame[:-1]) & 0xFF == frame[-1] else NO_FRAME
 
     def _samples_in(self, damage: bytes, frames: int, following: bytes) -> int:
-        """Go round the types, from the frame before the damage through those that show in it."""
+        """The gyro frames in the damage, by counting through the cycle of frame types."""
         order = sorted({*self._types, self._previous_type, following[1], GYRO_FRAME})
         cut = [start[1] for start in self.start.findall(damage) if start[1] in order]
         passed, at = [], order.index(self._previous_type)
@@ -74,36 +74,37 @@ class WitMotion(BinaryDecoder):
             while order[at := (at + 1) % len(order)] != kind:
                 passed.append(order[at])
             passed.append(kind)
-        unseen_rounds = max(0, round((frames - len(passed[:-1])) / len(order)))
-        lost = passed[:-1].count(GYRO_FRAME) + unseen_rounds
+        whole_cycles = max(0, round((frames - len(passed[:-1])) / len(order)))
+        lost = passed[:-1].count(GYRO_FRAME) + whole_cycles
         if lost:
-            self._end_round()
+            self._end_cycle()
         return lost
 
     def _read(self, frame: bytes) -> None:
         self._types.add(kind := frame[1])
         if kind <= self._previous_type:
             self._last_type = max(self._last_type, self._previous_type)
-            self._end_round()
+            self._end_cycle()
         self._previous_type = kind
         if kind == TIME_FRAME:
             hours, minutes, seconds, ms = struct.unpack_from("<3BH", frame, 5)
             time = ((hours * 60 + minutes) * 60 + seconds) * 1000 + ms
-            self._round["time (ms)"] = self._time_of_day(time)
+            self._cycle["time (ms)"] = self._time_of_day(time)
         elif kind in SENSOR_FRAMES:
             names, scale = SENSOR_FRAMES[kind]
-            self._round |= named(names, struct.unpack_from("<3h", frame, 2), scale)
+            self._cycle |= named(names, struct.unpack_from("<3h", frame, 2), scale)
         if kind == self._last_type:
-            self._end_round()
+            self._end_cycle()
 
-    def _end_round(self) -> None:
-        if WIT_GYRO[0] in self._round:
-            self._add(self._round)
-        self._round = {}
+    def _end_cycle(self) -> None:
+        """Store the current cycle as a sample if it has a gyro, and start a new one."""
+        if WIT_GYRO[0] in self._cycle:
+            self._add(self._cycle)
+        self._cycle = {}
 
     def _close(self) -> None:
         super()._close()
-        self._end_round()
+        self._end_cycle()
 
 
 class WitMotionBle(BinaryDecoder):
@@ -119,7 +120,7 @@ class WitMotionBle(BinaryDecoder):
         self._mag: Readings = {}
 
     @classmethod
-    def _measure(cls, data: bytes, at: int, final: bool) -> int | None:
+    def _frame_size(cls, data: bytes, at: int, final: bool) -> int | None:
         after = data[at + cls.SIZE : at + cls.SIZE + 2]
         if len(after) == 2:
             return cls.SIZE if cls.start.match(after) else NO_FRAME
@@ -225,6 +226,7 @@ class Ximu3Binary(NamedDecoder):
             self._read(_unescape(escaped[-LONGEST_LINE:]))
 
     def _read(self, message: bytes) -> None:
+        """Decode one unescaped message: a sample, a magnetometer reading, another kind or damage."""
         if values := self._inertial(message):
             cut = len(message) > self._INERTIAL.size
             self._drop(cut, cut and message[0] == self._INERTIAL_ID)
@@ -240,6 +242,7 @@ class Ximu3Binary(NamedDecoder):
 
 
 def _unescape(message: bytes) -> bytes:
+    """The message with its escaped LF and escape bytes restored."""
     return message.replace(b"\xdb\xdc", b"\n").replace(b"\xdb\xdd", b"\xdb")
 
 
@@ -250,8 +253,9 @@ SENSORS = (*triple("mag"), *triple("accel", "m/s2"), *VN_GYRO)
 
 
 class Sentence(NamedTuple):
-    register: str
-    """Whose `$VNRRG` reply holds the same numbers."""
+    """The layout of a sentence: its count of numbers, and where the sensors' values begin."""
+
+    register: str  # Whose `$VNRRG` reply holds the same numbers.
     numbers: int
     first_sensor: int
     names: tuple[str, ...] = SENSORS
@@ -294,6 +298,7 @@ class VectorNav(TextDecoder):
                 self._drop(1, 1)
 
     def _read_sentence(self, line: Line, body: str, check: str) -> None:
+        """Store the sample in one sentence. Raises ValueError if its checksum or length is wrong."""
         if check != "XX" and int(check, 16) != checksum(body.encode(), len(check)):
             raise ValueError("wrong checksum")
         kind, *fields = body.removeprefix("VN").split(",")
@@ -318,15 +323,15 @@ def checksum(body: bytes, digits: int) -> int:
 MTDATA2 = 0x36
 WAKE_UP = bytes.fromhex("FA FF 3E 00 C3")
 GO_TO_MEASUREMENT = bytes.fromhex("FA FF 10 00 F1")
-WAKING_SECONDS = 1.0
-"""Left alone, a device starts to measure half a second after its WakeUp."""
+WAKING_SECONDS = 1.0  # Left alone, a device starts to measure half a second after its WakeUp.
 EXTENDED_LENGTH = 0xFF
 LONGEST_PAYLOAD = 2048
 
 SAMPLE_TIME_FINE = 0x1060
-US_PER_TICK = 100
-TICK_LIMITS = (1 << 32, 864_000_000)
-"""Models differ in where the clock wraps."""
+US_PER_TICK = 100.0
+MEDIAN_STEPS = 15  # The interval of an increment is the median of this many steps.
+MAX_DELTA_W = 1.01  # The scalar part of a valid DeltaQ is between 0 and this.
+TICK_LIMITS = (1 << 32, 864_000_000)  # Models differ in where the clock wraps.
 
 RATE_OF_TURN, RATE_OF_TURN_HR, DELTA_Q, DELTA_V = 0x8020, 0x8040, 0x8030, 0x4010
 XSENS_GYRO, XSENS_ACCEL = triple("gyro", "rad/s"), triple("accel", "m/s2")
@@ -340,14 +345,14 @@ VALUE_COUNTS = dict.fromkeys([*STREAMS, *OTHER_SENSORS, DELTA_V], 3) | {DELTA_Q:
 
 
 class XsensStarter(Dialogue):
-    """Tells a device that sends no data to leave its config state."""
+    """Sends GoToMeasurement to a device that has sent no data for WAKING_SECONDS."""
 
     def __init__(self) -> None:
         super().__init__()
         self.measuring = False
         self._asked, self._due = False, math.nan
 
-    def speak(self, now: float, baud: int) -> list[bytes]:
+    def due_messages(self, now: float, baud: int) -> list[bytes]:
         if self.measuring and self._asked:
             self.outcome = "sent GoToMeasurement, and the device started"
         overdue = now >= self._due and not self.measuring
@@ -367,7 +372,7 @@ class Xsens(BinaryDecoder):
         super().__init__(source)
         self._ticks = Unwrapper(*TICK_LIMITS)
         self._last_delta_us = {DELTA_Q: math.inf, DELTA_V: math.inf}
-        self._steps_us: deque[float] = deque(maxlen=15)
+        self._steps_us: deque[float] = deque(maxlen=MEDIAN_STEPS)
         self.dialogue: XsensStarter = XsensStarter()
 
     @classmethod
@@ -375,7 +380,7 @@ class Xsens(BinaryDecoder):
         return data.endswith(WAKE_UP) or super().recognises(data)
 
     @classmethod
-    def _measure(cls, data: bytes, at: int, final: bool) -> int | None:
+    def _frame_size(cls, data: bytes, at: int, final: bool) -> int | None:
         header = data[at : at + 6]
         if len(header) < 5:
             return None
@@ -387,7 +392,7 @@ class Xsens(BinaryDecoder):
             return None
         return NO_FRAME if sum(data[at + 1 : at + size]) & 0xFF else size
 
-    def _is_sound(self, frame: bytes) -> bool:
+    def _is_valid(self, frame: bytes) -> bool:
         payload = frame[6 if frame[3] == EXTENDED_LENGTH else 4 : -1]
         try:
             self._items = dict(_items(payload)) if frame[2] == MTDATA2 else {}
@@ -400,9 +405,7 @@ class Xsens(BinaryDecoder):
         self.dialogue.measuring |= frame[2] == MTDATA2
         items, readings = self._items, {}
         if SAMPLE_TIME_FINE in items:
-            readings["time (us)"] = self._ticks(int(items[SAMPLE_TIME_FINE][0])) * float(
-                US_PER_TICK
-            )
+            readings["time (us)"] = self._ticks(int(items[SAMPLE_TIME_FINE][0])) * US_PER_TICK
         if per_second := self._per_second(DELTA_V, readings):
             readings |= named(XSENS_ACCEL, items[DELTA_V], per_second)
         for kind, names in OTHER_SENSORS.items():
@@ -424,7 +427,8 @@ class Xsens(BinaryDecoder):
         return 1e6 / statistics.median_low(self._steps_us)
 
     def _mean_rate(self, delta: tuple[float, ...], readings: Readings) -> tuple[float, ...]:
-        if not ((per_second := self._per_second(DELTA_Q, readings)) and 0 < delta[0] < 1.01):
+        """The mean angular rate, in rad/s, from a DeltaQ quaternion; empty if that is unusable."""
+        if not ((per_second := self._per_second(DELTA_Q, readings)) and 0 < delta[0] < MAX_DELTA_W):
             return ()
         with np.errstate(all="ignore"):
             return tuple(to_rotvec(delta) * per_second)
@@ -445,7 +449,7 @@ def _items(payload: bytes) -> Iterator[tuple[int, tuple[float, ...]]]:
 
 
 def _values(data: bytes, number_format: int, count: int) -> tuple[float, ...]:
-    """The formats are float32, fixed point 12.20, fixed point 16.32 and float64."""
+    """An item's numbers, in format 0 to 3: float32, fixed point 12.20 or 16.32, or float64."""
     if number_format == 1:
         return tuple(value / (1 << 20) for value in struct.unpack(f">{count}i", data))
     if number_format == 2:

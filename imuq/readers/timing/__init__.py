@@ -1,1 +1,1 @@
-"""Time: which column it is, the usual step and the gaps, repair, and the host's clock."""
+"""Steps 3, 5 and 9: join streams by time, choose the clock, and repair it."""

@@ -1,11 +1,9 @@
-"""What times the rows of a table: which column is the clock and in what unit, or a rate."""
+"""Step 5: which column is the clock and in what unit, or else the sample rate."""
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import date
-from functools import lru_cache
 from itertools import islice
 from typing import Any, Self
 
@@ -15,72 +13,91 @@ from numpy.typing import NDArray
 from imuq.errors import ImuqError, printable
 from imuq.options import LATEST_SECONDS, ReadSettings
 from imuq.readers.columns import CLOCK, NOT_A_CLOCK, column_number
-from imuq.readers.loggers import identify, stated_rate, stated_scale
-from imuq.readers.protocols.decoder import COUNT_COLUMN
-from imuq.readers.table import ABSURD, NO_INTEGER, Header, Rows
-from imuq.report import Report
-from imuq.sampling import JUDGED_ROWS, Cadence
-from imuq.stream import Floats, Integers
+from imuq.readers.preamble import stated_rate, stated_scale
+from imuq.readers.table import ABSURD, COUNT_COLUMN, NO_INTEGER, Header, Rows
+from imuq.readers.timing.timestamps import (
+    CLOCK_TIME,
+    date_order,
+    first_date,
+    normalised,
+    parse_times,
+)
+from imuq.report import Finding, Report
+from imuq.sampling import ESTIMATION_ROWS, Sampling
+from imuq.stream import Floats
 from imuq.units import TIME_UNITS, split_unit, time_unit
 
-MOST_CLOCKS = 16
-"""Only the first so many columns that are named like clocks are tried."""
-RATE_TOLERANCE = 0.02
-LARGE_CLOCK_S = 1e6
-"""From here on float64 seconds lose nanoseconds, so the clock gets an origin."""
-UNIX_YEARS_S = (9e8, 4.2e9)
-"""1998 to 2103."""
-LIKELY_RATES_HZ = (4.5, 4500.0)
-"""A factor of 1000 wide, so that exactly one of s, ms, µs and ns gives a rate inside."""
-SURE_RATES_HZ = (9.0, 1500.0)
-SLOW_RATE_HZ = 0.9
-"""People log as slowly as this too."""
-BOOT_SECONDS = 0.1
-"""No clock that counts from a device's start gives an earlier first sample."""
+START_ROWS, ORIGIN_ROWS = 100, 5  # The start is the median of the first 5 readable of 100 stamps.
+LARGE_CLOCK_S = 1e6  # From here on, float64 seconds lose nanoseconds, so the clock gets an origin.
+RATE_TOLERANCE = 0.02  # Of --rate, against the timestamps.
+
+# Ranking the candidate columns.
+MAX_CLOCKS = 16  # Only the first so many are tried.
+UNEVENNESS_GRADES = 0.1, 0.5, 1.2, 1.6  # Clocks in one grade tie, and the first column wins.
+MAX_STEP_ERROR = 50  # Sample intervals: the most that one step adds to the unevenness.
+MAX_FALLS_PER_RISE = 0.5
+MISSING_GRADES = 10  # The fraction of unreadable stamps is compared in tenths.
+
+# Guessing a unit that is not stated.
+UNIX_YEARS_S = 9e8, 4.2e9  # 1998 to 2103,
+UNIX_INTERVALS_S = 2e-5, 20  # with a sample interval in this range, is Unix time.
+LIKELY_RATES_HZ = 4.5, 4500.0  # A factor of 1000 wide, so just one of s, ms, µs and ns fits.
+USUAL_RATES_HZ = 9.0, 1500.0  # A guess that gives a rate outside these gets a warning,
+USUAL_RATES_IN_SECONDS_HZ = 3.0, 40_000.0  # or outside these, if the guess is seconds.
+SLOW_RATE_HZ = 0.9  # Some people log this slowly.
+BOOT_SECONDS = 0.1  # A clock that counts from power-on has no earlier first sample.
+MIN_LOGGED_ROWS = 100  # A shorter table whose time rises by 1 was typed in seconds, not ms.
 BY_STEPS = "the size of its steps"
-SURE_RATES_IN_SECONDS_HZ = (3.0, 40_000.0)
-FEW_ROWS = 100
-"""A shorter table whose time rises by 1 was typed in seconds, and not logged at 1 kHz."""
 
 
 @dataclass(frozen=True)
 class Timebase:
-    """How to get seconds from a source's rows."""
+    """A column of timestamps, and how to convert it to seconds."""
 
     column: int
-    tick: float
-    """Seconds to a unit of the column."""
-    evidence: str
-    origin: int = 0
+    seconds_per_count: float
+    reason: str  # Why that unit was chosen, for the summary.
+    origin: int = 0  # Whole seconds that are subtracted, so that Unix time keeps its precision.
+    # For ROS stamps, whose whole seconds and nanoseconds stand apart.
     nanosecond_column: int | None = None
-    """For ROS stamps, whose whole seconds and nanoseconds stand apart."""
-    text: bool = False
-    date_order: str | None = None
-    """Of year, month and day, in stamps whose dates count."""
+    text: bool = False  # Whether the cells are text, which `parse_times` reads.
+    date_order: str | None = None  # `ymd`, `dmy` or `mdy`; None if dates are ignored.
+    ambiguous_date: str | None = None  # The first date, if its order of day and month is unknown.
+    unit_warning: Finding | None = None  # If the unit is a doubtful guess.
 
     @property
     def columns(self) -> tuple[int, ...]:
+        """The indices of the one or two columns that are read."""
         extra = () if self.nanosecond_column is None else (self.nanosecond_column,)
         return (self.column, *extra)
 
     @property
     def guessed(self) -> bool:
-        """Whether nothing but a likely rate speaks for a unit below the second."""
-        return self.evidence == BY_STEPS and self.tick < 1
+        """Whether a unit below the second was chosen only for giving a likely sample rate."""
+        return self.reason == BY_STEPS and self.seconds_per_count < 1
 
     @property
     def unit(self) -> str:
+        """The unit's name, such as `ms`."""
         names = {unit.size: name for name, unit in TIME_UNITS.items()}
-        return "text" if self.text else names.get(self.tick, f"{self.tick:g} s")
+        return (
+            "text"
+            if self.text
+            else names.get(self.seconds_per_count, f"{self.seconds_per_count:g} s")
+        )
 
     def seconds(self, rows: Rows) -> Floats:
-        """Seconds after the origin; NaN where a stamp cannot be read."""
+        """Each row's time in s after the origin; NaN where a timestamp cannot be read."""
         cells = rows.columns[self.column]
         values = parse_times(cells, self.date_order) if self.text else cells
-        per_second = round(1 / self.tick, 6) if self.tick < 1 else 1 / self.tick
+        per_second = (
+            round(1 / self.seconds_per_count, 6)
+            if self.seconds_per_count < 1
+            else 1 / self.seconds_per_count
+        )
         if values.dtype == np.int64:
-            ticks = values - np.int64(self.origin * round(per_second))
-            t = np.where(values == NO_INTEGER, np.nan, ticks / per_second)
+            counts = values - np.int64(self.origin * round(per_second))
+            t = np.where(values == NO_INTEGER, np.nan, counts / per_second)
         else:
             with np.errstate(over="ignore"):
                 t = rows.numbers(self.column) - self.origin * per_second
@@ -95,42 +112,48 @@ class Timebase:
 
 @dataclass(frozen=True)
 class Clock:
-    """Times rows by their stamps, or by their count if there is a rate.
+    """Gives each row a time: its index over `rate` if there is one, else its timestamp.
 
-    With neither, as for a device that only the host can time, a row's time is its number.
+    With neither, as for a live device that only the host can time, a row's time is its index.
     """
 
     timebase: Timebase | None
     rate: float | None
-    start: float = 0.0
-    """The time of the first row that is counted."""
+    start: float = 0.0  # The time of the first row that is counted.
+    # The column in which a decoder numbers its samples, skipping those that were lost.
     counter: int | None = None
-    """The column in which a decoder numbers its samples, skipping those that were lost."""
 
     @property
-    def stamps(self) -> Timebase | None:
-        """The timebase, if it is what times the rows."""
+    def is_known(self) -> bool:
+        """Whether there is a timestamp or a rate, so that times are in seconds."""
+        return bool(self.timebase or self.rate)
+
+    @property
+    def timestamps(self) -> Timebase | None:
+        """The timebase, unless a rate overrides it."""
         return None if self.rate else self.timebase
 
     @property
     def origin(self) -> int:
+        """The whole seconds that are subtracted from every time."""
         return self.timebase.origin if self.timebase else 0
 
     @property
     def columns(self) -> tuple[int, ...]:
-        if self.stamps:
-            return self.stamps.columns
+        """The indices of the columns that `seconds` reads."""
+        if self.timestamps:
+            return self.timestamps.columns
         return () if self.counter is None else (self.counter,)
 
     def starting_with(self, rows: Rows) -> Self:
-        """The clock that counts from the first stamp among these rows."""
-        stamps = self.timebase.seconds(rows.take(slice(100))) if self.timebase else ()
+        """The same clock, with `start` at the first readable timestamp of these rows."""
+        stamps = self.timebase.seconds(rows.take(slice(START_ROWS))) if self.timebase else ()
         return replace(self, start=next((t for t in stamps if np.isfinite(t)), 0.0))
 
     def seconds(self, rows: Rows, before: int = 0, counted: NDArray[Any] | None = None) -> Floats:
-        """The times of rows that follow so many others. `counted` marks those that count."""
-        if self.stamps:
-            return self.stamps.seconds(rows)
+        """The times, in s, of rows that follow `before` others. Only `counted` rows advance a rate."""
+        if self.timestamps:
+            return self.timestamps.seconds(rows)
         if self.counter is not None:
             return self.start + rows.numbers(self.counter) / (self.rate or 1.0)
         index = np.arange(len(rows)) if counted is None else np.cumsum(counted) - 1
@@ -145,17 +168,28 @@ def choose_clock(
     words: str,
     live: bool = False,
 ) -> Clock:
-    """--rate; or else a column, by preference one named with the `words`; or a stated rate."""
-    timebase = choose_timebase(header, head, settings, report, words)
+    """The clock: --rate, or else the best time column, or else a rate in the preamble.
+
+    `words` are those in the sensor's column names. Only a `live` stream may have no clock. The
+    caller reports the timebase's `unit_warning`.
+    """
+    timebase = choose_timebase(header, head, settings, words)
+    if timebase and (day := timebase.ambiguous_date):
+        problem = (
+            f'the date "{printable(day)}" in {header.label(timebase.column)} is ambiguous, '
+            "so t counts from that day's midnight"
+        )
+        remedy = "The attitude is not affected. For Unix time, write dates as YYYY-MM-DD."
+        report.hint("date", problem, remedy)
     counter = header.names.index(COUNT_COLUMN) if COUNT_COLUMN in header.names else None
     # A sketch's stated rate is often more than its serial link carries.
     rate = settings.rate or (None if timebase or live else stated_rate(header))
     if rate:
-        evidence = "--rate" if settings.rate else "the text above the data"
-        report.state("time", f"{rate:g} Hz ({evidence})")
-        step = Cadence.of(timebase.seconds(head)).step if timebase else 0.0
+        reason = "--rate" if settings.rate else "the text above the data"
+        report.state("time", f"{rate:g} Hz ({reason})")
+        step = Sampling.of(timebase.seconds(head)).interval if timebase else 0.0
         if counter is not None:  # Lost frames took their time too.
-            step /= Cadence.of(head.numbers(counter), in_seconds=False).step or 1.0
+            step /= Sampling.of(head.numbers(counter), in_seconds=False).interval or 1.0
         if step and abs(rate * step - 1) > RATE_TOLERANCE:
             report.warn(
                 "rate",
@@ -163,7 +197,7 @@ def choose_clock(
                 "Drop --rate unless the timestamps are wrong; --resample interpolates.",
             )
     elif timebase:
-        unit = "" if timebase.text else f": {timebase.unit} ({timebase.evidence})"
+        unit = "" if timebase.text else f": {timebase.unit} ({timebase.reason})"
         report.state("time", header.label(timebase.column) + unit)
     elif not live:
         problem = f"has no time column ({header.listing()})"
@@ -178,41 +212,36 @@ def choose_clock(
 
 
 def choose_timebase(
-    header: Header, rows: Rows, settings: ReadSettings, report: Report, sensor: str = ""
+    header: Header, rows: Rows, settings: ReadSettings, sensor: str = ""
 ) -> Timebase | None:
-    """The column given, or else the evenest clock. One named for the `sensor` comes first."""
-    rows = rows.take(slice(JUDGED_ROWS))
+    """The column of --time, or else the best that is named like a clock; None if none rises.
+
+    Columns are ranked by fewest unreadable stamps, then by starting with the `sensor`'s word, then
+    by evenness.
+    """
+    rows = rows.take(slice(ESTIMATION_ROWS))
     if settings.time is not None:
         columns = [column_number(header, settings.time, "--time")]
     else:
-        columns = list(islice(named_clocks(header, rows), MOST_CLOCKS))
-    candidates = []
+        columns = list(islice(named_clocks(header, rows), MAX_CLOCKS))
+    ranked = {}
     for column in columns:
-        doubts = Report()
-        timebase = _with_unit(header, rows, column, settings, doubts)
-        unevenness = _unevenness(t := timebase.seconds(rows))
-        own = split_unit(header.names[column])[0].split()[:1] == sensor.split()[:1] != []
-        if math.isfinite(unevenness):
-            # Unevenness counts in coarse grades, so that among sound clocks the first wins.
-            grade = int(np.digitize(unevenness, [0.1, 0.5, 1.2, 1.6]))
-            # Rows with no time are lost, so the fullest clock comes first whatever its name.
-            empty = round(10 * np.isnan(t).mean())
-            rank = empty, not own, grade, timebase.text, timebase.guessed, column
-            candidates.append((rank, timebase, doubts))
-    if not candidates:
-        if settings.time is not None and not settings.rate:
-            raise ImuqError(
-                f"{header.label(columns[0])} of {header.source} holds no rising times",
-                "Give another column with --time, or the sample rate with --rate.",
-            )
-        return None
-    _, timebase, doubts = min(candidates, key=lambda candidate: candidate[0])
-    report.adopt(doubts)
-    return timebase
+        timebase = _timebase_of(header, rows, column, settings)
+        if math.isfinite(unevenness := _unevenness(t := timebase.seconds(rows))):
+            missing = round(MISSING_GRADES * np.isnan(t).mean())
+            own = split_unit(header.names[column])[0].split()[:1] == sensor.split()[:1] != []
+            grade = int(np.digitize(unevenness, UNEVENNESS_GRADES))
+            ranked[missing, not own, grade, timebase.text, timebase.guessed, column] = timebase
+    if not ranked and settings.time is not None and not settings.rate:
+        raise ImuqError(
+            f"{header.label(columns[0])} of {header.source} holds no rising times",
+            "Give another column with --time, or the sample rate with --rate.",
+        )
+    return ranked[min(ranked)] if ranked else None
 
 
 def named_clocks(header: Header, rows: Rows) -> Iterator[int]:
-    """The columns whose names, units or cells say that they hold times."""
+    """The indices of the columns whose names, units or cells show that they hold times."""
     for column, name in enumerate(header.names):
         words, unit = split_unit(name)
         if NOT_A_CLOCK.search(words) or (unit and unit.quantity != "time"):
@@ -227,7 +256,7 @@ def named_clocks(header: Header, rows: Rows) -> Iterator[int]:
 
 
 def _partner(header: Header, column: int, wanted: str) -> int | None:
-    """The other half of a pair such as stamp.secs and stamp.nsecs."""
+    """Of a pair such as stamp.secs and stamp.nsecs, the `s` or `ns` column beside this one."""
     seconds, nanoseconds = (column, column + 1) if wanted == "ns" else (column - 1, column)
     if seconds < 0 or nanoseconds >= len(header.names):
         return None
@@ -239,177 +268,87 @@ def _partner(header: Header, column: int, wanted: str) -> int | None:
 
 
 def _unevenness(t: Floats) -> float:
-    """0 for a perfect clock, towards 2 for one that mostly stands still, infinite for no clock."""
+    """mean |step / interval − 1| + 2 × the fraction of NaN; infinite if the times do not rise."""
     known = t[np.isfinite(t)]
     if len(known) == len(t) == 1:
         return 0.0
-    steps, step = np.diff(known), Cadence.of(known).step
-    if not step or np.sum(steps < 0) > 0.5 * np.sum(steps > 0):
+    steps, interval = np.diff(known), Sampling.of(known).interval
+    if not interval or np.sum(steps < 0) > MAX_FALLS_PER_RISE * np.sum(steps > 0):
         return math.inf
-    return float(np.minimum(np.abs(steps / step - 1), 50).mean()) + 2 * (1 - len(known) / len(t))
+    errors = np.minimum(np.abs(steps / interval - 1), MAX_STEP_ERROR)
+    return float(errors.mean()) + 2 * (1 - len(known) / len(t))
 
 
-def _with_unit(
-    header: Header, rows: Rows, column: int, settings: ReadSettings, report: Report
-) -> Timebase:
-    if rows.columns[column].dtype == object:
-        order = _choose_date_order(header, column, rows, report)
+def _timebase_of(header: Header, rows: Rows, column: int, settings: ReadSettings) -> Timebase:
+    """A column as a Timebase, with its unit and its origin."""
+    if (cells := rows.columns[column]).dtype == object:
+        day = first_date(cells)
+        order = date_order(day) if day else None
         # A number with more digits than a float holds is kept as text too, but may have any unit.
-        is_clock_time = any(_CLOCK.fullmatch(_stamp(cell)) for cell in rows.columns[column][:100])
-        stated = None if is_clock_time else _stated_tick(header, column, settings)
-        unit, evidence = stated or (1.0, "its form")
-        timebase = Timebase(column, 1e-9 * unit, evidence, text=True, date_order=order)
+        is_clock_time = any(CLOCK_TIME.fullmatch(normalised(cell)) for cell in cells[:START_ROWS])
+        stated = None if is_clock_time else _stated_time_unit(header, column, settings)
+        unit, reason = stated or (1.0, "its form")
+        timebase = Timebase(column, 1e-9 * unit, reason, text=True, date_order=order)
+        timebase = replace(timebase, ambiguous_date=None if order else day)
     else:
-        tick, evidence = _choose_tick(header, column, rows.numbers(column), settings, report)
-        timebase = Timebase(column, tick, evidence, 0, _partner(header, column, "ns"))
-    t = timebase.seconds(rows.take(slice(100)))
-    t = t[np.isfinite(t)]
-    start = float(np.median(t[:5])) if len(t) else 0.0
+        timebase = _choose_time_unit(header, column, rows.numbers(column), settings)
+        timebase = replace(timebase, nanosecond_column=_partner(header, column, "ns"))
+    t = timebase.seconds(rows.take(slice(START_ROWS)))
+    first = t[np.isfinite(t)][:ORIGIN_ROWS]
+    start = float(np.median(first)) if len(first) else 0.0
     return replace(timebase, origin=math.floor(start)) if start >= LARGE_CLOCK_S else timebase
 
 
-def _choose_date_order(header: Header, column: int, rows: Rows, report: Report) -> str | None:
-    day = first_date(rows.columns[column])
-    order = date_order(day) if day else None
-    if day and not order:
-        report.hint(
-            "date",
-            f'the date "{printable(day)}" in {header.label(column)} is ambiguous, '
-            "so t counts from that day's midnight",
-            "The attitude is not affected. For Unix time, write dates as YYYY-MM-DD.",
-        )
-    return order
-
-
-def _stated_tick(header: Header, column: int, settings: ReadSettings) -> tuple[float, str] | None:
+def _stated_time_unit(
+    header: Header, column: int, settings: ReadSettings
+) -> tuple[float, str] | None:
     """The seconds per count from --time-unit or else the column's name, and that source's name."""
     if settings.time_unit and (given := time_unit(settings.time_unit)):
         return given.size, "--time-unit"
     if (unit := split_unit(header.names[column])[1]) and unit.quantity == "time":
-        return unit.size, header.evidence
+        return unit.size, header.name_source
     return None
 
 
-def _choose_tick(
-    header: Header, column: int, values: Floats, settings: ReadSettings, report: Report
-) -> tuple[float, str]:
-    if stated := _stated_tick(header, column, settings):
-        return stated
-    logger = identify(header)
+def _choose_time_unit(
+    header: Header, column: int, values: Floats, settings: ReadSettings
+) -> Timebase:
+    """A numeric column's Timebase. Its unit is the stated one, else a guess from its values."""
+    if stated := _stated_time_unit(header, column, settings):
+        return Timebase(column, *stated)
     if scale := stated_scale(header, "time"):
-        return abs(scale), "the text above the data"
-    if len(logger.ticks) == 1:
-        return logger.ticks[0], f"as {logger.name} writes it"
-
+        return Timebase(column, abs(scale), "the text above the data")
+    units = header.logger.time_units or tuple(unit.size for unit in TIME_UNITS.values())
+    if len(units) == 1:
+        return Timebase(column, units[0], f"as {header.logger.name} writes it")
     values = np.where(np.abs(values) < ABSURD, values, np.nan)
-    ticks: Sequence[float] = logger.ticks or [unit.size for unit in TIME_UNITS.values()]
-    step = Cadence.of(values, in_seconds=False).step
-    if not step:
-        return ticks[0], "assumed"
+    if not (step := Sampling.of(values, in_seconds=False).interval):
+        return Timebase(column, units[0], "assumed")
     if rate := settings.rate or stated_rate(header):
-        return _nearest(ticks, 1 / (rate * step)), "the stated rate"
-    start, first = np.nanmedian(values), np.nanmin(values)
-    for tick in ticks:
-        if UNIX_YEARS_S[0] < start * tick < UNIX_YEARS_S[1] and 2e-5 < step * tick < 20:
-            return tick, "the size of Unix time"
-    if step < 1 or (step == 1 and len(values) < FEW_ROWS):
-        tick, sure = ticks[0], SURE_RATES_IN_SECONDS_HZ
+        return Timebase(column, _nearest(units, 1 / (rate * step)), "the stated rate")
+    middle, first = np.nanmedian(values), np.nanmin(values)
+    for unit in units:
+        is_date = UNIX_YEARS_S[0] < middle * unit < UNIX_YEARS_S[1]
+        if is_date and UNIX_INTERVALS_S[0] < step * unit < UNIX_INTERVALS_S[1]:
+            return Timebase(column, unit, "the size of Unix time")
+    if step < 1 or (step == 1 and len(values) < MIN_LOGGED_ROWS):
+        unit, (low, high) = units[0], USUAL_RATES_IN_SECONDS_HZ
     else:
-        tick = _nearest(ticks, 1 / (math.sqrt(math.prod(LIKELY_RATES_HZ)) * step))
-        sure = SURE_RATES_HZ
-    rate = 1 / (tick * step)
-    too_early = rate / 1000 > SLOW_RATE_HZ and 2 * step < first < BOOT_SECONDS / tick
-    if step == 1 or not sure[0] < rate < sure[1] or (tick < 1 and too_early):
-        report.warn(
+        likeliest_rate = math.sqrt(math.prod(LIKELY_RATES_HZ))
+        unit, (low, high) = _nearest(units, 1 / (likeliest_rate * step)), USUAL_RATES_HZ
+    rate, warning = 1 / (unit * step), None
+    # A first sample before BOOT_SECONDS suggests a unit 1000 times larger, if its rate is possible.
+    too_early = unit < 1 and rate / 1000 > SLOW_RATE_HZ and 2 * step < first < BOOT_SECONDS / unit
+    if step == 1 or not low < rate < high or too_early:
+        warning = Finding(
             "time unit",
             f"{header.label(column)} states no unit and rises by {step:.4g} a row, "
             f"which was taken to mean {rate:.4g} Hz",
             "If that is wrong, give --time-unit, or --rate if the column only counts samples.",
         )
-    return tick, BY_STEPS
+    return Timebase(column, unit, BY_STEPS, unit_warning=warning)
 
 
-def _nearest(ticks: Sequence[float], wanted: float) -> float:
-    return min(ticks, key=lambda tick: abs(math.log(tick / wanted)))
-
-
-# Timestamps written as text: date and time, time of day, or long decimal seconds.
-
-NANOSECONDS = 10**9
-
-_DECIMAL_SECONDS = re.compile(r"(\d{1,10})(?:\.(\d*))?", re.ASCII)
-_CLOCK = re.compile(
-    r"(?:(?P<date>.*?[^\d:]))??(?:(?P<hour>\d{1,2}):)?(?P<minute>\d{1,2}):(?P<second>\d{1,2})"
-    r"(?:[.,](?P<fraction>\d+)|[:_](?P<milli>\d{1,3}))? ?(?P<half>[AaPp][Mm])? ?"
-    r"(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
-    re.ASCII,
-)
-_COMPACT_TIME = re.compile(r"(\d{8})[T_](\d\d)(\d\d)(\d\d.*)", re.ASCII)
-_COMPACT_DATE = re.compile(r"(\d{4})(\d\d)(\d\d)", re.ASCII)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DATE_FIELD = re.compile("|".join([r"\d+", *_MONTHS]), re.ASCII)
-_ORDERS = ("ymd", "dmy", "mdy")
-_EPOCH = date(1970, 1, 1).toordinal()
-
-
-def parse_times(cells: Iterable[object], order: str | None) -> Integers:
-    """Nanoseconds since 1970 (UTC unless a zone is given), or NO_INTEGER.
-
-    With no `order` for its date, a stamp counts from its midnight, as a time of day does.
-    """
-    return np.array([_parse_time(_stamp(cell), order) for cell in cells], np.int64)
-
-
-def first_date(cells: Iterable[object]) -> str | None:
-    """The date of the first stamp that has one, as written."""
-    for cell in cells:
-        clock = _CLOCK.fullmatch(_stamp(cell))
-        if clock and clock["hour"] and _DATE_FIELD.search(clock["date"] or ""):
-            return clock["date"].strip(" ,T_")
-    return None
-
-
-def date_order(text: str) -> str | None:
-    """`ymd`, `dmy` or `mdy`, if only one fits the date. With dots, the day comes first by custom.
-
-    One order serves a whole log, so that 01/04/2024 is the day after 31/03/2024.
-    """
-    orders = [order for order in _ORDERS if _midnight(text, order) is not None]
-    return orders[0] if len(orders) == 1 or (orders and "." in text) else None
-
-
-def _stamp(cell: object) -> str:
-    text = str(cell).strip()[:64]
-    compact = _COMPACT_TIME.fullmatch(text)
-    return "{} {}:{}:{}".format(*compact.groups()) if compact else text
-
-
-def _parse_time(cell: str, order: str | None) -> int:
-    if number := _DECIMAL_SECONDS.fullmatch(cell):
-        seconds, fraction = int(number[1]), number[2]
-    elif (clock := _CLOCK.fullmatch(cell)) and (clock["hour"] or not clock["date"]):
-        hour = int(clock["hour"] or 0)
-        if clock["half"]:
-            hour = hour % 12 + 12 * (clock["half"].lower() == "pm")
-        seconds = hour * 3600 + int(clock["minute"]) * 60 + int(clock["second"])
-        if order and (midnight := _midnight(clock["date"] or "", order)) is not None:
-            zone = int(clock["zone_hour"] or 0) * 3600 + int(clock["zone_minute"] or 0) * 60
-            seconds += midnight + (zone if clock["sign"] == "-" else -zone)
-        fraction = clock["milli"].zfill(3) if clock["milli"] else clock["fraction"]
-    else:
-        return NO_INTEGER
-    nanoseconds = seconds * NANOSECONDS + int((fraction or "")[:9].ljust(9, "0"))
-    return nanoseconds if abs(nanoseconds) < 2**63 else NO_INTEGER
-
-
-@lru_cache(maxsize=16)
-def _midnight(text: str, order: str) -> int | None:
-    """The Unix time at which a date begins, or None if it is no date in this order."""
-    written = _DATE_FIELD.findall(_COMPACT_DATE.sub(r"\1-\2-\3", text.lower()))
-    try:
-        fields = dict(zip(order, written, strict=True))
-        month = _MONTHS.index(fields["m"]) + 1 if fields["m"] in _MONTHS else int(fields["m"])
-        day = date(int(fields["y"]), month, int(fields["d"]))
-    except (ValueError, OverflowError):
-        return None
-    return (day.toordinal() - _EPOCH) * 86400 if len(fields["y"]) == 4 else None
+def _nearest(units: Sequence[float], wanted: float) -> float:
+    """The unit whose ratio to `wanted` is nearest to 1."""
+    return min(units, key=lambda unit: abs(math.log(unit / wanted)))

@@ -1,7 +1,7 @@
-"""Sensors with clocks and rates of their own, joined by time into one row for each gyro sample.
+"""Joins sensors that have their own clocks and rates into one row per gyro sample.
 
-A reading goes to the gyro's nearest row. Several in one row are averaged, and a row with none has
-NaN: nothing is interpolated, so a slow sensor never seems to say more than it did.
+A reading goes to the nearest gyro row. Several in one row are averaged, and a row with none has
+NaN. Nothing is interpolated, so a slow sensor does not appear to have more readings than it has.
 """
 
 import math
@@ -11,153 +11,158 @@ import numpy as np
 
 from imuq.stream import Floats
 
-MOST_WAITING = 1 << 18
-"""Rows of a stream. Beyond this the gyro's rows stop waiting, and the oldest readings are lost."""
-REACH_S = 0.05
-"""A reading is left out if it is further than this, and than a step, from any row."""
-START_S = 0.1
-"""A sensor that starts no later than this has its first reading in the first row, for fusion."""
-LEAP_S = 3.0
-"""A stamp so far from the one before is not believed until the next one bears it out."""
-ERA_S = 2.0**24
-"""Added each time that a clock wraps or restarts, which the clocks of one device do together."""
-_NEVER = -1e18
+NOMINAL_RATE = 100.0  # Hz. Gives times to streams that are joined by row number; any rate would do.
+MAX_WAITING_ROWS = 1 << 18  # Beyond this, gyro rows stop waiting and the oldest readings are lost.
+MIN_REACH_S = 0.05  # A reading further than this, and than a step, from every row is left out.
+MAX_LATE_START_S = 0.1  # A first reading that is no later is moved to the first row, for fusion.
+JUMP_S = 3.0  # A timestamp this far from the one before is ignored, unless the next one follows it.
+RESTART_OFFSET_S = 2.0**24  # Added to the sort keys at each wrap or restart of a clock.
+NEXT_ROW_FROM = 0.49  # Of a step. Just under ½, so that rounding cannot decide a halfway reading.
+_NEVER = -1e18  # A sort key before all others.
 
-Piece = tuple[Floats, Floats]
-"""Times, and the readings at them."""
+Piece = tuple[Floats, Floats]  # (n,) times in s, and the (n, 3) readings at them.
 
 
 class _Queue:
-    """What waits of one stream, with keys: its times, made to rise."""
+    """The waiting rows of one stream. Their sort keys are their times, made to rise."""
 
     def __init__(self) -> None:
         self.t = self.keys = np.empty(0)
         self.values = np.empty((0, 3))
-        self.reached, self.ended = _NEVER, False
-        self._stamp = self._believed = math.nan
-        self._era = 0
+        self.last_key, self.ended = _NEVER, False
+        self._last_time = self._last_accepted = math.nan
+        self._restarts = 0
 
-    def extend(self, t: Floats, values: Floats, keep_all: bool) -> None:
-        keys = self._keys(t)
-        if not keep_all and not (sound := np.isfinite(keys + values.sum(axis=1))).all():
-            t, keys, values = t[sound], keys[sound], values[sound]
+    def extend(self, t: Floats, values: Floats, keep_invalid: bool) -> None:
+        """Append rows. Those with a NaN or an ignored timestamp are dropped, unless kept."""
+        keys = self._sort_keys(t)
+        if not keep_invalid and not (valid := np.isfinite(keys + values.sum(axis=1))).all():
+            t, keys, values = t[valid], keys[valid], values[valid]
         if len(t):
-            keys = np.fmax.accumulate(np.append(self.reached, keys))[1:]
+            keys = np.fmax.accumulate(np.append(self.last_key, keys))[1:]
             self.t, self.keys = np.append(self.t, t), np.append(self.keys, keys)
             self.values = np.concatenate([self.values, values]) if len(self.values) else values
-            self.reached = keys[-1]
+            self.last_key = keys[-1]
 
-    def _keys(self, t: Floats) -> Floats:
-        """NaN for a stamp that is not believed."""
+    def _sort_keys(self, t: Floats) -> Floats:
+        """t + RESTART_OFFSET_S × restarts so far; NaN where t is over JUMP_S from the one before."""
         keys, rows = np.full(len(t), np.nan), np.flatnonzero(np.isfinite(t))
         if len(rows):
-            before = t[rows[:2][-1]] if math.isnan(self._stamp) else self._stamp
-            self._stamp = t[rows[-1]]
-            rows = rows[np.abs(np.diff(t[rows], prepend=before)) <= LEAP_S]
+            before = t[rows[:2][-1]] if math.isnan(self._last_time) else self._last_time
+            self._last_time = t[rows[-1]]
+            rows = rows[np.abs(np.diff(t[rows], prepend=before)) <= JUMP_S]
         if len(rows):
-            eras = self._era + np.cumsum(np.diff(t[rows], prepend=self._believed) < -LEAP_S)
-            keys[rows] = t[rows] + ERA_S * eras
-            self._era, self._believed = eras[-1], t[rows[-1]]
+            falls = np.diff(t[rows], prepend=self._last_accepted) < -JUMP_S
+            restarts = self._restarts + np.cumsum(falls)
+            keys[rows] = t[rows] + RESTART_OFFSET_S * restarts
+            self._restarts, self._last_accepted = restarts[-1], t[rows[-1]]
         return keys
 
     def start_at(self, key: float, edge: float) -> None:
-        """Move a first reading that is a little late to the first row."""
-        if len(self.keys) and edge < self.keys[0] <= key + START_S:
+        """Give the first reading the first row's `key`, if it is only just past that row's `edge`."""
+        if len(self.keys) and edge < self.keys[0] <= key + MAX_LATE_START_S:
             self.keys = np.append(key, self.keys[1:])
 
     def pop(self, count: int) -> tuple[Floats, Floats, Floats]:
+        """Remove the first `count` rows, and return their times, keys and values."""
         first = self.t[:count], self.keys[:count], self.values[:count]
         self.t, self.keys, self.values = self.t[count:], self.keys[count:], self.values[count:]
         return first
 
 
 class Joiner:
-    """Push the pieces of each stream in any interleaving, and take the rows that are whole.
+    """Takes pieces of each stream in any order, and gives one row for each of the `leader`'s.
 
-    A row waits until every stream has passed it, or the gyro is `patience` seconds further on. A
-    reading that comes later still goes to the next row. Within those limits the result does not
-    depend on how the streams were cut or interleaved.
+    A row waits until every other stream has passed it, or the leader is `max_wait` seconds further
+    on. A reading that comes after that goes to the next row. Within those limits, the result does
+    not depend on how the streams were cut or interleaved.
     """
 
     def __init__(
-        self, others: Iterable[str], patience: float = math.inf, leader: str = "gyro"
+        self, others: Iterable[str], max_wait: float = math.inf, leader: str = "gyro"
     ) -> None:
-        self._leader, self._patience = leader, patience
+        self._leader, self._max_wait = leader, max_wait
         self._queues = {name: _Queue() for name in (leader, *others)}
-        self._last_key = _NEVER
+        self._last_key = _NEVER  # Of the last row that was taken.
 
     def push(self, stream: str, t: Floats, values: Floats) -> None:
         """Add (n, 3) readings, timed in seconds from the origin that all streams share.
 
-        The gyro's values may have any number of columns, and none of its rows is ever dropped.
+        The leader's values may have any number of columns, and none of its rows is dropped.
         """
         queue = self._queues[stream]
         if stream != self._leader:
-            queue.pop(max(len(queue.t) - MOST_WAITING, 0))
-        queue.extend(t, values, keep_all=stream == self._leader)
+            queue.pop(max(len(queue.t) - MAX_WAITING_ROWS, 0))
+        queue.extend(t, values, keep_invalid=stream == self._leader)
 
     def end(self, *streams: str) -> None:
-        """Wait no longer for these streams, or with no names for any."""
+        """Stop waiting for these streams, or for all if none is named."""
         for name in streams or self._queues:
             self._queues[name].ended = True
 
-    @property
-    def awaited(self) -> str | None:
-        """The stream that is furthest behind, for a caller that can choose which to read."""
-        running = {name: queue.reached for name, queue in self._queues.items() if not queue.ended}
-        leader = self._queues[self._leader]
-        if not len(leader.t):
-            return None if leader.ended else self._leader
-        return min(running, key=running.__getitem__, default=None)
-
     def take(self) -> tuple[Floats, dict[str, Floats]]:
-        """The gyro's times as pushed, and each stream's values in those rows. There may be none."""
+        """Remove the rows that are complete, and return their times and each stream's values."""
         leader = self._queues[self._leader]
         others = {name: queue for name, queue in self._queues.items() if queue is not leader}
-        steps = np.diff(leader.keys, prepend=self._last_key, append=leader.reached)
-        # A reading just halfway goes to the later row, whichever way its stamp was rounded.
-        edges = leader.keys + 0.49 * steps[1:]
+        steps = np.diff(leader.keys, prepend=self._last_key, append=leader.last_key)
+        edges = leader.keys + NEXT_ROW_FROM * steps[1:]  # The last key that belongs to each row.
         if leader.ended and len(edges):
-            steps[-1], edges[-1] = steps[-2], edges[-1] + max(REACH_S, min(steps[-2], LEAP_S) / 2)
-        passed = min(
-            (queue.reached for queue in others.values() if not queue.ended), default=np.inf
-        )
+            steps[-1] = steps[-2]
+            edges[-1] += max(MIN_REACH_S, min(steps[-2], JUMP_S) / 2)
+        passed = min((q.last_key for q in others.values() if not q.ended), default=np.inf)
         count = max(
             int(np.searchsorted(edges if leader.ended else edges[:-1], passed)),
-            int(np.searchsorted(leader.keys, leader.reached - self._patience, "right")),
-            len(edges) - MOST_WAITING,
+            int(np.searchsorted(leader.keys, leader.last_key - self._max_wait, "right")),
+            len(edges) - MAX_WAITING_ROWS,
         )
         t, keys, values = leader.pop(count)
-        reach = np.minimum(steps[:-1], steps[1:])[:count].clip(REACH_S, LEAP_S)
-        if count and self._last_key == _NEVER and self._patience >= START_S:
+        reach = np.minimum(steps[:-1], steps[1:])[:count].clip(MIN_REACH_S, JUMP_S)
+        if count and self._last_key == _NEVER and self._max_wait >= MAX_LATE_START_S:
             for queue in others.values():
                 queue.start_at(keys[0], edges[0])
         joined = {name: _means(queue, keys, edges[:count], reach) for name, queue in others.items()}
         self._last_key = keys[-1] if count else self._last_key
         return t, {self._leader: values} | joined
 
+    def run(
+        self, streams: Mapping[str, Iterator[Piece]]
+    ) -> Iterator[tuple[Floats, dict[str, Floats]]]:
+        """Join whole streams, always reading the one that is furthest behind, so few rows wait."""
+        while (name := self._furthest_behind()) is not None:
+            if (piece := next(streams[name], None)) is None:
+                self.end(name)
+            else:
+                self.push(name, *piece)
+            if len((joined := self.take())[0]):
+                yield joined
+
+    def _furthest_behind(self) -> str | None:
+        """The name of the stream to read next; None once the leader's rows are all taken."""
+        if not len((leader := self._queues[self._leader]).t):
+            return None if leader.ended else self._leader
+        running = {name: queue.last_key for name, queue in self._queues.items() if not queue.ended}
+        return min(running, key=running.__getitem__, default=None)
+
+
+class GravityAdder(Joiner):
+    """Joins the streams `linear` and `gravity` into `accel` = gravity + scale × linear."""
+
+    def __init__(self, max_wait: float = math.inf, scale: float = 1.0) -> None:
+        super().__init__(["gravity"], max_wait, leader="linear")
+        self._scale = scale
+
+    def take(self) -> tuple[Floats, dict[str, Floats]]:
+        t, parts = super().take()
+        return t, {"accel": parts["gravity"] + parts["linear"] * self._scale}
+
 
 def _means(queue: _Queue, keys: Floats, edges: Floats, reach: Floats) -> Floats:
-    """For each row, the mean of the readings up to its edge."""
+    """For each row, the mean of the queue's readings up to its edge and within its reach, or NaN."""
     if not len(keys):
         return np.empty((0, 3))
-    _, own, values = queue.pop(int(np.searchsorted(queue.keys, edges[-1], "right")))
-    rows = np.searchsorted(edges, own)
-    near = np.abs(own - keys[rows]) <= reach[rows]
+    _, reading_keys, values = queue.pop(int(np.searchsorted(queue.keys, edges[-1], "right")))
+    rows = np.searchsorted(edges, reading_keys)
+    near = np.abs(reading_keys - keys[rows]) <= reach[rows]
     counts = np.bincount(rows, near, len(keys))
     sums = np.array([np.bincount(rows, axis * near, len(keys)) for axis in values.T])
     return (sums / np.where(counts > 0, counts, np.nan)).T
-
-
-def join_streams(
-    leader: Iterator[Piece], others: Mapping[str, Iterator[Piece]]
-) -> Iterator[tuple[Floats, dict[str, Floats]]]:
-    """Join streams that can be read at will, so that little waits. The leader's name is ""."""
-    joiner, streams = Joiner(others, leader=""), {"": leader, **others}
-    while (name := joiner.awaited) is not None:
-        if (piece := next(streams[name], None)) is None:
-            joiner.end(name)
-        else:
-            joiner.push(name, *piece)
-        if len((joined := joiner.take())[0]):
-            yield joined

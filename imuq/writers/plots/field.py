@@ -15,22 +15,21 @@ if TYPE_CHECKING:
 
 FIELD_INCHES = (9.0, 9.0)
 MOST_POINTS = 4000
-REACH = 1.5
-"""Each view's half width, in strengths of the field."""
+REACH = 1.5  # Each view's half width, in strengths of the field.
 BEFORE: dict[str, Any] = {"color": ORANGE, "marker": "x", "ms": 2, "mew": 0.5, "linestyle": ""}
 AFTER: dict[str, Any] = {"color": BLUE, "marker": ".", "ms": 2, "linestyle": ""}
 
 
-def draw_field(figure: Figure, compass: "FieldFit", source: str) -> None:
+def draw_field(figure: Figure, fit: "FieldFit", source: str) -> None:
     """Three views of the readings and of the corrected field; its strength and directions."""
-    every = slice(None, None, len(compass.t) // MOST_POINTS + 1)
-    t, before = compass.t[every], compass.readings[every]
-    after = compass.correction.apply(before)
-    outcome = "Corrected" if compass.sound else "Best attempt, not saved"
+    every = slice(None, None, len(fit.t) // MOST_POINTS + 1)
+    t, before = fit.t[every], fit.readings[every]
+    after = fit.correction.apply(before)
+    outcome = "Corrected" if fit.determined else "Best attempt, not saved"
     top, middle, bottom = np.ravel(figure.subfigures(3, squeeze=False))
-    _views(top.subplots(1, 3), before, compass.correction.offset, compass.strength, BEFORE)
+    _views(top.subplots(1, 3), before, fit.correction.offset, fit.strength, BEFORE)
     top.suptitle("As read", x=0.01, ha="left", size="medium", weight="bold")
-    _views(middle.subplots(1, 3), after, np.zeros(3), compass.strength, AFTER)
+    _views(middle.subplots(1, 3), after, np.zeros(3), fit.strength, AFTER)
     middle.suptitle(outcome, x=0.01, ha="left", size="medium", weight="bold")
 
     strength, directions = bottom.subplots(1, 2, width_ratios=(2, 3))
@@ -39,10 +38,10 @@ def draw_field(figure: Figure, compass: "FieldFit", source: str) -> None:
     strength.set(title="Strength, which should not change", xlabel="Time (s)")
     strength.set_ylim(0, 1.1 * strength.get_ylim()[1])
     strength.legend(markerscale=3, ncols=2, loc="best")
-    _directions(directions, after, compass.covered)
+    _directions(directions, after, fit.covered)
     figure.suptitle(f"{plain(source)}: magnetometer, in the body's axes and the log's unit")
     figure.supxlabel(
-        "A sound field fills the dashed circles and stays within them. To fill a hatched cell, "
+        "A well-calibrated field fills the dashed circles and stays within them. To fill a hatched cell, "
         "point that side of the sensor along the Earth's field.",
         color=GREY,
         size="small",
@@ -50,7 +49,7 @@ def draw_field(figure: Figure, compass: "FieldFit", source: str) -> None:
 
 
 def _views(row: Any, field: Floats, centre: Floats, strength: float, style: dict[str, Any]) -> None:
-    """Along z, y and x, at one scale, with a circle of the field's strength about the centre."""
+    """Draw the field along z, y and x, at one scale, with a circle of its strength."""
     reach = max(REACH * strength, 1.1 * np.percentile(np.abs(field - centre), 99))
     for axes, pair in zip(row, ([0, 1], [0, 2], [1, 2]), strict=True):
         x, y = centre[pair]
@@ -62,7 +61,7 @@ def _views(row: Any, field: Floats, centre: Floats, strength: float, style: dict
 
 
 def _directions(axes: Axes, field: Floats, covered: Mask) -> None:
-    """Lambert's equal-area map of the sphere."""
+    """Draw the field's directions on an equal-area map, and hatch the cells not covered."""
     x, y, z = field.T
     axes.plot(np.degrees(np.arctan2(y, x)), np.sin(np.arctan2(z, np.hypot(x, y))), **AFTER)
     height, width = 2 / covered.shape[0], 360 / covered.shape[1]

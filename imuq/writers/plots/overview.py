@@ -16,16 +16,15 @@ from imuq.options import Moment, OutputSettings, PlotSettings
 from imuq.report import Report
 from imuq.rotation import mean_rates, to_matrix, unwrap
 from imuq.samples import Samples
-from imuq.stream import Chain, Floats, Integers, Mark, Mask, Observer, Stage, show
+from imuq.stream import Chain, Floats, Integers, Mark, Mask, Observer, Stage, observe_all
 from imuq.track import Track, rising
 
 MAX_BINS = 8192
-NARROWEST_BIN = 2.0**-30
-"""Seconds."""
+NARROWEST_BIN = 2.0**-30  # Seconds.
 
 
 class Bins(NamedTuple):
-    """The last axis of each array runs over the bins. Values are (signals, bins)."""
+    """Signals reduced to bins of time: start and end are (bins,), and values (signals, bins)."""
 
     start: Floats
     end: Floats
@@ -80,8 +79,7 @@ class Bins(NamedTuple):
 class Envelope:
     """Gathers signals into Bins, block by block."""
 
-    bins: Bins
-    """There from the first `add` on."""
+    bins: Bins  # There from the first `add` on.
 
     def __init__(self) -> None:
         self._width, self.rows = NARROWEST_BIN, 0
@@ -114,8 +112,7 @@ def wrapped(t: Floats, degrees: Floats) -> tuple[Floats, Floats]:
     return np.insert(t, places, times), np.insert(folded, places, extra.ravel())
 
 
-# What a picture needs of a track, gathered in bounded memory as its blocks pass.
-
+# Each panel's signals in the envelope. Angles are in degrees, and Euler angles are unwrapped.
 SIGNALS = {
     "quat": range(4),
     "rates": range(4, 7),
@@ -123,18 +120,17 @@ SIGNALS = {
     "sigma": range(10, 12),
     "acceleration": range(12, 15),
 }
-"""Each panel's signals in the envelope. Angles are in degrees, and Euler angles are unwrapped."""
 CLIPPED, NEAR_POLE = 15, 16
 
+# This close to gimbal lock, the outer angles turn over five times as fast as the body.
 NEAR_POLE_DEGREES = 10.0
-"""This close to gimbal lock, the outer angles turn over five times as fast as the body."""
+# A path on the sphere is followed from cell to cell of this grid, about two pixels each.
 CELLS_PER_RADIUS = 80
-"""A path on the sphere is followed from cell to cell of this grid, about two pixels each."""
 MAX_PATH_POINTS = 20_000
 
 
 class MeasuredRates(RestFinder):
-    """A log's rests, and its rates as measured: those of a fused track spike at each correction."""
+    """Collects a log's rests and its measured rates. A fused track's rates spike at updates."""
 
     def __init__(self, settings: PlotSettings) -> None:
         super().__init__()
@@ -161,7 +157,7 @@ class MeasuredRates(RestFinder):
 
 
 class Overview(Observer[Track]):
-    """A track reduced to what can be seen."""
+    """A track reduced to what a picture needs: envelopes of its signals, and its axes' paths."""
 
     def __init__(self, name: str, settings: PlotSettings) -> None:
         self.name, self.origin, self.has_sigma = name, 0, False
@@ -185,7 +181,7 @@ class Overview(Observer[Track]):
 
     @property
     def rests(self) -> list[tuple[float, float]]:
-        """Starts and ends, if `measured` was shown the track's log."""
+        """The start and end time of each rest; empty unless `measured` observed the log."""
         return [(rest.start, rest.end) for rest in self.measured.rests]
 
     def line(self, panel: str, number: int) -> tuple[Floats, Floats]:
@@ -198,10 +194,11 @@ class Overview(Observer[Track]):
     def of(cls, blocks: Iterable[Track], name: str, settings: PlotSettings) -> "Overview":
         """The overview of a stream that nothing else needs."""
         overview = cls(name, settings)
-        show(blocks, overview)
+        observe_all(blocks, overview)
         return overview
 
     def _add(self, block: Track) -> None:
+        """Add the block's new rows to the envelope and to the paths on the sphere."""
         window = rising(Track.join([*self._previous, block]))
         if not (block := window[len(self._previous) :]):
             return
@@ -215,6 +212,7 @@ class Overview(Observer[Track]):
                 path.add(tips, np.flatnonzero(follows_gap))
 
     def _signals(self, block: Track, window: Track) -> Floats:
+        """The (signals, n) values of SIGNALS and two flags. `window` also has the row before."""
         rates = np.full((len(block), 3), np.nan)
         rates[len(block) - len(window) + 1 :] = mean_rates(window.t, window.q)
         rates[block.marked(Mark.GAP)] = np.nan
@@ -234,13 +232,13 @@ class Overview(Observer[Track]):
 
 
 class SpherePath:
-    """Where the tip of a body axis went: a line while it is short, then just the cells visited."""
+    """The path of a body axis on the unit sphere: a line while short, then the cells visited."""
 
     SHAPE = (2 * CELLS_PER_RADIUS + 1,) * 3
 
     def __init__(self) -> None:
+        # (n, 3) points, NaN at gaps. None once there are too many.
         self.line: Floats | None = np.empty((0, 3))
-        """(n, 3) points, NaN at gaps. None once there are too many."""
         self.ends = np.full((2, 3), np.nan)
         self._visited = np.zeros(np.prod(self.SHAPE), bool)
         self._cell = -1

@@ -32,11 +32,9 @@ SPAN_STYLES: dict[str, dict[str, Any]] = {
     },
 }
 SMALLEST_SIGMA = 0.01
-LARGE_CLOCK = 1e4
-"""Seconds. A clock that starts later than this makes tick labels hard to read."""
+LARGE_CLOCK = 1e4  # Seconds. A clock that starts later than this makes tick labels hard to read.
 
-Series = tuple[str, dict[str, Any]]
-"""A signal's name and its line properties."""
+Series = tuple[str, dict[str, Any]]  # A signal's name and its line properties.
 
 
 def legend_of(panel: str, sequence: str | None) -> tuple[str, str, list[Series]]:
@@ -69,16 +67,15 @@ class Timeline:
         if abs(origin + min(starts)) > LARGE_CLOCK:
             zero = origin + int(np.floor(min(starts)))
             self.label = f"Time after t = {zero} (s)"
+        # What to add to each overview's times.
         self.shifts = {overview: float(overview.origin - zero) for overview in overviews}
-        """What to add to each overview's times."""
         if max(starts) - min(ends) > sum(ends) - sum(starts):
             self.label = "Time after each track's start (s)"
             self.shifts = {overview: -overview.envelope.bins.start[0] for overview in overviews}
-        self.key: dict[str, Artist] = {}
-        """The shadings that have been used, by name, for a legend."""
+        self.key: dict[str, Artist] = {}  # The shadings that have been used, by name, for a legend.
 
     def together(self, axes: Axes, panel: str, overview: Overview) -> None:
-        """All of a panel's signals for one track."""
+        """Draw all of a panel's signals for one track on the same axes."""
         quantity, unit, lines = legend_of(panel, self._settings.sequence)
         for number, (name, style) in enumerate(lines):
             self._signal(axes, overview, panel, number, {"label": name, **style})
@@ -88,7 +85,7 @@ class Timeline:
         self.finish(axes, panel, quantity + unit, [overview])
 
     def overlaid(self, rows: Iterable[Axes], panel: str) -> None:
-        """Each of a panel's signals on axes of its own, for every track."""
+        """Draw each of a panel's signals on its own axes, with a line for every track."""
         quantity, unit, lines = legend_of(panel, self._settings.sequence)
         for number, (axes, (name, _)) in enumerate(zip(rows, lines, strict=True)):
             for index, overview in enumerate(self.overviews):
@@ -129,6 +126,7 @@ class Timeline:
     def _signal(
         self, axes: Axes, overview: Overview, panel: str, number: int, style: dict[str, Any]
     ) -> None:
+        """Draw one signal of one track, with its ±1σ band if it is an angle that has one."""
         bins, shift = overview.envelope.bins, self.shifts[overview]
         t, values = overview.line(panel, number)
         if panel == "euler" and not self._settings.unwrap:
@@ -144,6 +142,7 @@ class Timeline:
             self.key["±1σ"] = Patch(color=BLUE, **band)
 
     def _shade(self, axes: Axes, name: str, spans: Floats) -> None:
+        """Shade (n, 2) ranges of time in the named style, and add that to the legend's key."""
         if len(spans):
             boxes = [[(start, 0), (start, 1), (end, 1), (end, 0)] for start, end in spans]
             shading = PolyCollection(boxes, zorder=0.4, **SPAN_STYLES[name])

@@ -33,8 +33,8 @@ from imuq.writers.plots.style import (
     styled,
 )
 
+# Widths: of a lone column of panels over time, of each of several, and of the spheres.
 TIME_INCHES, OVERLAY_INCHES, SPHERE_INCHES = 7.6, 4.2, 2.2
-"""Widths: of a lone column of panels over time, of each of several, and of the spheres."""
 ROW_INCHES, MARGIN_INCHES = 1.8, 1.1
 
 
@@ -106,6 +106,7 @@ def caption(
 
 
 def _draw_column(part: SubFigure, panels: Sequence[str], timeline: Timeline) -> None:
+    """Draw a column: one track's panels, or one panel's signals for several tracks."""
     if len(timeline.overviews) == 1:
         rows = part.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
         for axes, panel in zip(rows, panels, strict=True):
@@ -119,13 +120,12 @@ def _draw_column(part: SubFigure, panels: Sequence[str], timeline: Timeline) -> 
 def _draw_spheres(
     part: SubFigure, overviews: Sequence[Overview], world: str, grid: tuple[int, int]
 ) -> None:
+    """Draw the paths of the body's x, y and z axes on three spheres, in a (rows, columns) grid."""
     for axis, axes in enumerate(part.subplots(*grid)):
         styles = SERIES if len(overviews) > 1 else [{**XYZ[axis], "linestyle": SOLID}]
         paths = [(s.paths[axis], styles[n % len(styles)]) for n, s in enumerate(overviews)]
         draw_sphere(axes, "xyz"[axis], paths, world)
 
-
-# The picture of a comparison: both tracks' angles above the errors between them.
 
 COMPARISON_INCHES = 8.0, 7.0
 
@@ -155,8 +155,6 @@ def draw_comparison(
         caption(figure, "", overviews, timeline.key)
     return figure
 
-
-# The Allan deviation of a gyro.
 
 ALLAN_INCHES = (7.0, 4.5)
 SECONDS_PER_HOUR = 3600
@@ -194,11 +192,8 @@ def draw_allan(
     )
 
 
-# The body in motion beside its Euler angles, as a GIF.
-
 FRAMES_PER_SECOND = 20
-LONGEST_SECONDS = 20
-"""A longer track is sped up to fit."""
+LONGEST_SECONDS = 20  # A longer track is sped up to fit.
 DOTS_PER_INCH, GIF_ROW_INCHES = 90, (7.6, 3.0)
 COLOURS = 128
 
@@ -226,6 +221,7 @@ def animate(
 def _frames(
     figure: Figure, timeline: Timeline, title: str | None, world: str
 ) -> Iterator[Image.Image]:
+    """Yield the animation's frames. The background is drawn once, and the moving parts over it."""
     tracks = [_poses(overview, shift) for overview, shift in timeline.shifts.items()]
     start, end = min(track.t[0] for track in tracks), max(track.t[-1] for track in tracks)
     speed = max(1, math.ceil((end - start) / LONGEST_SECONDS))
@@ -264,14 +260,14 @@ def _frames(
 
 
 def _poses(overview: Overview, shift: float) -> Track:
-    """The rows that the envelope kept: many more than there are frames."""
+    """A track of the first attitude in each of the overview's bins, with its times shifted."""
     bins = overview.envelope.bins
     track = Track(bins.start + shift, q=bins.first[SIGNALS["quat"]].T)
     return track.mark(Mark.GAP, bins.follows_gap)
 
 
 def _pose_at(track: Track, t: float) -> Floats:
-    """Where the track has no attitude, the body keeps the last one that it had."""
+    """The attitude at time t; in a gap or outside the track, the nearest earlier or first one."""
     if between := interpolate(track, np.array([t])):
         return between.q[0]
     return track.q[max(int(np.searchsorted(track.t, t)) - 1, 0)]

@@ -20,8 +20,7 @@ from imuq.writers.plots.overview import SpherePath
 from imuq.writers.plots.style import FAINT, GREY, INK, XYZ
 
 AZIMUTH, ELEVATION = np.radians(35), np.radians(22)
-REACH = 1.3
-"""The picture's half-width, in units of length."""
+REACH = 1.3  # The picture's half-width, in units of length.
 
 
 class Scene:
@@ -57,20 +56,17 @@ def circle(first: ArrayLike, second: ArrayLike) -> Floats:
     return np.cos(angle) * np.asarray(first) + np.sin(angle) * np.asarray(second)
 
 
-# The sensor as a 3D board with its three axes, for animations and the live view.
-
 HALF_SIZE = np.array([0.62, 0.42, 0.09])
 NORMALS = np.concatenate([np.eye(3), -np.eye(3)])
 _SQUARE = np.array([[1, -1, -1], [1, 1, -1], [1, 1, 1], [1, -1, 1]])
+# (6, 4, 3) corners, in the order of NORMALS.
 FACES = HALF_SIZE * [sign * np.roll(_SQUARE, axis, 1) for sign in (1, -1) for axis in range(3)]
-"""(6, 4, 3) corners, in the order of NORMALS."""
-LIGHT = np.array([-0.36, 0.8, 0.48])
-"""Where the light comes from: right, up, towards the viewer."""
+LIGHT = np.array([-0.36, 0.8, 0.48])  # Where the light comes from: right, up, towards the viewer.
 BEHIND, BOARD, IN_FRONT = 3, 4, 5
 
 
 class Body:
-    """Draws on ordinary 2D axes. Make it inside `styled()`, then call `pose` for each frame."""
+    """The sensor as a 3D board with its axes. Make it inside `styled()`; call `pose` per frame."""
 
     def __init__(self, axes: Axes, world: str = "enu") -> None:
         self._scene = Scene(axes, world)
@@ -105,8 +101,6 @@ class Body:
         moved: list[Artist] = [self._faces, *self._arrows, *self._names]
         return sorted(moved, key=Artist.get_zorder)
 
-
-# The path of a body axis on the unit sphere. Unlike Euler angles, it has no singular point.
 
 FAR_SIDE_OPACITY = 0.3
 END_MARKERS: dict[str, dict[str, Any]] = {

@@ -22,24 +22,24 @@ RED, GREEN, BLUE = "#d55e00", "#009e73", "#0072b2"
 ORANGE, PURPLE = "#e69f00", "#cc79a7"
 
 SOLID, DASHED, DOTTED = "-", (0, (5, 1.2)), (0, (1.2, 1))
-DASH_DOT, DASH_DOT_DOT, SHORT = (0, (5, 1, 1, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (2.5, 1.5))
+DASH_DOT, DASH_DOT_DOT, SHORT_DASH = (0, (5, 1, 1, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (2.5, 1.5))
 
+# Line properties for whatever belongs to the x, y and z axes.
 XYZ: tuple[dict[str, Any], ...] = (
     {"color": RED, "linestyle": SOLID},
     {"color": GREEN, "linestyle": DASHED},
     {"color": BLUE, "linestyle": DASH_DOT},
 )
-"""Line properties for whatever belongs to the x, y and z axes."""
 
+# Line properties for anything else, such as overlaid tracks.
 SERIES: tuple[dict[str, Any], ...] = (
     {"color": BLUE, "linestyle": SOLID},
     {"color": ORANGE, "linestyle": DASHED},
     {"color": INK, "linestyle": DOTTED},
     {"color": PURPLE, "linestyle": DASH_DOT},
-    {"color": GREEN, "linestyle": SHORT},
+    {"color": GREEN, "linestyle": SHORT_DASH},
     {"color": RED, "linestyle": DASH_DOT_DOT},
 )
-"""Line properties for anything else, such as overlaid tracks."""
 
 LABEL_CHARACTERS = 60
 
@@ -97,8 +97,6 @@ def plain(text: object) -> str:
     # A legend leaves out labels that start with an underscore.
     return "\N{ZERO WIDTH SPACE}" + shown if shown.startswith("_") else shown
 
-
-# Where a picture goes: into a file that appears whole or not at all, or into a window.
 
 STILL_FORMATS = ("png", "svg", "pdf")
 FILE_BACKENDS = ("agg", "cairo", "pdf", "pgf", "ps", "svg", "template")

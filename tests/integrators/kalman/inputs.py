@@ -33,7 +33,7 @@ def constant_interval(
 ):
     """An interval of ten rows with constant readings and a constant strapdown attitude `axes`."""
     sums = np.zeros(strapdown.RECORD["sums"].shape)
-    sums[:, strapdown.SPAN] = sums[:, strapdown.AXES] = seconds * axes
+    sums[:, strapdown.TIME_INTEGRAL] = sums[:, strapdown.AXES] = seconds * axes
     sums[:, strapdown.IMPULSE] = seconds * axes.dot(force)
     sums[:, strapdown.DISPLACEMENT] = seconds**2 / 2 * axes.dot(force)
     if field is not None:
@@ -50,7 +50,7 @@ def constant_interval(
 def clipped(interval, missed):
     """The interval, if the gyro missed about this rotation vector in it."""
     sums = interval.sums.copy()
-    sums[:, strapdown.MISSED] = missed
+    sums[:, strapdown.CLIPPED_ANGLE] = missed
     return interval._replace(sums=sums, clipped=float(np.dot(missed, missed)))
 
 

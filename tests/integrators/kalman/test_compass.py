@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from imuq.integrators.kalman import model
-from imuq.integrators.kalman.compass import UNKNOWN_FIELD, Compass, IronSearch
+from imuq.integrators.kalman.compass import UNKNOWN_FIELD, Compass, HardIronSearch
 from imuq.integrators.kalman.model import EARTH_FIELD, HARD_IRON, HEADING, ProcessNoise
-from imuq.integrators.kalman.noise import Levels
+from imuq.integrators.kalman.noise import NoiseLevels
 from imuq.integrators.kalman.settings import ALIGNMENT, FIELD, INTERVAL_SECONDS, IRON, SIGMA
 from imuq.report import Report
 from tests.integrators.kalman.inputs import (
@@ -55,7 +55,7 @@ class Bench:
         interval = self.interval(axes, rate, **changes)
         prediction = model.predict(self.estimate, interval)
         self.estimate.frame, self.noise = prediction.estimate.frame, ProcessNoise(**noise or {})
-        return self.compass.measure(self.estimate, prediction, interval, self.noise, Levels())
+        return self.compass.measure(self.estimate, prediction, interval, self.noise, NoiseLevels())
 
     def wait(self, seconds):
         for _ in range(round(seconds / T)):
@@ -131,7 +131,7 @@ def test_innovations_are_parts_of_the_strength_along_north_west_and_up(heading):
     assert_allclose(measurement.residual, bench.field - EARTH @ to_world)
     assert_allclose(bench.compass.noise.mean, parts)
     predicted_square = (0.01 * HORIZONTAL**2 + 3 * 2.0) / STRENGTH**2
-    assert bench.compass.noise.foreseen == pytest.approx(predicted_square)
+    assert bench.compass.noise.predicted == pytest.approx(predicted_square)
 
 
 @pytest.mark.parametrize(("total", "lost"), [(0.9, False), (1.1, True)])
@@ -177,12 +177,12 @@ def test_a_calm_field_is_measured_less_often_with_the_same_information(
     [(0.8, 0, False), (1.5, 0, True), (5, 2, False), (50, 1, True), (50, 6, False)],
 )
 def test_a_different_field_is_adopted_once_it_has_been_steady_for_its_strength(
-    change, swing, adopted
+    change, tilt_rate_square, adopted
 ):
     """Changes are multiples of the tolerance. The swing reverses every 7 s."""
     bench, seconds = started(), 0.0
     while seconds < 2 * FIELD.new_field_seconds and (bench.values[EARTH_FIELD] == EARTH).all():
-        size = change + swing * (-1) ** (seconds // 7)
+        size = change + tilt_rate_square * (-1) ** (seconds // 7)
         bench.field, seconds = EARTH + size * FIELD.tolerance * STRENGTH * NORTH, seconds + T
         bench.read()
     assert_allclose(bench.values[EARTH_FIELD], bench.field if adopted else EARTH)
@@ -241,7 +241,7 @@ def test_known_soft_iron_is_not_taken_for_hard_iron(known):
 @pytest.mark.parametrize("source", ["bias", "tilt", "clipping"])
 def test_each_gyro_error_delays_the_finding_of_iron_as_its_angle_does(source):
     angle_square, poses = 0.4, [*LEVEL_TURN] * 8
-    search, strength = IronSearch(), np.linalg.norm(EARTH + OFFSET)
+    search, strength = HardIronSearch(), np.linalg.norm(EARTH + OFFSET)
     found = []
     for axes in poses:
         search.observe(np.column_stack([axes, EARTH + axes @ OFFSET]), (0, 0, 0), angle_square, T)
@@ -328,10 +328,10 @@ def test_a_second_run_starts_with_the_iron_from_before_a_later_magnet(later, is_
 
 
 def test_north_is_as_uncertain_as_a_lasting_part_of_the_usual_innovation_makes_it():
-    bench, size = started(), FIELD.least_usual
+    bench, size = started(), FIELD.min_usual
     bench.field = EARTH + size * STRENGTH * UP
     bench.wait(3 * T)
-    across = SIGMA.disturbance_share * size * STRENGTH * np.sqrt(3 / 4)  # The first was zero.
+    across = SIGMA.disturbance_fraction * size * STRENGTH * np.sqrt(3 / 4)  # The first was zero.
     assert bench.compass.north_variance(bench.estimate) == pytest.approx((across / HORIZONTAL) ** 2)
 
 
@@ -366,7 +366,7 @@ def test_the_drift_of_a_known_bias_does_not_count_as_a_turn():
 def test_an_attitude_that_was_aligned_anew_does_not_count_as_a_turn():
     bench = started(field=10 * EARTH)
     bench.read()
-    bench.compass.glance(bench.estimate, bench.interval(POSE).sums, final=True)
+    bench.compass.align_heading(bench.estimate, bench.interval(POSE).sums, final=True)
     bench.read(POSE)
     assert list(bench.report().warnings) == ["magnetic offset"]
 
@@ -387,7 +387,7 @@ def test_an_alignment_turns_to_the_known_field_unless_that_was_seen_with_a_wrong
     bench = prepare()
     bench.estimate.variances[HEADING] = 1.1 * ALIGNMENT.limit**2
     bench.field = EARTH @ rotation_matrix(0, 0, 2.0) + vertical_change * STRENGTH * UP
-    bench.compass.glance(bench.estimate, bench.interval(POSE).sums, final)
+    bench.compass.align_heading(bench.estimate, bench.interval(POSE).sums, final)
     assert_allclose(bench.values[EARTH_FIELD], bench.field if adopted else EARTH)
     assert bench.values[HEADING] == pytest.approx(0 if adopted else 2.0)
 

@@ -8,9 +8,9 @@ import pytest
 
 from imuq.integrators.kalman import model
 from imuq.integrators.kalman.model import ProcessNoise
-from imuq.integrators.kalman.noise import FieldNoise, Levels
-from imuq.integrators.kalman.noise import doubt as angle_noise
-from imuq.integrators.kalman.settings import DOUBT, FIELD, INTERVAL_SECONDS, IRON, SENSOR
+from imuq.integrators.kalman.noise import FieldNoise, NoiseLevels
+from imuq.integrators.kalman.noise import fault_variance as angle_noise
+from imuq.integrators.kalman.settings import FAULT, FIELD, INTERVAL_SECONDS, IRON, SENSOR
 from tests.integrators.kalman.inputs import (
     EARTH,
     HORIZONTAL,
@@ -24,7 +24,7 @@ T = INTERVAL_SECONDS
 SETTLED = round(20 * FIELD.memory / T)
 """Intervals after which the recent means are steady."""
 DIRECTION = np.array([2, -1, 2]) / 3
-NOTHING_AHEAD = Levels()
+NOTHING_AHEAD = NoiseLevels()
 
 
 def feed(adaptive, innovations, predicted=0.0, prior=None, ahead=NOTHING_AHEAD, **changes):
@@ -48,11 +48,11 @@ def test_no_innovation_leaves_the_steady_noise_in_any_unit(field, seconds, mag_s
     assert noise.heading == noise.field == 0
     assert noise.strength_and_dip / square / seconds == pytest.approx(FIELD.walk**2)
     for variance in noise.soft_iron, noise.hard_iron / square:
-        assert variance * SENSOR.ageing / seconds == pytest.approx(IRON.calibrated**2)
+        assert variance * SENSOR.drift_time / seconds == pytest.approx(IRON.calibrated**2)
 
 
 def test_a_disturbance_that_the_smoother_sees_ahead_adds_to_the_measurements_noise():
-    _, density = feed(FieldNoise(), [(0, 0, 0)], ahead=Levels(disturbance=0.04))
+    _, density = feed(FieldNoise(), [(0, 0, 0)], ahead=NoiseLevels(disturbance=0.04))
     assert density == pytest.approx(FIELD.noise**2 + 0.04)
 
 
@@ -64,7 +64,7 @@ def test_the_recent_means_rise_with_their_time_constant():
 
 
 def test_the_usual_square_is_the_mean_so_far_and_later_a_running_mean():
-    adaptive, sizes = FieldNoise(), np.random.default_rng(0).uniform(0, FIELD.least_usual, 200)
+    adaptive, sizes = FieldNoise(), np.random.default_rng(0).uniform(0, FIELD.min_usual, 200)
     feed(adaptive, np.outer(sizes, DIRECTION), mag_seconds=FIELD.usual_memory / 200)
     assert adaptive.usual == pytest.approx(np.mean(sizes**2))
     feed(adaptive, np.zeros((200, 3)), mag_seconds=FIELD.usual_memory / 200)
@@ -78,7 +78,7 @@ def test_an_outlier_counts_the_less_the_further_it_is_beyond_the_usual(usual, pr
     adaptive, square = FieldNoise(), 0.5
     feed(adaptive, [usual * DIRECTION] * 9, predicted=1.0)
     _, density = feed(adaptive, [square**0.5 * DIRECTION], predicted)
-    expected, excess = FIELD.least_usual**2 + usual**2 + 2 * predicted, square - 2 * predicted
+    expected, excess = FIELD.min_usual**2 + usual**2 + 2 * predicted, square - 2 * predicted
     added = FIELD.outlier_noise * excess * (1 + excess / expected)
     assert density == pytest.approx(FIELD.noise**2 + added, rel=1e-3)
     mean_of_ten = (9 * usual**2 + FIELD.usual_growth * expected) / 10
@@ -100,9 +100,9 @@ def test_the_predicted_square_includes_the_noise_added_in_this_interval():
     adaptive, prior = FieldNoise(), estimate_with(earth_field=EARTH)
     interval, noise = constant_interval(field=EARTH), ProcessNoise(heading=0.02, hard_iron=30.0)
     adaptive.add(noise, (0, 0, 0), 0.004, prior, interval, NOTHING_AHEAD)
-    _, jacobian = model.magnetic(prior, interval.sums)
+    _, jacobian = model.field_residual(prior, interval.sums)
     added = jacobian @ diagonal({"heading": 0.02, "hard_iron": 30.0}) @ jacobian.T
-    assert adaptive.foreseen == pytest.approx(0.004 + np.trace(added) / STRENGTH**2)
+    assert adaptive.predicted == pytest.approx(0.004 + np.trace(added) / STRENGTH**2)
 
 
 @pytest.mark.parametrize(
@@ -124,10 +124,10 @@ def test_a_field_that_is_off_north_after_turns_but_otherwise_the_same_widens_the
     change = (1 + outward) * np.exp(1j * bearing) - 1
     innovation = HORIZONTAL / STRENGTH * np.array([change.real, change.imag, up])
     prior = estimate_with({"heading": heading_variance}, earth_field=EARTH)
-    gyro = (0, 0, rate * DOUBT.turning)
+    gyro = (0, 0, rate * FAULT.turning)
     noise, _ = feed(FieldNoise(), [innovation] * SETTLED, prior=prior, gyro=gyro)
-    usual = DOUBT.least_bearing**2 + DOUBT.tilt_gate * heading_variance
-    usual += DOUBT.bearing_gate * (outward**2 + up**2)
+    usual = FAULT.min_bearing**2 + FAULT.tilt_gate * heading_variance
+    usual += FAULT.bearing_gate * (outward**2 + up**2)
     assert noise.heading == pytest.approx(angle_noise(bearing**2, usual, probability, T), rel=1e-5)
 
 
@@ -137,9 +137,9 @@ def test_the_iron_walks_with_the_angle_turned_and_the_innovation_up_to_a_limit(
     rate, size, counted_square
 ):
     """Sizes are multiples of the limit."""
-    limit = IRON.most_innovation
+    limit = IRON.max_innovation
     noise, _ = feed(FieldNoise(), [size * limit * DIRECTION] * SETTLED, gyro=(0, rate, 0))
     per_radian = (IRON.learning * counted_square * limit**2) ** 2
-    ageing = T * IRON.calibrated**2 / SENSOR.ageing
-    assert noise.soft_iron == pytest.approx(per_radian * rate * T + ageing, rel=0.03)
+    drift_time = T * IRON.calibrated**2 / SENSOR.drift_time
+    assert noise.soft_iron == pytest.approx(per_radian * rate * T + drift_time, rel=0.03)
     assert noise.hard_iron == pytest.approx(noise.soft_iron * STRENGTH**2)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.consistency.statistics import MAX_BIAS
+from imuq.consistency.stationary import MAX_BIAS
 from imuq.integrators.kalman import model
-from imuq.integrators.kalman.filter import UNKNOWN_ANGLE, Alignment, Filter, RestWatch
+from imuq.integrators.kalman.filter import UNKNOWN_ANGLE, Alignment, Filter, RestDetector
 from imuq.integrators.kalman.model import ProcessNoise
-from imuq.integrators.kalman.noise import Levels
+from imuq.integrators.kalman.noise import NoiseLevels
 from imuq.integrators.kalman.settings import (
     ALIGNMENT,
     FIELD,
@@ -68,7 +68,7 @@ def test_the_levels_are_the_squares_of_what_the_last_interval_showed():
     force, field = np.add(UPRIGHT, (3, 4, 2)), EARTH * 1.1
     kalman.step(constant_interval(force, field, gyro=(0.3, 0.4, 0)))
     levels = kalman.levels
-    shown = levels.swing, levels.speed, levels.climb, levels.disturbance
+    shown = levels.tilt_rate_square, levels.speed, levels.climb, levels.disturbance
     assert shown == pytest.approx((0.5**2, (5 * T) ** 2, (2 * T) ** 2, 0.1**2), rel=0.1)
 
 
@@ -77,7 +77,7 @@ def test_only_a_second_run_allows_for_a_course_at_the_start():
     assert not first.estimate.variances[model.COURSE].any()
     first.step(constant_interval(field=EARTH))
     second = Filter(IDENTITY, given=True, with_mag=True, earlier=first).estimate
-    assert_allclose(second.variances[model.COURSE], MOTION.cruise**2)
+    assert_allclose(second.variances[model.COURSE], MOTION.start_course**2)
     assert_allclose(second.variances[model.HARD_IRON], (IRON.calibrated * STRENGTH) ** 2)
 
 
@@ -116,7 +116,7 @@ def test_a_tilt_too_uncertain_for_an_update_is_set_from_the_force(missed, ahead,
     """The tilt's variance counts both axes, and a given start already has some."""
     kalman, force = given_start(), rotation_matrix(0.06, -0.08, 0) @ UPRIGHT
     interval = clipped(constant_interval(force), ALIGNMENT.limit * np.array(missed))
-    kalman.step(interval, ahead=Levels(doubt=ahead * ALIGNMENT.limit**2))
+    kalman.step(interval, ahead=NoiseLevels(fault_variance=ahead * ALIGNMENT.limit**2))
     assert is_levelled(kalman, force) == aligned
 
 
@@ -124,7 +124,7 @@ def test_a_lasting_force_far_from_the_vertical_leads_to_an_alignment():
     kalman, steps = given_start(), []
     for _ in range(6):
         kalman.step(constant_interval(OVERTURNED))
-        steps.append((kalman.levels.doubt, kalman.estimate.tilt_variance))
+        steps.append((kalman.levels.fault_variance, kalman.estimate.tilt_variance))
     added, variances = np.transpose(steps)
     [aligned] = np.flatnonzero(2 * added > ALIGNMENT.limit**2)
     assert variances[aligned] == pytest.approx(2 * ALIGNMENT.aligned**2)
@@ -142,13 +142,13 @@ def test_after_a_gap_the_motion_starts_afresh_and_the_sensors_errors_are_kept():
     assert (kalman.estimate.variances[model.ATTITUDE] > UNKNOWN_ANGLE).all()
 
     prediction = kalman.step(constant_interval(OVERTURNED))
-    after, fresh = kalman.estimate, np.delete(np.r_[model.MOVING], model.HEADING)
+    after, fresh = kalman.estimate, np.delete(np.r_[model.DYNAMIC], model.HEADING)
     assert_allclose(model.matrix(after.frame)[:2] @ OVERTURNED, 0, atol=0.01)
     assert not after.values[fresh].any()
-    assert_allclose(after.covariance[fresh, model.MOVING], model.aligned_covariance(0)[fresh])
-    assert not after.covariance[fresh, model.MOVING.stop :].any()
+    assert_allclose(after.covariance[fresh, model.DYNAMIC], model.aligned_covariance(0)[fresh])
+    assert not after.covariance[fresh, model.DYNAMIC.stop :].any()
     assert after.variances[model.HEADING] > UNKNOWN_ANGLE
-    assert_allclose(after.values[model.MOVING.stop :], before.values[model.MOVING.stop :])
+    assert_allclose(after.values[model.DYNAMIC.stop :], before.values[model.DYNAMIC.stop :])
     # The smoother needs the prediction as it was before the alignment.
     assert prediction.estimate.tilt_variance > 2 * UNKNOWN_ANGLE
     assert (prediction.estimate.variances[model.VELOCITY.start : model.COURSE.stop] > 100).all()
@@ -173,7 +173,7 @@ def test_an_alignment_levels_the_mean_force_since_it_began():
 
 @pytest.mark.parametrize(("size", "aligned"), [(0.9, False), (1.1, True)])
 def test_an_alignment_waits_while_the_body_falls(size, aligned):
-    impulse = (size * ALIGNMENT.least_force * T, 0, 0)
+    impulse = (size * ALIGNMENT.min_force * T, 0, 0)
     assert (Alignment().correction(impulse, T) is not None) == aligned
 
 
@@ -190,7 +190,7 @@ def test_an_alignment_ends_with_a_small_correction_from_more_than_a_few_rows(
 
 def stillness(intervals, watch=None):
     """Whether the body counts as still, after each interval."""
-    watch, results = watch or RestWatch(), []
+    watch, results = watch or RestDetector(), []
     for interval in intervals:
         watch.observe(interval, None)
         results.append(watch.still)
@@ -224,7 +224,7 @@ def test_a_rest_in_another_pose_is_found_as_soon_after_a_gap_or_a_turn(between):
 
 @pytest.mark.parametrize("known", [None, False, True])
 def test_an_interval_of_no_length_is_never_still_and_a_smoothers_knowledge_overrides(known):
-    watch = RestWatch()
+    watch = RestDetector()
     stillness(resting(), watch)
     watch.observe(constant_interval(gyro=(0, 0, 0.01)), known)
     assert watch.still == (known is not False)
@@ -242,7 +242,7 @@ def test_a_slow_turn_that_gravity_or_the_field_shows_is_no_rest(axis):
 def bias_reading(watch, interval, estimate):
     """Whether the interval is a measurement of the bias, and the variance that the bias gains."""
     noise = ProcessNoise()
-    return watch.reads_bias(model.predict(estimate, interval), interval, noise), noise.bias
+    return watch.measures_bias(model.predict(estimate, interval), interval, noise), noise.bias
 
 
 @pytest.mark.parametrize("bias_sigma", [0, 0.003])
@@ -264,14 +264,14 @@ def test_a_steady_rate_far_from_the_known_bias_is_a_turn_unless_that_is_unlikely
     difference = size * np.hypot(REST.gate * bias_sigma, REST.rate_change / 2)
     rate = rotation_matrix(0, np.radians(from_vertical), 0) @ (0, 0, difference)
     estimate = estimate_with({"gyro_bias": bias_sigma**2 / 3}, gyro_bias=bias * rate)
-    watch, interval = RestWatch(), constant_interval(gyro=(1 + bias) * rate)
+    watch, interval = RestDetector(), constant_interval(gyro=(1 + bias) * rate)
     watch.observe(interval, True)
     assert bias_reading(watch, interval, estimate) == (used, pytest.approx(widened * difference**2))
 
 
 @pytest.mark.parametrize("was_used", [False, True])
 def test_a_rest_that_proves_to_be_a_turn_widens_the_bias_once_by_its_rate(was_used):
-    rate, watch = 0.02, RestWatch()
+    rate, watch = 0.02, RestDetector()
     estimate, added = estimate_with(gyro_bias=(0, 0, rate * was_used)), []
     for count in range(12 * REST.intervals):
         angle = rate * T * max(count - 2 * REST.intervals, 0)

@@ -6,9 +6,9 @@ from scipy.stats import norm
 
 from imuq.integrators.kalman import model
 from imuq.integrators.kalman.model import Prediction, ProcessNoise
-from imuq.integrators.kalman.noise import ForceNoise, Levels
-from imuq.integrators.kalman.noise import doubt as angle_noise
-from imuq.integrators.kalman.settings import DOUBT, INTERVAL_SECONDS, MOTION, VEHICLE
+from imuq.integrators.kalman.noise import ForceNoise, NoiseLevels
+from imuq.integrators.kalman.noise import fault_variance as angle_noise
+from imuq.integrators.kalman.settings import FAULT, INTERVAL_SECONDS, MOTION, VEHICLE
 from imuq.units import GRAVITY
 from tests.integrators.kalman.inputs import (
     UPRIGHT,
@@ -19,12 +19,12 @@ from tests.integrators.kalman.inputs import (
 )
 
 T = INTERVAL_SECONDS
-SETTLED = round(12 * DOUBT.swing_memory / T)
+SETTLED = round(12 * FAULT.tilt_rate_memory / T)
 """Intervals after which every running mean is steady."""
-SWINGING = (600 * DOUBT.swing, 800 * DOUBT.swing, 0)
+SWINGING = (600 * FAULT.tilt_rate_square, 800 * FAULT.tilt_rate_square, 0)
 """A rate of roll and pitch that makes a gyro fault certain."""
 NO_CORRECTION = np.zeros(model.SIZE)
-NOTHING_AHEAD = Levels()
+NOTHING_AHEAD = NoiseLevels()
 
 
 def feed(
@@ -53,38 +53,38 @@ def tilted_gravity(angle):
 def test_an_angle_gains_variance_only_from_an_innovation_beyond_the_usual(ratio, part, probability):
     attributed, seconds = 0.02, 0.3
     gained = angle_noise(attributed / probability, attributed / ratio, probability, seconds)
-    assert gained / (DOUBT.growth * seconds * attributed) == pytest.approx(part, abs=0.01)
+    assert gained / (FAULT.growth * seconds * attributed) == pytest.approx(part, abs=0.01)
 
 
 def test_gravity_alone_adds_no_noise_to_the_attitude_the_bias_or_the_velocity():
     noise = feed(ForceNoise(0.0), steady(UPRIGHT), rate=(1, 2, 3))
-    assert noise.tilt == noise.lost_tilt == noise.heading == noise.bias == noise.velocity == 0
+    assert noise.tilt == noise.past_tilt == noise.heading == noise.bias == noise.velocity == 0
     assert noise.course == pytest.approx(T * MOTION.course_walk**2)
 
 
 def test_an_interval_of_no_length_adds_no_noise():
     adaptive = ForceNoise(2.0)
-    assert feed(adaptive, steady(tilted_gravity(0.5))).lost_tilt > 0
+    assert feed(adaptive, steady(tilted_gravity(0.5))).past_tilt > 0
     assert feed(adaptive, seconds=0, accel_seconds=1e-6) == ProcessNoise()
 
 
 @pytest.mark.parametrize("unusable", [{"levelled": False}, {"accel_seconds": 0}])
 def test_the_force_is_ignored_before_alignment_and_without_readings(unusable):
     noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.5)), **unusable)
-    assert noise.lost_tilt == noise.velocity == 0
+    assert noise.past_tilt == noise.velocity == 0
 
 
 @pytest.mark.parametrize("seconds", [T, 3 * T])
 def test_a_force_with_the_norm_of_gravity_is_a_tilt_error(seconds):
     noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.5)), seconds=seconds, accel_seconds=0.3)
-    assert noise.lost_tilt == pytest.approx(DOUBT.growth * seconds * 0.5**2)
-    assert noise.heading == pytest.approx(DOUBT.heading_share * noise.lost_tilt)
-    assert noise.bias == pytest.approx(seconds * DOUBT.most_bias_walk**2)
+    assert noise.past_tilt == pytest.approx(FAULT.growth * seconds * 0.5**2)
+    assert noise.heading == pytest.approx(FAULT.heading_fraction * noise.past_tilt)
+    assert noise.bias == pytest.approx(seconds * FAULT.max_bias_walk**2)
 
 
 def test_a_small_tilt_error_widens_the_bias_in_proportion():
     noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.02)), SWINGING)
-    assert noise.bias / noise.lost_tilt == pytest.approx(DOUBT.bias_share)
+    assert noise.bias / noise.past_tilt == pytest.approx(FAULT.bias_fraction)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_a_force_with_the_vertical_part_of_gravity_is_an_acceleration(accelerati
     assert noise.course - T * MOTION.course_walk**2 == pytest.approx(
         VEHICLE.along_course * noise.velocity
     )
-    assert noise.lost_tilt < 1e-6
+    assert noise.past_tilt < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -122,25 +122,25 @@ def test_the_probability_of_a_gyro_fault_follows_bayes_rule(
     adaptive = ForceNoise(0.0)
     feed(adaptive, forces, (0.6 * roll_and_pitch, 0.8 * roll_and_pitch, 5), prior, still=still)
 
-    gain = frequency_response(DOUBT.force_memory, np.pi).real
+    gain = frequency_response(FAULT.force_memory, np.pi).real
     force[2] += gain**2 * bounce
-    variance = DOUBT.size_unrest * (gain * (1 - gain) * bounce) ** 2
-    variance += DOUBT.size_tolerance**2 + gravity_sigma**2
+    variance = FAULT.norm_variance_weight * (gain * (1 - gain) * bounce) ** 2
+    variance += FAULT.norm_tolerance**2 + gravity_sigma**2
     likelihoods = norm.pdf(
         [np.linalg.norm(force), force[2]], GRAVITY + gravity_error, variance**0.5
     )
-    odds = DOUBT.odds + DOUBT.resting_odds * still + (roll_and_pitch / DOUBT.swing) ** 2
+    odds = FAULT.odds + FAULT.resting_odds * still + (roll_and_pitch / FAULT.tilt_rate_square) ** 2
     fault, no_fault = likelihoods * (odds, 1)
     assert adaptive.acceleration == pytest.approx(2.0**2 * no_fault / (fault + no_fault), rel=1e-4)
-    assert adaptive.swing == pytest.approx(roll_and_pitch**2)
+    assert adaptive.tilt_rate_square == pytest.approx(roll_and_pitch**2)
 
 
 @pytest.mark.parametrize("tilt_variance", [0, 0.002])
 def test_a_tilt_error_that_the_covariance_explains_counts_half(tilt_variance):
-    square = (DOUBT.least_force / GRAVITY) ** 2 + DOUBT.tilt_gate * tilt_variance
+    square = (FAULT.min_force / GRAVITY) ** 2 + FAULT.tilt_gate * tilt_variance
     prior = estimate_with({"tilt": tilt_variance / 2})
     noise = feed(ForceNoise(0.0), steady(tilted_gravity(square**0.5)), SWINGING, prior)
-    assert noise.lost_tilt == pytest.approx(DOUBT.growth * T * square / 2, rel=1e-4)
+    assert noise.past_tilt == pytest.approx(FAULT.growth * T * square / 2, rel=1e-4)
 
 
 @pytest.mark.parametrize("phase_step", [0.1, 0.3])
@@ -148,10 +148,10 @@ def test_a_force_that_keeps_changing_direction_raises_the_usual_innovation(phase
     circle = np.exp(1j * phase_step * np.arange(SETTLED))
     forces = np.column_stack([circle.real, circle.imag, np.full(SETTLED, GRAVITY)])
     noise = feed(ForceNoise(0.0), forces, SWINGING)
-    gain = frequency_response(DOUBT.force_memory, phase_step)
-    usual = (DOUBT.least_force**2 + DOUBT.unrest_gate * abs(gain * (1 - gain)) ** 2) / GRAVITY**2
+    gain = frequency_response(FAULT.force_memory, phase_step)
+    usual = (FAULT.min_force**2 + FAULT.variance_gate * abs(gain * (1 - gain)) ** 2) / GRAVITY**2
     expected = angle_noise(np.arctan(abs(gain**2) / GRAVITY) ** 2, usual, 1, T)
-    assert noise.lost_tilt == pytest.approx(expected, rel=1e-3)
+    assert noise.past_tilt == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("restarted", [False, True])
@@ -162,7 +162,7 @@ def test_a_tilt_error_that_was_corrected_adds_no_more_noise(restarted):
         adaptive.restart()
     else:
         adaptive.follow(estimate, np.array([-0.3, 0.4]), estimate, T)
-    assert feed(adaptive).lost_tilt < 1e-12
+    assert feed(adaptive).past_tilt < 1e-12
 
 
 @pytest.mark.parametrize("assumed", [False, True])
@@ -172,7 +172,7 @@ def test_an_acceleration_is_forgotten_slowly_and_sooner_in_a_body_that_rolls(ass
     adaptive, rate = ForceNoise(large * assumed), (roll_rate, 0, 0)
     feed(adaptive, [np.add(UPRIGHT, (0 if assumed else large, 0, 0))] * 10)
     earlier, later = (feed(adaptive, [UPRIGHT] * n, rate).velocity for n in (SETTLED, 10))
-    decay = 1 / VEHICLE.memory + VEHICLE.swing_forgetting * roll_rate**2
+    decay = 1 / VEHICLE.memory + VEHICLE.tilt_rate_forgetting * roll_rate**2
     assert np.log(earlier / later) / (10 * T) == pytest.approx(decay, rel=1e-3)
 
 
@@ -205,9 +205,9 @@ def test_position_and_climb_noise_follow_the_speed_about_the_course(updates):
     start = np.exp(-updates * T / MOTION.speed_memory)
     speed, climb = (1 - start) * np.square([0.5, 0.7]) + start * MOTION.start_speed**2
     assert noise.position == pytest.approx(
-        T * MOTION.position_walk**2 * (speed + MOTION.least_speed**2)
+        T * MOTION.position_walk**2 * (speed + MOTION.min_speed**2)
     )
-    assert noise.climb == pytest.approx(T * MOTION.climb_walk**2 * (climb + MOTION.least_speed**2))
+    assert noise.climb == pytest.approx(T * MOTION.climb_walk**2 * (climb + MOTION.min_speed**2))
 
 
 @pytest.mark.parametrize("removed", [0, 1e-4, 1.0])
@@ -217,17 +217,17 @@ def test_corrections_in_one_direction_add_what_independent_ones_would_not_explai
     prior, posterior = estimate_with({"tilt": 0.01 + removed / 2}), estimate_with({"tilt": 0.01})
     for _ in range(12):
         adaptive.follow(prior, correction, posterior, T)
-    weights = np.exp(-T * np.arange(12) / DOUBT.drift_memory)
+    weights = np.exp(-T * np.arange(12) / FAULT.drift_memory)
     excess = max((0.01 * weights.sum()) ** 2 - removed * weights @ weights, 0)
     noise = feed(adaptive, levelled=False)
-    assert noise.tilt == pytest.approx(DOUBT.drift_growth * T * excess)
-    assert noise.heading == pytest.approx(DOUBT.heading_share * noise.tilt)
+    assert noise.tilt == pytest.approx(FAULT.drift_growth * T * excess)
+    assert noise.heading == pytest.approx(FAULT.heading_fraction * noise.tilt)
 
 
 def test_what_the_smoother_sees_ahead_counts_as_if_it_were_present():
-    ahead = Levels(doubt=0.01, acceleration=2.0**2, speed=0.5, climb=0.7)
+    ahead = NoiseLevels(fault_variance=0.01, acceleration=2.0**2, speed=0.5, climb=0.7)
     warned, plain = feed(ForceNoise(0.0), ahead=ahead), feed(ForceNoise(2.0), levelled=False)
-    assert (warned.tilt, warned.heading) == pytest.approx((0.01, 0.01 * DOUBT.heading_share))
+    assert (warned.tilt, warned.heading) == pytest.approx((0.01, 0.01 * FAULT.heading_fraction))
     assert (warned.velocity, warned.course) == pytest.approx((plain.velocity, plain.course))
     assert warned.position - plain.position == pytest.approx(0.5 * T * MOTION.position_walk**2)
     assert warned.climb - plain.climb == pytest.approx(0.7 * T * MOTION.climb_walk**2)

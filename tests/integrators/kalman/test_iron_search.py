@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from imuq.integrators.kalman.compass import IronSearch
+from imuq.integrators.kalman.compass import HardIronSearch
 from imuq.integrators.kalman.settings import FIELD, IRON
 from tests.integrators.kalman.inputs import EARTH, STRENGTH, estimate_with, frequency_response
 
@@ -20,7 +20,7 @@ either_side = pytest.mark.parametrize(("margin", "found"), [(0.85, False), (1.15
 
 def searched(step, iron, disturbance=0.0, angle_square=0.0, drift=(0, 0, 0)):
     """The disturbance is vertical, and has the period of the spin."""
-    search, counts = IronSearch(), np.arange(COUNT)
+    search, counts = HardIronSearch(), np.arange(COUNT)
     axes = Rotation.from_rotvec(np.outer(step * counts, (0, 0, 1))).as_matrix()
     fields = axes @ iron + EARTH + np.outer(disturbance * np.sin(step * counts), (0, 0, 1))
     frames = Rotation.from_rotvec(np.outer(counts, drift)).as_matrix()
@@ -36,7 +36,7 @@ def excitation(step):
 
 
 def gate(step):
-    return IRON.gate / (1 + IRON.turn_credit * excitation(step))
+    return IRON.gate / (1 + IRON.rotation_credit * excitation(step))
 
 
 @pytest.mark.parametrize("drift", [(0, 0, 0), (0.05, -0.1, 0.08)])
@@ -44,18 +44,18 @@ def gate(step):
 def test_a_spin_shows_the_error_of_the_iron_across_its_axis_though_the_frame_drifts(step, drift):
     search = searched(step, (30, -20, 70), drift=drift)
     assert search.turning == pytest.approx(excitation(step), rel=0.01)
-    assert search.axes_shown == [True, True, False]
+    assert search.axes_observed == [True, True, False]
     offset = search.surprise(estimate_with(hard_iron=(10, 5, -3)), STRENGTH)
     # Each of the two axes has half of the excitation, and the ridge is a part of the whole.
     assert offset == pytest.approx(np.array([20, -25, 0]) / (1 + 2 * IRON.ridge), abs=1e-6)
 
 
 def test_a_stationary_sensor_shows_no_iron_in_a_changing_field():
-    search = IronSearch()
+    search = HardIronSearch()
     for scale in 1, 2, 3:
         search.observe(np.column_stack([np.eye(3), scale * EARTH]), (0, 0, 0), 0.0, T)
     assert search.surprise(estimate_with(), STRENGTH) is None
-    assert not any(search.axes_shown)
+    assert not any(search.axes_observed)
 
 
 @either_side

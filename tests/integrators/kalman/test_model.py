@@ -11,11 +11,11 @@ from imuq.integrators.kalman.model import (
     SIZE,
     Estimate,
     Measurement,
-    at_rest,
-    magnetic,
-    on_course,
+    course_measurement,
+    field_residual,
     predict,
     update,
+    zero_rate_measurement,
 )
 from imuq.integrators.kalman.smoother import step_back
 from imuq.integrators.kalman.strapdown import Preintegrator, Strapdown, unpack
@@ -78,7 +78,7 @@ def left_out_of_the_transition(estimate, prediction, seconds):
 
     tilt = np.eye(3, SIZE) * [[1], [1], [0]]
     yaw = np.cross(tilt + half_drift, prediction.turn, axis=0)[2]
-    yaw[model.GYRO_BIAS] -= sums[2, strapdown.SPAN]
+    yaw[model.GYRO_BIAS] -= sums[2, strapdown.TIME_INTEGRAL]
     x, y = prediction.estimate.values[model.COURSE]
     omitted[model.COURSE] = np.outer([-y, x], yaw)
     omitted[model.POSITION] -= seconds / 2 * omitted[model.COURSE]
@@ -114,10 +114,10 @@ def magnetic_jacobian_error(estimate, interval):
     """H less the numerical Jacobian, where the reading is what the state expects."""
     estimate.values[model.EARTH_FIELD], estimate.values[model.HARD_IRON] = (15, -12, -44), (3, 2, 1)
     level, sums = model.matrix(estimate.frame), interval.sums.copy()
-    sums[:, strapdown.FIELD] -= magnetic(estimate, level @ sums)[0] @ level
+    sums[:, strapdown.FIELD] -= field_residual(estimate, level @ sums)[0] @ level
 
     def measure(state):
-        return magnetic(state, model.matrix(state.frame) @ sums)
+        return field_residual(state, model.matrix(state.frame) @ sums)
 
     residual, jacobian = measure(estimate)
     np.testing.assert_allclose(residual, 0, atol=1e-12)
@@ -140,7 +140,10 @@ def test_magnetic_jacobian_lacks_only_terms_in_the_soft_iron_and_the_delay(estim
 
 
 def test_linear_jacobians_are_the_derivatives_of_their_residuals(estimate, interval):
-    for measure in (lambda e: on_course(e, 1, 1)), (lambda e: at_rest(e, interval, 0)):
+    for measure in (
+        (lambda e: course_measurement(e, 1, 1)),
+        (lambda e: zero_rate_measurement(e, interval, 0)),
+    ):
         numeric = -derivative(lambda state: np.array(measure(state).residual), estimate)  # noqa: B023
         np.testing.assert_allclose(measure(estimate).jacobian, numeric, atol=1e-6)
 
@@ -195,7 +198,7 @@ def test_quick_rotations_match_scipy():
     for k, (vector, other) in enumerate(zip(vectors, others, strict=True)):
         both = model.product(model.turn(*vector), model.turn(*other))
         np.testing.assert_allclose(model.matrix(both), (a[k] * b[k]).as_matrix())
-        upright = scipy_rotation(model.uprighting(*vector)).apply(vector)
+        upright = scipy_rotation(model.rotation_to_vertical(*vector)).apply(vector)
         np.testing.assert_allclose(upright, [0, 0, np.linalg.norm(vector)], atol=1e-12)
         level = model.turn(*vector[:2], 0)
         np.testing.assert_allclose(model.tilted(level, other), scipy_rotation(level).apply(other))

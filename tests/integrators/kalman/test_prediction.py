@@ -6,10 +6,15 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from imuq.integrators.kalman import model
-from imuq.integrators.kalman.model import ProcessNoise, at_rest, on_course, predict
+from imuq.integrators.kalman.model import (
+    ProcessNoise,
+    course_measurement,
+    predict,
+    zero_rate_measurement,
+)
 from imuq.integrators.kalman.settings import (
     ALIGNMENT,
-    DOUBT,
+    FAULT,
     FIELD,
     INTERVAL_SECONDS,
     MOTION,
@@ -145,7 +150,7 @@ def test_the_first_covariance_holds_the_sensors_tolerances():
 
 
 def test_an_unknown_course_widens_the_velocity_but_not_its_difference_from_the_course():
-    covariance = model.aligned_covariance(cruise=3.0)
+    covariance = model.aligned_covariance(start_course=3.0)
     about_course = np.eye(len(covariance))
     about_course[model.VELOCITY, model.COURSE] = -np.eye(3, 2)
     sigmas = {
@@ -154,7 +159,7 @@ def test_an_unknown_course_widens_the_velocity_but_not_its_difference_from_the_c
         "position": ALIGNMENT.position,
         "course": 3.0,
     }
-    expected = diagonal(sigmas)[model.MOVING, model.MOVING] ** 2
+    expected = diagonal(sigmas)[model.DYNAMIC, model.DYNAMIC] ** 2
     assert_allclose(about_course @ covariance @ about_course.T, expected, atol=1e-12)
 
 
@@ -197,7 +202,7 @@ def test_the_measured_white_noise_goes_to_every_axis_of_attitude_and_velocity():
 def test_the_sensors_errors_are_random_walks(rate):
     seconds = 2.5
     first = model.first_estimate((1.0, 0.0, 0.0, 0.0), with_mag=True)
-    per_second = first.covariance / SENSOR.ageing
+    per_second = first.covariance / SENSOR.drift_time
     per_second[model.GYRO_BIAS, model.GYRO_BIAS] = SENSOR.bias_walk**2 * np.eye(3)
     per_second += diagonal({"attitude": SENSOR.gyro_noise**2 + (SENSOR.rate_noise * rate) ** 2})
     interval = constant_interval(gyro=(0, rate, 0), seconds=seconds)
@@ -205,10 +210,10 @@ def test_the_sensors_errors_are_random_walks(rate):
 
 
 def test_an_earlier_tilt_error_has_the_covariance_that_predicting_since_then_gives():
-    since = predict(estimate_with({"tilt": 0.3}), constant_interval(seconds=DOUBT.lag))
+    since = predict(estimate_with({"tilt": 0.3}), constant_interval(seconds=FAULT.lag))
     expected = since.estimate.covariance
     expected[model.POSITION] = expected[:, model.POSITION] = 0.0
-    assert_allclose(process_covariance(lost_tilt=0.3), expected, atol=1e-12)
+    assert_allclose(process_covariance(past_tilt=0.3), expected, atol=1e-12)
 
 
 def test_clipping_adds_variance_about_the_clipped_axis_alone():
@@ -231,13 +236,13 @@ def test_noise_of_strength_and_dip_leaves_north_where_it_is():
 @pytest.mark.parametrize("seconds", [0.1, 2.5])
 def test_measurement_noise_is_white_so_its_variance_falls_with_the_interval(seconds):
     estimate = estimate_with(position=(0.1, -0.2), climb=0.3, gyro_bias=(0.01, 0.02, 0.03))
-    course = on_course(estimate, climb_square=3.0**2, seconds=seconds)
+    course = course_measurement(estimate, climb_square=3.0**2, seconds=seconds)
     densities = MOTION.position_noise, MOTION.position_noise, 3.0 * MOTION.climb_noise
     assert_allclose(np.sqrt(course.variances), densities / np.sqrt(seconds))
     assert_allclose(course.residual, (-0.1, 0.2, -0.3))
 
     interval = constant_interval(gyro=(0.03, 0.02, 0.01), seconds=seconds)
-    steady, changing = (at_rest(estimate, interval, change) for change in (0, 0.005))
+    steady, changing = (zero_rate_measurement(estimate, interval, change) for change in (0, 0.005))
     assert_allclose(np.sqrt(steady.variances), [REST.noise / np.sqrt(seconds)] * 3)
     assert_allclose(steady.residual, (0.02, 0, -0.02))
     added = np.subtract(changing.variances, steady.variances)
@@ -254,7 +259,7 @@ def test_the_magnetic_residual_is_zero_for_the_true_state():
         heading=0.7, earth_field=EARTH, hard_iron=hard, soft_iron=soft, mag_delay=delay
     )
     sums = constant_interval(field=np.add(reading, (1, 2, 3)), gyro=rate, axes=POSE).sums
-    assert_allclose(model.magnetic(truth, sums)[0] - POSE @ (1, 2, 3), 0, atol=1e-12)
+    assert_allclose(model.field_residual(truth, sums)[0] - POSE @ (1, 2, 3), 0, atol=1e-12)
 
 
 def test_soft_iron_has_an_orthogonal_basis_of_symmetric_matrices_with_no_trace():

@@ -18,7 +18,7 @@ from tests.integrators.kalman.inputs import intervals_of
 ROWS = 80
 """In an interval of `evenly_sampled`."""
 STEP = INTERVAL_SECONDS / ROWS
-TOP = 1.5 * CLIPPING.least_range
+TOP = 1.5 * CLIPPING.min_range
 """A rate at which a gyro may clip."""
 
 
@@ -118,7 +118,7 @@ def missed_angle(rates, marked=None):
     if marked is not None:
         samples = samples.mark(Mark.CLIPPED, np.append(False, marked))
     interval = intervals_of(samples, ROWS + 1)[-1]
-    x, y, z = interval.sums[:, strapdown.MISSED]
+    x, y, z = interval.sums[:, strapdown.CLIPPED_ANGLE]
     assert (x, y, interval.clipped) == pytest.approx((0, 0, z * z))
     return z
 
@@ -128,7 +128,7 @@ def flat_top(top, rows=ROWS // 2, base=0.0):
     return np.where(np.arange(ROWS) < rows, top, base)
 
 
-@pytest.mark.parametrize("top", [TOP, -TOP, CLIPPING.least_range / 4])
+@pytest.mark.parametrize("top", [TOP, -TOP, CLIPPING.min_range / 4])
 def test_marked_clipping_misses_a_multiple_of_the_angle_shown_at_any_range(top):
     rates = flat_top(top, rows=10, base=top / 3)
     assert missed_angle(rates, rates == top) == pytest.approx(CLIPPING.loss * top * 10 * STEP)
@@ -139,7 +139,7 @@ def test_only_the_axes_at_the_end_of_the_range_miss_an_angle():
     gyro[1] = TOP, -0.99 * TOP, 0.8 * TOP
     interval = intervals_of(evenly_sampled(gyro).mark(Mark.CLIPPED, [1]))[-1]
     shown = Rotation.from_rotvec(gyro[1] * STEP / 2).apply(gyro[1] * [1, 1, 0] * STEP)
-    assert_allclose(interval.sums[:, strapdown.MISSED], CLIPPING.loss * shown)
+    assert_allclose(interval.sums[:, strapdown.CLIPPED_ANGLE], CLIPPING.loss * shown)
 
 
 @pytest.mark.parametrize("part", [0.25, 0.5])
@@ -170,7 +170,7 @@ def test_a_top_may_wobble_up_to_a_slope(slope, counted):
 def test_a_top_must_be_near_the_highest_rate_so_far_and_the_least_range(
     earlier_peak, shortfall, counts
 ):
-    top = max(earlier_peak, CLIPPING.least_range) * (1 - shortfall * (1 - CLIPPING.nearness))
+    top = max(earlier_peak, CLIPPING.min_range) * (1 - shortfall * (1 - CLIPPING.nearness))
     rates = np.concatenate([flat_top(earlier_peak), np.zeros(ROWS), flat_top(top)])
     assert (missed_angle(rates) > 0) == counts
 

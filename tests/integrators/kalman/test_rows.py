@@ -37,7 +37,7 @@ def tilts(track, forces):
 
 
 def test_the_first_rows_follow_the_mean_force_and_field_so_far():
-    t, gyro, accel, mag = stationary(ALIGNMENT.opening_seconds - ALIGNMENT.opening_fade - 0.1)
+    t, gyro, accel, mag = stationary(ALIGNMENT.averaging_seconds - ALIGNMENT.averaging_fade - 0.1)
     gyro[:] = 0.5, -0.3, 0.8
     attitudes = Rotation.from_rotvec(gyro * t[:, None])
     force, field = np.random.default_rng(0).normal([accel, mag], 2)
@@ -54,7 +54,7 @@ def test_the_first_rows_follow_the_mean_force_and_field_so_far():
 @pytest.mark.parametrize("sensor", ["accel", "mag"])
 def test_the_mean_of_the_readings_counts_less_and_less_and_then_not_at_all(sensor):
     """One reading is changed just before an update, so that only the mean can act on its row."""
-    t, gyro, accel, mag = stationary(ALIGNMENT.opening_seconds + 1)
+    t, gyro, accel, mag = stationary(ALIGNMENT.averaging_seconds + 1)
     gyro[:, 2] = 0.5  # So that it does not rest.
     mag[:] = Rotation.from_rotvec(-gyro * t[:, None]).apply((20, 0, -44))
     plain, rows_between = fused(t, gyro, accel, mag, fuse="9d"), round(INTERVAL_SECONDS * RATE)
@@ -65,7 +65,7 @@ def test_the_mean_of_the_readings_counts_less_and_less_and_then_not_at_all(senso
         change = (x, y, 0) * UPRIGHT[2:] if sensor == "accel" else 20 * np.array([-y, x, 0])
         readings[sensor][row] += 0.01 * (row + 1) * change
         changed = fused(t[: row + 1], gyro[: row + 1], *readings.values(), fuse="9d")
-        weight = np.clip((ALIGNMENT.opening_seconds - t[row]) / ALIGNMENT.opening_fade, 0, 1)
+        weight = np.clip((ALIGNMENT.averaging_seconds - t[row]) / ALIGNMENT.averaging_fade, 0, 1)
         angle = imuq.rotation.angle_between(changed.q[row], plain.q[row])
         assert angle == pytest.approx(0.01 * weight, rel=0.05, abs=1e-9)
 
@@ -79,7 +79,7 @@ def test_a_rest_ends_the_use_of_the_mean_force_early():
 @pytest.mark.parametrize(("size", "followed"), [(0.9, False), (1.1, True)])
 def test_the_first_rows_do_not_follow_the_weak_force_of_a_fall(size, followed):
     t, gyro, accel, _ = stationary(1)
-    accel[:] = size * ALIGNMENT.least_force, 0, 0
+    accel[:] = size * ALIGNMENT.min_force, 0, 0
     track = imuq.Integrator(fuse="6d").update(t, gyro, accel)
     assert_allclose(tilts(track, accel), 0 if followed else np.pi / 2, atol=1e-9)
 
@@ -145,8 +145,8 @@ def test_a_mean_force_must_be_within_a_factor_of_two_of_gravity(scale, mean, sec
 @with_wrong_gravity
 @pytest.mark.parametrize(("fall", "refused"), [(0.7, False), (1.3, True)])
 def test_a_log_may_start_with_a_fall_but_not_one_that_lasts_too_long(fall, refused):
-    t, gyro, accel, _ = stationary(1.5 * PRESENCE.patience)
-    accel[t < fall * PRESENCE.patience] = 0, 0, 0.1
+    t, gyro, accel, _ = stationary(1.5 * PRESENCE.max_wait)
+    accel[t < fall * PRESENCE.max_wait] = 0, 0, 0.1
     if refused:
         with pytest.raises(imuq.ImuqError, match=r"averages 0\.1 m/s²"):
             imuq.Integrator(fuse="6d").update(t, gyro, accel)
@@ -164,8 +164,8 @@ def test_a_log_may_end_with_a_fall():
 @pytest.mark.parametrize("sensor", ["accelerometer", "magnetometer"])
 @pytest.mark.parametrize(("silence", "count"), [(0.9, 0), (1.1, 1)])
 def test_a_sensor_with_no_reading_in_the_first_ten_seconds_is_warned_of(sensor, silence, count):
-    t, gyro, accel, mag = stationary(1.2 * PRESENCE.patience)
-    (accel if sensor == "accelerometer" else mag)[t < silence * PRESENCE.patience] = np.nan
+    t, gyro, accel, mag = stationary(1.2 * PRESENCE.max_wait)
+    (accel if sensor == "accelerometer" else mag)[t < silence * PRESENCE.max_wait] = np.nan
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fused(t, gyro, accel, mag, fuse="9d")

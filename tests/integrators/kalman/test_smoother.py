@@ -9,12 +9,12 @@ from scipy.spatial.transform import Rotation
 
 import imuq
 from imuq.integrators.kalman import model, smoother
-from imuq.integrators.kalman.noise import Levels, hindsight
+from imuq.integrators.kalman.noise import NoiseLevels, future_levels
 from imuq.integrators.kalman.settings import (
-    DOUBT,
-    HINDSIGHT,
+    FAULT,
     INTERVAL_SECONDS,
     MOTION,
+    SECOND_PASS,
     SENSOR,
     VEHICLE,
 )
@@ -30,8 +30,8 @@ ENDS = SECONDS.cumsum()
 
 def ahead_of(rate_squares=0 * SECONDS, **levels):
     """The Levels ahead of every interval, as arrays, from those that each one showed."""
-    seen = np.column_stack([level + 0 * SECONDS for level in Levels(**levels)])
-    return Levels(*hindsight(seen, SECONDS, rate_squares).T)
+    seen = np.column_stack([level + 0 * SECONDS for level in NoiseLevels(**levels)])
+    return NoiseLevels(*future_levels(seen, SECONDS, rate_squares).T)
 
 
 def test_nothing_is_ahead_in_a_log_that_showed_nothing():
@@ -41,26 +41,32 @@ def test_nothing_is_ahead_in_a_log_that_showed_nothing():
 @pytest.mark.parametrize("rate", [0, 0.02, 2])
 def test_tilt_noise_is_shared_among_the_turns_before_it_by_their_squares_and_their_age(rate):
     rate_squares = np.random.default_rng(1).uniform(0, rate**2, len(SECONDS))
-    ahead = ahead_of(rate_squares, doubt=0.3 * (np.arange(len(SECONDS)) == 20))
-    weights = SECONDS * (rate_squares + SENSOR.gyro_bias**2) * np.exp(ENDS / HINDSIGHT.lead)
+    ahead = ahead_of(rate_squares, fault_variance=0.3 * (np.arange(len(SECONDS)) == 20))
+    weights = SECONDS * (rate_squares + SENSOR.gyro_bias**2) * np.exp(ENDS / SECOND_PASS.lead)
     weights[21:] = 0
-    assert_allclose(ahead.doubt, HINDSIGHT.weight * 0.3 * weights / weights.sum())
+    assert_allclose(ahead.fault_variance, SECOND_PASS.weight * 0.3 * weights / weights.sum())
 
 
 def test_the_running_means_rise_backwards_from_the_end_with_their_time_constants():
-    ahead = ahead_of(swing=0.2, speed=0.3, climb=0.4, disturbance=0.5)
+    ahead = ahead_of(tilt_rate_square=0.2, speed=0.3, climb=0.4, disturbance=0.5)
     left = ENDS[-1] - ENDS + SECONDS
-    assert_allclose(ahead.swing, 0.2 * (1 - np.exp(-left / DOUBT.swing_memory)))
-    rise = HINDSIGHT.weight * (1 - np.exp(-left / MOTION.speed_memory))
+    assert_allclose(ahead.tilt_rate_square, 0.2 * (1 - np.exp(-left / FAULT.tilt_rate_memory)))
+    rise = SECOND_PASS.weight * (1 - np.exp(-left / MOTION.speed_memory))
     assert_allclose([ahead.speed, ahead.climb, ahead.disturbance], np.outer([0.3, 0.4, 0.5], rise))
 
 
 @pytest.mark.parametrize("swing", [0, 0.1])
-def test_an_acceleration_is_expected_before_it_comes_and_less_in_a_body_that_rolls(swing):
-    ahead = ahead_of(acceleration=4.0 * (np.arange(len(SECONDS)) == 20), swing=swing)
+def test_an_acceleration_is_expected_before_it_comes_and_less_in_a_body_that_rolls(
+    tilt_rate_square,
+):
+    ahead = ahead_of(
+        acceleration=4.0 * (np.arange(len(SECONDS)) == 20), tilt_rate_square=tilt_rate_square
+    )
     assert ahead.acceleration[20:].tolist() == [4.0] + [0.0] * 9
     decay = np.diff(np.log(ahead.acceleration[1:21])) / SECONDS[1:20]
-    assert_allclose(decay, 1 / VEHICLE.memory + VEHICLE.swing_forgetting * ahead.swing[1:20])
+    assert_allclose(
+        decay, 1 / VEHICLE.memory + VEHICLE.tilt_rate_forgetting * ahead.tilt_rate_square[1:20]
+    )
 
 
 def test_the_backward_step_holds_for_variances_of_any_size_and_for_states_with_none():

@@ -49,7 +49,7 @@ class Host:
         for _ in range(round(seconds / STEP)):
             if device:
                 self.hear(device.exchange(self._unheard, self.now))
-            self._unheard = b"".join(self.decoder.dialogue.speak(self.now, self.baud))
+            self._unheard = b"".join(self.decoder.dialogue.due_messages(self.now, self.baud))
             self.sent += [(self.now - 100, message) for message in parse(self._unheard)]
             self.now += STEP
         return self
@@ -63,7 +63,7 @@ class Host:
         return [request[1:] for request in self.timed_requests]
 
     def leave(self):
-        return [meaning(m) for m in parse(b"".join(self.decoder.dialogue.farewell()))]
+        return [meaning(m) for m in parse(b"".join(self.decoder.dialogue.closing_messages()))]
 
 
 def parse(data):
@@ -205,7 +205,7 @@ def test_an_xsens_is_started_after_each_second_without_data():
     decoder, frames, sent = new_decoder("xsens"), iter(coning("xsens", 20)[0]), []
     for now in (quarter / 4 for quarter in range(28)):
         decoder.feed(next(frames) if 2.5 <= now <= 4.5 else b"\xfa\xff\x11\x00\xf0")
-        sent += [(now, message) for message in decoder.dialogue.speak(now, 115_200)]
+        sent += [(now, message) for message in decoder.dialogue.due_messages(now, 115_200)]
         assert ("started" in decoder.dialogue.outcome) == (now >= 2.5)
     assert sent == [(now, b"\xfa\xff\x10\x00\xf1") for now in (1, 2, 5.5, 6.5)]
 
@@ -214,5 +214,5 @@ def test_an_xsens_that_was_measuring_is_not_said_to_have_been_started():
     decoder = new_decoder("xsens")
     for now, data in enumerate(coning("xsens", 3)[0]):
         decoder.feed(data)
-        assert decoder.dialogue.speak(now, 115_200) == []
+        assert decoder.dialogue.due_messages(now, 115_200) == []
     assert decoder.dialogue.outcome == ""

@@ -29,11 +29,11 @@ class Session:
             data = data if in_tune else random.Random(now).randbytes(len(data))
             self.blocks += self.receiver.push([Arrival(now, data)] if data else [], now)
             dialogue = self.receiver.dialogue
-            self._said = b"".join(dialogue.speak(now, self.search.baud) if dialogue else [])
+            self._said = b"".join(dialogue.due_messages(now, self.search.baud) if dialogue else [])
         return self
 
     def leave(self):
-        self.device.exchange(b"".join(self.receiver.dialogue.farewell()), self._tick / 100)
+        self.device.exchange(b"".join(self.receiver.dialogue.closing_messages()), self._tick / 100)
         return Track.join(self.blocks)
 
 

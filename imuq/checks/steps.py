@@ -1,0 +1,92 @@
+"""Checks on consecutive samples: backward time, large rotations per step, and a frozen gyro."""
+
+import math
+
+import numpy as np
+
+from imuq.report import Report
+from imuq.rotation.algebra import length
+from imuq.samples import Samples
+from imuq.sampling import Extent, Sampling
+from imuq.stream import Mark, Observer, differences
+from imuq.units import DEGREE
+
+LARGE_STEP = 45 * DEGREE  # rad per sample. The default step rule then loses 2° in each step.
+
+# A frozen gyro repeats one reading after changing in the LEAD_CHANGES rows before.
+MIN_FROZEN_SECONDS, MIN_FROZEN_RATE = 0.4, 7 * DEGREE  # s; rad/s.
+LEAD_CHANGES = 5
+MIN_REVERSALS = 3  # Of sign among those changes, as noise gives.
+COLLINEAR = 1e-3  # Changes lie on a line if their second singular value is under this × the first.
+MIN_LAST_CHANGE = 0.25  # Of the largest. After a smaller last change, the stop was gradual.
+MIN_CHANGE_RATIO = 5  # Largest over smallest change, in a gyro that resolves small rates.
+
+
+class StepCheck(Observer[Samples]):
+    """Warns of backward and large steps, and reports the count, duration, rate and dropouts."""
+
+    def __init__(self, sampling: Sampling, report: Report) -> None:
+        self.extent = Extent()
+        self._dropout_threshold, self._report = sampling.dropout_threshold or math.inf, report
+        self._dropouts = 0
+
+    def observe(self, block: Samples) -> None:
+        dt = differences(block.t, self.extent.end if self.extent.count else None)
+        self.extent.observe(block)
+        if block.marks is not None:
+            dt[block.marked(Mark.GAP)] = 0.0
+        if (longest := dt.max()) > self._dropout_threshold:
+            self._dropouts += int(np.count_nonzero(dt > self._dropout_threshold))
+        if dt.min() < 0:
+            rows = np.flatnonzero(dt < 0)
+            problem = f"the clock goes back at {block.place(rows[0])}, and was taken as written"
+            self._report.warn("restarts", problem, "--timing auto repairs it.", len(rows))
+        if math.hypot(*block.peaks) * longest > LARGE_STEP:
+            angles = length(block.gyro)[:, 0] * dt
+            if len(rows := np.flatnonzero(angles > LARGE_STEP)):
+                degrees, place = math.degrees(angles[rows[0]]), block.place(rows[0])
+                problem = f"the body turns {degrees:.0f}° in one step at {place}"
+                remedy = "Check --gyro-unit and --time-unit; if they are right, sample faster."
+                self._report.warn("large steps", problem, remedy, len(rows))
+
+    def conclude(self) -> None:
+        if (extent := self.extent).count:
+            rate = f", {extent.rate:.5g} Hz" if extent.rate else ""
+            duration = extent.end - extent.start
+            self._report.state("samples", f"{extent.count:,} over {duration:.3f} s{rate}")
+        if self._dropouts:
+            self._report.state("dropouts", f"{self._dropouts:,}, integrated across")
+
+
+def frozen_row(rows: Samples, tolerance: float) -> int | None:
+    """The first row from which a moving gyro repeats one reading, as when its driver hangs.
+
+    Readings within `tolerance`, in rad/s, count as repeats. Simulated rates are constant too, but
+    are approached along a line or gradually. A gyro that rounds small rates is constant only at
+    rest. An analog gyro that hangs still varies by a count, but is far from zero on every axis.
+    """
+    changes = np.diff(rows.gyro, axis=0)
+    changed = np.flatnonzero((np.abs(changes) > tolerance).any(axis=1))
+    ends = np.append(changed[1:], len(changes))[: len(changed)]
+    for k in np.flatnonzero(rows.t[ends] - rows.t[changed + 1] >= MIN_FROZEN_SECONDS).tolist():
+        last, resumed = changed[k], ends[k]
+        if k < LEAD_CHANGES or resumed - last < 2 * (last - changed[k - LEAD_CHANGES]):
+            continue  # Such repeats are usual in this stream.
+        held, variation = (
+            rows.gyro[last + 1],
+            np.ptp(rows.gyro[last + 1 : resumed + 1], axis=0).max(),
+        )
+        if variation > tolerance or (variation and np.abs(held).min() < MIN_FROZEN_RATE / 2):
+            continue
+        before = changes[changed[k - LEAD_CHANGES : k]]
+        singular, sizes = np.linalg.svd(before, compute_uv=False), np.abs(before)
+        abrupt = (
+            singular[1] > COLLINEAR * singular[0]
+            and sizes[-1].max() > MIN_LAST_CHANGE * sizes.max()
+        )
+        noisy = np.count_nonzero(before[1:] * before[:-1] < 0) >= MIN_REVERSALS
+        fine = sizes.max() > MIN_CHANGE_RATIO * sizes[sizes > 0].min() and held.all()
+        fast = np.abs(rows.gyro[last : last + 2]).max() > MIN_FROZEN_RATE
+        if (fast and (abrupt or noisy)) or (fine and noisy):
+            return int(last + 1)
+    return None

@@ -1,0 +1,84 @@
+"""Which columns of a table with no header hold the clock and the sensors, from their numbers."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from imuq.readers.columns import Triple
+from imuq.readers.table import ABSURD, Rows
+from imuq.readers.units import gravity_unit, steady_norm
+from imuq.sampling import ESTIMATION_ROWS, Sampling
+
+RISING_ROWS, MIN_RISING_STEPS = 1000, 3  # A clock is sought in this many first rows.
+MIN_NOT_FALLING, MIN_RISING = 0.98, 0.3  # Fractions of a clock's steps.
+MIN_SECOND_CLOCK = 100  # A further rising column must reach this, as readings may rise too.
+
+
+def rising_column(head: Rows, taken: Collection[int] = ()) -> int | None:
+    """The only column, of those not `taken`, that rises like a clock. A step of 1 is a counter."""
+    rising = [c for c in head.columns.keys() - taken if _median_rise(head, c) not in (None, 1)]
+    return rising[0] if len(rising) == 1 else None
+
+
+def _median_rise(head: Rows, column: int) -> float | None:
+    """The median step of a column that almost never falls and often rises; otherwise None."""
+    values = head.numbers(column)[:RISING_ROWS]
+    if len(steps := np.diff(values[np.abs(values) < ABSURD])) < MIN_RISING_STEPS:
+        return None
+    rises = np.mean(steps >= 0) > MIN_NOT_FALLING and np.mean(steps > 0) > MIN_RISING
+    return float(np.median(steps)) if rises else None
+
+
+def guess_triples(head: Rows, time: int | None) -> dict[str, Triple]:
+    """Each sensor's columns, given the index of the time column; empty if they are ambiguous.
+
+    Three numeric columns are a gyro. Of six or nine, the triple with gravity's norm is the
+    accelerometer, the other of the first two is the gyro, and a third is the magnetometer.
+    """
+    numeric = [c for c in head.columns if c != time and np.isfinite(head.numbers(c)).any()]
+    groups = [tuple(numeric[i : i + 3]) for i in range(0, len(numeric), 3)]
+    if len(numeric) == 3:
+        return {"gyro": Triple(groups[0], "the only three columns")}
+    if len(numeric) not in (6, 9):
+        return {}
+    interval = 0.0 if time is None else Sampling.of(head.numbers(time)[:ESTIMATION_ROWS]).interval
+    norms = (steady_norm(head.readings(group)) for group in groups[:2])
+    like_gravity = [gravity_unit(norm, interval) is not None for norm in norms]
+    if sum(like_gravity) != 1:
+        return {}
+    accel = like_gravity.index(True)
+    found = {
+        "gyro": Triple(groups[1 - accel], "guessed", guessed=True),
+        "accel": Triple(groups[accel], "the size of gravity"),
+    }
+    return found | ({"mag": Triple(groups[2], "guessed")} if groups[2:] else {})
+
+
+def names_by_place(head: Rows, role: str, exactly: bool) -> tuple[str, ...] | None:
+    """Column names for a stream that is known to hold one sensor, `role`; None if ambiguous.
+
+    Rising columns at either end are clocks, and three of the others are x, y and z. If `exactly`,
+    no further numeric column is allowed; otherwise fractional, then varying, columns are preferred.
+    """
+    numeric = [c for c in sorted(head.columns) if np.isfinite(head.numbers(c)).any()]
+    while len(numeric) > 4 and np.ptp(head.numbers(numeric[0])) == 0:  # Such as a subject's number.
+        del numeric[0]
+    clocks: list[int] = []
+    while len(numeric) > 3:
+        first, last = (
+            _median_rise(head, c) is not None
+            and (not clocks or np.nanmax(head.numbers(c)) > MIN_SECOND_CLOCK)
+            for c in (numeric[0], numeric[-1])
+        )
+        if not first and (clocks or not last):
+            break
+        clocks.append(numeric.pop(0 if first else -1))
+    if len(numeric) < 3 or (exactly and len(numeric) > 3):
+        return None
+    varying = [c for c in numeric if np.nanstd(head.readings([c]))]
+    fractional = [c for c in numeric if np.nansum(head.readings([c]) % 1)]
+    axes = next(found for found in (fractional, varying, numeric) if len(found) >= 3)
+    names = {c: f"{role} {axis}" for c, axis in zip(axes, "xyz", strict=False)}
+    timed = [c for c in clocks if _median_rise(head, c) != 1 or len(clocks) == 1]
+    names |= {c: f"time {n}" if n > 1 else "time" for n, c in enumerate(timed, 1)}
+    return tuple(names.get(column, "") for column in range(len(head.columns)))

@@ -1,0 +1,277 @@
+"""Step 3: the gyro's table with three more columns for each sensor from another stream."""
+
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from imuq.errors import ImuqError
+from imuq.options import ReadSettings
+from imuq.readers.companions import NAMES, Parts, ratio, sum_of
+from imuq.readers.headerless import rising_column
+from imuq.readers.platforms import Platform
+from imuq.readers.preamble import stated_rate
+from imuq.readers.streams import PEEK_ROWS
+from imuq.readers.table import Header, Rows, Table
+from imuq.readers.timing.clock import (
+    MAX_CLOCKS,
+    START_ROWS,
+    Timebase,
+    choose_timebase,
+    named_clocks,
+)
+from imuq.readers.timing.join import JUMP_S, NOMINAL_RATE, GravityAdder, Joiner, Piece
+from imuq.readers.units import default_accel_unit
+from imuq.report import Report
+from imuq.stream import Floats
+
+# Clocks that start within this of each other are taken for one clock.
+MAX_START_DIFFERENCE_S = 60.0
+MIN_COVERAGE = 0.9  # Of the gyro's duration. A stream that covers less is reported.
+LENGTH_TOLERANCE, LENGTH_MARGIN_S = 0.01, 0.1  # For streams that are joined by row number.
+MIN_WHOLE_SECONDS = 3  # Distinct timestamps, for a clock to count as having no fractions.
+
+
+class JoinedTable:
+    """Makes `table`: the `main` table with the `added` sensors' readings joined on by time.
+
+    A sensor that cannot be joined is an error if it is `needed`, and otherwise a warning.
+    """
+
+    def __init__(
+        self,
+        main: Table,
+        added: Mapping[str, Parts],
+        needed: Collection[str],
+        platform: Platform | None,
+        settings: ReadSettings,
+        report: Report,
+    ) -> None:
+        self._main, self._needed, self._report = main, needed, report
+        self._in_main = {sensor: parts for sensor, parts in added.items() if parts[0].table is main}
+        self._in_other_tables = {
+            sensor: parts for sensor, parts in added.items() if sensor not in self._in_main
+        }
+        others = [part.table for parts in self._in_other_tables.values() for part in parts]
+        self._clocks = _shared_clock(main, others, settings) if others else {}
+        self._by_line = all(table.header.source == main.header.source for table in others)
+        self._ranges: dict[Table, tuple[float, float]] = {}
+        for sensor, parts in list(self._in_other_tables.items()) if self._clocks else ():
+            if untimed := [part.name for part in parts if part.table not in self._clocks]:
+                self._fail(sensor, f"{untimed[0]} has no clock to join it to the gyro by")
+                del self._in_other_tables[sensor]
+
+        header, names = main.header, list(main.header.names)
+        self.columns: dict[str, tuple[int, ...]] = {}  # The added ones, by sensor.
+        for sensor, parts in (self._in_main | self._in_other_tables).items():
+            unit = parts[0].unit if sensor == "accel" else None
+            suffix = (
+                f" ({unit.name})" if unit and unit != default_accel_unit(header, platform) else ""
+            )
+            self.columns[sensor] = tuple(range(len(names), len(names) + 3))
+            names += [f"{sensor} {axis}{suffix}" for axis in "xyz"]
+        self.sparse = "accel" in self._in_other_tables  # Whether rows may lack its reading.
+        self.table = Table(replace(header, names=tuple(names)), self._rows())
+
+    def _rows(self) -> Iterator[Rows]:
+        """The main table's rows with the added columns; then a check of each stream's coverage."""
+        main, waiting = self._main, deque[Rows]()
+        own = self._columns_needed(
+            main, [part for parts in self._in_main.values() for part in parts]
+        )
+
+        def leader() -> Iterator[Piece]:
+            """The main table's times. Its rows wait in `waiting` until the joiner gives them back."""
+            for t, rows in self._with_times(main):
+                waiting.append(rows)
+                yield t, np.empty((len(t), 0))
+                if wanted := self.table.wanted:
+                    main.wanted = own | {c for c in wanted if c < len(main.header.names)}
+
+        covered = dict.fromkeys(self._in_other_tables, _EMPTY_RANGE)
+        others = {sensor: self._pieces(parts) for sensor, parts in self._in_other_tables.items()}
+        for t, values in Joiner(others).run({"gyro": leader(), **others}):
+            rows = _pop_rows(waiting, len(t))
+            values |= {sensor: sum_of(parts, rows) for sensor, parts in self._in_main.items()}
+            more = {c: values[s][:, i] for s, at in self.columns.items() for i, c in enumerate(at)}
+            covered = {s: _widened(covered[s], t[np.isfinite(values[s][:, 0])]) for s in covered}
+            yield replace(rows, columns={**rows.columns, **more})
+        for sensor, rest in others.items():
+            if self._clocks:
+                self._check_coverage(sensor, *covered[sensor])
+            else:
+                self._check_length(sensor, rest)
+
+    def _columns_needed(self, table: Table, parts: Parts) -> set[int]:
+        """The columns of a table that hold its clock and these parts."""
+        clock = self._clocks[table].columns if table in self._clocks else ()
+        return {*clock, *(column for part in parts for column in part.triple.columns)}
+
+    def _with_times(self, table: Table) -> Iterator[tuple[Floats, Rows]]:
+        """A table's rows with their times in s. With no clock, line or row numbers stand in."""
+        rate = stated_rate(table.header) or stated_rate(self._main.header) or NOMINAL_RATE
+        count, clock = 0, self._clocks.get(table)
+        spread = _whole_second_spreader(
+            clock.seconds(table.peek(PEEK_ROWS)) if clock else np.empty(0)
+        )
+        for rows in table.rows:
+            if clock:
+                t = spread(clock.seconds(rows))
+            elif self._by_line and rows.lines is not None:
+                t = rows.lines / NOMINAL_RATE
+            else:
+                t = (count + np.arange(len(rows))) / rate
+            self._ranges[table] = _widened(self._ranges.get(table, _EMPTY_RANGE), t)
+            count += len(rows)
+            yield t, rows
+
+    def _pieces(self, parts: Parts) -> Iterator[Piece]:
+        """A sensor's times and readings. Gravity and linear acceleration are added."""
+        if (table := parts[0].table) is parts[-1].table:
+            table.wanted = self._columns_needed(table, parts)
+            return ((t, sum_of(parts, rows)) for t, rows in self._with_times(table))
+        streams = {"linear": self._pieces(parts[1:]), "gravity": self._pieces(parts[:1])}
+        adder = GravityAdder(scale=ratio(parts[1], parts[0]))
+        return ((t, values["accel"]) for t, values in adder.run(streams))
+
+    def _fail(self, sensor: str, problem: str) -> None:
+        """Raise the problem if the sensor is needed; otherwise warn that it was left out."""
+        remedy = "Give streams of one recording, on one clock."
+        if sensor in self._needed:
+            raise ImuqError(problem, remedy)
+        self._report.warn(f"{NAMES[sensor]} stream", f"{problem}, so it was left out", remedy)
+
+    def _check_coverage(self, sensor: str, first: float, last: float) -> None:
+        """Report a sensor whose readings, from `first` to `last`, miss much of the gyro's time."""
+        part, origin = self._in_other_tables[sensor][-1], self._clocks[self._main].origin
+        start, end = self._ranges[self._main]
+        gyro = f"the gyro runs from {origin + start:.3f} to {origin + end:.3f} s"
+        if first > last:
+            own = f"it starts at {origin + self._ranges[part.table][0]:.3f} s"
+            self._fail(sensor, f"{part.name} shares no time with the gyro: {own}, and {gyro}")
+        elif last - first < MIN_COVERAGE * (end - start) - JUMP_S:
+            add_finding = (
+                self._report.warn if sensor in ("accel", *self._needed) else self._report.hint
+            )
+            add_finding(
+                f"{NAMES[sensor]} stream",
+                f"{part.name} spans only {origin + first:.3f} to {origin + last:.3f} s; {gyro}",
+                f"Outside that, the {NAMES[sensor]} corrects nothing. Check their clocks.",
+            )
+
+    def _check_length(self, sensor: str, rest: Iterator[Piece]) -> None:
+        """Warn if a stream that was joined by row number differs in length from the gyro's."""
+        deque(rest, maxlen=0)
+        part, end = self._in_other_tables[sensor][-1], self._ranges[self._main][1]
+        if abs(self._ranges[part.table][1] - end) > LENGTH_TOLERANCE * end + LENGTH_MARGIN_S:
+            self._report.warn(
+                f"{NAMES[sensor]} stream",
+                f"{part.name} was joined to the gyro with no clock, yet their lengths differ",
+                "Fusion is wrong unless they have one rate and start. Give each a time column.",
+            )
+
+
+def _whole_second_spreader(head: Floats) -> Callable[[Floats], Floats]:
+    """A function that spreads rows evenly over each second, for a clock with no fractions.
+
+    If the first times, `head`, have fractions, it changes nothing.
+    """
+    seconds, counts = np.unique(head[np.isfinite(head)], return_counts=True)
+    if len(seconds) < MIN_WHOLE_SECONDS or (seconds % 1).any():
+        return lambda t: t
+    rate, run = np.median(counts[1:-1]), np.empty(0)
+
+    def spread(t: Floats) -> Floats:
+        nonlocal run
+        both = np.append(run, t)
+        index = np.arange(len(both))
+        since = index - np.maximum.accumulate(index * (np.diff(both, prepend=np.nan) != 0))
+        run = both[since.size - 1 - since[-1] :] if len(t) else run
+        return t + np.minimum(since, rate - 1)[len(both) - len(t) :] / rate
+
+    return spread
+
+
+_EMPTY_RANGE = np.inf, -np.inf
+
+
+def _widened(times: tuple[float, float], t: Floats) -> tuple[float, float]:
+    """The (start, end) that covers both a range of times and the times `t`."""
+    return np.fmin.reduce(t, initial=times[0]), np.fmax.reduce(t, initial=times[1])
+
+
+def _pop_rows(waiting: deque[Rows], count: int) -> Rows:
+    """Remove the first `count` rows from a queue of blocks, and return them."""
+    parts: list[Rows] = []
+    while count:
+        rows = waiting.popleft()
+        if len(rows) > count:
+            waiting.appendleft(rows.take(slice(count, None)))
+            rows = replace(rows.take(slice(count)), skipped=rows.skipped)
+        parts.append(rows)
+        count -= len(rows)
+    return Rows.join(parts)
+
+
+def _shared_clock(
+    main: Table, others: Collection[Table], settings: ReadSettings
+) -> dict[Table, Timebase]:
+    """A timebase, with a common origin, for the gyro's table and each other that has a clock.
+
+    Each of the gyro's time columns is tried. The first by which all tables start together is taken.
+    One that starts at zero in every file comes after those, since it may not be shared.
+    """
+    named = islice(named_clocks(main.header, main.peek(PEEK_ROWS)), MAX_CLOCKS)
+    choices: list[dict[Table, Timebase]] = []
+    for column in settings.time, *(index + 1 for index in named):
+        if own := _timebase(main, replace(settings, time=column)):
+            start = _start(own, main)
+            clocks = {table: _matching_timebase(own, main.header, start, table) for table in others}
+            if found := {table: clock for table, clock in clocks.items() if clock}:
+                choices.append({main: own} | found)
+
+    def rank(clocks: Mapping[Table, Timebase]) -> tuple[bool, bool]:
+        starts = [_start(clock, table) for table, clock in clocks.items()]
+        return not np.ptp(starts) < MAX_START_DIFFERENCE_S, not (any(starts) or clocks[main].origin)
+
+    return min(choices, key=rank, default={})
+
+
+def _timebase(table: Table, settings: ReadSettings) -> Timebase | None:
+    """`choose_timebase` on a table's first rows, with None in place of an error."""
+    with suppress(ImuqError):
+        return choose_timebase(table.header, table.peek(PEEK_ROWS), settings)
+    return None
+
+
+def _matching_timebase(
+    own: Timebase, header: Header, start: float, table: Table
+) -> Timebase | None:
+    """A table's timebase in the column named like the gyro's `own`, or else in its best.
+
+    Columns of one name get one unit, unless only the column's own unit puts it near `start`, in s.
+    """
+    name, names = header.names[own.column], table.header.names
+    if name and name in names:
+        found = _timebase(table, ReadSettings(time=names.index(name) + 1))
+        if found and found.text == own.text:
+            units = (
+                replace(found, seconds_per_count=each.seconds_per_count, origin=own.origin)
+                for each in (own, found)
+            )
+            return min(
+                units,
+                key=lambda clock: not abs(_start(clock, table) - start) < MAX_START_DIFFERENCE_S,
+            )
+    unnamed = None if any(names) else rising_column(table.peek(PEEK_ROWS))
+    found = _timebase(table, ReadSettings(time=None if unnamed is None else unnamed + 1))
+    return found and replace(found, origin=own.origin)
+
+
+def _start(clock: Timebase, table: Table) -> float:
+    """A table's first readable time, in s after the clock's origin; NaN if it has none."""
+    t = clock.seconds(table.peek(PEEK_ROWS).take(slice(START_ROWS)))
+    return next(iter(t[np.isfinite(t)]), np.nan)
