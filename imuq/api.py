@@ -284,9 +284,8 @@ def write_track(
     refuse_others(options)
     named = {Path(path).stem: track} if isinstance(track, Track) else track
     if len(named) != 1 and not (named and writing.to == "opensim"):
-        raise UsageError(
-            f"There are {len(named)} tracks", "Only an OpenSim file holds more than one."
-        )
+        problem = f"There are {len(named)} tracks"
+        raise UsageError(problem, "Only an OpenSim file holds more than one.")
     if isinstance(other, str | os.PathLike):
         other = read_track(other)
     with reporting() as report:

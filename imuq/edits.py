@@ -117,9 +117,8 @@ class _ZeroAt(Stage[Track, Track]):
     def flush(self) -> Iterator[Track]:
         if self._undo is None and self._original.started:
             yield from self._release()  # A live run keeps its rows, though it ends in an error.
-            raise ImuqError(
-                "--zero is outside the track or in a gap", f"{self._original}. {CLOCK_REMEDY}"
-            )
+            problem = "--zero is outside the track or in a gap"
+            raise ImuqError(problem, f"{self._original}. {CLOCK_REMEDY}")
 
     def _release(self) -> Iterator[Track]:
         """Yield the blocks that were held, and delete their file."""
@@ -210,11 +209,9 @@ class _ResampleAt(_Resample):
                 "Give times on that clock, and name their unit in the header, as in t_ms.",
             )
         if missed := self._wanted - self._given:
-            self._report.warn(
-                "times left out",
-                f"the track does not cover {missed:,} of the {self._wanted:,} times of --at",
-                "They have no row, so match rows by t and not by position.",
-            )
+            message = f"the track does not cover {missed:,} of the {self._wanted:,} times of --at"
+            remedy = "They have no row, so match rows by t and not by position."
+            self._report.warn("times left out", message, remedy)
         yield from ()
 
 
@@ -257,11 +254,9 @@ class Alongside(Stage[Track, Track]):
                 "Give tracks on one clock; `imuq compare --offset auto` finds the offset of two.",
             )
         if missed := self._rows - self._kept:
-            self._report.warn(
-                f"outside {self._name}",
-                f"{self._name} does not cover {missed:,} of the track's {self._rows:,} rows",
-                "They were left out. --start and --end choose the times that both have.",
-            )
+            message = f"{self._name} does not cover {missed:,} of the track's {self._rows:,} rows"
+            remedy = "They were left out. --start and --end choose the times that both have."
+            self._report.warn(f"outside {self._name}", message, remedy)
         yield from ()
 
     def _window_for(self, block: Track) -> Track | None:

@@ -255,9 +255,8 @@ def is_level(value: object) -> bool:
 
 def _check_time_unit(option: str, value: str) -> None:
     if not time_unit(value):
-        raise UsageError(
-            f"{option} is {value!r}", "Give s, ms, us, ns, or a multiple such as 10us."
-        )
+        problem = f"{option} is {value!r}"
+        raise UsageError(problem, "Give s, ms, us, ns, or a multiple such as 10us.")
 
 
 def _check_offset(option: str, value: str | float) -> None:
@@ -307,10 +306,9 @@ def parse_initial(value: str | Sequence[float]) -> tuple[float, ...]:
         ) from None
     size = math.hypot(*q)
     if abs(size - 1) > UNIT_LENGTH_TOLERANCE:
-        raise UsageError(
-            f"--initial has length {size:.3g}, but an attitude's quaternion has length 1",
-            "Check the four numbers, or give angles with --initial-euler ROLL,PITCH,YAW.",
-        )
+        problem = f"--initial has length {size:.3g}, but an attitude's quaternion has length 1"
+        remedy = "Check the four numbers, or give angles with --initial-euler ROLL,PITCH,YAW."
+        raise UsageError(problem, remedy)
     return tuple(part / size for part in q)
 
 
@@ -332,9 +330,8 @@ def _parse_bias(value: str | Sequence[float]) -> str | TimeRange | tuple[float, 
         ) from None
     low, high = times.start, times.end
     if low and high and low.after_first_row == high.after_first_row and low.seconds >= high.seconds:
-        raise UsageError(
-            f"--bias is {value!r}", "Give START:END in seconds, with START before END."
-        )
+        problem = f"--bias is {value!r}"
+        raise UsageError(problem, "Give START:END in seconds, with START before END.")
     return times
 
 
@@ -458,10 +455,8 @@ class ReadSettings(Settings):
 
     def _check_together(self) -> None:
         if self.gyro_range and (self.gyro_scale or self.gyro_unit not in (None, "deg/s")):
-            raise UsageError(
-                "--gyro-range sets both the scale and the unit",
-                "Drop --gyro-scale and --gyro-unit.",
-            )
+            problem = "--gyro-range sets both the scale and the unit"
+            raise UsageError(problem, "Drop --gyro-scale and --gyro-unit.")
 
     @property
     def axis_maps(self) -> tuple[str | None, ...]:
@@ -592,15 +587,11 @@ class TrackSettings(Settings):
     def require_live(self) -> None:
         """Refuse the choices that need the whole log."""
         if self.smooth:
-            raise UsageError(
-                "--smooth needs later samples, so it cannot run live",
-                "Record with --record, then give the recording to `imuq integrate --smooth`.",
-            )
+            remedy = "Record with --record, then give the recording to `imuq integrate --smooth`."
+            raise UsageError("--smooth needs later samples, so it cannot run live", remedy)
         if isinstance(self.bias_choice, TimeRange):
-            raise UsageError(
-                "--bias START:END needs the whole log, so it cannot run live",
-                "Give --bias auto and hold the sensor still at the start.",
-            )
+            problem = "--bias START:END needs the whole log, so it cannot run live"
+            raise UsageError(problem, "Give --bias auto and hold the sensor still at the start.")
 
 
 @dataclass(frozen=True)
@@ -636,9 +627,8 @@ class OutputSettings(Settings):
             ("--radians", self.radians, (*WITH_EULER_ANGLES, "axis-angle", "rotvec", "rates")),
         ):
             if given and self.to not in kinds:
-                raise UsageError(
-                    f"{flag} has no effect on --to {self.to}", "Drop it, or give --to euler."
-                )
+                problem = f"{flag} has no effect on --to {self.to}"
+                raise UsageError(problem, "Drop it, or give --to euler.")
 
     @property
     def suffix(self) -> str:
@@ -791,10 +781,8 @@ class SimulationSettings(Settings):
 
     def _check_together(self) -> None:
         if (rows := self.duration * self.rate) > MAX_SIMULATED_ROWS:
-            raise UsageError(
-                f"That would be {rows:.3g} rows, and the limit is {MAX_SIMULATED_ROWS:,}",
-                "Lower --duration or --rate.",
-            )
+            problem = f"That would be {rows:.3g} rows, and the limit is {MAX_SIMULATED_ROWS:,}"
+            raise UsageError(problem, "Lower --duration or --rate.")
         for flag, value, motion in ("--spin", self.spin, "spin"), ("--cone", self.cone, "coning"):
             if value is not None and self.motion != motion:
                 raise UsageError(f"{flag} belongs to the motion {motion}", "Drop it, or use that.")

@@ -154,10 +154,8 @@ def _attitude(source: Source, settings: TrackSettings, report: Report) -> Stage[
         return stage
     if not settings.fuse:
         if not (settings.starts_level or settings.has_start_pose or is_level(source.mount)):
-            raise UsageError(
-                "--acceleration takes gravity out, so it needs to know the vertical",
-                "Add --fuse 6d, or for a short log --initial level.",
-            )
+            problem = "--acceleration takes gravity out, so it needs to know the vertical"
+            raise UsageError(problem, "Add --fuse 6d, or for a short log --initial level.")
         problem = "each degree that the tilt drifts leaves 0.17 m/s² of gravity in the acceleration"
         report.hint("acceleration", problem, "--fuse 6d holds the tilt.", ["--fuse=6d"])
     return WithAcceleration(stage, settings.acceleration, settings.world, report)

@@ -112,9 +112,8 @@ class Track(Block):
         t = np.array(t, dtype=np.float64, ndmin=1)
         q = np.roll(np.atleast_2d(rotation.as_quat()), 1, axis=-1)
         if q.shape != (*t.shape, 4) or t.ndim != 1:
-            raise UsageError(
-                f"There are {t.size} times for {len(q)} rotations", "Give one for each."
-            )
+            problem = f"There are {t.size} times for {len(q)} rotations"
+            raise UsageError(problem, "Give one for each.")
         if not np.isfinite(t).all() or np.any(np.diff(t) < 0):
             raise UsageError("The times are out of order, or not finite", "Sort them.")
         return cls(t, q=continuous(q))

@@ -120,11 +120,8 @@ def compare_tracks(
         track = reframed(track, _alignment(track.q, reference.q, settings.align))
     total, heading, inclination = error_angles(track.q, reference.q)
     if np.median(inclination) > np.pi / 2:
-        report.warn(
-            "upside down",
-            "the track is upside down against the reference",
-            "If their worlds or axes differ, use `imuq convert` with --world or --axes first.",
-        )
+        remedy = "If their worlds or axes differ, use `imuq convert` with --world or --axes first."
+        report.warn("upside down", "the track is upside down against the reference", remedy)
     return Comparison(
         track, reference, total, heading, inclination, settings.align, origins + shift, frames
     )
@@ -259,16 +256,11 @@ def _at_shared_times(
     overlap = min(track.t[-1], reference.t[-1]) - max(track.t[0], reference.t[0])
     ranges = f"the track runs {_time_range(track)} and the reference {_time_range(reference)}"
     if overlap <= 0:
-        raise ImuqError(
-            f"The tracks share no time: {ranges}",
-            "Give --offset auto, or the seconds to add to the track's times.",
-        )
+        problem = f"The tracks share no time: {ranges}"
+        raise ImuqError(problem, "Give --offset auto, or the seconds to add to the track's times.")
     if overlap < LITTLE_OVERLAP * min(np.ptp(track.t), np.ptp(reference.t)):
-        report.warn(
-            "little overlap",
-            f"the tracks share only {overlap:.3f} s: {ranges}",
-            "If their clocks differ, give --offset auto.",
-        )
+        message = f"the tracks share only {overlap:.3f} s: {ranges}"
+        report.warn("little overlap", message, "If their clocks differ, give --offset auto.")
     sparser_reference = (
         Sampling.of(reference.t).interval > SIMILAR_STEPS * Sampling.of(track.t).interval
     )
@@ -278,10 +270,8 @@ def _at_shared_times(
     end = _locate("--end", settings.end, *clock, math.inf)
     t = interpolate(track, t[(t >= start - SAME_TIME) & (t <= end + SAME_TIME)]).t
     if len(theirs := interpolate(reference, t)) < 2:
-        raise ImuqError(
-            f"Fewer than two rows are left to compare: {ranges}",
-            "Check --start and --end, which are on the reference's clock, and look for gaps.",
-        )
+        remedy = "Check --start and --end, which are on the reference's clock, and look for gaps."
+        raise ImuqError(f"Fewer than two rows are left to compare: {ranges}", remedy)
     return interpolate(track, theirs.t), theirs
 
 

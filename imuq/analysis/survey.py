@@ -185,11 +185,9 @@ def kalibr_yaml(survey: Survey, topic: str | None, report: Report) -> str:
     if survey.accel:
         lines += _kalibr_lines("accelerometer", "m/s^2", survey.accel, report)
     else:
-        report.warn(
-            "kalibr accelerometer",
-            "the log has no accelerometer, whose figures Kalibr needs too",
-            "Name its columns with --accel, or add them from its data sheet.",
-        )
+        message = "the log has no accelerometer, whose figures Kalibr needs too"
+        remedy = "Name its columns with --accel, or add them from its data sheet."
+        report.warn("kalibr accelerometer", message, remedy)
     lines.append(f"rostopic: {json.dumps(topic or '/imu0')}")
     lines.append(f"update_rate: {survey.gyro.rate:.1f}  # Hz")
     return "\n".join(lines) + "\n"

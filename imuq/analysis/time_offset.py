@@ -43,10 +43,9 @@ def find_offset(track: Track, reference: Track, report: Report) -> float:
     )
     correlation = _correlate(ours, theirs)
     if not (best := correlation.max()) >= MIN_CORRELATION:
-        raise ImuqError(
-            "Cannot find the time offset: the tracks share no clear changes of angular speed",
-            "Check that they show the same motion, or give --offset in seconds.",
-        )
+        problem = "Cannot find the time offset: the tracks share no clear changes of angular speed"
+        remedy = "Check that they show the same motion, or give --offset in seconds."
+        raise ImuqError(problem, remedy)
     lags = _peaks(correlation, best) - (len(ours) - 1)
     offsets = reference.t[0] - track.t[0] + lags * step
     if len(offsets) > 1:

@@ -103,11 +103,8 @@ def bias_from_rests(blocks: Iterable[Samples], report: Report) -> Floats | BiasC
         return np.zeros(3)
     report.state("bias", f"{describe_rate(mean_rate(rests))} from {describe_rests(rests)}")
     if len(rests) == 1 and math.hypot(*rests[0].rate) > LARGE_BIAS:
-        report.hint(
-            "large bias",
-            "the bias is large and comes from one rest, which a steady turn can look like",
-            "If the sensor was turning there, drop --bias auto.",
-        )
+        message = "the bias is large and comes from one rest, which a steady turn can look like"
+        report.hint("large bias", message, "If the sensor was turning there, drop --bias auto.")
     return BiasCurve.through(rests)
 
 
@@ -148,11 +145,8 @@ def bias_from_range(blocks: Iterable[Samples], times: TimeRange, report: Report)
     where = f"t = {origin + max(start, first):z.1f} to {origin + min(end, last):z.1f} s"
     report.state("bias", f"{describe_rate(mean)} from {where}")
     if (squares / count - mean**2).max() > MAX_REST_STD**2:
-        report.warn(
-            "moving span",
-            f"the sensor moved in the span of --bias, {where}",
-            "Choose one of the rests that `imuq inspect` lists, or give --bias auto.",
-        )
+        remedy = "Choose one of the rests that `imuq inspect` lists, or give --bias auto."
+        report.warn("moving span", f"the sensor moved in the span of --bias, {where}", remedy)
     return mean
 
 

@@ -195,10 +195,9 @@ def _read(path: str | Path) -> dict[str, Any]:
     except OSError as error:
         raise ImuqError(f"Cannot read the calibration {path}: {error.strerror}", REMAKE) from None
     except json.JSONDecodeError as error:
-        raise ImuqError(
-            f"{path} is not a calibration file: line {error.lineno} is not valid JSON",
-            f"Look there for a stray or missing comma, or a comment. {REMAKE}",
-        ) from None
+        problem = f"{path} is not a calibration file: line {error.lineno} is not valid JSON"
+        remedy = f"Look there for a stray or missing comma, or a comment. {REMAKE}"
+        raise ImuqError(problem, remedy) from None
     except (ValueError, RecursionError):
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
@@ -223,10 +222,9 @@ def _correction(path: str | Path, document: dict[str, Any], sensor: str) -> Corr
     if np.linalg.matrix_rank(correction.matrix) < 3 or not correction.gain:
         raise ImuqError(f"{path}: {matrix_key} is singular, so it would lose an axis", REMAKE)
     if sensor == "accel" and not MIN_ACCEL_GAIN < correction.gain < MAX_ACCEL_GAIN:
-        raise ImuqError(
-            f"{path}: {matrix_key} scales by {correction.gain:.3g}, as if to change the unit",
-            "It acts on readings that are in m/s² already, so divide that factor out.",
-        )
+        problem = f"{path}: {matrix_key} scales by {correction.gain:.3g}, as if to change the unit"
+        remedy = "It acts on readings that are in m/s² already, so divide that factor out."
+        raise ImuqError(problem, remedy)
     return correction
 
 
@@ -240,10 +238,9 @@ def _numbers(
         values = np.empty(0)
     if values.shape != default.shape or not (np.abs(values) <= largest).all():
         size = " × ".join(map(str, default.shape))
-        raise ImuqError(
-            f"{path}: {key} must hold {size} finite numbers, none beyond ±{largest:g}",
-            f"Write it like {default.astype(int).tolist()}, or remake the file.",
-        )
+        problem = f"{path}: {key} must hold {size} finite numbers, none beyond ±{largest:g}"
+        remedy = f"Write it like {default.astype(int).tolist()}, or remake the file."
+        raise ImuqError(problem, remedy)
     return values
 
 

@@ -76,9 +76,8 @@ def _check_gravity_norm(
         unit = gravity_unit(statistics.gravity_norm / scale.unit.size)
         if options := tuple(f"--accel-unit={k}" for k in ACCEL_UNITS if ACCEL_UNITS[k] == unit):
             problem = f"read as {scale}, the accelerometer gives gravity a size of {norm:.3g} g"
-            return Finding(
-                "accel unit", problem, f"It agrees with {as_typed(options)}.", 1, options
-            )
+            remedy = f"It agrees with {as_typed(options)}."
+            return Finding("accel unit", problem, remedy, 1, options)
     if norm >= MIN_GRAVITY and statistics.force_has_mean:
         return None
     results.unchecked[GYRO_CHECK] = "the accelerometer shows no gravity"

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from imuq.checks.results import BIAS_CHECK, CheckResults
+from imuq.consistency import hypotheses, unit_scores
 from imuq.consistency.gravity import (
     MIN_SCORE,
     NOISE_FLOOR,
@@ -15,24 +16,9 @@ from imuq.consistency.gravity import (
     bias_improvement,
     fit_bias,
 )
-from imuq.consistency.hypotheses import (
-    MIN_AXES_LEAD,
-    STRONG_SCORE,
-    Hypothesis,
-    best_hypothesis,
-    same_scale,
-)
 from imuq.consistency.magnetic import MagneticResidual
 from imuq.consistency.stationary import MAX_BIAS
 from imuq.consistency.statistics import WindowStatistics
-from imuq.consistency.unit_scores import (
-    FAST_RATE,
-    MAX_USUAL_NOISE,
-    MIN_RATE_PER_G,
-    MIN_UNIT_LEAD,
-    rank_units,
-    score_units,
-)
 from imuq.consistency.windows import Windows
 from imuq.options import ReadSettings, TimeRange, TrackSettings
 from imuq.readers.decisions import Decisions
@@ -56,7 +42,7 @@ MIN_FAULTY_WINDOWS, MIN_SHRUNK_WINDOWS = 2, 3  # Fewer may be chance.
 MIN_BIAS_SCORE_PER_WINDOW = 0.25
 REST_RATE_PREFERENCE = 0.8  # The rate at rest is taken if it has this part of the fit's score.
 
-MAX_REST_NOISE = 2 * MAX_USUAL_NOISE  # rad/s RMS.
+MAX_REST_NOISE = 2 * unit_scores.MAX_USUAL_NOISE  # rad/s RMS.
 # A gyro is dead if gravity tilts in a calm window, and the gyro shows a small part of that.
 MIN_UNEXPLAINED_TILT = 35 * DEGREE  # rad. No vehicle does this in a second at a constant norm.
 TILT_TO_ROTATION, MAX_DEAD_GYRO_FLOOR = 5, 5 * NOISE_FLOOR
@@ -91,15 +77,15 @@ class ScaleCheck:
         ratios = [r for unit, r in self._ratios.items() if unit != MDPS and _is_other_unit(r)]
         if not ratios:
             return 1.0
-        own, *others, lower, higher = score_units(
+        own, *others, lower, higher = unit_scores.score_units(
             statistics, peak, self._resolution, [1.0, *ratios, *OTHER_RANGES]
         )
-        total, best = rank_units(others, priors=RANK_PRIOR * np.arange(len(others)))[0]
-        if (lead := own.total - total) > MIN_UNIT_LEAD + OTHER_UNIT_PRIOR:
+        total, best = unit_scores.rank_units(others, priors=RANK_PRIOR * np.arange(len(others)))[0]
+        if (lead := own.total - total) > unit_scores.MIN_UNIT_LEAD + OTHER_UNIT_PRIOR:
             self._reason = others[best].reason_over(own)
             self._excludes_range = min(lower.total, higher.total) > others[best].total
             return ratios[best]
-        if self._scale.basis is Basis.ASSUMED and lead > -MIN_UNIT_LEAD:
+        if self._scale.basis is Basis.ASSUMED and lead > -unit_scores.MIN_UNIT_LEAD:
             self._unconfirmed = [self._assumed_unit(peak, is_best=lead < OTHER_UNIT_PRIOR)]
         return 1.0
 
@@ -113,7 +99,7 @@ class ScaleCheck:
             )
         other = DEG_S if by_default else LIKELY_MIX_UPS[scale.unit]
         remedy = f"Give --gyro-unit {other.name} if that is wrong, or --gyro-unit {scale.unit.name} to confirm."
-        if by_default and scale.factor == 1 and is_best and peak < FAST_RATE:
+        if by_default and scale.factor == 1 and is_best and peak < unit_scores.FAST_RATE:
             return Hint("gyro unit", message, remedy)
         return Finding("gyro unit", message, remedy)
 
@@ -144,7 +130,7 @@ class ScaleCheck:
     def _advice(self, ratio: float) -> ScaleAdvice:
         """The options that multiply the rates by about `ratio`: a unit, else a range or a scale."""
         for unit, unit_ratio in self._ratios.items():
-            if same_scale(ratio, unit_ratio) and _is_other_unit(unit_ratio):
+            if hypotheses.same_scale(ratio, unit_ratio) and _is_other_unit(unit_ratio):
                 return ScaleAdvice(unit)
         power_of_two = 2.0 ** round(math.log2(ratio))  # As between two range settings.
         if self._range:
@@ -172,7 +158,7 @@ def is_confirmed(gravity: ReferenceVector | None) -> bool:
 
 def best_gyro_hypothesis(
     as_read: WindowStatistics, unit_ratio: float
-) -> tuple[WindowStatistics, Hypothesis, str]:
+) -> tuple[WindowStatistics, hypotheses.Hypothesis, str]:
     """The gyro's best scale and axes, starting from its rates times `unit_ratio`.
 
     Returns the statistics under that scale, the hypothesis, and the name of the reference vector
@@ -180,7 +166,7 @@ def best_gyro_hypothesis(
     """
     statistics, reference = as_read.mapped(unit_ratio * UNCHANGED), "gravity"
     gravity = statistics.gravity
-    found = best_hypothesis(gravity) if gravity else None
+    found = hypotheses.best_hypothesis(gravity) if gravity else None
     if not found and not is_confirmed(gravity):
         found = MagneticResidual(statistics.windows).best_hypothesis(of_gyro=True)
         reference = "the magnetic field"
@@ -188,25 +174,25 @@ def best_gyro_hypothesis(
         if found and found.scale == 1 and not (gravity and _lowers_residual(gravity, found.axes)):
             found = None
     if not found:
-        return statistics, Hypothesis(UNCHANGED, unit_ratio), ""
+        return statistics, hypotheses.Hypothesis(UNCHANGED, unit_ratio), ""
     if found.part and unit_ratio != 1:  # The other unit suits only a part of the log.
-        first = best_hypothesis(as_read.gravity) if as_read.gravity else None
+        first = hypotheses.best_hypothesis(as_read.gravity) if as_read.gravity else None
         return (
             statistics,
             first if first and first.part else replace(found, scale=unit_ratio),
             reference,
         )
-    scale = 1.0 if same_scale(found.scale * unit_ratio, 1) else found.scale * unit_ratio
+    scale = 1.0 if hypotheses.same_scale(found.scale * unit_ratio, 1) else found.scale * unit_ratio
     return as_read.mapped(scale * UNCHANGED), replace(found, scale=scale), reference
 
 
 def _lowers_residual(gravity: ReferenceVector, axes: Floats) -> bool:
     """Whether an axis map of the gyro lowers Σ log(gravity residual) by over MIN_AXES_LEAD."""
     as_read, mapped = np.log(gravity.residuals(np.array([UNCHANGED, axes]))).sum(axis=1)
-    return bool(as_read - mapped > MIN_AXES_LEAD)
+    return bool(as_read - mapped > hypotheses.MIN_AXES_LEAD)
 
 
-def changed_part(windows: Windows, hypothesis: Hypothesis) -> Finding:
+def changed_part(windows: Windows, hypothesis: hypotheses.Hypothesis) -> Finding:
     """The warning for a gyro whose scale or axes are different in one part of the log."""
     start, end = map(windows.place, hypothesis.part or ())
     fault = f"turns {_times(hypothesis.scale, '.2g')} than gravity does"
@@ -277,7 +263,7 @@ def _large_bias_from_gravity(statistics: WindowStatistics) -> Floats | None:
     biases = [*([] if rest_rate is None else [rest_rate]), fit_bias(gravity)]
     scores = [bias_improvement(gravity, bias) for bias in biases]
     bias = biases[0] if scores[0] > REST_RATE_PREFERENCE * max(scores) else biases[-1]
-    needed = max(STRONG_SCORE, MIN_BIAS_SCORE_PER_WINDOW * len(gravity.rows))
+    needed = max(hypotheses.STRONG_SCORE, MIN_BIAS_SCORE_PER_WINDOW * len(gravity.rows))
     return bias if max(scores) >= needed and np.abs(bias).max() >= MAX_BIAS else None
 
 
@@ -289,7 +275,7 @@ def check_remaining_faults(statistics: WindowStatistics, decisions: Decisions) -
         yield Finding("gyro scale", problem, "Check --gyro-unit, --gyro-scale and --gyro-range.")
     if gravity is None:
         return
-    if statistics.rate_per_g < MIN_RATE_PER_G and not is_confirmed(gravity):
+    if statistics.rate_per_g < unit_scores.MIN_RATE_PER_G and not is_confirmed(gravity):
         problem = "the gyro's rates are very low for a body that accelerates so hard"
         remedy = "Unless it runs on a rail, check --time-unit, --gyro-unit and --gyro-range."
         if decisions.clock.timestamps and decisions.clock.timestamps.guessed:

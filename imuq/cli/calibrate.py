@@ -5,14 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from imuq.cli.console import (
-    input_name,
-    load_matplotlib,
-    print_findings,
-    print_report,
-    progress_bar,
-    stem,
-)
+from imuq.cli import console
 from imuq.cli.options import FILE, Command, output_option, settings
 from imuq.options import ReadSettings
 from imuq.report import Report
@@ -48,16 +41,16 @@ def calibrate(
     from imuq.analysis.survey import calibration_file, kalibr_yaml, nothing_found, survey
     from imuq.pipeline import open_log, samples_of
 
-    target = output or f"{stem(log)}.calibration.json"
-    pictures = [f"{stem(log)}.{kind}.png" for kind in ("allan", "field") if plot]
+    target = output or f"{console.stem(log)}.calibration.json"
+    pictures = [f"{console.stem(log)}.{kind}.png" for kind in ("allan", "field") if plot]
     guard([log, reading.accel_from, reading.mag_from], [target, *pictures, "-" if kalibr else None])
     if plot:
-        load_matplotlib()
-    source = input_name(log)
+        console.load_matplotlib()
+    source = console.input_name(log)
     report = Report()
     with whole_file(target) as stream:
         with (
-            progress_bar(log) as progress,
+            console.progress_bar(log) as progress,
             open_log(log, reading, report, progress, any_topic=kalibr) as opened,
         ):
             found = survey(samples_of(opened, reading, report), source, report, still)
@@ -68,14 +61,14 @@ def calibrate(
         # An offset that the file corrects needs no advice.
         corrected = [f"{sensor} offset" for sensor in found.calibration.corrections]
         if reading.strict and report.warnings:
-            print_findings(report.without(corrected))
+            console.print_findings(report.without(corrected))
             report.require_clean()
         axes = opened.decisions.source.remapped(reading).axes
         stream.write(calibration_file(found, source, axes).encode())
     report.state("calibration", output_name(target))
     if drawn:
         report.state("plot", drawn)
-    print_report(source, report.without(corrected))
+    console.print_report(source, report.without(corrected))
     click.echo(yaml, nl=False)
 
 

@@ -62,10 +62,8 @@ def load_matplotlib() -> None:
     try:
         import matplotlib  # noqa: F401
     except ValueError as error:
-        raise ImuqError(
-            f"MPLBACKEND is {os.environ.get('MPLBACKEND')!r}, which matplotlib does not know",
-            "Unset it, or name a backend such as agg.",
-        ) from error
+        problem = f"MPLBACKEND is {os.environ.get('MPLBACKEND')!r}, which matplotlib does not know"
+        raise ImuqError(problem, "Unset it, or name a backend such as agg.") from error
 
 
 @contextmanager

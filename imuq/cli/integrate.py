@@ -9,16 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from imuq.cli.console import (
-    distinct_stems,
-    input_name,
-    load_matplotlib,
-    print_facts,
-    print_findings,
-    print_tagged,
-    progress_bar,
-    say,
-)
+from imuq.cli import console
 from imuq.cli.main import prepare_process
 from imuq.cli.options import FILE, Command, output_option, settings
 from imuq.errors import ImuqError, UsageError
@@ -65,7 +56,7 @@ def integrate(
         output = "-"
     folder = Path(output_dir or "")
     jobs = []
-    for log, stem in zip(logs, distinct_stems(logs), strict=True):
+    for log, stem in zip(logs, console.distinct_stems(logs), strict=True):
         target = str(folder / (stem + writing.suffix)) if output is None else output
         picture = str(folder / f"{stem}.track.png") if plot else None
         jobs.append(Job(log, target, picture, reading, tracking, writing))
@@ -75,9 +66,9 @@ def integrate(
     guard([*logs, *for_each * len(logs)], outputs)
     make_folder(folder)
     if plot:
-        load_matplotlib()
+        console.load_matplotlib()
     if len(jobs) == 1:
-        with progress_bar(logs[0]) as progress:
+        with console.progress_bar(logs[0]) as progress:
             outcome = run_job(jobs[0], progress)
         status = _print_outcome(outcome)
     else:
@@ -88,13 +79,13 @@ def integrate(
 def _print_outcome(outcome: "Outcome") -> int:
     """Print a job's summary or its error, and return its exit status."""
     if outcome.error is None:
-        say(input_name(outcome.job.log))
-        print_facts({"samples": "", **outcome.report.facts})
-        print_findings(outcome.report)
+        console.say(console.input_name(outcome.job.log))
+        console.print_facts({"samples": "", **outcome.report.facts})
+        console.print_findings(outcome.report)
         return 0
     if outcome.job.reading.strict:
-        print_findings(outcome.report)
-    print_tagged("error", outcome.error)
+        console.print_findings(outcome.report)
+    console.print_tagged("error", outcome.error)
     return outcome.error.exit_status
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from imuq import options
 from imuq.cli.console import (
     distinct_stems,
     input_name,
@@ -23,15 +24,6 @@ from imuq.cli.console import (
 )
 from imuq.cli.options import FILE, Command, output_option, settings
 from imuq.errors import ImuqError, UsageError
-from imuq.options import (
-    FOR_TRACKS,
-    CompareSettings,
-    FrameSettings,
-    OutputSettings,
-    PlotSettings,
-    TrackReadSettings,
-    TrackSettings,
-)
 from imuq.report import Report
 from imuq.writers.destinations import guard
 
@@ -47,15 +39,15 @@ BOTH = {"section": "Both tracks"}
 @output_option(
     "PNG, SVG, PDF, or GIF for a moving body. Default: a window, or a PNG with no display."
 )
-@settings("plotting", PlotSettings)
-@settings("tracking", TrackSettings)
-@settings("reading", TrackReadSettings)
+@settings("plotting", options.PlotSettings)
+@settings("tracking", options.TrackSettings)
+@settings("reading", options.TrackReadSettings)
 def plot(
     files: tuple[str, ...],
     output: str | None,
-    plotting: PlotSettings,
-    tracking: TrackSettings,
-    reading: TrackReadSettings,
+    plotting: options.PlotSettings,
+    tracking: options.TrackSettings,
+    reading: options.TrackReadSettings,
 ) -> None:
     """Draw each FILE: a track, or a log, which is integrated first. Several are overlaid.
 
@@ -94,23 +86,22 @@ def plot(
 def _newest_track() -> str:
     """The name of the most recently changed *.track.csv in the current folder."""
     if not (tracks := [path for path in Path().glob("*.track.csv") if path.is_file()]):
-        raise ImuqError(
-            "There is no *.track.csv here", "Name a track or a log, or run `imuq integrate` first."
-        )
+        problem = "There is no *.track.csv here"
+        raise ImuqError(problem, "Name a track or a log, or run `imuq integrate` first.")
     return str(max(tracks, key=lambda path: path.stat().st_mtime_ns))
 
 
 @click.command(cls=Command, short_help="Measure a track's error against a reference.")
 @click.argument("track", type=FILE)
 @click.argument("reference", type=FILE)
-@settings("comparing", CompareSettings)
+@settings("comparing", options.CompareSettings)
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @click.option("--plot", is_flag=True, help="Also draw <stem>.compare.png.")
 @output_option("Draw the picture there instead: PNG, SVG or PDF.")
 @settings(
     "reading",
-    TrackReadSettings,
-    FOR_TRACKS,
+    options.TrackReadSettings,
+    options.FOR_TRACKS,
     "Reading REFERENCE (worked out when not given)",
     max_gap=BOTH,
     strict=BOTH,
@@ -118,11 +109,11 @@ def _newest_track() -> str:
 def compare(
     track: str,
     reference: str,
-    comparing: CompareSettings,
+    comparing: options.CompareSettings,
     as_json: bool,
     plot: bool,
     output: str | None,
-    reading: TrackReadSettings,
+    reading: options.TrackReadSettings,
 ) -> None:
     """Measure the total, heading and inclination error of TRACK against REFERENCE.
 
@@ -142,7 +133,7 @@ def compare(
         load_matplotlib()
     report = Report()
     try:
-        ours = _load(track, TrackReadSettings(max_gap=reading.max_gap), report, "TRACK")
+        ours = _load(track, options.TrackReadSettings(max_gap=reading.max_gap), report, "TRACK")
         theirs = _load(reference, reading, report)
         comparison = compare_tracks(ours, theirs, comparing, report, reading.invert)
         if reading.strict:
@@ -160,7 +151,7 @@ def compare(
         print_findings(report)
 
 
-def _load(path: str, reading: TrackReadSettings, report: Report, role: str = "") -> "Track":
+def _load(path: str, reading: options.TrackReadSettings, report: Report, role: str = "") -> "Track":
     """Read a whole track and print its summary. `role` names one that takes no reading options."""
     from imuq.pipeline import open_track
     from imuq.track import Track
@@ -184,20 +175,20 @@ def _without_options(role: str, blocks: Iterator["Track"]) -> Iterator["Track"]:
 @click.command(cls=Command, short_help="Write a track in another form, frame or rate.")
 @click.argument("tracks", metavar="TRACK...", nargs=-1, required=True, type=FILE)
 @output_option("The new file; - is standard output. Default: <stem>.<kind>.csv here.")
-@settings("writing", OutputSettings)
-@settings("frames", FrameSettings)
+@settings("writing", options.OutputSettings)
+@settings("frames", options.FrameSettings)
 @settings(
     "reading",
-    TrackReadSettings,
-    (*FOR_TRACKS, "mount"),
+    options.TrackReadSettings,
+    (*options.FOR_TRACKS, "mount"),
     "Reading TRACK (worked out when not given)",
 )
 def convert(
     tracks: tuple[str, ...],
     output: str | None,
-    frames: FrameSettings,
-    reading: TrackReadSettings,
-    writing: OutputSettings,
+    frames: options.FrameSettings,
+    reading: options.TrackReadSettings,
+    writing: options.OutputSettings,
 ) -> None:
     """Write TRACK in another form, frame or rate.
 
@@ -219,9 +210,8 @@ def convert(
         raise UsageError("--rate-frame is the frame of --to rates", "Give that too, or drop it.")
     track = tracks[0]
     if tracks[1:] and (writing.to != "opensim" or frames.relative_to):
-        raise UsageError(
-            "Only --to opensim takes several tracks, as they are", "Give one at a time."
-        )
+        problem = "Only --to opensim takes several tracks, as they are"
+        raise UsageError(problem, "Give one at a time.")
     if output is None:
         # <stem>.track.csv is integrate's name, and may be the input itself.
         own = ".converted" if writing.to == "track" else ""
@@ -237,7 +227,7 @@ def convert(
             ]
             other: Iterator[Track] | None = None
             if frames.relative_to:
-                others = TrackReadSettings(max_gap=reading.max_gap)
+                others = options.TrackReadSettings(max_gap=reading.max_gap)
                 theirs = report.warnings_only()
                 opened = files.enter_context(open_track(frames.relative_to, others, theirs))
                 other = _without_options("--relative-to", opened)

@@ -187,10 +187,8 @@ class WithAcceleration(Stage[Samples, Track]):
 
     def push(self, block: Samples) -> Iterator[Track]:
         if block.accel is None:
-            raise ImuqError(
-                "--acceleration needs an accelerometer, and none was found",
-                "Name its columns with --accel X,Y,Z, or drop --acceleration.",
-            )
+            problem = "--acceleration needs an accelerometer, and none was found"
+            raise ImuqError(problem, "Name its columns with --accel X,Y,Z, or drop --acceleration.")
         self._waiting.append(block.accel)
         return map(self._with_acceleration, filter(None, self._integrator.push(block)))
 

@@ -28,10 +28,8 @@ class Endpoint(NamedTuple):
             port = default_port if parts.port is None else parts.port
             if parts.hostname and parts.hostname.encode("idna") and port:
                 return cls(parts.hostname, port)
-        raise UsageError(
-            f"{url} lacks a valid address or port",
-            f"Write it as {url.partition(':')[0]}://ADDRESS:PORT.",
-        )
+        problem = f"{url} lacks a valid address or port"
+        raise UsageError(problem, f"Write it as {url.partition(':')[0]}://ADDRESS:PORT.")
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host

@@ -212,10 +212,8 @@ class Phyphox(Link):
             remedy = "Choose `Allow remote access` in phyphox, and give the address that it shows."
             raise unreachable(self.name, error, remedy) from error
         except MALFORMED as error:
-            raise ImuqError(
-                f"{self.name} does not answer as phyphox does",
-                "Give the address and port that the app shows, and update it if it is old.",
-            ) from error
+            remedy = "Give the address and port that the app shows, and update it if it is old."
+            raise ImuqError(f"{self.name} does not answer as phyphox does", remedy) from error
         self._may_start, self._answered = False, time.monotonic()
         return self
 

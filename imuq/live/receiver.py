@@ -215,9 +215,8 @@ class Receiver:
             report.state("time", "this computer's clock, since the device sends none")
             if self._clock.rate_is_guessed:
                 problem = "the samples came in too few batches for their rate to be measured"
-                report.warn(
-                    "rate", problem, "Their times may be wrong. Give the sample rate with --rate."
-                )
+                remedy = "Their times may be wrong. Give the sample rate with --rate."
+                report.warn("rate", problem, remedy)
         if not self._ordered and known.timing is Timing.STAMPED:
             known = replace(known, sampling=Sampling.of(np.sort(first.t[np.isfinite(first.t)])))
             before_repair.insert(0, Reorder(report))
@@ -230,8 +229,5 @@ class Receiver:
         """The likeliest reason that no samples have come, with its remedy."""
         if not (self.decoder and self._has_protocol):
             return self._search.why_no_samples() or link.silence()
-        return Finding(
-            "no gyro",
-            f"{self.decoder.source} sends {self.decoder.format}, but no usable gyro samples",
-            self.decoder.advice,
-        )
+        message = f"{self.decoder.source} sends {self.decoder.format}, but no usable gyro samples"
+        return Finding("no gyro", message, self.decoder.advice)

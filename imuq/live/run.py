@@ -92,10 +92,8 @@ class LiveRun:
             why = self._receiver.why_no_samples(self._port.link)
             raise ImuqError(why.message, why.remedy)
         if self._lost:
-            raise ImuqError(
-                f"{self.source} was disconnected; what came before is saved",
-                "Check the cable, or drop --no-reconnect to wait for the device.",
-            )
+            remedy = "Check the cable, or drop --no-reconnect to wait for the device."
+            raise ImuqError(f"{self.source} was disconnected; what came before is saved", remedy)
 
     def _follow(
         self, display: PlainLines, keys: Keys | None, notify: Callable[[str], None]
@@ -164,11 +162,9 @@ class LiveRun:
         if self._live.no_reconnect:
             self._lost = True
         elif not self._stopped:
-            self._report.warn(
-                "disconnected",
-                f"{self.source} was disconnected after {self.outputs.count:,} samples",
-                "imuq waits for it to come back, and holds the attitude across the gap.",
-            )
+            message = f"{self.source} was disconnected after {self.outputs.count:,} samples"
+            remedy = "imuq waits for it to come back, and holds the attitude across the gap."
+            self._report.warn("disconnected", message, remedy)
 
     def _remember_bytes(self, arrivals: list[Arrival]) -> None:
         """Keep the last RESCUED_BYTES that arrived, to save them after an error."""
@@ -202,11 +198,8 @@ class LiveRun:
             keys += window.keys()
             if failure := window.failure:
                 self.outputs.window = None
-                self._report.warn(
-                    "window",
-                    f"--plot has no window: {failure}",
-                    "The run goes on; `imuq plot` can draw its track afterwards.",
-                )
+                remedy = "The run goes on; `imuq plot` can draw its track afterwards."
+                self._report.warn("window", f"--plot has no window: {failure}", remedy)
         self.outputs.zero_next |= "z" in keys.lower()
         self._stopped |= "q" in keys.lower()
 

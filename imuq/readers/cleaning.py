@@ -100,9 +100,8 @@ class BadRowFilter(Stage[Samples, Samples]):
     def flush(self) -> Iterator[Samples]:
         if self._seen and not self._kept:
             problem = f"{self._decisions.header.source} has no usable samples"
-            raise ImuqError(
-                problem, "Check its rows, and that --time, --gyro and --gyro-unit fit them."
-            )
+            remedy = "Check its rows, and that --time, --gyro and --gyro-unit fit them."
+            raise ImuqError(problem, remedy)
         yield from ()
 
     def _without_bad_rows(self, samples: Samples) -> Samples:

@@ -136,10 +136,8 @@ def column_number(header: Header, column: Column, option: str) -> int:
         found = [i for i, name in enumerate(names) if name and simplify(name) == simplify(wanted)]
         if len(found) == 1:
             return found[0]
-    raise ImuqError(
-        f'{header.source} has no column "{wanted}" ({header.listing()})',
-        f"Give {option} a name from the header, or a number from 1.",
-    )
+    problem = f'{header.source} has no column "{wanted}" ({header.listing()})'
+    raise ImuqError(problem, f"Give {option} a name from the header, or a number from 1.")
 
 
 def given_triple(header: Header, given: str | Sequence[Column], option: str) -> Triple:

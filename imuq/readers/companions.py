@@ -204,10 +204,8 @@ class Companions:
             names = list(recording.streams) if len(recording.streams) == 1 else []
         else:
             listing = f" (found: {recording.listing()})" if any(recording.streams) else ""
-            raise ImuqError(
-                f"{option} {name} is neither a file nor a stream of {recording.name}{listing}",
-                "Check its name.",
-            )
+            problem = f"{option} {name} is neither a file nor a stream of {recording.name}{listing}"
+            raise ImuqError(problem, "Check its name.")
         self._accel_recording = recording if sensor == "accel" else self._accel_recording
         table = self._main if stream == recording.chosen else None
         table = table or (recording.companion(names[0]) if names else None)
@@ -223,10 +221,8 @@ class Companions:
         parts, complete = _best_parts(sensor, source)
         if not parts:
             listing = table.header.listing() if table else f"found: {recording.listing()}"
-            raise ImuqError(
-                f"{name} has no {NAMES[sensor]} ({listing})",
-                f"Give {option} another source, or its columns with --{sensor} X,Y,Z.",
-            )
+            remedy = f"Give {option} another source, or its columns with --{sensor} X,Y,Z."
+            raise ImuqError(f"{name} has no {NAMES[sensor]} ({listing})", remedy)
         if not complete:
             raise _no_gravity(parts[0])
         return parts
@@ -336,10 +332,9 @@ def _split_by_clock(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> di
 
 def _no_gravity(accel: Readings) -> ImuqError:
     """The error for an accelerometer from which gravity was removed."""
-    return ImuqError(
-        f"{accel.name} holds acceleration with gravity taken out, which cannot show the tilt",
-        "Give the whole recording, with the gravity or the total acceleration in it too.",
-    )
+    problem = f"{accel.name} holds acceleration with gravity taken out, which cannot show the tilt"
+    remedy = "Give the whole recording, with the gravity or the total acceleration in it too."
+    return ImuqError(problem, remedy)
 
 
 def _triples_for(table: Table, sensor: str) -> dict[str, list[Triple]]:

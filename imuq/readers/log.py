@@ -12,6 +12,7 @@ import numpy as np
 from imuq.consistency.unit_scores import CONSUMER_LIMIT, HARD_LIMIT
 from imuq.errors import ImuqError, UsageError
 from imuq.options import ReadSettings
+from imuq.readers import units
 from imuq.readers.columns import Triple, given_triple, named_triples
 from imuq.readers.companions import NAMES, Companions
 from imuq.readers.decisions import Decisions, Timing
@@ -23,18 +24,6 @@ from imuq.readers.table import MOST_TEXT_LINES, Rows, Table
 from imuq.readers.timing.clock import USUAL_RATES_IN_SECONDS_HZ, choose_clock
 from imuq.readers.timing.join import NOMINAL_RATE, Joiner
 from imuq.readers.timing.joined_table import JoinedTable
-from imuq.readers.units import (
-    PER_SECOND,
-    Basis,
-    FirstRows,
-    Scale,
-    accel_scale,
-    gravity_unit,
-    gyro_scale,
-    steady_norm,
-    time_unit_factor,
-    unit_size,
-)
 from imuq.report import Finding, Report
 from imuq.samples import SENSORS, Samples, Source
 from imuq.sampling import ESTIMATION_ROWS
@@ -45,7 +34,7 @@ MAX_HEAD_CELLS, MIN_HEAD_ROWS = 1 << 20, 1000  # Bound the second attempt at an 
 LIVE_HEAD_ROWS = 64  # A live stream's first attempt; each later one has twice the rows.
 SPARSE_FRACTION = 0.2  # A sensor that is absent from more of the first rows has rows of its own.
 GRAVITY_LIKE = 0.03  # A "gyro" whose norm is constant and this near gravity's is an accelerometer.
-MAG_SCALE = Scale(Unit("any unit", "mag"), "only its direction and changes matter")
+MAG_SCALE = units.Scale(Unit("any unit", "mag"), "only its direction and changes matter")
 
 
 @dataclass(frozen=True)
@@ -137,9 +126,8 @@ class LogReader:
 
         blocks = (part for block in converted() if block for part in block.split())
         if (first := next(blocks, None)) is None:
-            raise ImuqError(
-                f"{table.header.source} has no rows", "Check that it was written whole."
-            )
+            problem = f"{table.header.source} has no rows"
+            raise ImuqError(problem, "Check that it was written whole.")
         table.wanted = self.decisions.columns
         return Log(self.decisions, chain([first], blocks))
 
@@ -184,13 +172,15 @@ class LogReader:
         self.decisions = _choose_columns(self._initial, head, settings, report)
         head = _rows_with_gyro(self.decisions, head)
         self.decisions = _choose_clock(self.decisions, head, settings, report, self._live)
-        first = FirstRows.of(head, self.decisions.clock, self.decisions.triples)
+        first = units.FirstRows.of(head, self.decisions.clock, self.decisions.triples)
         self.decisions = _choose_units(self.decisions, first, settings, report)
-        assumed = {s for s, scale in self.decisions.scales.items() if scale.basis is Basis.ASSUMED}
+        assumed = {
+            s for s, scale in self.decisions.scales.items() if scale.basis is units.Basis.ASSUMED
+        }
         factor = (
             1.0
             if self._live
-            else time_unit_factor(self.decisions.clock, first, self.decisions.scales)
+            else units.time_unit_factor(self.decisions.clock, first, self.decisions.scales)
         )
         self.decisions = _settle_time_unit(self.decisions, factor, report, self._live)
         return "gyro" not in assumed if self._live else not assumed and factor is not None
@@ -273,13 +263,15 @@ def _choose_clock(
 
 
 def _choose_units(
-    known: Decisions, first: FirstRows, settings: ReadSettings, report: Report
+    known: Decisions, first: units.FirstRows, settings: ReadSettings, report: Report
 ) -> Decisions:
     """Step 6: each sensor's scale, and the properties of the gyro that follow from it."""
     header, triples, scales = known.header, known.triples, {}
     if "accel" in triples:
-        scales["accel"] = accel_scale(header, triples["accel"], settings, first, known.platform)
-    gyro = scales["gyro"] = gyro_scale(
+        scales["accel"] = units.accel_scale(
+            header, triples["accel"], settings, first, known.platform
+        )
+    gyro = scales["gyro"] = units.gyro_scale(
         header, triples["gyro"], settings, first, scales.get("accel")
     )
     _warn_if_swapped(any(header.names), first, report)
@@ -288,9 +280,9 @@ def _choose_units(
     if others := ", ".join(map(header.label, triples["gyro"].alternatives[:3])):
         problem = f"the log has other gyro columns too ({others}, …)"
         report.hint("two gyros", problem, "Choose them with --gyro.")
-    given, unit = gyro.basis is Basis.OPTION, PER_SECOND.get(gyro.unit, gyro.unit)
+    given, unit = gyro.basis is units.Basis.OPTION, units.PER_SECOND.get(gyro.unit, gyro.unit)
     source = Source.in_columns(header.names) or Source(unit)
-    to_rad_s = abs(gyro.factor * unit_size(gyro.unit, first.sampling.interval))
+    to_rad_s = abs(gyro.factor * units.unit_size(gyro.unit, first.sampling.interval))
     return replace(
         known,
         sampling=first.sampling,
@@ -302,16 +294,19 @@ def _choose_units(
     )
 
 
-def _warn_if_swapped(has_names: bool, first: FirstRows, report: Report) -> None:
+def _warn_if_swapped(has_names: bool, first: units.FirstRows, report: Report) -> None:
     """Warn if the gyro's readings have the constant norm of gravity, and no other sensor's do."""
-    norm = steady_norm(first.gyro)
+    norm = units.steady_norm(first.gyro)
     if first.accel is None:
         # A named gyro may well spin at 1 rad/s, and a perfectly constant one is simulated.
         gravities = [GRAVITY] if has_names else [GRAVITY, 1.0]
         swapped = any(abs(norm / g - 1) < GRAVITY_LIKE for g in gravities)
         swapped &= bool(np.ptp(first.gyro, 0).all())
     else:
-        swapped = gravity_unit(norm) is not None and gravity_unit(steady_norm(first.accel)) is None
+        swapped = (
+            units.gravity_unit(norm) is not None
+            and units.gravity_unit(units.steady_norm(first.accel)) is None
+        )
     if swapped:
         report.warn(
             "swapped",

@@ -208,9 +208,8 @@ class SerialLink(Link):
         except OSError as error:
             raise ImuqError(f"{name} {_explain(name, error)}.") from error
         except Exception as error:  # pyserial's URL handlers let many kinds through.
-            raise UsageError(
-                f"Cannot open {name} at {baud} baud: {error}", "Check the name and --baud."
-            ) from error
+            problem = f"Cannot open {name} at {baud} baud: {error}"
+            raise UsageError(problem, "Check the name and --baud.") from error
 
     def read(self, size: int) -> bytes:
         return self._port.read(size)
@@ -377,6 +376,5 @@ def not_understood(
         how = f" (at {', '.join(map(str, bauds))} baud)"
         remedy = "Give the device's --baud and --protocol."
     sample = repr(recent_bytes[-SHOWN_BYTES:])[1:]
-    return Finding(
-        "noise", f"Bytes come from {source} but are not understood{how}: {sample}", remedy
-    )
+    message = f"Bytes come from {source} but are not understood{how}: {sample}"
+    return Finding("noise", message, remedy)

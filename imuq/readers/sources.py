@@ -18,22 +18,11 @@ from imuq.errors import ImuqError, printable
 from imuq.options import ReadSettings
 from imuq.readers.attitudes import named_attitudes
 from imuq.readers.columns import named_triples
+from imuq.readers.formats import files
 from imuq.readers.formats.bags import open_bag
 from imuq.readers.formats.containers import open_mat, open_numpy, open_parquet, open_workbook
 from imuq.readers.formats.delimited import open_delimited
 from imuq.readers.formats.events import open_events
-from imuq.readers.formats.files import (
-    START_BYTES,
-    ByteStream,
-    Progress,
-    byte_stream,
-    folder_members,
-    likely_logs,
-    name_of,
-    open_file,
-    reading,
-    whole_lines,
-)
 from imuq.readers.formats.flight_logs import is_tlog, open_dataflash, open_ulog, without_stamps
 from imuq.readers.formats.layout import FEWEST_NUMBERS, find_layout
 from imuq.readers.formats.records import open_records
@@ -124,7 +113,7 @@ def open_source(
     path: str | Path,
     settings: ReadSettings,
     report: Report,
-    progress: Progress | None = None,
+    progress: files.Progress | None = None,
     for_times: bool = False,
 ) -> Iterator[Table]:
     """Open the one table of a file of attitudes. With `for_times` it may be a bare list."""
@@ -140,41 +129,41 @@ class Opener:
     stack: ExitStack
     settings: ReadSettings
     report: Report
-    progress: Progress | None = None
+    progress: files.Progress | None = None
     for_times: bool = False
 
     def recording(self, path: str | Path, side_by_side: int = 1) -> Recording:
         """A file, a folder, or standard input for `-`. `side_by_side` is as `byte_stream` takes it."""
-        name = name_of(path)
+        name = files.name_of(path)
         if str(path) != "-" and os.path.isdir(path):
             if os.path.isfile(Path(path, "metadata.yaml")) and _holds_a_bag(Path(path)):
                 return self._by_library(ROS2_BAG, Path(path))
             return self._of_members(
                 name,
-                folder_members(path),
+                files.folder_members(path),
                 lambda member: self.recording(Path(path, member), len(SENSORS)),
                 path,
             )
-        file = self.stack.enter_context(open_file(path, self.progress))
+        file = self.stack.enter_context(files.open_file(path, self.progress))
         start, archive = file.peek(), None
         if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            with reading(name):
+            with files.reading(name):
                 archive = self.stack.enter_context(zipfile.ZipFile(file))
         listing = "".join(f"{member}\n" for member in archive.namelist()) if archive else ""
         for known in FORMATS if str(path) != "-" and os.path.isfile(path) else ():
             if known.fits(start, listing):
                 return self._by_library(known, Path(path))
         if archive is None:
-            recording = self._of_bytes(byte_stream(file, name, side_by_side))
+            recording = self._of_bytes(files.byte_stream(file, name, side_by_side))
             recording.metadata = recording.metadata or _metadata_in(Path(path).parent)
             return recording
 
         def member_of(member: str) -> Recording:
-            with reading(inner := f"{name}/{printable(member)}"):
+            with files.reading(inner := f"{name}/{printable(member)}"):
                 file = self.stack.enter_context(archive.open(member))
-            return self._of_bytes(byte_stream(file, inner, len(SENSORS)))
+            return self._of_bytes(files.byte_stream(file, inner, len(SENSORS)))
 
-        return self._of_members(name, likely_logs(archive.namelist()), member_of, archive)
+        return self._of_members(name, files.likely_logs(archive.namelist()), member_of, archive)
 
     def _of_members(
         self, name: str, members: list[str], member_of: Callable[[str], Recording], root: Any
@@ -219,15 +208,15 @@ class Opener:
             streams = self.stack.enter_context(known.open(path, self.settings.topic, self.report))
         return Recording(str(path), {name: partial(table_of, s) for name, s in streams.items()})
 
-    def _of_bytes(self, stream: ByteStream) -> Recording:
+    def _of_bytes(self, stream: files.ByteStream) -> Recording:
         """A Recording from a byte stream: JSON records, event rows, a serial capture or a table."""
         name, protocol, report = stream.name, self.settings.protocol, self.report
         for start, what, remedy in () if protocol else UNREAD:
-            if re.match(start, stream.head[:START_BYTES], re.S):
+            if re.match(start, stream.head[: files.START_BYTES], re.S):
                 raise ImuqError(f"{name} is {what}", remedy)
         if is_tlog(stream.head):
             frames = without_stamps(stream)
-            stream, protocol = ByteStream(name, next(frames), frames), "mavlink"
+            stream, protocol = files.ByteStream(name, next(frames), frames), "mavlink"
         metadata: dict[str, str] = {}
         if self.for_times and (widened := _widened(stream)):
             table = open_delimited(widened, report)
@@ -260,17 +249,17 @@ METADATA = "Metadata.csv"
 
 def _metadata_in(folder: Path | zipfile.Path) -> dict[str, str]:
     """The keys and values in a folder's Metadata.csv; empty if there is none."""
-    with suppress(ImuqError, csv.Error), reading(METADATA):
+    with suppress(ImuqError, csv.Error), files.reading(METADATA):
         if (path := folder / METADATA).is_file():
             with path.open("rb") as file:
-                text = file.read(START_BYTES).decode(errors="replace")
+                text = file.read(files.START_BYTES).decode(errors="replace")
             return next(csv.DictReader(text.splitlines(), restval=""), {})
     return {}
 
 
 def _holds_a_bag(folder: Path) -> bool:
     """Whether a folder has a .db3 or .mcap file."""
-    return any(re.search(r"\.(db3|mcap)", name) for name in folder_members(folder))
+    return any(re.search(r"\.(db3|mcap)", name) for name in files.folder_members(folder))
 
 
 @contextmanager
@@ -309,10 +298,8 @@ def open_capture(
     rows = _decode(decoder, chain([head], rest), report)
     first = next(rows, None)
     if first is None or decoder.header is None:
-        raise ImuqError(
-            f"{source}, read as {decoder.format}, holds no gyro samples",
-            f"{decoder.advice} If it is another format, name that with --protocol.",
-        )
+        remedy = f"{decoder.advice} If it is another format, name that with --protocol."
+        raise ImuqError(f"{source}, read as {decoder.format}, holds no gyro samples", remedy)
     return Table(decoder.header, chain([first], rows))
 
 
@@ -338,7 +325,7 @@ LIST = "list of times"
 _FIRST_ROW = re.compile(rb'(?m)^(?![#%])(?:[^\n]*[,;\t])? *"?[-+]?\.?\d[^\r\n]*')
 
 
-def _widened(stream: ByteStream) -> ByteStream | None:
+def _widened(stream: files.ByteStream) -> files.ByteStream | None:
     """A list of times, padded with columns of zeros to parse as a table; None if it is one."""
     if stream.head.startswith(b"{") or not (first := _FIRST_ROW.search(stream.head)):
         return None
@@ -351,8 +338,8 @@ def _widened(stream: ByteStream) -> ByteStream | None:
         ending = max(missing, 2) * (delimiter + cell).encode() + b"\n"
         return b"".join(line + ending if line.strip() else b"\n" for line in text.splitlines())
 
-    body = whole_lines(chain([stream.head[first.start() :]], stream.rest), stream.name)
+    body = files.whole_lines(chain([stream.head[first.start() :]], stream.rest), stream.name)
     rows = (padded(text, "0") for text in body)
-    return ByteStream(
+    return files.ByteStream(
         stream.name, padded(stream.head[: first.start()], "unused") + next(rows), rows
     )

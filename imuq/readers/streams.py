@@ -11,15 +11,7 @@ from pathlib import PurePosixPath
 from typing import NoReturn, Self
 
 from imuq.errors import ImuqError, printable
-from imuq.readers.columns import (
-    ESTIMATE,
-    SENSOR_WORDS,
-    WITHOUT_GRAVITY,
-    name_words,
-    role_of,
-    sensor_rank,
-    triples_by_role,
-)
+from imuq.readers import columns
 from imuq.readers.formats.events import one_device
 from imuq.readers.headerless import names_by_place
 from imuq.readers.table import Streams, Table
@@ -81,10 +73,8 @@ class Recording:
 
         def unmatched() -> NoReturn:
             listing = f" (found: {self.listing()})" if any(self.streams) else ""
-            raise ImuqError(
-                f"{self.name} has no stream or device {topic}{listing}",
-                f"{'Choose one with' if listing else 'Drop'} --topic.",
-            )
+            problem = f"{self.name} has no stream or device {topic}{listing}"
+            raise ImuqError(problem, f"{'Choose one with' if listing else 'Drop'} --topic.")
 
         if found := self.find(topic):
             self.chosen = found
@@ -131,7 +121,7 @@ class Recording:
     def _holds(self, name: str, role: str) -> bool:
         """Whether a stream can be opened and has columns for a role."""
         try:
-            return role in triples_by_role(self.open_stream(name).header)
+            return role in columns.triples_by_role(self.open_stream(name).header)
         except ImuqError:
             return False
 
@@ -191,10 +181,9 @@ class Recording:
                     f"{self.name} holds {printable(', '.join(tables), 300)}, and none names a gyro",
                     "Choose the log with --topic NAME.",
                 )
-        raise ImuqError(
-            f"{self.name} holds no gyro data (found: {self.listing() or 'no sensors'})",
-            "Turning is measured by a gyro, so record its angular velocity as well.",
-        )
+        problem = f"{self.name} holds no gyro data (found: {self.listing() or 'no sensors'})"
+        remedy = "Turning is measured by a gyro, so record its angular velocity as well."
+        raise ImuqError(problem, remedy)
 
     def _refuse_several(self, names: Sequence[str]) -> NoReturn:
         """Raise the error that asks the user to choose among several gyros."""
@@ -233,8 +222,8 @@ def _stem(name: str) -> str:
 def _role(name: str) -> str | None:
     """The role that a stream's name gives. Of a file only the base name counts, not its folder."""
     if name.startswith("/") or "," in name or not _SUFFIX.search(name):
-        return role_of(name, sure=False)
-    return role_of(_stem(name)) or role_of(_base(name))
+        return columns.role_of(name, sure=False)
+    return columns.role_of(_stem(name)) or columns.role_of(_base(name))
 
 
 def _on_autopilot(name: str) -> bool:
@@ -244,20 +233,21 @@ def _on_autopilot(name: str) -> bool:
 
 def _device(name: str) -> frozenset[str]:
     """The words of a stream's name that identify its device: those that name no sensor."""
-    words = name_words(_SUFFIX.sub("", name)).split() if len(name) > 2 else []
+    words = columns.name_words(_SUFFIX.sub("", name)).split() if len(name) > 2 else []
     return frozenset(
         word
         for word in words
-        if not (_NO_DEVICE.fullmatch(word) or WITHOUT_GRAVITY.search(word))
-        and all(sensor_rank(word, sensor) != 0 for sensor in SENSOR_WORDS)
+        if not (_NO_DEVICE.fullmatch(word) or columns.WITHOUT_GRAVITY.search(word))
+        and all(columns.sensor_rank(word, sensor) != 0 for sensor in columns.SENSOR_WORDS)
     )
 
 
 def _preference(name: str) -> tuple[int, ...]:
     """A sort key: measured before estimated, calibrated before raw. ROS's `data_raw` is best."""
-    words = name_words(name)
+    words = columns.name_words(name)
     lesser = (
-        bool(pattern.search(words)) for pattern in (WITHOUT_GRAVITY, ESTIMATE, _LESS_PREFERRED)
+        bool(pattern.search(words))
+        for pattern in (columns.WITHOUT_GRAVITY, columns.ESTIMATE, _LESS_PREFERRED)
     )
     place = _AUTOPILOT.index(name) if name in _AUTOPILOT else 0
     return place, *lesser, "data raw" not in words, "total" not in words, len(name)

@@ -7,14 +7,7 @@ import numpy as np
 
 from imuq.errors import ImuqError, UsageError
 from imuq.options import LATEST_SECONDS, ReadSettings, TrackReadSettings, is_level, numbers
-from imuq.readers.attitudes import (
-    UNIT_TOLERANCE,
-    Attitude,
-    given_quaternion,
-    named_attitudes,
-    no_attitude,
-    tum_quaternion,
-)
+from imuq.readers import attitudes
 from imuq.readers.formats.layout import FEWEST_NUMBERS
 from imuq.readers.sources import LIST
 from imuq.readers.table import Header, Rows, Table
@@ -30,13 +23,15 @@ from imuq.track import Track, inverted, reframed
 from imuq.units import split_unit
 
 
-def find_attitude(table: Table, settings: TrackReadSettings, report: Report) -> Attitude | None:
+def find_attitude(
+    table: Table, settings: TrackReadSettings, report: Report
+) -> attitudes.Attitude | None:
     """The columns that were given, or else named, or else those of a TUM trajectory."""
     header = table.header
     if settings.quat is not None:
-        return given_quaternion(header, settings.quat)
-    if not (named := named_attitudes(header, settings.angle_unit)):
-        return tum_quaternion(header, table.peek(ESTIMATION_ROWS))
+        return attitudes.given_quaternion(header, settings.quat)
+    if not (named := attitudes.named_attitudes(header, settings.angle_unit)):
+        return attitudes.tum_quaternion(header, table.peek(ESTIMATION_ROWS))
     if len(named) > 1:
         other = header.label(named[1].columns[0])
         problem = f"{header.source} has another attitude too ({other}, …)"
@@ -48,8 +43,8 @@ def read_track(table: Table, settings: TrackReadSettings, report: Report) -> Ite
     """Unit quaternions of continuous sign, at times that never fall, with the gaps marked."""
     header, head = table.header, table.peek(ESTIMATION_ROWS)
     if (attitude := find_attitude(table, settings, report)) is None:
-        raise no_attitude(header)
-    if tum_quaternion(header, head):  # Its first column is seconds.
+        raise attitudes.no_attitude(header)
+    if attitudes.tum_quaternion(header, head):  # Its first column is seconds.
         settings = replace(settings, time=settings.time or 1, time_unit=settings.time_unit or "s")
     report.state("format", header.format)
     reader = _TrackConverter(header, head, attitude, settings, report)
@@ -72,7 +67,7 @@ class _TrackConverter:
         self,
         header: Header,
         head: Rows,
-        attitude: Attitude,
+        attitude: attitudes.Attitude,
         settings: TrackReadSettings,
         report: Report,
     ) -> None:
@@ -110,16 +105,12 @@ class _TrackConverter:
 
         norm = length(q)[:, 0]
         kept = np.isfinite(t) & (norm > 0)
-        self._warn(
-            np.union1d(lines[~kept], np.array(rows.skipped, np.int64)),
-            "has no time or no attitude, and was left out",
-            "Nothing is interpolated across more than one such row.",
-        )
-        self._warn(
-            lines[kept & (np.abs(norm - 1) > UNIT_TOLERANCE)],
-            "has a quaternion whose length is not 1, which was normalized",
-            "If these columns are not the attitude, give the right ones with --quat.",
-        )
+        message = "has no time or no attitude, and was left out"
+        remedy = "Nothing is interpolated across more than one such row."
+        self._warn(np.union1d(lines[~kept], np.array(rows.skipped, np.int64)), message, remedy)
+        message = "has a quaternion whose length is not 1, which was normalized"
+        remedy = "If these columns are not the attitude, give the right ones with --quat."
+        self._warn(lines[kept & (np.abs(norm - 1) > attitudes.UNIT_TOLERANCE)], message, remedy)
         if self._attitude.form.names[1] == "pitch_rad":
             self._warn(
                 lines[np.abs(rows.numbers(self._attitude.columns[1])) > 2 * np.pi],
@@ -139,10 +130,8 @@ class _TrackConverter:
     def conclude(self) -> None:
         """Report the count, duration and gaps; or raise if no row was valid."""
         if not self._rows_kept:
-            raise ImuqError(
-                f"{self._source} has no row with a time and an attitude",
-                "Check its rows, or give other columns with --quat and --time.",
-            )
+            remedy = "Check its rows, or give other columns with --quat and --time."
+            raise ImuqError(f"{self._source} has no row with a time and an attitude", remedy)
         gaps = f", with {self._gaps:,} gap{'s' * (self._gaps > 1)}" if self._gaps else ""
         self._report.state(
             "rows", f"{self._rows_kept:,} in {self._latest - self._first:.3f} s{gaps}"
@@ -161,16 +150,10 @@ class _TrackConverter:
                 f"{self._source}, line {lines[far[0]]}: time goes back by {behind[far[0]]:.6g} s",
                 "Sort the rows or split the file there, or time the rows with --rate.",
             )
-        self._warn(
-            lines[behind > 0],
-            "is earlier than a row above it, and was left out",
-            "Sort the rows by time to keep them all.",
-        )
-        self._warn(
-            lines[behind == 0],
-            "repeats the time of the row above it",
-            "Where times matter, the first such row counts. Or time the rows with --rate.",
-        )
+        message = "is earlier than a row above it, and was left out"
+        self._warn(lines[behind > 0], message, "Sort the rows by time to keep them all.")
+        remedy = "Where times matter, the first such row counts. Or time the rows with --rate."
+        self._warn(lines[behind == 0], "repeats the time of the row above it", remedy)
         return behind <= 0
 
     def _continued(self, track: Track, index: Integers) -> Track:
@@ -230,9 +213,8 @@ def _mounting(settings: ReadSettings) -> Floats | None:
         raise UsageError("--mount level needs a log's accelerometer", "Give the angles instead.")
     matrix = axes_matrix(axes).T
     if np.linalg.det(matrix) < 0:
-        raise UsageError(
-            f"--axes {axes} is a mirror, and an attitude has none", "Flip one more sign."
-        )
+        problem = f"--axes {axes} is a mirror, and an attitude has none"
+        raise UsageError(problem, "Flip one more sign.")
     degrees = (0, 0, 0) if mount is None else numbers("--mount", mount, "ROLL,PITCH,YAW")
     return multiply(from_matrix(matrix), conjugate(from_euler(np.radians(degrees))))
 
@@ -243,17 +225,15 @@ def read_times(table: Table) -> Iterator[Block]:
     header, head = table.header, table.peek(ESTIMATION_ROWS)
     timebase = choose_timebase(header, head, ReadSettings())
     numeric = [c for c in head.columns if np.isfinite(head.numbers(c)).any()]
-    if tum_quaternion(header, head):
+    if attitudes.tum_quaternion(header, head):
         column, is_list = 0, True
     elif timebase:
         column = timebase.column
     elif is_list and len(numeric) == FEWEST_NUMBERS:  # One column of numbers, and the padding.
         column = numeric[0]
     else:
-        raise ImuqError(
-            f"{header.source} has no column of rising times",
-            "Give --at one time to a line, or a table whose header names it, as t or time_ms.",
-        )
+        remedy = "Give --at one time to a line, or a table whose header names it, as t or time_ms."
+        raise ImuqError(f"{header.source} has no column of rising times", remedy)
     in_seconds = is_list and not split_unit(header.names[column])[1]
     if in_seconds and np.any(head.numbers(column) > LATEST_SECONDS):  # Unix time in a smaller unit.
         in_seconds = False

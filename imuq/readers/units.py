@@ -9,16 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from imuq.consistency import unit_scores
 from imuq.consistency.gravity import MIN_SCORE, UNCHANGED
 from imuq.consistency.hypotheses import best_hypothesis, same_scale
 from imuq.consistency.statistics import WindowStatistics
-from imuq.consistency.unit_scores import (
-    CONSUMER_LIMIT,
-    MIN_UNIT_LEAD,
-    rank_units,
-    resolution,
-    score_units,
-)
 from imuq.consistency.windows import COARSE_BINS, WINDOW_SECONDS, WindowSampler
 from imuq.errors import ImuqError
 from imuq.options import ReadSettings
@@ -149,7 +143,7 @@ class FirstRows:
     @cached_property
     def resolution(self) -> float:
         """The quantisation step of the gyro's values, or 0."""
-        return resolution(self.gyro[:ESTIMATION_ROWS])
+        return unit_scores.resolution(self.gyro[:ESTIMATION_ROWS])
 
     @cached_property
     def peak(self) -> float:
@@ -292,12 +286,14 @@ def _scale_from_readings(
         units = [angle, PER_SECOND[angle]] if angle else [RAD, DEG, RAD_S, DEG_S]
     units = [unit for unit in units if rows.sampling.interval or unit not in PER_SECOND]
     sizes = [factor * unit_size(unit, rows.sampling.interval) for unit in units]
-    if rows.peak * min(map(abs, sizes)) > CONSUMER_LIMIT:
+    if rows.peak * min(map(abs, sizes)) > unit_scores.CONSUMER_LIMIT:
         raise _unknown_scale(header, rows, accel, factor, "too large for rad/s or deg/s")
     if len(units) > 1:
-        scores = score_units(rows.statistics(accel), rows.peak, rows.resolution, sizes)
-        (lowest, best), (next_lowest, second), *_ = rank_units(scores, priors=range(len(units)))
-        if next_lowest - lowest >= MIN_UNIT_LEAD:
+        scores = unit_scores.score_units(rows.statistics(accel), rows.peak, rows.resolution, sizes)
+        (lowest, best), (next_lowest, second), *_ = unit_scores.rank_units(
+            scores, priors=range(len(units))
+        )
+        if next_lowest - lowest >= unit_scores.MIN_UNIT_LEAD:
             reason = scores[best].reason_over(scores[second])
             return Scale(units[best], reason, factor, Basis.READINGS)
     if units[0] in PER_SECOND:
@@ -371,10 +367,8 @@ def _stated_unit(
     """A sensor's unit and where it is stated: in its names, by the logger, or in the preamble."""
     if len(stated := units_in_names(header, triple, sensor, "counts")) > 1:
         names = " and ".join(sorted(unit.name for unit in stated))
-        raise ImuqError(
-            f"{header.source} gives the {sensor}'s axes different units, {names}",
-            f"Correct the header, or give the one unit with --{sensor}-unit.",
-        )
+        problem = f"{header.source} gives the {sensor}'s axes different units, {names}"
+        raise ImuqError(problem, f"Correct the header, or give the one unit with --{sensor}-unit.")
     if stated:
         return stated[0], header.name_source
     if logger_unit:

@@ -59,10 +59,8 @@ def guard(
             problem = f"{output_name(name)} is an input and would be replaced"
             raise UsageError(problem, "Choose another name for the output.")
         if keys & written:
-            raise UsageError(
-                f"Two outputs would both go to {output_name(name)}",
-                "Name each with its own option, such as -o, --record or --truth.",
-            )
+            remedy = "Name each with its own option, such as -o, --record or --truth."
+            raise UsageError(f"Two outputs would both go to {output_name(name)}", remedy)
         written |= keys
     for name in filter(None, must_be_new):
         if name != STANDARD_STREAM and os.path.isfile(name) and not is_stream(name):
@@ -136,10 +134,8 @@ def write_error(target: str | Path, error: OSError) -> ImuqError | BrokenPipeErr
     remedy = "Check the folder and its free space"
     if isinstance(error, PermissionError):
         remedy = "Close it in Excel or whatever has it open" if WINDOWS else "Check its permissions"
-    return ImuqError(
-        f"Cannot write {output_name(target)}: {error.strerror or error}",
-        f"{remedy}, or choose another place with -o.",
-    )
+    problem = f"Cannot write {output_name(target)}: {error.strerror or error}"
+    return ImuqError(problem, f"{remedy}, or choose another place with -o.")
 
 
 def make_folder(name: str | Path) -> Path:
@@ -147,9 +143,8 @@ def make_folder(name: str | Path) -> Path:
     try:
         Path(name).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise ImuqError(
-            f"Cannot make the folder {name}: {error.strerror}", "Choose another with --output-dir."
-        ) from error
+        problem = f"Cannot make the folder {name}: {error.strerror}"
+        raise ImuqError(problem, "Choose another with --output-dir.") from error
     return Path(name)
 
 

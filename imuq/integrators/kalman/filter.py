@@ -6,34 +6,17 @@ from collections import deque
 import numpy as np
 
 from imuq.consistency.stationary import MAX_BIAS, PART_WINDOWS, WindowMeans, is_still
-from imuq.integrators.kalman import strapdown
+from imuq.integrators.kalman import model, strapdown
 from imuq.integrators.kalman.compass import Compass
-from imuq.integrators.kalman.model import (
-    DYNAMIC,
-    HEADING,
-    Estimate,
-    Prediction,
-    ProcessNoise,
-    Quaternion,
-    add_noise,
-    aligned_covariance,
-    allow_for_sampling,
-    course_measurement,
-    first_estimate,
-    matrix,
-    predict,
-    product,
-    rotation_to_vertical,
-    update,
-    zero_rate_measurement,
-)
 from imuq.integrators.kalman.noise import ForceNoise, NoiseLevels
 from imuq.integrators.kalman.settings import ALIGNMENT, INTERVAL_SECONDS, MOTION, REST, VEHICLE
 from imuq.integrators.kalman.strapdown import Interval, Vector
 
 UNKNOWN_ANGLE = math.pi**2 / 3  # The variance of an angle about which nothing is known.
 UNKNOWN_MOTION = 1e3  # Likewise of a speed or a position, in SI units.
-_ALIGNED = np.delete(np.r_[DYNAMIC], HEADING)  # The states that an alignment starts afresh.
+_ALIGNED = np.delete(
+    np.r_[model.DYNAMIC], model.HEADING
+)  # The states that an alignment starts afresh.
 _NO_FUTURE = NoiseLevels()
 
 
@@ -45,11 +28,11 @@ class Filter:
     """
 
     def __init__(
-        self, start: Quaternion, given: bool, with_mag: bool, earlier: "Filter | None" = None
+        self, start: model.Quaternion, given: bool, with_mag: bool, earlier: "Filter | None" = None
     ) -> None:
-        self.estimate = first_estimate(start, with_mag)
-        self._aligned = aligned_covariance(MOTION.start_course if earlier else 0.0)
-        self.estimate.covariance[DYNAMIC, DYNAMIC] = self._aligned
+        self.estimate = model.first_estimate(start, with_mag)
+        self._aligned = model.aligned_covariance(MOTION.start_course if earlier else 0.0)
+        self.estimate.covariance[model.DYNAMIC, model.DYNAMIC] = self._aligned
         self.compass = Compass() if with_mag else None
         if self.compass and earlier and earlier.compass:
             self.compass.start_from(earlier.compass, earlier.estimate, self.estimate)
@@ -81,15 +64,15 @@ class Filter:
 
     def step(
         self, interval: Interval, still: bool | None = None, ahead: NoiseLevels = _NO_FUTURE
-    ) -> Prediction:
+    ) -> model.Prediction:
         """Predict over an interval, add noise and update. Returns the prediction.
 
         Only the smoother can supply `still`, whether the body rests, and the levels `ahead`.
         """
         if interval.seconds and not self._knows_step:
-            allow_for_sampling(self.estimate, interval.seconds / interval.rows)
+            model.allow_for_sampling(self.estimate, interval.seconds / interval.rows)
             self._knows_step = True
-        prediction = predict(self.estimate, interval)
+        prediction = model.predict(self.estimate, interval)
         prior, rest = prediction.estimate, self._rest
         rest.observe(interval, still)
         noise = self._force_noise.noise(
@@ -103,10 +86,12 @@ class Filter:
             noise.tilt += ALIGNMENT.aligned**2
 
         # What is set from the readings is part of the update, so the prior keeps its own values.
-        estimate = self.estimate = Estimate(prior.frame, prior.values.copy(), prior.covariance)
+        estimate = self.estimate = model.Estimate(
+            prior.frame, prior.values.copy(), prior.covariance
+        )
         if self._alignment:
             noise.velocity = noise.climb = noise.position = noise.course = UNKNOWN_MOTION
-            add_noise(prediction, interval, noise)
+            model.add_noise(prediction, interval, noise)
             # A gap's readings are from before it, and the estimate from after.
             if interval.accel_seconds and not interval.gap:
                 self._align(self._alignment, prediction, interval)
@@ -115,42 +100,48 @@ class Filter:
         measurements = []
         if interval.seconds and interval.accel_seconds:
             climb_square = self._force_noise.climb_square
-            measurements.append(course_measurement(estimate, climb_square, interval.accel_seconds))
+            measurements.append(
+                model.course_measurement(estimate, climb_square, interval.accel_seconds)
+            )
         if interval.seconds and interval.mag_seconds and self.compass:
             measurements += self.compass.measure(estimate, prediction, interval, noise, ahead)
         if self.resting:
-            measurements.append(zero_rate_measurement(estimate, interval, rest.rate_change))
-        add_noise(prediction, interval, noise)
+            measurements.append(model.zero_rate_measurement(estimate, interval, rest.rate_change))
+        model.add_noise(prediction, interval, noise)
         if measurements:
-            error, covariance = update(estimate, measurements)
+            error, covariance = model.update(estimate, measurements)
             self.estimate = estimate.corrected(error, covariance)
             self._force_noise.after_update(prior, error, self.estimate, interval.seconds)
         else:
             estimate.covariance = prior.covariance.copy()
         return prediction
 
-    def _align(self, alignment: "Alignment", prediction: Prediction, interval: Interval) -> None:
+    def _align(
+        self, alignment: "Alignment", prediction: model.Prediction, interval: Interval
+    ) -> None:
         """Set the tilt from the mean specific force, and reset velocity, position and course."""
         if not (correction := alignment.correction(prediction.impulse, interval.accel_seconds)):
             return
         estimate = self.estimate
-        estimate.frame = product(correction, estimate.frame)
+        estimate.frame = model.product(correction, estimate.frame)
         covariance = estimate.covariance = estimate.covariance.copy()
         estimate.values[_ALIGNED] = covariance[_ALIGNED] = covariance[:, _ALIGNED] = 0.0
-        covariance[DYNAMIC, DYNAMIC] += self._aligned
+        covariance[model.DYNAMIC, model.DYNAMIC] += self._aligned
         if alignment.settled:
             self._alignment = None
             self._force_noise.restart()
 
-        sums = matrix(correction).dot(prediction.sums)
+        sums = model.matrix(correction).dot(prediction.sums)
         if self._needs_yaw:
             x, y, _ = sums[:, strapdown.AXES][:, 0].tolist()
-            estimate.values[HEADING], self._needs_yaw = -math.atan2(y, x), False
+            estimate.values[model.HEADING], self._needs_yaw = -math.atan2(y, x), False
         if interval.mag_seconds and self.compass:
             self.compass.align_heading(estimate, sums, alignment.settled)
 
 
-def _tilt_variance(prediction: Prediction, interval: Interval, noise: ProcessNoise) -> float:
+def _tilt_variance(
+    prediction: model.Prediction, interval: Interval, noise: model.ProcessNoise
+) -> float:
     """The tilt's variance, in rad², once the adaptive and the clipping noise are added."""
     missed = (
         interval.clipped
@@ -167,7 +158,7 @@ class Alignment:
         self._seconds = 0.0
         self.settled = False  # Whether the last correction was small and followed an earlier one.
 
-    def correction(self, impulse: Vector, seconds: float) -> Quaternion | None:
+    def correction(self, impulse: Vector, seconds: float) -> model.Quaternion | None:
         """Add an impulse in m/s. Returns the rotation that levels their sum, or None in a fall."""
         self._impulse = x, y, z = [a + b for a, b in zip(self._impulse, impulse, strict=True)]
         self._seconds += seconds
@@ -177,7 +168,7 @@ class Alignment:
         calm = math.atan2(math.hypot(x, y), z) < ALIGNMENT.settled
         self.settled = calm and self._seconds > INTERVAL_SECONDS / 4
         self._impulse = 0.0, 0.0, size
-        return rotation_to_vertical(x, y, z)
+        return model.rotation_to_vertical(x, y, z)
 
 
 class RestDetector:
@@ -229,7 +220,7 @@ class RestDetector:
         )  # fmt: skip
 
     def measures_bias(
-        self, prediction: Prediction, interval: Interval, noise: ProcessNoise
+        self, prediction: model.Prediction, interval: Interval, noise: model.ProcessNoise
     ) -> bool:
         """Whether to make a zero-rate update: the body is still and its rate passes a χ² gate.
 

@@ -12,20 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imuq.integrators.kalman.model import (
-    COURSE,
-    EARTH_FIELD,
-    GRAVITY_ERROR,
-    HEADING,
-    VELOCITY,
-    Estimate,
-    Prediction,
-    ProcessNoise,
-    mean_weight,
-    rotation,
-    running_mean,
-    tilted,
-)
+from imuq.integrators.kalman import model
 from imuq.integrators.kalman.settings import (
     FAULT,
     FIELD,
@@ -83,12 +70,12 @@ class ForceNoise:
 
     def noise(
         self,
-        prediction: Prediction,
+        prediction: model.Prediction,
         interval: Interval,
         levelled: bool,
         still: bool,
         ahead: NoiseLevels,
-    ) -> ProcessNoise:
+    ) -> model.ProcessNoise:
         """Update the statistics with an interval, and return its process noise. With T its length,
 
             tilt      drift_growth T max(|Σ corrections|² − its expectation, 0)    a whiteness test
@@ -103,7 +90,7 @@ class ForceNoise:
         if seconds:
             roll, pitch, _ = prediction.angle
             self.tilt_rate_square = (roll * roll + pitch * pitch) / seconds**2
-            self._mean_tilt_rate_square += mean_weight(seconds, FAULT.tilt_rate_memory) * (
+            self._mean_tilt_rate_square += model.mean_weight(seconds, FAULT.tilt_rate_memory) * (
                 self.tilt_rate_square - self._mean_tilt_rate_square
             )
             if levelled and interval.accel_seconds:
@@ -119,7 +106,7 @@ class ForceNoise:
         )
         speed_square = MOTION.min_speed**2 + self._mean_speed + ahead.speed
         self.climb_square = MOTION.min_speed**2 + self._mean_climb + ahead.climb
-        return ProcessNoise(
+        return model.ProcessNoise(
             tilt=drift + ahead.tilt_noise,
             past_tilt=self.tilt_noise,
             heading=FAULT.heading_fraction * (self.tilt_noise + drift + ahead.tilt_noise),
@@ -131,7 +118,7 @@ class ForceNoise:
         )
 
     def _update_force_statistics(
-        self, prediction: Prediction, interval: Interval, still: bool
+        self, prediction: model.Prediction, interval: Interval, still: bool
     ) -> None:
         """Divide the low-passed horizontal force f between a tilt error and an acceleration.
 
@@ -149,20 +136,22 @@ class ForceNoise:
             (x / accel_seconds, y / accel_seconds, z / accel_seconds),
             self._forces,
         )
-        weight = mean_weight(seconds, FAULT.force_memory)
-        a, b, c = fast = running_mean(fast, force, weight)
-        x, y, z = slow = running_mean(slow, fast, weight)
-        sustained = running_mean(sustained, slow, mean_weight(seconds, VEHICLE.smoothing))
+        weight = model.mean_weight(seconds, FAULT.force_memory)
+        a, b, c = fast = model.running_mean(fast, force, weight)
+        x, y, z = slow = model.running_mean(slow, fast, weight)
+        sustained = model.running_mean(
+            sustained, slow, model.mean_weight(seconds, VEHICLE.smoothing)
+        )
         self._forces = [fast, slow, sustained]
-        weight = mean_weight(seconds, FAULT.variance_memory)
+        weight = model.mean_weight(seconds, FAULT.variance_memory)
         self._horizontal_variance += weight * (
             (a - x) ** 2 + (b - y) ** 2 - self._horizontal_variance
         )
         self._vertical_variance += weight * ((c - z) ** 2 - self._vertical_variance)
 
-        gravity = GRAVITY + prior.values.item(GRAVITY_ERROR)
+        gravity = GRAVITY + prior.values.item(model.GRAVITY_ERROR)
         variance = FAULT.norm_tolerance**2 + FAULT.norm_variance_weight * self._vertical_variance
-        variance += prior.covariance.item(GRAVITY_ERROR, GRAVITY_ERROR)
+        variance += prior.covariance.item(model.GRAVITY_ERROR, model.GRAVITY_ERROR)
         log_likelihood_ratio = ((z - gravity) ** 2 - (math.hypot(x, y, z) - gravity) ** 2) / (
             2 * variance
         )
@@ -187,21 +176,23 @@ class ForceNoise:
         self._assumed_acceleration *= 0.0 if still and _is_quiet(force, interval) else decay
 
     def after_update(
-        self, prior: Estimate, error: Floats, posterior: Estimate, seconds: float
+        self, prior: model.Estimate, error: Floats, posterior: model.Estimate, seconds: float
     ) -> None:
         """Rotate the filtered forces by the update's tilt correction, and update the statistics."""
         x, y = error.item(0), error.item(1)
-        correction = rotation(x, y, 0.0)
-        self._forces = [tilted(correction, force) for force in self._forces]
+        correction = model.rotation(x, y, 0.0)
+        self._forces = [model.tilted(correction, force) for force in self._forces]
         # In a consistent filter, corrections are independent and have the variance they remove.
         kept = math.exp(-seconds / FAULT.drift_memory)
         self._drift = kept * self._drift + complex(x, y)
         removed = prior.tilt_variance - posterior.tilt_variance
         self._drift_variance = kept**2 * self._drift_variance + removed
 
-        x, y, z, *_, course_x, course_y = prior.values[VELOCITY.start : COURSE.stop].tolist()
+        x, y, z, *_, course_x, course_y = prior.values[
+            model.VELOCITY.start : model.COURSE.stop
+        ].tolist()
         self.speed, self.climb = (x - course_x) ** 2 + (y - course_y) ** 2, z * z
-        weight = mean_weight(seconds, MOTION.speed_memory)
+        weight = model.mean_weight(seconds, MOTION.speed_memory)
         self._mean_speed += weight * (self.speed - self._mean_speed)
         self._mean_climb += weight * (self.climb - self._mean_climb)
 
@@ -238,10 +229,10 @@ class FieldNoise:
 
     def add(
         self,
-        noise: ProcessNoise,
+        noise: model.ProcessNoise,
         innovation: Vector,
         predicted: float,
-        prior: Estimate,
+        prior: model.Estimate,
         interval: Interval,
         ahead: NoiseLevels,
     ) -> float:
@@ -254,22 +245,22 @@ class FieldNoise:
         x is |ν|² beyond twice the `predicted` value, so R is a robust weight as from Student's t.
         """
         (north, across, up), seconds = innovation, interval.seconds
-        x, y, z = prior.values[EARTH_FIELD].tolist()
+        x, y, z = prior.values[model.EARTH_FIELD].tolist()
         strength_square = x * x + y * y + z * z
         level = math.sqrt((x * x + y * y) / strength_square)
         square = north * north + across * across + up * up
         self.present, weight = (
             min(square, self.MAX_SQUARE),
-            mean_weight(interval.mag_seconds, FIELD.memory),
+            model.mean_weight(interval.mag_seconds, FIELD.memory),
         )
-        self.mean = running_mean(self.mean, innovation, weight)
+        self.mean = model.running_mean(self.mean, innovation, weight)
         self.recent += weight * (self.present - self.recent)
         self._rate_square += weight * (interval.rate_square - self._rate_square)
 
         # A heading error leaves the strength and the dip unchanged; a disturbance does not.
         shape_error = (math.hypot(level + north, across) - level) ** 2 + up * up
         self._shape_error += weight * (min(shape_error, self.MAX_SQUARE) - self._shape_error)
-        heading_variance = prior.covariance.item(HEADING, HEADING)
+        heading_variance = prior.covariance.item(model.HEADING, model.HEADING)
         usual = FAULT.min_bearing**2 + FAULT.bearing_gate * self._shape_error / (level**2 or 1e-9)
         usual += FAULT.tilt_gate * heading_variance
         fault_probability = self._rate_square / (self._rate_square + FAULT.turning**2)
@@ -314,13 +305,13 @@ def future_levels(seen: Floats, seconds: Floats, rate_squares: Floats) -> Floats
     for index in reversed(range(len(seen))):
         levels, duration = NoiseLevels(*seen[index].tolist()), seconds.item(index)
         pending += SECOND_PASS.weight * levels.tilt_noise / (totals[index] or 1.0)
-        tilt_rate_square += mean_weight(duration, FAULT.tilt_rate_memory) * (
+        tilt_rate_square += model.mean_weight(duration, FAULT.tilt_rate_memory) * (
             levels.tilt_rate_square - tilt_rate_square
         )
         sustained = max(
             sustained * _acceleration_decay(duration, tilt_rate_square), levels.acceleration
         )
-        means += mean_weight(duration, MOTION.speed_memory) * (
+        means += model.mean_weight(duration, MOTION.speed_memory) * (
             SECOND_PASS.weight * seen[index, 3:] - means
         )
         ahead[index] = pending * weights[index], tilt_rate_square, sustained, *means

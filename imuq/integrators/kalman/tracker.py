@@ -71,11 +71,8 @@ class FusionSetup:
         smoothed = ", smoothed" if settings.smooth else ""
         report.state("fusion", f"{sensors}{smoothed}, in {settings.world}")
         if settings.method not in ("euler", "coning"):
-            report.hint(
-                "fusion method",
-                f"--method {settings.method} has no effect with --fuse",
-                "Fusion always integrates by the coning rule.",
-            )
+            message = f"--method {settings.method} has no effect with --fuse"
+            report.hint("fusion method", message, "Fusion always integrates by the coning rule.")
 
     def new_filter(self, earlier: Filter | None = None) -> Filter:
         """A filter at the start of the stream, which an `earlier` one may have been through."""
@@ -257,9 +254,8 @@ class SensorCheck:
         self._started = True
         for sensor, readings in ("accelerometer", block.accel), ("magnetometer", block.mag):
             if readings is None and sensor in self._missing:
-                raise ImuqError(
-                    f"{self._option} needs the {sensor}, and none was found", _REMEDIES[sensor]
-                )
+                problem = f"{self._option} needs the {sensor}, and none was found"
+                raise ImuqError(problem, _REMEDIES[sensor])
 
     def observe(self, interval: Interval) -> None:
         """Note an interval's readings, and test each PRESENCE.window until gravity shows."""

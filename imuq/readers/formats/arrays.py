@@ -24,9 +24,8 @@ def as_readings(name: str, values: Any, count: int | None = None) -> Floats:
         raise UsageError(f"{name} is not an array of numbers: {error}.") from None
     array = array[None] if array.ndim < 2 else array
     if array.shape != (count or len(array), 3):
-        raise UsageError(
-            f"{name} has shape {array.shape}", f"Give one of shape ({count or 'n'}, 3)."
-        )
+        problem = f"{name} has shape {array.shape}"
+        raise UsageError(problem, f"Give one of shape ({count or 'n'}, 3).")
     return array
 
 
@@ -42,9 +41,8 @@ def array_table(t: ArrayLike | None, sensors: Mapping[str, ArrayLike | None]) ->
     if t is not None:
         times = np.asarray(t)
         if times.shape != (count,):
-            raise UsageError(
-                f"t has shape {times.shape}", f"Give one time for each of {count} rates."
-            )
+            problem = f"t has shape {times.shape}"
+            raise UsageError(problem, f"Give one time for each of {count} rates.")
         name, columns_of_time = _column("t", times)
         columns["t (s)" if name == "t" else name] = columns_of_time
     return columns_table("the data", "arrays", list(columns.items()))

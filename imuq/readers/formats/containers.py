@@ -152,10 +152,8 @@ def _variable_streams(source: str, kind: str, variables: Mapping[str, Any]) -> S
 
     tables |= {", ".join(group): group for group in _groups(series)}
     if not tables:
-        raise ImuqError(
-            f"{source} ({kind}) holds no arrays of samples",
-            "Save the rates as an (n, 3) array of numbers named gyro, and their times as t.",
-        )
+        remedy = "Save the rates as an (n, 3) array of numbers named gyro, and their times as t."
+        raise ImuqError(f"{source} ({kind}) holds no arrays of samples", remedy)
     return {name: partial(table_of, name, content) for name, content in tables.items()}
 
 

@@ -37,10 +37,8 @@ def open_delimited(stream: ByteStream, report: Report) -> Table:
     if not stream.head.strip():
         raise ImuqError(f"{name} is empty", "Check that the logger wrote to it.")
     if is_binary(stream.head):
-        raise ImuqError(
-            f"{name} is binary, in no format that imuq knows",
-            "Export it as CSV, or name the protocol of a serial capture with --protocol.",
-        )
+        remedy = "Export it as CSV, or name the protocol of a serial capture with --protocol."
+        raise ImuqError(f"{name} is binary, in no format that imuq knows", remedy)
     chunks = whole_lines(chain([stream.head], stream.rest), name)
     text = next(chunks, b"")
     while len(text) < SMALL_BYTES and (more := next(chunks, b"")):
@@ -78,16 +76,12 @@ def _checked(layout: Layout | None, lines: list[str], name: str, report: Report)
         where = f" in its first {MAX_PREAMBLE_LINES:,} lines" * (len(lines) > MAX_PREAMBLE_LINES)
         if all(re.fullmatch(r'"[^"]*[,;\t][^"]*"', line) for line in lines[:3]):
             raise ImuqError(f"Each line of {name} is one quoted cell", "Remove the quotes.")
-        raise ImuqError(
-            f'{name} has no rows of three or more numbers{where} (it starts "{start}")',
-            "Give a table with one sample to a line.",
-        )
+        problem = f'{name} has no rows of three or more numbers{where} (it starts "{start}")'
+        raise ImuqError(problem, "Give a table with one sample to a line.")
     width = len(layout.names)
     if width > MAX_COLUMNS:
-        raise ImuqError(
-            f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}",
-            "Export it with one sample to a line and only the sensor's columns.",
-        )
+        remedy = "Export it with one sample to a line and only the sensor's columns."
+        raise ImuqError(f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}", remedy)
     if layout.unnamed:
         named = width - layout.unnamed
         problem = f"the header names {named} columns but the rows have {width}"
@@ -148,10 +142,8 @@ def table_of_lines(header: Header, batches: Iterable[NumberedLines]) -> Table:
         first.append(more)
     sample = [line.decode(errors="replace") for lines, _ in first for line in lines[:SAMPLE_LINES]]
     if not (found := find_layout(sample)):
-        raise ImuqError(
-            f"{header.source} has no {header.stream or 'records'} with three or more numbers",
-            "Give one sample to a line or a record.",
-        )
+        problem = f"{header.source} has no {header.stream or 'records'} with three or more numbers"
+        raise ImuqError(problem, "Give one sample to a line or a record.")
     names = tuple(name for name, _ in zip_longest(header.names, found.names, fillvalue=""))
     layout = replace(found, names=names)
     table = Table(replace(header, names=names, has_header=True), iter(()))

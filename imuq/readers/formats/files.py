@@ -128,14 +128,11 @@ def reading(name: str) -> Iterator[None]:
     try:
         yield
     except (gzip.BadGzipFile, *_DAMAGE) as error:
-        raise ImuqError(
-            f"Cannot unpack {name}: {error}",
-            "Unpack it with another tool, and give the log itself.",
-        ) from error
+        problem = f"Cannot unpack {name}: {error}"
+        raise ImuqError(problem, "Unpack it with another tool, and give the log itself.") from error
     except OSError as error:
-        raise ImuqError(
-            f"Cannot read {name}: {error.strerror or error}", "Check its name and permissions."
-        ) from error
+        problem = f"Cannot read {name}: {error.strerror or error}"
+        raise ImuqError(problem, "Check its name and permissions.") from error
 
 
 def _chunks(file: IO[bytes] | gzip.GzipFile, name: str, size: int) -> Iterator[bytes]:

@@ -1,28 +1,21 @@
 """What serial IMUs send. Each protocol is a Decoder with one entry here."""
 
+from imuq.readers.protocols import vendors
 from imuq.readers.protocols.decoder import Decoder, is_text
 from imuq.readers.protocols.labelled import Labelled
 from imuq.readers.protocols.lines import Lines
 from imuq.readers.protocols.mavlink import Mavlink
-from imuq.readers.protocols.vendors import (
-    VectorNav,
-    WitMotion,
-    WitMotionBle,
-    Ximu3,
-    Ximu3Binary,
-    Xsens,
-)
 
 BINARY: dict[str, type[Decoder]] = {
-    "witmotion": WitMotion,
-    "xsens": Xsens,
-    "ximu3-binary": Ximu3Binary,
-    "witmotion-ble": WitMotionBle,
+    "witmotion": vendors.WitMotion,
+    "xsens": vendors.Xsens,
+    "ximu3-binary": vendors.Ximu3Binary,
+    "witmotion-ble": vendors.WitMotionBle,
     "mavlink": Mavlink,
 }
 TEXT: dict[str, type[Decoder]] = {
-    "vectornav": VectorNav,
-    "ximu3": Ximu3,
+    "vectornav": vendors.VectorNav,
+    "ximu3": vendors.Ximu3,
     "labelled": Labelled,
     "lines": Lines,
 }

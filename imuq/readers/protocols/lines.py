@@ -152,10 +152,8 @@ class Lines(Decoder):
             return
         header = Header(self.source, self.format, names)
         if len(names) >= FEWEST_NUMBERS and "gyro" in named_triples(header):
-            raise ImuqError(
-                f"{self.source} changed its header to `{printable(text, 80)}`",
-                "Read what follows it in a run of its own.",
-            )
+            problem = f"{self.source} changed its header to `{printable(text, 80)}`"
+            raise ImuqError(problem, "Read what follows it in a run of its own.")
 
 
 def _parse_plain_rows(layout: Layout, texts: list[str], numbers: list[int]) -> Rows | None:

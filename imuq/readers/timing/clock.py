@@ -191,11 +191,9 @@ def choose_clock(
         if counter is not None:  # Lost frames took their time too.
             step /= Sampling.of(head.numbers(counter), in_seconds=False).interval or 1.0
         if step and abs(rate * step - 1) > RATE_TOLERANCE:
-            report.warn(
-                "rate",
-                f"--rate is {rate:g} Hz but the timestamps give {1 / step:.4g} Hz",
-                "Drop --rate unless the timestamps are wrong; --resample interpolates.",
-            )
+            message = f"--rate is {rate:g} Hz but the timestamps give {1 / step:.4g} Hz"
+            remedy = "Drop --rate unless the timestamps are wrong; --resample interpolates."
+            report.warn("rate", message, remedy)
     elif timebase:
         unit = "" if timebase.text else f": {timebase.unit} ({timebase.reason})"
         report.state("time", header.label(timebase.column) + unit)
@@ -204,10 +202,8 @@ def choose_clock(
         if (column := next(named_clocks(header, head), None)) is not None:
             values = printable(", ".join(map(str, head.columns[column][:3])), 80)
             problem = f"has no rising times in {header.label(column)} (it starts {values})"
-        raise ImuqError(
-            f"{header.source} {problem}",
-            "Give the sample rate with --rate, or the column with --time.",
-        )
+        remedy = "Give the sample rate with --rate, or the column with --time."
+        raise ImuqError(f"{header.source} {problem}", remedy)
     return Clock(timebase, rate, counter=counter).starting_with(head)
 
 
@@ -233,10 +229,8 @@ def choose_timebase(
             grade = int(np.digitize(unevenness, UNEVENNESS_GRADES))
             ranked[missing, not own, grade, timebase.text, timebase.guessed, column] = timebase
     if not ranked and settings.time is not None and not settings.rate:
-        raise ImuqError(
-            f"{header.label(columns[0])} of {header.source} holds no rising times",
-            "Give another column with --time, or the sample rate with --rate.",
-        )
+        problem = f"{header.label(columns[0])} of {header.source} holds no rising times"
+        raise ImuqError(problem, "Give another column with --time, or the sample rate with --rate.")
     return ranked[min(ranked)] if ranked else None
 
 

@@ -69,11 +69,8 @@ class ClockUnwrapper(Stage[Samples, Samples]):
         for row in np.flatnonzero(outliers).tolist():
             if row > replaced + 1:
                 t[row], replaced = t[row + 1] - across[row] / 2, row
-                self._report.warn(
-                    "stray stamps",
-                    f"the timestamp of {block.place(row)} is far from its neighbours'",
-                    "It was put between them.",
-                )
+                message = f"the timestamp of {block.place(row)} is far from its neighbours'"
+                self._report.warn("stray stamps", message, "It was put between them.")
         return replace(block, t=t)
 
     def _rising(self, block: Samples, steps: Floats, backwards: bool) -> Samples:
@@ -153,10 +150,8 @@ class BatchSpreader(Stage[Samples, Samples]):
                 rows = block.take(slice(start, end))
                 yield from self._release(Samples.join([self._held, rows]) if self._held else rows)
         if self._held and len(self._held) > MAX_HELD_ROWS:
-            raise ImuqError(
-                f"The clock stands still from {self._held.place(0)}",
-                "Give the sample rate with --rate, or another column with --time.",
-            )
+            remedy = "Give the sample rate with --rate, or another column with --time."
+            raise ImuqError(f"The clock stands still from {self._held.place(0)}", remedy)
 
     def flush(self) -> Iterator[Samples]:
         """End a stretch between gaps. Rows after its last anchor get the sample interval."""
@@ -208,11 +203,9 @@ class BatchSpreader(Stage[Samples, Samples]):
         if not self._bin_rows and count > 1 + rows[-1] + max(
             MIN_STUCK_ROWS, STUCK_S / self._interval
         ):
-            self._report.warn(
-                "stuck clock",
-                f"the clock stands still from {block.place(rows[-1] + 1)}",
-                "Those rows were given the usual interval. Give --rate to time all rows so.",
-            )
+            message = f"the clock stands still from {block.place(rows[-1] + 1)}"
+            remedy = "Those rows were given the usual interval. Give --rate to time all rows so."
+            self._report.warn("stuck clock", message, remedy)
         if before is None:  # A stretch starts at its own first stamp, and after the last one.
             self._shift = max(stamps[0], self._latest + self._interval * SHORT_STEP) - t[0]
         last = self._steps(stamps[:count])[-1] / self._interval

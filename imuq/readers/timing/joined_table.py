@@ -167,11 +167,9 @@ class JoinedTable:
         deque(rest, maxlen=0)
         part, end = self._in_other_tables[sensor][-1], self._ranges[self._main][1]
         if abs(self._ranges[part.table][1] - end) > LENGTH_TOLERANCE * end + LENGTH_MARGIN_S:
-            self._report.warn(
-                f"{NAMES[sensor]} stream",
-                f"{part.name} was joined to the gyro with no clock, yet their lengths differ",
-                "Fusion is wrong unless they have one rate and start. Give each a time column.",
-            )
+            message = f"{part.name} was joined to the gyro with no clock, yet their lengths differ"
+            remedy = "Fusion is wrong unless they have one rate and start. Give each a time column."
+            self._report.warn(f"{NAMES[sensor]} stream", message, remedy)
 
 
 def _whole_second_spreader(head: Floats) -> Callable[[Floats], Floats]:

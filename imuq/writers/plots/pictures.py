@@ -56,9 +56,8 @@ def draw_tracks(
     ):
         if not is_there:
             if settings.panels is not None and extra in panels:
-                raise ImuqError(
-                    f"There is no {extra} to draw", f"Integrate with --fuse and {option}."
-                )
+                problem = f"There is no {extra} to draw"
+                raise ImuqError(problem, f"Integrate with --fuse and {option}.")
             panels = tuple(panel for panel in panels if panel != extra)
     timed = [panel for panel in panels if panel != "sphere"]
     columns = [timed] if timed and len(overviews) == 1 else [[panel] for panel in timed]

@@ -119,9 +119,8 @@ def picture_format(target: str | Path, formats: Collection[str] = STILL_FORMATS)
     name = "png" if str(target) == STANDARD_STREAM else Path(target).suffix.lower()[1:]
     if name not in formats:
         endings = ", ".join(f".{ending}" for ending in formats)
-        raise UsageError(
-            f"Cannot draw into {target}", f"Give a name that ends in one of: {endings}."
-        )
+        problem = f"Cannot draw into {target}"
+        raise UsageError(problem, f"Give a name that ends in one of: {endings}.")
     return name
 
 
@@ -135,9 +134,8 @@ def picture(target: str | Path | None, inches: tuple[float, float]) -> Iterator[
             try:
                 figure = pyplot.figure(figsize=inches)
             except (ImportError, RuntimeError, AttributeError) as error:
-                raise ImuqError(
-                    f"Cannot open a window: {error}", "Check MPLBACKEND, or name a file with -o."
-                ) from error
+                problem = f"Cannot open a window: {error}"
+                raise ImuqError(problem, "Check MPLBACKEND, or name a file with -o.") from error
             yield figure
             pyplot.show()
         else:
