@@ -4,13 +4,15 @@ import ast
 import re
 from itertools import product
 
+COPY = re.compile(r"(Finding|Hint)\(\*\*asdict\(\w+\)\)")
+
 
 def kinds_in(sources):
-    """The kinds that are passed to `Finding`, or to any function of a `kind` and a `message`.
+    """The kinds passed to `Finding`, to `Hint`, or to any function of a `kind` and a `message`.
 
     An unknown part of an f-string becomes `*`. A kind of which nothing is known is a ValueError.
     """
-    positions = {"Finding": 0} | {
+    positions = {"Finding": 0, "Hint": 0} | {
         function.name: parameters(function).index("kind")
         for source in filter(re.compile(r"def \w+\([^)]*\bkind\b[^)]*\bmessage\b").search, sources)
         for function in Module(source).functions
@@ -41,6 +43,9 @@ class Module:
             raise unknown(uncalled.pop())
 
     def kinds_of(self, call, position, positions):
+        """The kinds of one call; none if it copies a finding or passes on its caller's kind."""
+        if COPY.fullmatch(ast.unparse(call)):
+            return
         kind, message = argument(call, position, "kind"), argument(call, position + 1, "message")
         forwarded = ast.unparse(kind) == "kind" and name(self.scopes.get(call.lineno)) in positions
         copied = ast.unparse(kind).replace("kind", "message") == ast.unparse(message)
@@ -67,7 +72,7 @@ class Module:
             return [node]
         scope = self.scopes.get(node.lineno)
         visible = (a for a in self.assignments if self.scopes.get(a.lineno) in (scope, None))
-        found = [a.value for a in visible if node.id in map(name, a.targets)]
+        found = [value for a in visible for target, value in pairs(a) if name(target) == node.id]
         if scope and node.id in parameters(scope):
             calls = [call for call in self.calls if name(call.func) == scope.name]
             found += [argument(call, parameters(scope).index(node.id), node.id) for call in calls]
@@ -76,6 +81,15 @@ class Module:
 
 def name(node):
     return getattr(node, "id", None) or getattr(node, "attr", None) or getattr(node, "name", None)
+
+
+def pairs(assignment):
+    """Each target of an assignment with its value. `a, b = x, y` gives two pairs."""
+    for target in assignment.targets:
+        if isinstance(target, ast.Tuple) and isinstance(assignment.value, ast.Tuple):
+            yield from zip(target.elts, assignment.value.elts, strict=False)
+        else:
+            yield target, assignment.value
 
 
 def parameters(function):

@@ -50,6 +50,8 @@ REPORT = "def warn(self, kind, message): Finding(kind, message)"
         ("def row(fault): report.warn(f'{file} {fault}', m)\nrow('is late')", {"* is late"}),
         ("def add(sensor, kind, message): Finding(kind, message)\nadd('mag', 'a', m)", {"a"}),
         ("report.warn(found.kind, found.message)", set()),
+        ("Hint('a', m); Hint(**asdict(found))", {"a"}),
+        ("kind, m = 'a' if x else 'b', 'c'; Finding(kind, m)", {"a", "b"}),
     ],
 )
 def test_the_scan_finds_kinds_however_they_are_given(source, kinds):
@@ -63,6 +65,7 @@ def test_the_scan_finds_kinds_however_they_are_given(source, kinds):
         "report.warn(self.kind, m)",
         "report.warn(f'{file} {fault}', m)",
         "report.warn(*arguments)",
+        "Hint(**fields)",
         "def check(name): report.warn(name, m)",
         "partial(report.warn, 'a')",
     ],

@@ -4,6 +4,7 @@ import json
 import logging
 import re
 import socket
+import sys
 import threading
 import time
 import warnings
@@ -34,7 +35,7 @@ class User:
     """
 
     def __init__(self, imuq, monkeypatch, caplog):
-        self.shown, self.kinds = [], {}
+        self.shown, self.kinds = [], {found.message: found.kind for found in constant_findings()}
         self._imuq, self._monkeypatch, self._caplog = imuq, monkeypatch, caplog
         construct = Finding.__init__
 
@@ -113,6 +114,13 @@ class User:
                     phone.sendall(request.encode())
             self._monkeypatch.setattr(socket, "create_server", lambda *_, **__: listener)
             self.live(f"sensorlogger://127.0.0.1:{listener.getsockname()[1]}", *options)
+
+
+def constant_findings():
+    """The findings that are constants of imuq's modules, and so were made at import."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("imuq.")]
+    values = [value for module in modules for value in vars(module).values()]
+    return [value for value in values if isinstance(value, Finding)]
 
 
 def wait_until(condition):

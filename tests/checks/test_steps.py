@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from imuq import ImuqWarning, Integrator, Samples
-from tests.diagnosis.consumer_imu import DEGREE, saved
+from tests.imu_logs import DEGREE, saved
 from tests.tables import read
 
 T = np.arange(101) / 100

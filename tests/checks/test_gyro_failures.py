@@ -7,7 +7,7 @@ import pytest
 
 from imuq import ImuqWarning, Integrator
 from imuq.samples import Samples
-from tests.diagnosis.imu_logs import (
+from tests.imu_logs import (
     DEGREE,
     SIX,
     STILL,
@@ -17,21 +17,21 @@ from tests.diagnosis.imu_logs import (
     X,
     Y,
     gyro_alone,
+    gyro_scaled,
     inspected,
     numbers_in,
     sensed,
     spoiled,
-    times,
     waved,
 )
 
-SHORT_STEP = T[:1000]
+SHORT_T = T[:1000]
 
 
 @pytest.mark.parametrize("start", [0.5, 8.0, 8.3, 8.56, 8.8, 16.9])
 def test_a_freeze_is_placed_wherever_it_falls_in_a_window(imuq, start):
     log = gyro_alone(SIX.take(slice(400, 1400)))
-    log = spoiled(replace(log, t=SHORT_STEP), "gyro", lambda gyro: gyro[0], start, start + 0.8)
+    log = spoiled(replace(log, t=SHORT_T), "gyro", lambda gyro: gyro[0], start, start + 0.8)
     assert numbers_in(inspected(imuq, log)["warnings"]["frozen gyro"]) == [start]
 
 
@@ -46,7 +46,7 @@ def test_a_freeze_is_found_in_samples_that_come_a_few_at_a_time(start):
 
 @pytest.mark.parametrize(("rate", "reported"), [(45, True), (30, False)])
 def test_a_dead_gyro_is_reported_once_gravity_turns_35_degrees_in_a_second(imuq, rate, reported):
-    log = replace(sensed(SHORT_STEP, 0.0, 0.0, rate * (SHORT_STEP - 10).clip(0, 4)), mag=None)
+    log = replace(sensed(SHORT_T, 0.0, 0.0, rate * (SHORT_T - 10).clip(0, 4)), mag=None)
     found = inspected(imuq, replace(log, gyro=STILL.gyro[:1000]))["warnings"]
     assert list(found) == ["frozen gyro"] * reported
     if reported:
@@ -55,14 +55,14 @@ def test_a_dead_gyro_is_reported_once_gravity_turns_35_degrees_in_a_second(imuq,
 
 @pytest.mark.parametrize(
     ("norm", "rate", "rocking"),
-    [(1 + np.sin(8 * np.pi * SHORT_STEP), 45, 0), (1.5 + 0 * SHORT_STEP, 30, 5)],
+    [(1 + np.sin(8 * np.pi * SHORT_T), 45, 0), (1.5 + 0 * SHORT_T, 30, 5)],
     ids=["shaken", "at 1.5 g"],
 )
 def test_a_force_that_turns_is_not_gravity_if_its_norm_is_not_1_g(imuq, norm, rate, rocking):
-    angle = rate * DEGREE * (SHORT_STEP - 10).clip(0, 4)
+    angle = rate * DEGREE * (SHORT_T - 10).clip(0, 4)
     force = norm[:, None] * (np.outer(np.sin(angle), X) + np.outer(np.cos(angle), UP))
-    gyro = np.outer(rocking * DEGREE * np.sin(np.pi * SHORT_STEP), UP)
-    found = inspected(imuq, Samples(SHORT_STEP, gyro=gyro, accel=G * force))
+    gyro = np.outer(rocking * DEGREE * np.sin(np.pi * SHORT_T), UP)
+    found = inspected(imuq, Samples(SHORT_T, gyro=gyro, accel=G * force))
     assert "frozen gyro" not in found["warnings"]
 
 
@@ -78,30 +78,28 @@ def test_a_turn_that_gravity_does_not_follow_is_placed(imuq, seconds, reported):
 
 @pytest.mark.parametrize(("noise", "reported"), [(3.6, True), (2.8, False)])
 def test_noise_over_3_degrees_a_second_that_no_unit_explains(imuq, noise, reported):
-    log = times(replace(sensed(SHORT_STEP, 0.0), mag=None), noise / 0.05 / DEGREE)
-    found = inspected(imuq, log, gyro=" (deg/s)")["warnings"]
+    log = gyro_scaled(replace(sensed(SHORT_T, 0.0), mag=None), noise / 0.05 / DEGREE)
+    found = inspected(imuq, log, gyro="deg/s")["warnings"]
     assert list(found) == ["gyro scale"] * reported
     if reported:
         assert numbers_in(found["gyro scale"]) == pytest.approx([noise], rel=0.1)
-        assert not inspected(imuq, gyro_alone(log), gyro=" (deg/s)")["warnings"]
+        assert not inspected(imuq, gyro_alone(log), gyro="deg/s")["warnings"]
 
 
 @pytest.mark.parametrize(
-    ("per_second", "unit", "severity"), [(1, " (s)", "hint"), (1000, "", "warning")]
+    ("per_second", "unit", "severity"), [(1, "s", "hint"), (1000, "", "warning")]
 )
 def test_a_body_that_is_pushed_and_never_turns_is_a_warning_if_the_time_unit_was_guessed(
     imuq, per_second, unit, severity
 ):
-    rail = times(sensed(SHORT_STEP, 0.0, push=np.outer(3 * np.sin(3 * SHORT_STEP), X)), 0)
-    [finding] = inspected(imuq, replace(rail, t=SHORT_STEP * per_second, mag=None), t=unit)[
-        "findings"
-    ]
-    assert finding["severity"] == severity and "very quiet" in finding["message"]
+    rail = gyro_scaled(sensed(SHORT_T, 0.0, push=np.outer(3 * np.sin(3 * SHORT_T), X)), 0)
+    [finding] = inspected(imuq, replace(rail, t=SHORT_T * per_second, mag=None), t=unit)["findings"]
+    assert finding["severity"] == severity and "rates are very low" in finding["message"]
 
 
 def test_a_slow_tilt_that_gravity_confirms_is_no_fault_under_hard_pushes(imuq):
-    push = np.outer(3 * np.sin(2 * np.pi * SHORT_STEP), UP)
-    assert not inspected(imuq, sensed(SHORT_STEP, 0.0, 0.0, 10 * SHORT_STEP, push=push))["findings"]
+    push = np.outer(3 * np.sin(2 * np.pi * SHORT_T), UP)
+    assert not inspected(imuq, sensed(SHORT_T, 0.0, 0.0, 10 * SHORT_T, push=push))["findings"]
 
 
 @pytest.mark.parametrize(("error", "reported"), [(8, True), (5.5, False)])

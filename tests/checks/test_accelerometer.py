@@ -6,18 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.diagnosis.consumer_imu import (
+from tests.imu_logs import (
     DEGREE,
     UP,
     G,
+    checked,
     keywords,
     measured,
+    ramp,
     report_of,
     saved,
     scaled,
     times,
 )
-from tests.diagnosis.imu_logs import ramp
 
 T = times(12)
 STILL, MOVING = measured(T), measured(T, roll=30 * np.sin(2 * T))
@@ -86,9 +87,9 @@ def test_an_offset_that_shows_in_one_pose_only(hints, offset):
 def test_the_load_of_a_banked_turn_is_no_offset(tmp_path):
     yaw = 20 * T * DEGREE
     inward = np.column_stack([-np.sin(yaw), np.cos(yaw), 0 * T]) * G * np.tan(35 * DEGREE)
-    report = report_of(saved(tmp_path, measured(T, -35, 0, yaw / DEGREE, inward)))
+    report, results = checked(saved(tmp_path, measured(T, -35, 0, yaw / DEGREE, inward)))
     assert not report.warnings and not report.hints
-    assert "accelerometer's size" in report.figures["unchecked"]
+    assert "accelerometer's size" in results.unchecked
 
 
 def test_a_large_gyro_bias_does_not_hide_an_offset_at_rest(tmp_path):
@@ -110,14 +111,14 @@ def test_a_log_of_under_two_seconds_is_checked_too(hints):
     ids=["under half a g", "noise alone", "a shaking of 1 g with no mean"],
 )
 def test_an_accelerometer_that_shows_no_gravity(tmp_path, accel):
-    report = report_of(saved(tmp_path, replace(STILL, accel=accel)))
+    report, results = checked(saved(tmp_path, replace(STILL, accel=accel)))
     assert list(report.hints) == ["no gravity"] and not report.warnings
-    assert "no gravity" in report.figures["unchecked"]["gyro against gravity"]
+    assert "no gravity" in results.unchecked["gyro against gravity"]
 
 
 def test_checks_that_need_an_accelerometer_are_listed_without_one(tmp_path):
-    report = report_of(saved(tmp_path, replace(STILL, accel=None)))
-    missing = {k for k, why in report.figures["unchecked"].items() if "no accelerometer" in why}
+    report, results = checked(saved(tmp_path, replace(STILL, accel=None)))
+    missing = {k for k, why in results.unchecked.items() if "no accelerometer" in why}
     assert missing == {"gyro against gravity", "accelerometer's size"}
     assert "at rest" not in report.facts
 

@@ -6,53 +6,53 @@ import numpy as np
 import pytest
 
 from imuq.samples import Samples
-from tests.diagnosis.imu_logs import (
+from tests.imu_logs import (
     BRIEF,
     DEGREE,
     G,
     T,
     X,
     gyro_alone,
+    gyro_scaled,
     inspected,
     numbers_in,
     sensed,
     spoiled,
-    times,
 )
 
-SHORT_STEP = T[:1000]
+SHORT_T = T[:1000]
 
 
-def smooth(peak, t=SHORT_STEP):
+def smooth(peak, t=SHORT_T):
     """A gyro alone, with no noise and no rest."""
     return Samples(t, gyro=peak * np.sin(np.outer(t, [1.3, 2.1, 0.7])))
 
 
 def stationary(noise):
     """With this noise in °/s, and an accelerometer."""
-    return times(replace(sensed(SHORT_STEP, 0.0), mag=None), noise / 0.05)
+    return gyro_scaled(replace(sensed(SHORT_T, 0.0), mag=None), noise / 0.05)
 
 
 @pytest.mark.parametrize(
     ("log", "factor", "stated", "true", "word"),
     [
-        (BRIEF, 1, "deg/s", "rad/s", "quiet"),
-        (BRIEF, 1 / DEGREE, "mdps", "deg/s", "quiet"),
-        (BRIEF, 1 / 50, "rad/s", "rad", "quiet"),
-        (BRIEF, 1, "rad", "rad/s", "loud"),
-        (gyro_alone(BRIEF), 1 / DEGREE, "rad/s", "deg/s", "loud"),
+        (BRIEF, 1, "deg/s", "rad/s", "low"),
+        (BRIEF, 1 / DEGREE, "mdps", "deg/s", "low"),
+        (BRIEF, 1 / 50, "rad/s", "rad", "low"),
+        (BRIEF, 1, "rad", "rad/s", "high"),
+        (gyro_alone(BRIEF), 1 / DEGREE, "rad/s", "deg/s", "high"),
     ],
 )
 def test_a_wrong_stated_unit_gets_the_true_one(imuq, log, factor, stated, true, word):
-    found = inspected(imuq, times(log, factor), f"--gyro-unit={stated}", gyro="")
+    found = inspected(imuq, gyro_scaled(log, factor), f"--gyro-unit={stated}", gyro="")
     finding = found["warnings"]["gyro scale"]
     assert finding["options"] == [f"--gyro-unit={true}"]
     assert f"read as {stated}" in finding["message"] and f"far too {word}" in finding["message"]
 
 
 def test_millidegrees_are_advised_only_if_gravity_confirms_them(imuq):
-    log = times(
-        replace(sensed(SHORT_STEP, 0.0, 0.0, 30 * np.sin(0.2 * SHORT_STEP)), mag=None),
+    log = gyro_scaled(
+        replace(sensed(SHORT_T, 0.0, 0.0, 30 * np.sin(0.2 * SHORT_T)), mag=None),
         1000 / DEGREE,
     )
     assert inspected(imuq, log, "--gyro-unit=deg/s")["options"] == ["--gyro-unit=mdps"]
@@ -62,7 +62,7 @@ def test_millidegrees_are_advised_only_if_gravity_confirms_them(imuq):
 def test_of_two_units_that_fit_alike_a_rate_is_advised_before_an_increment(imuq):
     t = np.arange(6000) / 1000
     log = gyro_alone(sensed(t, 5 * (t - 3).clip(0), noise=0.2))
-    assert "--gyro-unit=rad/s" in inspected(imuq, log, gyro=" (deg/s)")["options"]
+    assert "--gyro-unit=rad/s" in inspected(imuq, log, gyro="deg/s")["options"]
 
 
 @pytest.mark.parametrize("rate", [50, 100])
@@ -89,7 +89,7 @@ def test_assumed_radians_are_a_warning_if_the_rates_are_high_or_scaled(
 
 @pytest.mark.parametrize("angle", ["rad", "deg"])
 def test_an_angle_in_the_header_is_read_per_second_and_the_increment_is_offered(imuq, angle):
-    [finding] = inspected(imuq, smooth(0.1), gyro=f" ({angle})")["warnings"].values()
+    [finding] = inspected(imuq, smooth(0.1), gyro=angle)["warnings"].values()
     assert finding["message"].startswith(f"the gyro was read as {angle}/s")
     assert finding["remedy"] == (
         f"Give --gyro-unit {angle} if that is wrong, or --gyro-unit {angle}/s to confirm."
@@ -98,7 +98,7 @@ def test_an_angle_in_the_header_is_read_per_second_and_the_increment_is_offered(
 
 @pytest.mark.parametrize("given", [[], ["--gyro-scale=1.01"]], ids=["hint", "warning"])
 def test_a_measured_scale_replaces_the_note_that_the_unit_was_assumed(imuq, given):
-    log = times(sensed(SHORT_STEP, 30 * np.sin(0.9 * SHORT_STEP), noise=0), 4)
+    log = gyro_scaled(sensed(SHORT_T, 30 * np.sin(0.9 * SHORT_T), noise=0), 4)
     [finding] = inspected(imuq, replace(log, accel=None), *given, gyro="")["findings"]
     assert finding["kind"] == "gyro unit"
     assert "4 times more than the magnetic field" in finding["message"]
@@ -113,7 +113,7 @@ def test_a_rate_at_rest_is_a_bias_until_it_is_clearly_likelier_in_degrees(imuq, 
 @pytest.mark.parametrize(("noise", "options"), [(2.5, []), (9, ["--gyro-unit=deg/s"])])
 def test_noise_gives_an_option_only_if_another_range_would_not_explain_it(imuq, noise, options):
     [finding] = inspected(imuq, stationary(noise))["warnings"].values()
-    assert finding["message"].endswith("far too loud, as judged by its noise at rest")
+    assert finding["message"].endswith("far too high, going by its noise at rest")
     assert finding["options"] == options and "--gyro-unit deg/s" in finding["remedy"]
 
 
@@ -126,5 +126,5 @@ def test_in_a_log_of_under_a_second_only_the_size_of_the_rates_is_checked(imuq):
     log = spoiled(BRIEF.take(slice(400, 440)), "accel", lambda accel: accel / G)
     found = inspected(imuq, log)
     assert "too short" in found["unchecked"]["the sensors"] and not found["findings"]
-    log = times(log, 100 / np.abs(log.gyro).max())
+    log = gyro_scaled(log, 100 / np.abs(log.gyro).max())
     assert inspected(imuq, log, "--gyro-unit=rad/s")["options"] == ["--gyro-unit=deg/s"]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from imuq import read_log
-from tests.diagnosis.imu_logs import (
+from tests.imu_logs import (
     BRIEF,
     STILL,
     UP,
@@ -16,16 +16,16 @@ from tests.diagnosis.imu_logs import (
     X,
     Y,
     car,
+    gyro_scaled,
     inspected,
     remap,
     sensed,
     spoiled,
-    times,
     waved,
 )
 
-SHORT_STEP = T[:1000]
-NINE = waved(SHORT_STEP)
+SHORT_T = T[:1000]
+NINE = waved(SHORT_T)
 
 
 def mounted(log, roll, pitch=0):
@@ -76,7 +76,7 @@ def test_the_accelerometers_sign_is_the_one_with_z_up_or_else_with_fewer_minus_s
 @pytest.mark.parametrize("fault", ["-x,-y,z", "x,y,-z", "y,x,z", "z,-x,-y"])
 @pytest.mark.parametrize(("offset", "noise"), [(0, 0), (90, 1)])
 def test_the_magnetometers_sign_is_the_one_with_the_field_pointing_down(imuq, fault, offset, noise):
-    log = spoiled(waved(SHORT_STEP, noise=noise), "mag", lambda mag: mag + offset * UP)
+    log = spoiled(waved(SHORT_T, noise=noise), "mag", lambda mag: mag + offset * UP)
     found = inspected(imuq, spoiled(log, "mag", remap(fault)))
     assert "south of the equator" in found["warnings"]["mag axes"]["remedy"]
     assert_options_restore(found, log)
@@ -102,16 +102,16 @@ def test_negated_rates_may_be_those_of_a_left_handed_board(imuq, fault, mirrored
 
 
 def test_wrong_axes_that_lose_gravity_are_not_taken_for_a_wrong_unit(imuq):
-    angles = np.sin(np.outer([1, 1.9, 2.3], SHORT_STEP)) * [[150], [15], [15]]
-    log = replace(sensed(SHORT_STEP, *angles, noise=6), mag=None)
-    found = inspected(imuq, spoiled(times(log, 1.2), "gyro", remap("z,x,y")))
+    angles = np.sin(np.outer([1, 1.9, 2.3], SHORT_T)) * [[150], [15], [15]]
+    log = replace(sensed(SHORT_T, *angles, noise=6), mag=None)
+    found = inspected(imuq, spoiled(gyro_scaled(log, 1.2), "gyro", remap("z,x,y")))
     assert list(found["warnings"]) == ["axes"]
     assert found["gravity"]["scale"] == pytest.approx(1 / 1.2, rel=0.02)
 
 
 def test_signs_that_the_motion_did_not_test_are_named(imuq):
-    log = replace(sensed(SHORT_STEP, 0.0, 0.0, 40 * np.sin(SHORT_STEP)), mag=None)
-    found = inspected(imuq, times(log, -1))
+    log = replace(sensed(SHORT_T, 0.0, 0.0, 40 * np.sin(SHORT_T)), mag=None)
+    found = inspected(imuq, gyro_scaled(log, -1))
     assert found["gravity"]["untested"] == "yz"
     assert "the sign of y and z could not be tested" in found["warnings"]["axes"]["remedy"]
 

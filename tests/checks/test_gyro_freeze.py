@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from imuq import Samples
-from tests.diagnosis.consumer_imu import handheld, saved, times
+from tests.imu_logs import checked, handheld, saved, times
 from tests.tables import read
 
 T = times(6, rate=50)
@@ -90,6 +90,6 @@ def test_the_rows_of_a_freeze_are_kept_out_of_the_other_checks(tmp_path):
     log = handheld(times(30))
     gyro = log.gyro.copy()
     gyro[400:] = gyro[400]
-    report = read(saved(tmp_path, replace(log, gyro=gyro)))[1]
+    report, results = checked(saved(tmp_path, replace(log, gyro=gyro)), integrate=False)
     assert [(each.kind, each.count) for each in report.warnings.values()] == [("frozen gyro", 1)]
-    assert report.figures["gravity"]["scale"] == pytest.approx(1, abs=0.05)
+    assert results.gravity["scale"] == pytest.approx(1, abs=0.05)

@@ -19,7 +19,7 @@ from imuq.consistency.gravity import (
     untested_axes,
 )
 from imuq.consistency.hypotheses import MAPS, axes_name
-from tests.diagnosis.imu_logs import DEGREE, SIX, UP, G, T, X, Y, remap, sensed, spoiled, windows_of
+from tests.imu_logs import DEGREE, SIX, UP, G, T, X, Y, remap, sensed, spoiled, windows_of
 
 BINS = (np.arange(48) + 0.5) / 24 - 1
 """The middle of each bin, in seconds from the window's middle."""
@@ -78,7 +78,7 @@ def test_with_the_right_map_both_halves_give_gravity_at_the_middle_of_the_window
     matrix = 3 * np.array([[0, 0, -1], [1, 0, 0], [0, 1, 0]])
     gravity = gravity_in(replace(log, gyro=log.gyro @ np.linalg.inv(matrix).T))
     middles = t.searchsorted(windows_of(log).t)
-    for half in gravity.halves(np.array([IDENTITY, matrix])):
+    for half in gravity.half_means(np.array([IDENTITY, matrix])):
         assert_allclose(half[:, 1].T, log.accel[middles] / G, atol=3e-3)
 
 
@@ -91,20 +91,20 @@ def test_the_residual_of_a_steady_roll_under_a_wrong_scale(scale):
     shortfall = np.maximum(0.9 - mean_norm(missed), 0)
     residual = np.sqrt(chord(missed) ** 2 + shortfall**2 + floor**2)
     assert_allclose(gravity.floor, floor, rtol=1e-4)
-    assert_allclose(gravity.kept, mean_norm(missed), atol=1e-4)
-    assert_allclose(gravity.as_read, residual, rtol=1e-4)
-    assert_allclose(rolling(rates).wander(scale * IDENTITY[None])[0], residual, rtol=1e-4)
-    assert_allclose(gravity.ignored, rolling(rates, 0).as_read, rtol=1e-4)
+    assert_allclose(gravity.mean_norm, mean_norm(missed), atol=1e-4)
+    assert_allclose(gravity.residual, residual, rtol=1e-4)
+    assert_allclose(rolling(rates).residuals(scale * IDENTITY[None])[0], residual, rtol=1e-4)
+    assert_allclose(gravity.baseline, rolling(rates, 0).residual, rtol=1e-4)
 
 
 def test_a_fifth_of_the_deviation_of_the_norm_adds_to_the_floor():
     gravity = windows(0, [bouncing(0), bouncing(0.1), bouncing(0.5)])
     assert_allclose(gravity.floor, np.hypot(FLOOR, [0, 0.02, 0.1]))
-    assert_allclose(gravity.as_read, gravity.floor, rtol=1e-5)
+    assert_allclose(gravity.residual, gravity.floor, rtol=1e-5)
 
 
 def test_a_rate_beyond_single_precision_leaves_the_residual_finite():
-    assert np.isfinite(rolling([1.0], 1e30).as_read).all()
+    assert np.isfinite(rolling([1.0], 1e30).residual).all()
 
 
 @pytest.mark.parametrize(
@@ -144,26 +144,26 @@ def test_the_log_ratio_of_residuals_is_summed_over_the_best_run_of_windows(measu
     gravity = rolling(np.full(len(measured), 0.3), measured)
     ratio = np.hypot(1, chord(0.3) / np.hypot(FLOOR, 0.1 * chord(0.3)))
     expected = good * (np.log(ratio) - 0.25) - bad * 1.25
-    assert gravity.as_read_gain == pytest.approx(expected, abs=1e-3)
+    assert gravity.score == pytest.approx(expected, abs=1e-3)
 
 
 def test_windows_with_hardly_any_tilt_count_neither_for_the_gyro_nor_against_it():
-    alone = rolling([0.5, 0.5]).as_read_gain
-    assert rolling([0.5, 0, 0.04, 0.04, 0, 0.5]).as_read_gain == pytest.approx(alone)
-    assert rolling([0.5, 0.06, 0.5]).as_read_gain > alone + 0.5
+    alone = rolling([0.5, 0.5]).score
+    assert rolling([0.5, 0, 0.04, 0.04, 0, 0.5]).score == pytest.approx(alone)
+    assert rolling([0.5, 0.06, 0.5]).score > alone + 0.5
 
 
 @pytest.mark.parametrize(("missed", "large"), [([0, 0.05, 1], False), ([0, 0.07, 0.07], True)])
 def test_a_residual_is_large_if_its_median_is_well_over_the_floor(missed, large):
-    assert rolling(np.zeros(3), missed).has_room == large
+    assert rolling(np.zeros(3), missed).has_large_residual == large
 
 
 def test_a_fast_spin_about_the_vertical_does_not_lower_the_residual_of_an_acceleration():
     braking = windows(UP, UP + np.outer(0.2 * np.sign(BINS), X))
-    slow, fast, reverse = braking.wander(np.multiply.outer([2.2, 2.5, -9], IDENTITY))[:, 0]
+    slow, fast, reverse = braking.residuals(np.multiply.outer([2.2, 2.5, -9], IDENTITY))[:, 0]
     ratio = hann_response(2.2) * np.cos(1.1)
     assert slow == pytest.approx(np.hypot(0.4 * ratio, braking.floor[0]), rel=1e-3)
-    assert fast == reverse == braking.ignored[0]
+    assert fast == reverse == braking.baseline[0]
 
 
 @pytest.mark.parametrize(
@@ -198,14 +198,14 @@ def test_a_residual_is_excessive_beyond_what_a_sideways_force_can_cause(sideways
 )
 def test_gravity_is_lost_where_a_steady_1_g_rotates_to_a_much_shorter_mean(force, rate, lost):
     """The mean is 0.89, 0.86, 0.80, 0.74 and 0.06 of the force at these rates."""
-    assert windows(rate * X, force).lost.tolist() == [lost]
+    assert windows(rate * X, force).shrunk.tolist() == [lost]
 
 
 def test_each_scale_gets_its_log_ratio_and_the_share_of_large_tilts_that_lose_gravity():
     rates = np.array([0.2] * 4 + [0.06] * 3 + [0.02] * 2)
     gravity = rolling(rates, rates / 5)
-    ratios, shares = gravity.support(np.array([5.0, 50.0]))
-    assert_allclose(ratios, [rolling(rates).as_read_gain, 0], atol=1e-4)
+    ratios, shares = gravity.score_scales(np.array([5.0, 50.0]))
+    assert_allclose(ratios, [rolling(rates).score, 0], atol=1e-4)
     # Too large a scale tilts 7 windows by over 20°. In 4 the mean force shrinks; one is allowed.
     assert shares[0] <= 0 and shares[1] == (4 - 1) / (7 + 1)
 

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq import read_log
-from tests.diagnosis.consumer_imu import (
+from tests.imu_logs import (
     FIELD,
+    checked,
     handheld,
     keywords,
     measured,
@@ -33,8 +34,8 @@ DISTURBED = replace(HAND, mag=HAND.mag + 80 * np.sin(np.outer(T, [2.3, 3.1, 4.3]
 
 
 def test_hard_iron_is_measured_and_reported_above_three_tenths_of_the_field(tmp_path):
-    report = report_of(saved(tmp_path, with_hard_iron(0.25)))
-    assert not report.hints and CHECK not in report.figures["unchecked"]
+    report, results = checked(saved(tmp_path, with_hard_iron(0.25)))
+    assert not report.hints and CHECK not in results.unchecked
     found = report_of(saved(tmp_path, with_hard_iron(0.4))).hints["mag offset"]
     assert float(re.search(r"([\d.]+) times", found.message)[1]) == pytest.approx(0.4, abs=0.04)
 
@@ -76,12 +77,12 @@ def test_the_field_shows_which_sensor_is_rotated_on_a_board_that_starts_on_its_s
 
 
 def test_a_turntable_is_enough_to_check_the_magnetometer(tmp_path):
-    report = report_of(saved(tmp_path, measured(T, yaw=60 * T, mag=True)))
-    assert not report.hints and CHECK not in report.figures["unchecked"]
+    report, results = checked(saved(tmp_path, measured(T, yaw=60 * T, mag=True)))
+    assert not report.hints and CHECK not in results.unchecked
 
 
 def test_a_large_gyro_bias_at_rest_is_no_turn_that_the_field_should_follow(tmp_path):
     log = measured(T, mag=True)
-    report = report_of(saved(tmp_path, replace(log, gyro=log.gyro + np.array([0.5, 0, 0]))))
+    report, results = checked(saved(tmp_path, replace(log, gyro=log.gyro + np.array([0.5, 0, 0]))))
     assert list(report.warnings) == ["gyro bias"] and not report.hints
-    assert "turn the sensor" in report.figures["unchecked"][CHECK]
+    assert "turn the sensor" in results.unchecked[CHECK]

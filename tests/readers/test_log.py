@@ -5,10 +5,14 @@ from numpy.testing import assert_allclose
 
 from imuq import integrate
 from imuq.errors import ImuqError
+from imuq.options import ReadSettings
 from imuq.readers.columns import named_triples
-from imuq.readers.table import Header
+from imuq.readers.log import read_samples
+from imuq.readers.table import Header, Rows, Table
+from imuq.report import Report
 from imuq.simulation import HANDHELD, Sensor, simulate
 from imuq.units import split_unit
+from tests import imu_logs
 from tests.tables import lines, read, save, wobble
 
 T, GYRO = wobble()
@@ -157,6 +161,15 @@ def test_ros_seconds_and_nanoseconds(load):
     header = "header.stamp.sec,header.stamp.nanosec," + triple("angular_velocity.?")
     samples, _ = load(header, 1_700_000_000 + T // 1, T % 1 * 1e9, GYRO, form="{:.3f}")
     assert_allclose(samples.t, T, atol=1e-9)
+
+
+def test_the_fullest_clock_wins_and_then_one_whose_unit_is_no_guess():
+    t, gyro = imu_logs.T, imu_logs.HAND.gyro
+    times = {"gyro time (s)": np.where(t % 1, np.nan, t), "clock": np.rint(t * 4.5e6), "time": t}
+    cells = [*times.values(), *gyro.T]
+    header = Header("log", "table", (*times, "gyro x", "gyro y", "gyro z"), has_header=True)
+    table = Table(header, iter([Rows(dict(enumerate(cells)))]))
+    assert read_samples(table, ReadSettings(), Report()).decisions.clock.columns == (2,)
 
 
 def test_a_packet_number_is_never_time(load):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from imuq.consistency.gravity import Field
-from tests.diagnosis.imu_logs import FIELD, HAND, T, remap, sensed, spoiled, windows_of
+from imuq.consistency.magnetic import MagneticResidual
+from tests.imu_logs import FIELD, HAND, T, remap, sensed, spoiled, windows_of
 
 IDENTITY = np.eye(3)[None]
 OFFSET = np.array([30, -20, 25])
@@ -15,7 +15,7 @@ FLOOR = 0.1
 
 
 def field_in(log):
-    return Field(windows_of(log))
+    return MagneticResidual(windows_of(log))
 
 
 def turntable(rate, seconds=12):
@@ -44,11 +44,11 @@ def test_an_offset_is_fitted_and_leaves_no_residual(size):
     assert_allclose(field.offset, size * OFFSET, atol=0.3, rtol=0.01)
     assert field.residual == pytest.approx(FLOOR, rel=0.05)
     share = size * np.linalg.norm(OFFSET) / np.linalg.norm(FIELD)
-    assert field.hard_iron == pytest.approx(share, rel=0.04)
+    assert field.relative_offset == pytest.approx(share, rel=0.04)
 
 
 def test_an_offset_that_the_fit_does_not_need_is_not_hard_iron():
-    assert field_in(spoiled(HAND, "mag", lambda mag: mag + 0.05 * OFFSET)).hard_iron == 0
+    assert field_in(spoiled(HAND, "mag", lambda mag: mag + 0.05 * OFFSET)).relative_offset == 0
 
 
 def test_a_passing_magnet_does_not_move_the_offset():
@@ -71,15 +71,15 @@ def test_maps_of_either_sensor_undo_its_wrong_axes():
 )
 def test_the_field_is_checked_once_four_windows_turn_by_20_degrees(rate, seconds, enough):
     field = field_in(spoiled(turntable(rate, seconds), "mag", lambda mag: mag + OFFSET))
-    assert field.turned == enough
+    assert field.has_rotation == enough
     assert field.offset.any() == enough
 
 
 def test_the_windows_with_the_most_rotation_are_used_and_at_most_24():
     t = np.arange(150 * 24) / 24
-    fast = field_in(sensed(t, 15 * t + 45 * (t - 40).clip(0, 60))).spans.t
+    fast = field_in(sensed(t, 15 * t + 45 * (t - 40).clip(0, 60))).windows.t
     assert len(fast) == 24 and 40 < fast.min() < fast.max() < 100 and np.ptp(fast) > 45
-    brief = field_in(sensed(t, 30 * (t - 40).clip(0, 10))).spans.t
+    brief = field_in(sensed(t, 30 * (t - 40).clip(0, 10))).windows.t
     assert_allclose(brief, np.arange(40, 51))
 
 
@@ -95,7 +95,7 @@ def test_a_magnetometer_is_frozen_if_two_windows_turn_40_degrees_without_it(
     def held(mag):
         return unit * (mag[0] + noise * np.random.default_rng(0).normal(size=mag.shape))
 
-    assert field_in(spoiled(turntable(rate), "mag", held, 5, end + 0.01)).frozen == first
+    assert field_in(spoiled(turntable(rate), "mag", held, 5, end + 0.01)).frozen_at == first
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,10 @@ def test_a_magnetometer_is_frozen_if_two_windows_turn_40_degrees_without_it(
 )
 def test_a_field_is_disturbed_if_little_of_its_change_fits_a_slow_turn(rate, deviation, disturbed):
     noise = np.random.default_rng(0).normal(0, deviation, (96 * 12 + 1, 3))
-    assert field_in(spoiled(turntable(rate), "mag", lambda mag: mag + noise)).strays == disturbed
+    assert (
+        field_in(spoiled(turntable(rate), "mag", lambda mag: mag + noise)).is_inconsistent
+        == disturbed
+    )
 
 
 @pytest.mark.parametrize(
@@ -112,14 +115,14 @@ def test_a_field_is_disturbed_if_little_of_its_change_fits_a_slow_turn(rate, dev
 )
 def test_the_alternative_that_fits_best_undoes_the_fault(sensor, scale, axes):
     log = spoiled(HAND, sensor, lambda values: scale * remap(axes)(values))
-    found = field_in(log).rival(of_gyro=sensor == "gyro")
-    assert found.sure
+    found = field_in(log).best_hypothesis(of_gyro=sensor == "gyro")
+    assert found.unique
     assert_allclose(getattr(log, sensor) @ found.matrix.T, getattr(HAND, sensor))
 
 
 def test_turns_about_one_axis_leave_the_map_ambiguous():
-    found = field_in(spoiled(turntable(60), "gyro", np.negative)).rival(of_gyro=True)
-    assert found.axes[2, 2] == -1 and not found.sure
+    found = field_in(spoiled(turntable(60), "gyro", np.negative)).best_hypothesis(of_gyro=True)
+    assert found.axes[2, 2] == -1 and not found.unique
 
 
 @pytest.mark.parametrize(
@@ -134,4 +137,4 @@ def test_turns_about_one_axis_leave_the_map_ambiguous():
     ids=["right", "30 % off", "three windows", "disturbed", "right but noisy"],
 )
 def test_no_alternative_is_given_unless_it_fits_well_and_clearly_better(log):
-    assert field_in(log).rival(of_gyro=True) is None
+    assert field_in(log).best_hypothesis(of_gyro=True) is None

@@ -15,7 +15,7 @@ from imuq.consistency.unit_scores import (
     score_units,
 )
 from imuq.samples import Samples
-from tests.diagnosis.imu_logs import DEGREE, HAND, UP, G, X, ramp, sensed, windows_of
+from tests.imu_logs import DEGREE, HAND, UP, G, X, ramp, sensed, windows_of
 
 T = np.arange(24 * 48 + 1) / 48
 NOISE = np.random.default_rng(0).normal(size=(len(T), 3))
@@ -34,7 +34,7 @@ def statistics(rate, force=None):
 
 def scores(found, kind, scales, peak=1.0):
     """What one kind of statistic counts against each scale of the gyro."""
-    return [score.against.get(kind, 0) for score in score_units(found, peak, 0.0, scales)]
+    return [score.penalties.get(kind, 0) for score in score_units(found, peak, 0.0, scales)]
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from imuq.consistency.windows import WindowSampler, bin_std
+from imuq.consistency.windows import MAX_SEGMENTS, WindowSampler, bin_std
 from imuq.samples import Samples
-from imuq.stream import Mark
-from tests.diagnosis.imu_logs import DEGREE, UP, G, X, Y, windows_of
+from imuq.stream import Mark, observe_all
+from tests.imu_logs import DEGREE, UP, G, X, Y, ramp, sensed, windows_of
 
 
 def random_log(rate, seconds):
@@ -35,8 +35,8 @@ def sampled(log, block_rows=1 << 15, **settings):
 @pytest.mark.parametrize("rate_is_known", [True, False])
 def test_a_window_holds_the_statistics_of_its_samples(rate, block_rows, rate_is_known):
     log = random_log(rate, 6.5)
-    sampler = sampled(log, block_rows, step=rate_is_known / rate)
-    windows = sampler.spans()
+    sampler = sampled(log, block_rows, interval=rate_is_known / rate)
+    windows = sampler.windows()
     rows, bins = windows.rows, windows.dt.shape[1]
     assert rows / rate == pytest.approx(2, rel=0.1)
     assert min(rows, 32) <= bins <= 64
@@ -53,15 +53,15 @@ def test_a_window_holds_the_statistics_of_its_samples(rate, block_rows, rate_is_
             assert_allclose(getattr(windows, sensor)[k], means, atol=1e-12)
         assert_allclose(windows.rate[k], part.gyro.mean(axis=0), atol=1e-12)
         assert_allclose(windows.force[k], part.accel.mean(axis=0), atol=1e-12)
-        assert_allclose(windows.spread[k], part.gyro.std(axis=0))
-        assert_allclose(windows.shake[k], np.linalg.norm(part.accel.std(axis=0)))
+        assert_allclose(windows.gyro_std[k], part.gyro.std(axis=0))
+        assert_allclose(windows.accel_std[k], np.linalg.norm(part.accel.std(axis=0)))
 
 
 @pytest.mark.parametrize("rate", [8, 50, 400])
 def test_the_sampling_error_is_the_angular_acceleration_times_the_squared_interval(rate):
     t = np.arange(4 * rate) / rate
     windows = windows_of(Samples(t, gyro=np.outer(t, [3, 0, -4])))
-    assert_allclose(windows.unseen, 5 / rate**2)
+    assert_allclose(windows.sampling_error, 5 / rate**2)
 
 
 def test_the_deviation_of_the_bin_means_keeps_slow_motion_and_drops_fast():
@@ -74,9 +74,9 @@ def test_the_deviation_of_the_bin_means_keeps_slow_motion_and_drops_fast():
 def test_correcting_the_windows_equals_correcting_the_samples():
     log, bias = random_log(50, 5), np.array([0.1, -0.2, 0.3])
     matrix = 4 * np.array([[0, 1, 0], [0, 0, -1], [1, 0, 0]])
-    corrected = windows_of(log).scaled(matrix, bias)
+    corrected = windows_of(log).mapped(matrix, bias)
     expected = windows_of(replace(log, gyro=(log.gyro - bias) @ matrix.T))
-    for name in "gyro", "spread", "unseen":
+    for name in "gyro", "gyro_std", "sampling_error":
         assert_allclose(getattr(corrected, name), getattr(expected, name), atol=1e-12)
 
 
@@ -111,7 +111,7 @@ def test_a_log_under_2_s_makes_one_short_window_if_it_has_16_intervals(count, ro
 def test_only_the_windows_that_hold_a_break_at_4_5_s_are_left_out(mark, jump, left_out, block_rows):
     log = random_log(24, 9).mark(mark, [108])
     log = replace(log, t=log.t + jump * (np.arange(len(log)) >= 108))
-    kept = sampled(log, block_rows, step=1 / 24).spans().number
+    kept = sampled(log, block_rows, interval=1 / 24).windows().number
     assert set(range(8)) - set(kept) == left_out
 
 
@@ -132,7 +132,7 @@ def test_sensors_that_start_late_are_missing_from_the_early_windows_only():
     sampler.observe(replace(log.take(slice(72)), accel=None, mag=None))
     sampler.observe(replace(log.take(slice(72, 144)), mag=None))
     sampler.observe(log.take(slice(144, None)))
-    windows, whole = sampler.spans(), windows_of(log)
+    windows, whole = sampler.windows(), windows_of(log)
     for means, expected, start in (windows.accel, whole.accel, 3), (windows.mag, whole.mag, 6):
         assert np.isnan(means[:start]).all()
         assert_allclose(means[start:], expected[start:])
@@ -153,28 +153,30 @@ def test_an_accelerometers_peak_counts_if_it_lasts_3_samples_and_2_percent(rate,
     log = random_log(rate, 2)
     accel = log.accel * X + G * UP
     accel[10 : 10 + len(values), 1] = values
-    assert sampled(replace(log, accel=accel), step=1 / rate).spans().force_peak.tolist() == [peak]
+    assert sampled(
+        replace(log, accel=accel), interval=1 / rate
+    ).windows().accel_flat_top.tolist() == [peak]
 
 
 # Which windows are kept. At 8 Hz window k runs from k to k + 2 s.
 
-LONG_STEP = np.arange(8 * 640 + 1) / 8
-ZIGZAG = np.cos(2 * np.pi * 2 * LONG_STEP)
+LONG_T = np.arange(8 * 640 + 1) / 8
+ZIGZAG = np.cos(2 * np.pi * 2 * LONG_T)
 
 
 def during(starts):
-    """Which samples of LONG_STEP are inside the windows that start at these seconds."""
-    return (np.abs(LONG_STEP[:, None] - np.asarray(starts) - 1) < 1).any(axis=1)
+    """Which samples of LONG_T are inside the windows that start at these seconds."""
+    return (np.abs(LONG_T[:, None] - np.asarray(starts) - 1) < 1).any(axis=1)
 
 
 @pytest.mark.parametrize("channel", range(6))
 def test_each_part_of_a_long_log_keeps_its_most_and_its_least_active_window(channel):
     parts = np.arange(0, 624, 8)
     most, least = parts + parts % 3, parts + 4 + parts % 5 % 3
-    values = np.tile([0, 0, 0, 0, 0, G], (len(LONG_STEP), 1))
+    values = np.tile([0, 0, 0, 0, 0, G], (len(LONG_T), 1))
     values[:, channel] += 0.01 * ZIGZAG * (1 + during(most) - during(least))
-    log = Samples(LONG_STEP, gyro=values[:, :3], accel=values[:, 3:])
-    kept = sampled(log, 333).spans().number
+    log = Samples(LONG_T, gyro=values[:, :3], accel=values[:, 3:])
+    kept = sampled(log, 333).windows().number
     assert_array_equal(kept[kept < 624], np.sort([*most, *least]))
 
 
@@ -186,9 +188,7 @@ def test_each_part_of_a_long_log_keeps_its_most_and_its_least_active_window(chan
 def test_activity_weighs_100_degrees_a_second_like_half_a_g_and_no_more(preferred, other, axis):
     """The pairs are a window's total change of rate in °/s, and of specific force in g."""
     rate, force = (np.outer(during([1]), preferred) + np.outer(during([5]), other)).T * ZIGZAG / 14
-    log = Samples(
-        LONG_STEP, gyro=np.outer(rate * DEGREE, axis), accel=G * (UP + np.outer(force, X))
-    )
+    log = Samples(LONG_T, gyro=np.outer(rate * DEGREE, axis), accel=G * (UP + np.outer(force, X)))
     kept = windows_of(log).number
     assert 1 in kept and 5 not in kept
 
@@ -196,10 +196,22 @@ def test_activity_weighs_100_degrees_a_second_like_half_a_g_and_no_more(preferre
 @pytest.mark.parametrize(("sensors", "most"), [({}, 192), ({"accel": None, "mag": None}, 48)])
 def test_the_kept_windows_are_bounded_and_cover_the_whole_log(sensors, most):
     sampler = sampled(replace(random_log(8, 700), **sensors), 500)
-    windows = sampler.spans()
+    windows = sampler.windows()
     assert most / 2 <= len(windows) <= most
     assert np.diff([0, *windows.t, 700]).max() < 70
     assert sampler.times == dict(zip(windows.number, windows.t, strict=True))
+
+
+def test_the_spans_are_bounded_hold_a_brief_motion_and_ignore_block_size():
+    t = np.arange(60_000) / 10
+    log = sensed(t, 0.0, 30 * ramp(t, 5001, 5002))
+    kept = []
+    for rows in 999, 1 << 15:
+        observe_all(log.split(rows), sampler := WindowSampler(0.1))
+        kept.append(sampler.windows())
+    assert_allclose(kept[0].gyro, kept[1].gyro)
+    assert len(kept[0]) <= 2 * MAX_SEGMENTS
+    assert kept[0].gyro.max() > 0.2
 
 
 def test_all_of_the_first_192_windows_are_kept():
@@ -211,8 +223,8 @@ def test_reading_the_windows_during_a_stream_gives_the_latest_and_changes_nothin
     for block in log.split(400):
         sampler.observe(block)
         latest = range(sampler.count - 24, sampler.count)
-        assert sampler.spans(latest.start).number.tolist() == list(latest)
-    assert_allclose(sampler.spans().gyro, sampled(log, step=1 / 8, latest=24).spans().gyro)
+        assert sampler.windows(latest.start).number.tolist() == list(latest)
+    assert_allclose(sampler.windows().gyro, sampled(log, interval=1 / 8, latest=24).windows().gyro)
 
 
 def test_memory_does_not_grow_with_the_samples_of_a_fast_stream():

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from imuq.consistency.statistics import WindowStatistics
 from imuq.samples import Samples
-from tests.diagnosis.imu_logs import DEGREE, UP, G, X, Y, orbit, spoiled, windows_of
+from tests.imu_logs import DEGREE, UP, G, X, Y, orbit, spoiled, windows_of
 
 T = np.arange(12 * 96 + 1) / 96
 NOISE = np.random.default_rng(0).normal(size=(len(T), 3))
@@ -69,12 +69,12 @@ def test_the_rests_are_the_stationary_windows_with_about_the_lowest_rate():
     ("rate", "calm"), [(2.3 * NOISE, True), (2.7 * NOISE, False), (SLOW, False)]
 )
 def test_a_rest_is_free_of_vibration_under_2_5_degrees_a_second(rate, calm):
-    assert statistics(log_of(rate)).rests_are_calm == calm
+    assert statistics(log_of(rate)).rests_are_quiet == calm
 
 
 def test_the_uncertainty_of_the_rate_at_rest_is_four_standard_errors():
     expected = 4 * DEGREE / np.sqrt(len(T))
-    assert statistics(log_of(NOISE)).rest_doubt == pytest.approx(expected, rel=0.15)
+    assert statistics(log_of(NOISE)).rest_uncertainty == pytest.approx(expected, rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -90,20 +90,20 @@ def test_the_uncertainty_of_the_rate_at_rest_is_four_standard_errors():
 )
 def test_a_steady_rate_can_be_a_turn_only_with_1_g_along_its_axis(log, possible):
     found = statistics(log)
-    assert found.turns_steadily == possible
-    assert found.rest_is_no_turn == (not possible)
+    assert found.may_turn_steadily == possible
+    assert found.gravity_excludes_turn == (not possible)
 
 
 def test_a_steady_turn_is_faster_than_a_bias_and_only_gravity_can_rule_it_out():
-    assert not statistics(log_of(6 * UP)).turns_steadily
-    assert statistics(log_of(8 * UP)).turns_steadily
-    assert not statistics(log_of(20 * X, None)).rest_is_no_turn
-    assert not statistics(log_of(20 * X, 0 * UP)).rest_is_no_turn
+    assert not statistics(log_of(6 * UP)).may_turn_steadily
+    assert statistics(log_of(8 * UP)).may_turn_steadily
+    assert not statistics(log_of(20 * X, None)).gravity_excludes_turn
+    assert not statistics(log_of(20 * X, 0 * UP)).gravity_excludes_turn
 
 
 @pytest.mark.parametrize(("rate", "left"), [(5 * UP, 0), (20 * X, 0), (20 * UP, 20 * UP)])
 def test_the_rate_at_rest_is_removed_for_the_residual_unless_it_may_be_a_turn(rate, left):
-    assert np.abs(np.degrees(statistics(log_of(rate)).witness.gyro) - left).max() < 1e-9
+    assert np.abs(np.degrees(statistics(log_of(rate)).gravity.gyro) - left).max() < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -120,12 +120,12 @@ def test_the_rate_at_rest_is_removed_for_the_residual_unless_it_may_be_a_turn(ra
 )
 def test_a_bias_shows_in_a_gyro_alone_that_tumbles_and_returns_to_one_rate(rest, between, recurs):
     rate = rest + in_thirds(0 * X, between, 0 * X) * np.sin(np.pi * T)[:, None]
-    assert statistics(log_of(rate, None)).rest_recurs == recurs
+    assert statistics(log_of(rate, None)).rest_rate_recurs == recurs
 
 
 def test_gravity_is_the_norm_of_the_force_in_the_slowest_stationary_windows():
     log = log_of(in_thirds(20 * UP, 0 * UP, 20 * UP), in_thirds(1.4 * UP, 1.05 * UP, 1.4 * UP))
-    assert statistics(log).gravity == pytest.approx(1.05 * G)
+    assert statistics(log).gravity_norm == pytest.approx(1.05 * G)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_gravity_is_the_norm_of_the_force_in_the_slowest_stationary_windows():
     ],
 )
 def test_in_motion_gravity_is_1_g_in_some_unit_or_else_a_force_with_a_mean(force, gravity):
-    assert statistics(log_of(20 * SLOW, force)).gravity == pytest.approx(gravity * G, rel=0.01)
+    assert statistics(log_of(20 * SLOW, force)).gravity_norm == pytest.approx(gravity * G, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +160,7 @@ def test_in_motion_gravity_is_1_g_in_some_unit_or_else_a_force_with_a_mean(force
     ids=["shaken", "0.4 g", "0.5 g", "tumbling", "wrong gyro"],
 )
 def test_gravity_is_a_mean_force_in_the_body_or_in_the_world(rate, force, has_mean):
-    assert statistics(log_of(rate + SLOW, force)).force_lasts == has_mean
+    assert statistics(log_of(rate + SLOW, force)).force_has_mean == has_mean
 
 
 @pytest.mark.parametrize(
@@ -176,10 +176,10 @@ def test_gravity_is_a_mean_force_in_the_body_or_in_the_world(rate, force, has_me
     ids=["high", "low", "shaken", "wrong gyro", "banked", "banked and high"],
 )
 def test_the_mean_of_gravity_is_the_nearest_to_1_g_that_the_motion_allows(log, gravity):
-    assert statistics(log).mean_gravity == pytest.approx(gravity * G, rel=0.005)
+    assert statistics(log).moving_gravity_norm == pytest.approx(gravity * G, rel=0.005)
 
 
 @pytest.mark.parametrize(("push", "expected"), [(0.06, 2 / 0.06), (0.2, 2 / 0.2), (0.04, np.inf)])
 def test_the_rate_per_g_of_a_body_that_is_pushed_by_over_50_mg(push, expected):
     found = statistics(log_of(2 * SLOW, UP + push * SLOW))
-    assert np.degrees(found.turn_per_g) == pytest.approx(expected)
+    assert np.degrees(found.rate_per_g) == pytest.approx(expected)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from imuq import ImuqError, ImuqWarning, Integrator, Samples, integrate, read_log
-from tests.diagnosis.consumer_imu import DEGREE, G, saved
+from tests.imu_logs import DEGREE, G, saved
 from tests.tables import HEADER, lines, read, save, wobble
 
 T, GYRO = wobble()

@@ -11,7 +11,7 @@ from imuq.live.receiver import Receiver
 from imuq.options import ReadSettings, TrackSettings
 from imuq.readers.ports import Arrival, Search
 from imuq.report import Report
-from tests.diagnosis.consumer_imu import DEGREE, G, handheld, measured, scaled, times
+from tests.imu_logs import DEGREE, G, handheld, measured, scaled, times
 from tests.tables import lines
 
 RATE = 24
@@ -55,7 +55,7 @@ def test_wrong_axes_are_reported_within_seconds_of_the_first_motion(start):
 def test_a_gyro_alone_is_checked_as_soon_as_it_turns_far_faster():
     t = times(50, RATE)
     degrees = np.outer(np.where(t < 40, 0.02, 100) * np.sin(t), [0, 0, 1])
-    found = [when for when, text in warned(Samples(t, gyro=degrees)) if "far too loud" in text]
+    found = [when for when, text in warned(Samples(t, gyro=degrees)) if "far too high" in text]
     assert len(found) == 1 and 40 < found[0] < 46
 
 

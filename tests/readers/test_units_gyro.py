@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq import ImuqError, Samples, read_log
-from tests.diagnosis.consumer_imu import (
+from tests.imu_logs import (
     DEGREE,
     G,
     handheld,

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq import Samples
-from tests.diagnosis.consumer_imu import DEGREE, handheld, keywords, measured, saved, scaled, times
+from tests.imu_logs import DEGREE, checked, handheld, keywords, measured, saved, scaled, times
 from tests.tables import read
 
 HAND = handheld(times(16, rate=50))
@@ -33,12 +33,12 @@ def test_a_clock_that_is_off_by_a_power_of_ten_gets_the_unit_that_fits(
     tmp_path, tick, header, read_as_hz, unit
 ):
     path = saved(tmp_path, in_ticks(HAND, tick), t=header)
-    report = read(path)[1]
+    report, results = checked(path, integrate=False)
     found = report.warnings["time unit"]
     assert f" {read_as_hz} Hz" in found.message and found.message.endswith(" 50 Hz")
     assert found.options == (f"--time-unit={unit}",)
     assert list(report.warnings) == ["time unit"] or read_as_hz == "0.05"
-    assert list(report.figures["unchecked"]) == ["the sensors"]
+    assert list(results.unchecked) == ["the sensors"]
     samples, report = read(path, **keywords(found.options))
     assert_allclose(samples.t, HAND.t)
     assert not report.warnings

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq import Samples
-from tests.diagnosis.consumer_imu import UP, G, saved, times
+from tests.imu_logs import UP, G, saved, times
 from tests.tables import lines, read, save
 
 T = times(1, rate=100)

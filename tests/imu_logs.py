@@ -1,4 +1,4 @@
-"""Logs of an IMU in motions that are built with scipy, and what `inspect` finds in them."""
+"""Logs of a consumer IMU in motions that are built with scipy, and imuq's reports on them."""
 
 import json
 import re
@@ -8,17 +8,29 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from imuq.consistency.windows import WindowSampler
+from imuq.options import ReadSettings, TrackSettings
+from imuq.pipeline import build, open_log
+from imuq.report import Report
 from imuq.samples import Samples
-from imuq.stream import show
+from imuq.stream import observe_all
+from tests.tables import lines, save
 
 G, DEGREE = 9.80665, np.pi / 180
 T = np.arange(2000) / 50
 X, Y, UP = np.eye(3)
 FIELD = np.array([0, 20, -44])
-UNITS = {"t": " (s)", "gyro": " (rad/s)", "accel": " (m/s2)", "mag": ""}
+UNITS = {"t": "s", "gyro": "rad/s", "accel": "m/s2", "mag": ""}
+
+
+# Motions
+
+
+def times(seconds, rate=25):
+    return np.arange(round(seconds * rate)) / rate
 
 
 def ramp(t, start, end):
+    """A smooth step from 0 to 1 between two times."""
     x = np.clip((t - start) / (end - start), 0, 1)
     return x * x * (3 - 2 * x)
 
@@ -35,6 +47,19 @@ def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0, noise=1.0, accel_noise=0.02):
         accel=truth.inv().apply(np.array([0, 0, G]) + push) + accel_noise * errors[1],
         mag=truth.inv().apply(FIELD) + 0.3 * errors[2],
     )
+
+
+def measured(t, roll=0.0, pitch=0.0, yaw=0.0, acceleration=0.0, mag=False):
+    """As `sensed`, with half the accelerometer's noise, and by default with no magnetometer."""
+    log = sensed(t, yaw, pitch, roll, acceleration, accel_noise=0.01)
+    return log if mag else replace(log, mag=None)
+
+
+def handheld(t, start=3.0, end=np.inf, **others):
+    """At rest, then rotating about all axes at up to 75 °/s, and at rest again from `end`."""
+    size = ramp(t, start, start + 2) * ramp(-t, -min(end, 1e9), 2 - min(end, 1e9))
+    roll, pitch, yaw = 60 * np.sin(1.2 * t), 40 * np.sin(0.9 * t), 90 * np.sin(0.5 * t)
+    return measured(t, size * roll, size * pitch, size * yaw, **others)
 
 
 def waved(t, start=4, noise=1.0):
@@ -69,6 +94,13 @@ def swinging(t, degrees, period, arm):
     return sensed(t, 0.0, angle / DEGREE, push=push).take(slice(2, -2))
 
 
+HAND, STILL = waved(T), sensed(T, 0.0)
+SIX = replace(HAND, mag=None)
+BRIEF = replace(waved(T[:1000]), mag=None)  # Like SIX, but of 20 s.
+
+# Changes to a log
+
+
 def vibrating(log):
     noise = np.random.default_rng(1).normal(size=(2, len(log), 3))
     return replace(log, gyro=log.gyro + 0.08 * noise[0], accel=log.accel + 2 * noise[1])
@@ -85,12 +117,12 @@ def remap(axes):
     return lambda values: values[:, order] * [-1 if "-" in a else 1 for a in axes.split(",")]
 
 
-HAND, STILL = waved(T), sensed(T, 0.0)
-SIX = replace(HAND, mag=None)
-BRIEF = replace(waved(T[:1000]), mag=None)
+def scaled(log, **factors):
+    """The log with each named sensor's readings multiplied by a factor."""
+    return replace(log, **{name: getattr(log, name) * k for name, k in factors.items()})
 
 
-def times(log, factor, start=0, end=np.inf):
+def gyro_scaled(log, factor, start=0, end=np.inf):
     """The log with its gyro's readings multiplied, between two times."""
     return spoiled(log, "gyro", lambda gyro: gyro * factor, start, end)
 
@@ -99,18 +131,18 @@ def gyro_alone(log):
     return replace(log, accel=None, mag=None)
 
 
-def numbers_in(finding):
-    return [float(word) for word in re.findall(r"\d+\.?\d*", finding["message"])]
+# Running imuq on a log
 
 
 def windows_of(log):
     """The log's windows of 2 s, from which the checks work."""
-    show([log], sampler := WindowSampler())
-    return sampler.spans()
+    observe_all([log], sampler := WindowSampler())
+    return sampler.windows()
 
 
 def columns(log, units):
-    units = UNITS | units
+    """The names and values of the log's columns. `units` replace SI units; "" states none."""
+    units = {name: f" ({unit})" * bool(unit) for name, unit in (UNITS | units).items()}
     names, values = ["time" + units["t"]], [log.t]
     for sensor in "gyro", "accel", "mag":
         if getattr(log, sensor) is not None:
@@ -119,10 +151,39 @@ def columns(log, units):
     return names, values
 
 
+def saved(folder, log, preamble="", **units):
+    """The path of the log as CSV, with the header that `columns` gives."""
+    names, values = columns(log, units)
+    header = f"{preamble}\n{','.join(names)}".lstrip()
+    return save(folder / "log.csv", lines(*values, header=header, form="{:.10g}"))
+
+
+def checked(path, integrate=True, **options):
+    """The report and the CheckResults of integrating a log, or of only reading it."""
+    tracking, report = TrackSettings.take(options), Report()
+    reading = ReadSettings(**options)
+    with open_log(path, reading, report, fuse=tracking.fuse) as log:
+        pipeline = build(log.decisions, reading, tracking if integrate else None, report)
+        list(pipeline.run(log.blocks))
+    return report, pipeline.checks.results
+
+
+def report_of(path, **options):
+    """The report of `imuq integrate`, which unlike its summary has each finding's kind."""
+    return checked(path, **options)[0]
+
+
+def keywords(options):
+    """Options such as `--gyro-range=500`, as the Python functions take them."""
+    pairs = (word.removeprefix("--").split("=") for word in options)
+    numeric = "gyro-range", "gyro-scale"
+    return {key.replace("-", "_"): float(text) if key in numeric else text for key, text in pairs}
+
+
 def inspected(imuq, log, *options, **units):
     """What `inspect --json` prints, with its `warnings` and `hints` by kind.
 
-    The log stays in log.npz. `units` replace the suffixes of its columns' names.
+    The log stays in log.npz. `units` are as `columns` takes them.
     """
     np.savez("log.npz", **dict(zip(*columns(log, units), strict=True)))
     found = json.loads(imuq("inspect", "log.npz", "--json", *options).stdout)
@@ -131,3 +192,8 @@ def inspected(imuq, log, *options, **units):
         assert finding["severity"] in groups, finding
         groups[finding["severity"]][finding["kind"]] = finding
     return found | {"warnings": groups["warning"], "hints": groups["hint"]}
+
+
+def numbers_in(finding):
+    """The numbers in the message of a finding from `inspected`."""
+    return [float(word) for word in re.findall(r"\d+\.?\d*", finding["message"])]

@@ -7,18 +7,19 @@ import numpy as np
 import pytest
 
 from imuq import ImuqWarning, Integrator
-from tests.diagnosis.consumer_imu import (
+from tests.imu_logs import (
     DEGREE,
     UP,
     G,
+    checked,
     keywords,
     measured,
+    ramp,
     report_of,
     saved,
     scaled,
     times,
 )
-from tests.diagnosis.imu_logs import ramp
 from tests.tables import lines, save
 
 T = times(12)
@@ -39,28 +40,28 @@ def tilted_with_an_error(degrees, t=T, start=5):
     ids=str,
 )
 def test_the_tilt_error_at_rest_is_measured(tmp_path, options):
-    report = report_of(saved(tmp_path, tilted_with_an_error(9)), **options)
-    assert report.figures["stray_deg"] == pytest.approx(9, abs=0.1)
-    assert f"up to {report.figures['stray_deg']:.1f}°" in report.facts["at rest"]
+    report, results = checked(saved(tmp_path, tilted_with_an_error(9)), **options)
+    assert results.tilt_error_deg == pytest.approx(9, abs=0.1)
+    assert f"up to {results.tilt_error_deg:.1f}°" in report.facts["at rest"]
     assert not report.warnings
 
 
 def test_a_level_start_counts_the_error_before_the_first_rest(tmp_path):
     path = saved(tmp_path, tilted_with_an_error(9, start=0.6))
-    assert report_of(path).figures["stray_deg"] < 0.1
-    assert report_of(path, initial="level").figures["stray_deg"] == pytest.approx(9, abs=0.1)
+    assert checked(path)[1].tilt_error_deg < 0.1
+    assert checked(path, initial="level")[1].tilt_error_deg == pytest.approx(9, abs=0.1)
 
 
 def test_a_steady_acceleration_is_not_taken_for_the_vertical(tmp_path):
     t = times(24)
     log = measured(t, acceleration=np.outer((t > 12) & (t < 15.5), [0.35 * G, 0, 0]))
-    assert report_of(saved(tmp_path, log)).figures["stray_deg"] < 0.2
+    assert checked(saved(tmp_path, log))[1].tilt_error_deg < 0.2
 
 
 def test_with_no_rest_the_track_is_listed_as_unchecked(tmp_path):
-    report = report_of(saved(tmp_path, measured(T, roll=30 * np.sin(2 * T))))
-    assert "no rest" in report.facts["at rest"] and "stray_deg" not in report.figures
-    assert "track against gravity" in report.figures["unchecked"]
+    report, results = checked(saved(tmp_path, measured(T, roll=30 * np.sin(2 * T))))
+    assert "no rest" in report.facts["at rest"] and results.tilt_error_deg is None
+    assert "track against gravity" in results.unchecked
 
 
 @pytest.mark.parametrize(
@@ -85,7 +86,7 @@ def test_the_last_rest_is_checked_whatever_the_block_size(rows, start):
     integrator = Integrator(bias="0,0,0", initial="level")
     for block in log.split(rows):
         integrator.update(block.t, block.gyro, block.accel)
-    with pytest.warns(ImuqWarning, match="strays from gravity") as caught:
+    with pytest.warns(ImuqWarning, match="differs from gravity") as caught:
         integrator.finish()
     degrees, at = re.search(r"([\d.]+)° .* t = (\S+) s", str(caught[0].message)).groups()
     assert float(at) == start + 7
@@ -100,8 +101,8 @@ def test_a_bias_is_hinted_at_with_the_drift_that_it_causes(tmp_path):
     found = report_of(path).hints["bias"]
     rate, drift = re.findall(r"([\d.]+) ?°", found.message)
     assert (float(rate), float(drift)) == pytest.approx((0.5, 10), abs=0.02)
-    report = report_of(path, **keywords(found.options))
-    assert not report.hints and report.figures["stray_deg"] < 0.2
+    report, results = checked(path, **keywords(found.options))
+    assert not report.hints and results.tilt_error_deg < 0.2
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.diagnosis.imu_logs import (
+from tests.imu_logs import (
     BRIEF,
     DEGREE,
     SIX,
@@ -28,7 +28,7 @@ from tests.tables import save
 
 BIAS = np.array([12, -9, 15])
 MOVING = SIX.take(slice(350, 1650))
-IN_DEGREES = {"gyro": " (deg/s)"}
+IN_DEGREES = {"gyro": "deg/s"}
 
 
 def biased(log, bias=BIAS):

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 from imuq import ImuqWarning, Samples, integrate
 from imuq.readers.clipping import ClippingMarker
 from imuq.report import Report
 from imuq.stream import Mark
-from tests.diagnosis.consumer_imu import DEGREE
+from tests.imu_logs import DEGREE
 
 T = np.arange(400) / 100
 
@@ -104,3 +105,41 @@ def test_clipping_is_a_warning_of_integrate():
         ImuqWarning, match=r"y axis clips at 250 deg/s at t = 0\.[34]\d+ s \(3 in all\)"
     ):
         integrate(gyro, T, gyro_unit="deg/s")
+
+
+# Ten seconds of a swing, in rad/s
+
+LONG_T = np.arange(2000) / 200
+SWING = 6 * np.sin(LONG_T * 4) * (LONG_T > 3)
+
+
+def clipped(rates, rows=10_000):
+    report = Report()
+    samples = Samples(LONG_T, gyro=np.column_stack([0 * LONG_T, rates, 0 * LONG_T]))
+    blocks = ClippingMarker(report).run(samples.split(rows))
+    return Samples.join(list(blocks)).marked(Mark.CLIPPED), report
+
+
+@pytest.mark.parametrize("limit", [np.radians(250), 3.1])
+def test_flat_tops_are_found(limit):
+    marks, report = clipped(SWING.clip(-limit, limit))
+    over = np.abs(SWING) >= limit
+    assert not marks[~over].any()
+    assert marks[over].mean() > 0.9
+    assert f"y axis clips at {np.degrees(limit):.0f}" in report.warnings["clipping"].message
+    assert_array_equal(clipped(SWING.clip(-limit, limit), rows=7)[0], marks)
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [
+        SWING,
+        np.round(3 * np.sin(LONG_T), 2),
+        np.pi * (LONG_T > 3),
+        np.repeat(SWING[::5], 5),
+        5 + np.random.default_rng(0).normal(0, 0.02, len(LONG_T)).round(3),
+    ],
+    ids=["smooth", "rounded", "a step", "held samples", "a noisy spin"],
+)
+def test_true_peaks_are_not_clipping(rates):
+    assert not clipped(rates)[0].any()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from imuq.simulation import HANDHELD, POSES, Coning, Sensor, Spin, simulate
-from tests.diagnosis.imu_logs import (
+from tests.imu_logs import (
     BRIEF,
     DEGREE,
     SIX,
@@ -15,17 +15,17 @@ from tests.diagnosis.imu_logs import (
     G,
     T,
     X,
+    gyro_scaled,
     inspected,
     numbers_in,
     ramp,
     remap,
     sensed,
     spoiled,
-    times,
     waved,
 )
 
-SHORT_STEP = T[:1000]
+SHORT_T = T[:1000]
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_the_fitted_scale_of_an_exact_gyro_is_one(imuq, motion, seconds, sensor)
 
 @pytest.mark.parametrize("factor", [0.75, 1.35])
 def test_an_error_that_accelerations_could_mimic_is_measured_but_is_no_warning(imuq, factor):
-    found = inspected(imuq, times(BRIEF, factor))
+    found = inspected(imuq, gyro_scaled(BRIEF, factor))
     assert found["gravity"]["scale"] == pytest.approx(1 / factor, rel=0.02)
     assert found["gravity"]["unit_agrees"] and not found["warnings"]
 
@@ -70,7 +70,7 @@ def test_the_reported_residual_is_the_tilt_that_the_gyro_does_not_measure(imuq, 
     [(1.6, 1 / 1.6), (2, 1 / 2), (3, 1 / 3), (1 / 3, 3), (0.22, 4), (0.28, 4), (8, 1 / 8)],
 )
 def test_a_wrong_scale_is_measured_and_advised_as_a_power_of_two_if_near_one(imuq, factor, advised):
-    found = inspected(imuq, times(BRIEF, factor))
+    found = inspected(imuq, gyro_scaled(BRIEF, factor))
     [finding] = found["warnings"].values()
     assert finding["kind"] == "gyro scale"
     assert numbers_in(finding) == pytest.approx([max(factor, 1 / factor)], rel=0.02)
@@ -92,13 +92,13 @@ def test_a_wrong_scale_is_measured_and_advised_as_a_power_of_two_if_near_one(imu
     ],
 )
 def test_the_advice_changes_the_option_that_was_given(imuq, factor, given, advised):
-    found = inspected(imuq, times(BRIEF, factor), *given, gyro="")
+    found = inspected(imuq, gyro_scaled(BRIEF, factor), *given, gyro="")
     assert found["warnings"]["gyro scale"]["options"] == [advised]
 
 
 @pytest.mark.parametrize("factor", [4, 1 / 4])
 def test_a_wrong_unit_and_a_wrong_range_are_measured_together(imuq, factor):
-    found = inspected(imuq, times(BRIEF, factor), gyro=" (deg/s)")
+    found = inspected(imuq, gyro_scaled(BRIEF, factor), gyro="deg/s")
     assert found["gravity"]["scale"] == pytest.approx(1 / DEGREE / factor, rel=0.02)
 
 
@@ -112,7 +112,9 @@ def test_a_wrong_unit_and_a_wrong_range_are_measured_together(imuq, factor):
     ids=["neither shows alone", "the axes show first", "the scale shows first"],
 )
 def test_a_wrong_scale_and_wrong_axes_are_found_together(imuq, log, factor, fault, axes):
-    found = inspected(imuq, spoiled(times(replace(log, mag=None), factor), "gyro", remap(fault)))
+    found = inspected(
+        imuq, spoiled(gyro_scaled(replace(log, mag=None), factor), "gyro", remap(fault))
+    )
     assert list(found["warnings"]) == ["gyro scale", "axes"]
     assert found["gravity"]["scale"] == pytest.approx(1 / factor, rel=0.02)
     assert found["gravity"]["axes"] == axes
@@ -138,7 +140,7 @@ def test_a_wrong_scale_is_not_taken_for_a_change_across_a_long_rest_or_a_drive(i
     rolling = (1 - ramp(t, 7, 8)) + ramp(t, 68, 69)
     driving = np.outer(2 * np.sin(np.pi * t + 0.8) * (np.abs(t - 38) < 29), X)
     for log in waved(T, 18), sensed(t, 0.0, 0.0, 50 * np.sin(t) * rolling, push=driving):
-        found = inspected(imuq, times(replace(log, mag=None), 2))
+        found = inspected(imuq, gyro_scaled(replace(log, mag=None), 2))
         assert found["warnings"]["gyro scale"]["options"][0] == "--gyro-scale=0.5"
 
 
@@ -151,13 +153,13 @@ def test_a_swing_shows_the_scale_only_if_the_pose_changes_enough(imuq, degrees, 
     t = T[:1500]
     heave = np.outer(1.5 * np.sin(0.3 * t), UP)
     log = replace(sensed(t, 0.0, 0.0, degrees * np.sin(1.6 * t), push=heave), mag=None)
-    assert ("gyro scale" in inspected(imuq, times(log, factor))["warnings"]) == reported
+    assert ("gyro scale" in inspected(imuq, gyro_scaled(log, factor))["warnings"]) == reported
 
 
 def test_the_magnetic_field_shows_the_scale_of_turns_about_the_vertical(imuq):
-    log = sensed(SHORT_STEP, 80 * np.sin(0.9 * SHORT_STEP))
-    assert not inspected(imuq, replace(times(log, 2), mag=None))["warnings"]
-    [finding] = inspected(imuq, times(log, 2))["warnings"].values()
+    log = sensed(SHORT_T, 80 * np.sin(0.9 * SHORT_T))
+    assert not inspected(imuq, replace(gyro_scaled(log, 2), mag=None))["warnings"]
+    [finding] = inspected(imuq, gyro_scaled(log, 2))["warnings"].values()
     assert finding["message"] == "the gyro turns 2 times more than the magnetic field does"
     assert "--gyro-scale=0.5" in finding["options"]
 
@@ -181,16 +183,16 @@ def test_a_change_in_part_of_the_log_is_placed_and_described(imuq, change, start
 
 
 def test_a_few_seconds_at_the_right_scale_make_the_rest_a_change(imuq):
-    found = inspected(imuq, times(replace(waved(T, 18), mag=None), 2, 23))
+    found = inspected(imuq, gyro_scaled(replace(waved(T, 18), mag=None), 2, 23))
     assert numbers_in(found["warnings"]["gyro changes"]) == pytest.approx([23, 36, 2], abs=1)
 
 
 def test_a_change_of_unit_is_placed_where_the_given_unit_is_wrong(imuq):
-    found = inspected(imuq, times(SIX, 1 / DEGREE, 12), "--gyro-unit=rad/s")
+    found = inspected(imuq, gyro_scaled(SIX, 1 / DEGREE, 12), "--gyro-unit=rad/s")
     assert numbers_in(found["warnings"]["gyro changes"]) == pytest.approx([12, 36, 57], abs=1)
 
 
 def test_five_seconds_suffice_to_show_another_scale_but_not_other_axes(imuq):
     """Among 47 maps and all parts of a log, one may fit that long by chance."""
-    assert list(inspected(imuq, times(SIX, 1 / 4, 19, 23))["warnings"]) == ["gyro changes"]
+    assert list(inspected(imuq, gyro_scaled(SIX, 1 / 4, 19, 23))["warnings"]) == ["gyro changes"]
     assert not inspected(imuq, spoiled(SIX, "gyro", remap("y,x,z"), 19, 24))["warnings"]
