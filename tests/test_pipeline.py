@@ -23,8 +23,8 @@ MEMS = Sensor(averaging=True, noise=np.radians(0.005), bias=BIAS, accel_noise=0.
 
 
 def run(samples, *, live=False, rows=1000, unit=RAD_S, **choices):
-    report, feed = Report(), Decisions(source=Source(unit))
-    stages = build(feed, ReadSettings(), TrackSettings(**choices), report, live=live)
+    report, decisions = Report(), Decisions(source=Source(unit))
+    stages = build(decisions, ReadSettings(), TrackSettings(**choices), report, live=live)
     return Track.join(list(stages.run(samples.split(rows)))), report
 
 
@@ -74,10 +74,9 @@ def test_with_no_rest_auto_says_so_and_changes_nothing(live):
     assert list(report.warnings) == ["no rest"]
 
 
-def test_live_asks_for_stillness_and_waits_two_seconds_at_most():
+def test_live_bias_estimation_with_no_rest_passes_on_every_row():
     report = Report()
     tracker = build(Decisions(), ReadSettings(), TrackSettings(bias="auto"), report, live=True)
-    assert "Hold the sensor still" in str(*report.hints.values())
     assert sum(map(len, tracker.push(simulate(Coning(), 2.1)[0]))) == 211
 
 

@@ -30,10 +30,10 @@ class Times(Observer):
     ids=["each second", "each 256 rows", "when the clock goes back"],
 )
 def test_single_rows_are_gathered_for_observers_and_passed_on_at_once(t, sizes):
-    watch = Tap(seen := Times())
+    tap = Tap(seen := Times())
     for row in Block(t).split(1):
-        assert list(watch.push(row)) == [row]
-    assert not list(watch.flush()) and seen.concluded
+        assert list(tap.push(row)) == [row]
+    assert not list(tap.flush()) and seen.concluded
     assert list(map(len, seen.blocks)) == sizes and (np.concatenate(seen.blocks) == t).all()
 
 

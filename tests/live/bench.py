@@ -162,8 +162,8 @@ class _Port:
         if self._bench.ended is None:
             self._bench.ended, self._reconnect = self._bench.now, False
             self._bench.wait(CLOSING_SECONDS)
-            if rest := self.link.rest():
-                self._arrive(rest)
+            if remaining := self.link.read_remaining():
+                self._arrive(remaining)
             self.link.close()
 
     def poll(self):

@@ -95,7 +95,7 @@ def test_one_sender_is_followed_and_answered_and_the_rest_are_counted(udp):
     udp.now += 60
     second(*[b"1,9,9,9"] * 9)
     assert udp.got == text(LINES) and udp.link.ignored == 3 + 40 + 9
-    assert list(udp.link.news) == ["Following {}:{}".format(*udp.sockets[1].getsockname())]
+    assert list(udp.link.notices) == ["Following {}:{}".format(*udp.sockets[1].getsockname())]
     udp.link.write(b"answer")
     udp.sockets[1].settimeout(TIMEOUT_SECONDS)
     assert udp.sockets[1].recv(99) == b"answer"
@@ -115,7 +115,7 @@ def test_a_board_that_restarts_on_a_new_port_loses_nothing(udp):
 def test_a_sender_with_a_new_socket_for_each_datagram(udp):
     for line in LINES:
         udp.sender()(line)
-    assert udp.got == text(LINES) and list(udp.link.news) == ["Following 127.0.0.1"]
+    assert udp.got == text(LINES) and list(udp.link.notices) == ["Following 127.0.0.1"]
 
 
 @pytest.mark.parametrize("when", ["before it is followed", "while it is followed"])
@@ -250,7 +250,7 @@ def test_a_refused_connection_is_reported_with_its_cause(imuq):
 def test_a_dead_peer_is_noticed(monkeypatch):
     """The device's end drops every packet, as if it had lost power."""
     monkeypatch.setattr(network, "IDLE_SECONDS", 1)
-    monkeypatch.setattr(network, "PROBES", 1)
+    monkeypatch.setattr(network, "KEEPALIVE_PROBES", 1)
     drop_all, so_attach_filter = ctypes.create_string_buffer(struct.pack("HBBI", 6, 0, 0, 0)), 26
     with socket.create_server(("127.0.0.1", 0)) as server:
         link = TcpLink(f"socket://127.0.0.1:{server.getsockname()[1]}")

@@ -315,10 +315,10 @@ def test_a_lost_batch_is_waited_for_and_then_told_of(listener, clock):
         listener.post(batch(number, GYRO))
     assert listener.read() == 20
     clock.now += phones.WAIT_SECONDS
-    assert listener.read() == 60 and listener.link.news[-1].kind == "lost batches"
+    assert listener.read() == 60 and listener.link.notices[-1].kind == "lost batches"
     listener.post(batch(1, GYRO))
     listener.post(batch(5, GYRO))
-    assert listener.read() == 60 and listener.link.rest().count(b"\n") == 20
+    assert listener.read() == 60 and listener.link.read_remaining().count(b"\n") == 20
 
 
 def test_one_phone_is_followed_through_its_recordings(listener):
@@ -327,7 +327,7 @@ def test_one_phone_is_followed_through_its_recordings(listener):
     assert listener.post(batch(1, GYRO)) == 499
     assert listener.post(batch(0, GYRO, deviceId="\x1b[2J", sessionId="next")) == 200
     assert (listener.read(), listener.link.ignored) == (40, 1)
-    assert "\x1b" not in "".join(listener.link.news)
+    assert "\x1b" not in "".join(listener.link.notices)
 
 
 def test_garbage_and_slow_clients_shut_no_phone_out(listener):
@@ -391,7 +391,7 @@ def test_a_second_phone_is_shown_why_it_is_refused(listener):
     listener.post(batch(0, GYRO, deviceId="first"))
     second = listener.connect(request_for(batch(0, GYRO, deviceId="second")))
     assert answer_to(listener, second) == (499, "imuq is following another phone.")
-    assert list(listener.link.news)[1:] == ["Following the phone first"]
+    assert list(listener.link.notices)[1:] == ["Following the phone first"]
 
 
 def test_closing_disconnects_clients_and_frees_the_port(listener):
@@ -409,7 +409,7 @@ def batches_in(listener):
 
 
 def warnings_of(link):
-    return [news.message for news in link.news if not isinstance(news, str)]
+    return [notice.message for notice in link.notices if not isinstance(notice, str)]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import imuq
 from imuq.options import PlotSettings
 from imuq.samples import Samples
-from imuq.stream import show
+from imuq.stream import observe_all
 from imuq.track import Track
 from imuq.writers.plots.overview import MAX_BINS, NEAR_POLE, Envelope, Overview, wrapped
 from imuq.writers.plots.scene import Body
@@ -79,7 +79,7 @@ def test_rates_come_from_the_log_if_there_is_one():
     track = Track.from_scipy(t, Rotation.from_euler("z", 5 * t[:, None], degrees=True))
     overview = Overview.of([track], "", settings)
     assert_allclose(overview.line("rates", 2), [[2, 3, 4], [np.nan, 5, 5]])
-    show(Samples(t, gyro=np.radians(np.c_[t, t, -t])).split(3), overview.measured)
+    observe_all(Samples(t, gyro=np.radians(np.c_[t, t, -t])).split(3), overview.measured)
     assert_allclose(overview.line("rates", 2), [[2, 3, 4], [-2, -3, -4]])
 
 

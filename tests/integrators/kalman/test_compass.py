@@ -173,16 +173,16 @@ def test_a_calm_field_is_measured_less_often_with_the_same_information(
 
 
 @pytest.mark.parametrize(
-    ("change", "swing", "adopted"),
+    ("change", "fluctuation", "adopted"),
     [(0.8, 0, False), (1.5, 0, True), (5, 2, False), (50, 1, True), (50, 6, False)],
 )
 def test_a_different_field_is_adopted_once_it_has_been_steady_for_its_strength(
-    change, tilt_rate_square, adopted
+    change, fluctuation, adopted
 ):
-    """Changes are multiples of the tolerance. The swing reverses every 7 s."""
+    """Changes are multiples of the tolerance. The fluctuation changes sign every 7 s."""
     bench, seconds = started(), 0.0
     while seconds < 2 * FIELD.new_field_seconds and (bench.values[EARTH_FIELD] == EARTH).all():
-        size = change + tilt_rate_square * (-1) ** (seconds // 7)
+        size = change + fluctuation * (-1) ** (seconds // 7)
         bench.field, seconds = EARTH + size * FIELD.tolerance * STRENGTH * NORTH, seconds + T
         bench.read()
     assert_allclose(bench.values[EARTH_FIELD], bench.field if adopted else EARTH)
@@ -223,7 +223,7 @@ def test_a_magnet_that_is_fixed_on_later_is_found_and_the_field_is_kept(prepare,
 def test_less_of_a_turn_is_needed_for_iron_that_leaves_a_weaker_field(iron, margin, found):
     bench = started(iron=iron * NORTH)
     bench.read()
-    needed = IRON.shown * min(STRENGTH / np.linalg.norm(EARTH + iron * NORTH), 1) ** 2
+    needed = IRON.observable * min(STRENGTH / np.linalg.norm(EARTH + iron * NORTH), 1) ** 2
     chord = np.sqrt(margin * needed / (2 * T))  # The x and y axes each move by it.
     pose = rotation_matrix(0, 0, 2 * np.arcsin(chord / 2))
     assert bool(bench.turn_until_iron_changes([pose])) == found
@@ -245,14 +245,14 @@ def test_each_gyro_error_delays_the_finding_of_iron_as_its_angle_does(source):
     found = []
     for axes in poses:
         search.observe(np.column_stack([axes, EARTH + axes @ OFFSET]), (0, 0, 0), angle_square, T)
-        found.append(search.surprise(estimate_with(), strength) is not None)
+        found.append(search.offset_error(estimate_with(), strength) is not None)
     assert found.index(True) > 4
 
     bias = {"gyro_bias": (source == "bias") * angle_square / IRON.drift_seconds**2 / 3}
     fault = angle_square / IRON.fault_weight
     count = started(iron=OFFSET, variances=bias).turn_until_iron_changes(
         poses,
-        noise={"lost_tilt": (source == "tilt") * fault},
+        noise={"past_tilt": (source == "tilt") * fault},
         clipped=(source == "clipping") * fault,
     )
     assert count == found.index(True) + 1

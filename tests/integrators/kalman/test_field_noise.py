@@ -8,8 +8,7 @@ import pytest
 
 from imuq.integrators.kalman import model
 from imuq.integrators.kalman.model import ProcessNoise
-from imuq.integrators.kalman.noise import FieldNoise, NoiseLevels
-from imuq.integrators.kalman.noise import fault_variance as angle_noise
+from imuq.integrators.kalman.noise import FieldNoise, NoiseLevels, fault_variance
 from imuq.integrators.kalman.settings import FAULT, FIELD, INTERVAL_SECONDS, IRON, SENSOR
 from tests.integrators.kalman.inputs import (
     EARTH,
@@ -128,7 +127,9 @@ def test_a_field_that_is_off_north_after_turns_but_otherwise_the_same_widens_the
     noise, _ = feed(FieldNoise(), [innovation] * SETTLED, prior=prior, gyro=gyro)
     usual = FAULT.min_bearing**2 + FAULT.tilt_gate * heading_variance
     usual += FAULT.bearing_gate * (outward**2 + up**2)
-    assert noise.heading == pytest.approx(angle_noise(bearing**2, usual, probability, T), rel=1e-5)
+    assert noise.heading == pytest.approx(
+        fault_variance(bearing**2, usual, probability, T), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("rate", [0, 0.5, 4])
@@ -140,6 +141,6 @@ def test_the_iron_walks_with_the_angle_turned_and_the_innovation_up_to_a_limit(
     limit = IRON.max_innovation
     noise, _ = feed(FieldNoise(), [size * limit * DIRECTION] * SETTLED, gyro=(0, rate, 0))
     per_radian = (IRON.learning * counted_square * limit**2) ** 2
-    drift_time = T * IRON.calibrated**2 / SENSOR.drift_time
-    assert noise.soft_iron == pytest.approx(per_radian * rate * T + drift_time, rel=0.03)
+    drift = T * IRON.calibrated**2 / SENSOR.drift_time
+    assert noise.soft_iron == pytest.approx(per_radian * rate * T + drift, rel=0.03)
     assert noise.hard_iron == pytest.approx(noise.soft_iron * STRENGTH**2)

@@ -116,7 +116,7 @@ def test_a_tilt_too_uncertain_for_an_update_is_set_from_the_force(missed, ahead,
     """The tilt's variance counts both axes, and a given start already has some."""
     kalman, force = given_start(), rotation_matrix(0.06, -0.08, 0) @ UPRIGHT
     interval = clipped(constant_interval(force), ALIGNMENT.limit * np.array(missed))
-    kalman.step(interval, ahead=NoiseLevels(fault_variance=ahead * ALIGNMENT.limit**2))
+    kalman.step(interval, ahead=NoiseLevels(tilt_noise=ahead * ALIGNMENT.limit**2))
     assert is_levelled(kalman, force) == aligned
 
 
@@ -124,7 +124,7 @@ def test_a_lasting_force_far_from_the_vertical_leads_to_an_alignment():
     kalman, steps = given_start(), []
     for _ in range(6):
         kalman.step(constant_interval(OVERTURNED))
-        steps.append((kalman.levels.fault_variance, kalman.estimate.tilt_variance))
+        steps.append((kalman.levels.tilt_noise, kalman.estimate.tilt_variance))
     added, variances = np.transpose(steps)
     [aligned] = np.flatnonzero(2 * added > ALIGNMENT.limit**2)
     assert variances[aligned] == pytest.approx(2 * ALIGNMENT.aligned**2)
@@ -188,12 +188,12 @@ def test_an_alignment_ends_with_a_small_correction_from_more_than_a_few_rows(
     assert alignment.settled == settled
 
 
-def stillness(intervals, watch=None):
+def stillness(intervals, detector=None):
     """Whether the body counts as still, after each interval."""
-    watch, results = watch or RestDetector(), []
+    detector, results = detector or RestDetector(), []
     for interval in intervals:
-        watch.observe(interval, None)
-        results.append(watch.still)
+        detector.observe(interval, None)
+        results.append(detector.still)
     return results
 
 
@@ -224,12 +224,12 @@ def test_a_rest_in_another_pose_is_found_as_soon_after_a_gap_or_a_turn(between):
 
 @pytest.mark.parametrize("known", [None, False, True])
 def test_an_interval_of_no_length_is_never_still_and_a_smoothers_knowledge_overrides(known):
-    watch = RestDetector()
-    stillness(resting(), watch)
-    watch.observe(constant_interval(gyro=(0, 0, 0.01)), known)
-    assert watch.still == (known is not False)
-    watch.observe(constant_interval(gyro=(0, 0, 0.01), seconds=0), known)
-    assert not watch.still
+    detector = RestDetector()
+    stillness(resting(), detector)
+    detector.observe(constant_interval(gyro=(0, 0, 0.01)), known)
+    assert detector.still == (known is not False)
+    detector.observe(constant_interval(gyro=(0, 0, 0.01), seconds=0), known)
+    assert not detector.still
 
 
 @pytest.mark.parametrize("axis", [(1, 0, 0), (0, 0, 1)], ids=["gravity", "field"])
@@ -239,10 +239,10 @@ def test_a_slow_turn_that_gravity_or_the_field_shows_is_no_rest(axis):
     assert not any(stillness(constant_interval(UPRIGHT @ r, EARTH @ r, rate) for r in poses))
 
 
-def bias_reading(watch, interval, estimate):
+def bias_reading(detector, interval, estimate):
     """Whether the interval is a measurement of the bias, and the variance that the bias gains."""
     noise = ProcessNoise()
-    return watch.measures_bias(model.predict(estimate, interval), interval, noise), noise.bias
+    return detector.measures_bias(model.predict(estimate, interval), interval, noise), noise.bias
 
 
 @pytest.mark.parametrize("bias_sigma", [0, 0.003])
@@ -264,21 +264,24 @@ def test_a_steady_rate_far_from_the_known_bias_is_a_turn_unless_that_is_unlikely
     difference = size * np.hypot(REST.gate * bias_sigma, REST.rate_change / 2)
     rate = rotation_matrix(0, np.radians(from_vertical), 0) @ (0, 0, difference)
     estimate = estimate_with({"gyro_bias": bias_sigma**2 / 3}, gyro_bias=bias * rate)
-    watch, interval = RestDetector(), constant_interval(gyro=(1 + bias) * rate)
-    watch.observe(interval, True)
-    assert bias_reading(watch, interval, estimate) == (used, pytest.approx(widened * difference**2))
+    detector, interval = RestDetector(), constant_interval(gyro=(1 + bias) * rate)
+    detector.observe(interval, True)
+    assert bias_reading(detector, interval, estimate) == (
+        used,
+        pytest.approx(widened * difference**2),
+    )
 
 
 @pytest.mark.parametrize("was_used", [False, True])
 def test_a_rest_that_proves_to_be_a_turn_widens_the_bias_once_by_its_rate(was_used):
-    rate, watch = 0.02, RestDetector()
+    rate, detector = 0.02, RestDetector()
     estimate, added = estimate_with(gyro_bias=(0, 0, rate * was_used)), []
     for count in range(12 * REST.intervals):
         angle = rate * T * max(count - 2 * REST.intervals, 0)
         interval = constant_interval(field=EARTH @ rotation_matrix(0, 0, angle), gyro=(0, 0, rate))
-        watch.observe(interval, None)
-        added.append(bias_reading(watch, interval, estimate)[1])
-    assert not watch.still
+        detector.observe(interval, None)
+        added.append(bias_reading(detector, interval, estimate)[1])
+    assert not detector.still
     assert [each for each in added if each] == [pytest.approx(rate**2)] * was_used
     assert not any(added[: 2 * REST.intervals])
 

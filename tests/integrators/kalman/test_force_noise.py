@@ -6,8 +6,7 @@ from scipy.stats import norm
 
 from imuq.integrators.kalman import model
 from imuq.integrators.kalman.model import Prediction, ProcessNoise
-from imuq.integrators.kalman.noise import ForceNoise, NoiseLevels
-from imuq.integrators.kalman.noise import fault_variance as angle_noise
+from imuq.integrators.kalman.noise import ForceNoise, NoiseLevels, fault_variance
 from imuq.integrators.kalman.settings import FAULT, INTERVAL_SECONDS, MOTION, VEHICLE
 from imuq.units import GRAVITY
 from tests.integrators.kalman.inputs import (
@@ -21,7 +20,7 @@ from tests.integrators.kalman.inputs import (
 T = INTERVAL_SECONDS
 SETTLED = round(12 * FAULT.tilt_rate_memory / T)
 """Intervals after which every running mean is steady."""
-SWINGING = (600 * FAULT.tilt_rate_square, 800 * FAULT.tilt_rate_square, 0)
+FAST_TILTING = (600 * FAULT.tilt_rate, 800 * FAULT.tilt_rate, 0)
 """A rate of roll and pitch that makes a gyro fault certain."""
 NO_CORRECTION = np.zeros(model.SIZE)
 NOTHING_AHEAD = NoiseLevels()
@@ -52,7 +51,7 @@ def tilted_gravity(angle):
 @pytest.mark.parametrize("probability", [1, 0.3])
 def test_an_angle_gains_variance_only_from_an_innovation_beyond_the_usual(ratio, part, probability):
     attributed, seconds = 0.02, 0.3
-    gained = angle_noise(attributed / probability, attributed / ratio, probability, seconds)
+    gained = fault_variance(attributed / probability, attributed / ratio, probability, seconds)
     assert gained / (FAULT.growth * seconds * attributed) == pytest.approx(part, abs=0.01)
 
 
@@ -83,7 +82,7 @@ def test_a_force_with_the_norm_of_gravity_is_a_tilt_error(seconds):
 
 
 def test_a_small_tilt_error_widens_the_bias_in_proportion():
-    noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.02)), SWINGING)
+    noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.02)), FAST_TILTING)
     assert noise.bias / noise.past_tilt == pytest.approx(FAULT.bias_fraction)
 
 
@@ -129,7 +128,7 @@ def test_the_probability_of_a_gyro_fault_follows_bayes_rule(
     likelihoods = norm.pdf(
         [np.linalg.norm(force), force[2]], GRAVITY + gravity_error, variance**0.5
     )
-    odds = FAULT.odds + FAULT.resting_odds * still + (roll_and_pitch / FAULT.tilt_rate_square) ** 2
+    odds = FAULT.odds + FAULT.resting_odds * still + (roll_and_pitch / FAULT.tilt_rate) ** 2
     fault, no_fault = likelihoods * (odds, 1)
     assert adaptive.acceleration == pytest.approx(2.0**2 * no_fault / (fault + no_fault), rel=1e-4)
     assert adaptive.tilt_rate_square == pytest.approx(roll_and_pitch**2)
@@ -139,7 +138,7 @@ def test_the_probability_of_a_gyro_fault_follows_bayes_rule(
 def test_a_tilt_error_that_the_covariance_explains_counts_half(tilt_variance):
     square = (FAULT.min_force / GRAVITY) ** 2 + FAULT.tilt_gate * tilt_variance
     prior = estimate_with({"tilt": tilt_variance / 2})
-    noise = feed(ForceNoise(0.0), steady(tilted_gravity(square**0.5)), SWINGING, prior)
+    noise = feed(ForceNoise(0.0), steady(tilted_gravity(square**0.5)), FAST_TILTING, prior)
     assert noise.past_tilt == pytest.approx(FAULT.growth * T * square / 2, rel=1e-4)
 
 
@@ -147,21 +146,21 @@ def test_a_tilt_error_that_the_covariance_explains_counts_half(tilt_variance):
 def test_a_force_that_keeps_changing_direction_raises_the_usual_innovation(phase_step):
     circle = np.exp(1j * phase_step * np.arange(SETTLED))
     forces = np.column_stack([circle.real, circle.imag, np.full(SETTLED, GRAVITY)])
-    noise = feed(ForceNoise(0.0), forces, SWINGING)
+    noise = feed(ForceNoise(0.0), forces, FAST_TILTING)
     gain = frequency_response(FAULT.force_memory, phase_step)
     usual = (FAULT.min_force**2 + FAULT.variance_gate * abs(gain * (1 - gain)) ** 2) / GRAVITY**2
-    expected = angle_noise(np.arctan(abs(gain**2) / GRAVITY) ** 2, usual, 1, T)
+    expected = fault_variance(np.arctan(abs(gain**2) / GRAVITY) ** 2, usual, 1, T)
     assert noise.past_tilt == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("restarted", [False, True])
 def test_a_tilt_error_that_was_corrected_adds_no_more_noise(restarted):
     adaptive, estimate = ForceNoise(0.0), estimate_with()
-    feed(adaptive, steady(tilted_gravity(0.5)), SWINGING)
+    feed(adaptive, steady(tilted_gravity(0.5)), FAST_TILTING)
     if restarted:
         adaptive.restart()
     else:
-        adaptive.follow(estimate, np.array([-0.3, 0.4]), estimate, T)
+        adaptive.after_update(estimate, np.array([-0.3, 0.4]), estimate, T)
     assert feed(adaptive).past_tilt < 1e-12
 
 
@@ -200,7 +199,7 @@ def test_position_and_climb_noise_follow_the_speed_about_the_course(updates):
     adaptive = ForceNoise(0.0)
     prior = estimate_with(velocity=(5.3, -2.4, 0.7), position=(9, 9), course=(5, -2))
     for _ in range(updates):
-        adaptive.follow(prior, NO_CORRECTION, prior, T)
+        adaptive.after_update(prior, NO_CORRECTION, prior, T)
     noise = feed(adaptive)
     start = np.exp(-updates * T / MOTION.speed_memory)
     speed, climb = (1 - start) * np.square([0.5, 0.7]) + start * MOTION.start_speed**2
@@ -216,7 +215,7 @@ def test_corrections_in_one_direction_add_what_independent_ones_would_not_explai
     adaptive, correction = ForceNoise(0.0), np.array([0.006, -0.008])
     prior, posterior = estimate_with({"tilt": 0.01 + removed / 2}), estimate_with({"tilt": 0.01})
     for _ in range(12):
-        adaptive.follow(prior, correction, posterior, T)
+        adaptive.after_update(prior, correction, posterior, T)
     weights = np.exp(-T * np.arange(12) / FAULT.drift_memory)
     excess = max((0.01 * weights.sum()) ** 2 - removed * weights @ weights, 0)
     noise = feed(adaptive, levelled=False)
@@ -225,7 +224,7 @@ def test_corrections_in_one_direction_add_what_independent_ones_would_not_explai
 
 
 def test_what_the_smoother_sees_ahead_counts_as_if_it_were_present():
-    ahead = NoiseLevels(fault_variance=0.01, acceleration=2.0**2, speed=0.5, climb=0.7)
+    ahead = NoiseLevels(tilt_noise=0.01, acceleration=2.0**2, speed=0.5, climb=0.7)
     warned, plain = feed(ForceNoise(0.0), ahead=ahead), feed(ForceNoise(2.0), levelled=False)
     assert (warned.tilt, warned.heading) == pytest.approx((0.01, 0.01 * FAULT.heading_fraction))
     assert (warned.velocity, warned.course) == pytest.approx((plain.velocity, plain.course))

@@ -43,9 +43,9 @@ def gate(step):
 @pytest.mark.parametrize("step", [SLOW, FAST])
 def test_a_spin_shows_the_error_of_the_iron_across_its_axis_though_the_frame_drifts(step, drift):
     search = searched(step, (30, -20, 70), drift=drift)
-    assert search.turning == pytest.approx(excitation(step), rel=0.01)
+    assert search.rotation_sum == pytest.approx(excitation(step), rel=0.01)
     assert search.axes_observed == [True, True, False]
-    offset = search.surprise(estimate_with(hard_iron=(10, 5, -3)), STRENGTH)
+    offset = search.offset_error(estimate_with(hard_iron=(10, 5, -3)), STRENGTH)
     # Each of the two axes has half of the excitation, and the ridge is a part of the whole.
     assert offset == pytest.approx(np.array([20, -25, 0]) / (1 + 2 * IRON.ridge), abs=1e-6)
 
@@ -54,7 +54,7 @@ def test_a_stationary_sensor_shows_no_iron_in_a_changing_field():
     search = HardIronSearch()
     for scale in 1, 2, 3:
         search.observe(np.column_stack([np.eye(3), scale * EARTH]), (0, 0, 0), 0.0, T)
-    assert search.surprise(estimate_with(), STRENGTH) is None
+    assert search.offset_error(estimate_with(), STRENGTH) is None
     assert not any(search.axes_observed)
 
 
@@ -62,8 +62,8 @@ def test_a_stationary_sensor_shows_no_iron_in_a_changing_field():
 def test_an_offset_must_be_far_beyond_the_filters_variance(margin, found):
     search = searched(FAST, 10 * IRON_AXIS)
     # The variances of x and y add up.
-    estimate = estimate_with({"hard_iron": 10**2 / (2 * IRON.surprise * margin)})
-    assert (search.surprise(estimate, STRENGTH) is not None) == found
+    estimate = estimate_with({"hard_iron": 10**2 / (2 * IRON.significance * margin)})
+    assert (search.offset_error(estimate, STRENGTH) is not None) == found
 
 
 @either_side
@@ -77,7 +77,7 @@ def test_an_offset_must_explain_more_than_disturbances_and_gyro_errors_could(
     disturbance = np.sqrt((1 - gyro_part) * others * 4 / excitation(step))
     angle_square = gyro_part * others / (STRENGTH**2 * SECONDS)
     search = searched(step, 10 * IRON_AXIS, disturbance, angle_square)
-    assert (search.surprise(estimate_with(), STRENGTH) is not None) == found
+    assert (search.offset_error(estimate_with(), STRENGTH) is not None) == found
 
 
 @either_side
@@ -85,4 +85,4 @@ def test_an_offset_must_explain_more_than_disturbances_and_gyro_errors_could(
 def test_no_offset_is_found_in_turns_that_gyro_errors_could_have_made(margin, found, step):
     angle_square = excitation(step) / (gate(step) * margin * SECONDS)
     search = searched(step, 10 * STRENGTH * IRON_AXIS, angle_square=angle_square)
-    assert (search.surprise(estimate_with(), STRENGTH) is not None) == found
+    assert (search.offset_error(estimate_with(), STRENGTH) is not None) == found

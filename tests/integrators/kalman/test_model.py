@@ -46,7 +46,7 @@ def estimate():
     random = np.random.default_rng(0)
     values = random.normal(0, 1e-3, SIZE)
     values[model.TILT], values[model.HEADING], values[model.COURSE] = 0.0, 0.7, (0.02, -0.01)
-    return Estimate(model.turn(0.3, -0.2, 1.0), values, random_covariance(random))
+    return Estimate(model.rotation(0.3, -0.2, 1.0), values, random_covariance(random))
 
 
 def difference(a, b):
@@ -77,7 +77,7 @@ def left_out_of_the_transition(estimate, prediction, seconds):
     omitted[model.POSITION] = np.cross(half_drift, displacement, axis=0)[:2]
 
     tilt = np.eye(3, SIZE) * [[1], [1], [0]]
-    yaw = np.cross(tilt + half_drift, prediction.turn, axis=0)[2]
+    yaw = np.cross(tilt + half_drift, prediction.angle, axis=0)[2]
     yaw[model.GYRO_BIAS] -= sums[2, strapdown.TIME_INTEGRAL]
     x, y = prediction.estimate.values[model.COURSE]
     omitted[model.COURSE] = np.outer([-y, x], yaw)
@@ -196,11 +196,11 @@ def test_quick_rotations_match_scipy():
     np.testing.assert_allclose(strapdown.cross(vectors, others), np.cross(vectors, others))
     np.testing.assert_allclose(strapdown.to_matrix(strapdown.multiply(p, q)), (a * b).as_matrix())
     for k, (vector, other) in enumerate(zip(vectors, others, strict=True)):
-        both = model.product(model.turn(*vector), model.turn(*other))
+        both = model.product(model.rotation(*vector), model.rotation(*other))
         np.testing.assert_allclose(model.matrix(both), (a[k] * b[k]).as_matrix())
         upright = scipy_rotation(model.rotation_to_vertical(*vector)).apply(vector)
         np.testing.assert_allclose(upright, [0, 0, np.linalg.norm(vector)], atol=1e-12)
-        level = model.turn(*vector[:2], 0)
+        level = model.rotation(*vector[:2], 0)
         np.testing.assert_allclose(model.tilted(level, other), scipy_rotation(level).apply(other))
         x, y, heading = model.tilt_and_heading(tuple(p[k]), tuple(q[k]))
         rebuilt = Rotation.from_rotvec([0, 0, heading]) * Rotation.from_rotvec([x, y, 0]) * b[k]

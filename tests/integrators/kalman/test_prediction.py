@@ -47,7 +47,7 @@ def test_uniform_acceleration_is_predicted_exactly():
     before = estimate_with(
         velocity=velocity, position=position, course=course, accel_bias=bias, gravity_error=0.05
     )
-    before.frame = model.turn(0.2, 0.1, -1.0)
+    before.frame = model.rotation(0.2, 0.1, -1.0)
     force = acceleration + UPRIGHT + (0, 0, 0.05)
     reading = force @ rotation_matrix(0.2, 0.1, -1.0) @ POSE + bias
     prediction = predict(before, constant_interval(reading, axes=POSE, seconds=seconds))
@@ -72,7 +72,7 @@ def test_a_body_in_a_steady_curve_stays_on_its_course():
         course=(start.real, start.imag),
         gyro_bias=(0, 0, bias),
     )
-    before.frame = model.turn(0, 0, 0.6)
+    before.frame = model.rotation(0, 0, 0.6)
     after = predict(before, interval).estimate.values
     assert_allclose(after[model.COURSE], (end.real, end.imag), atol=1e-9)
     assert_allclose(after[model.VELOCITY][:2], (end.real, end.imag), atol=1e-4)
@@ -89,7 +89,7 @@ def test_the_gyros_bias_is_taken_out_of_the_frame_and_of_the_angle():
     assert_allclose(prediction.drift_rate, POSE @ bias)
     assert_allclose(model.matrix(prediction.halfway), halfway)
     assert_allclose(model.matrix(prediction.estimate.frame), halfway @ halfway)
-    assert_allclose(prediction.turn, halfway @ POSE @ rate * seconds)
+    assert_allclose(prediction.angle, halfway @ POSE @ rate * seconds)
 
 
 def test_the_rows_after_an_update_are_corrected_for_the_gyros_known_errors():

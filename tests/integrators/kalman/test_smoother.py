@@ -41,10 +41,10 @@ def test_nothing_is_ahead_in_a_log_that_showed_nothing():
 @pytest.mark.parametrize("rate", [0, 0.02, 2])
 def test_tilt_noise_is_shared_among_the_turns_before_it_by_their_squares_and_their_age(rate):
     rate_squares = np.random.default_rng(1).uniform(0, rate**2, len(SECONDS))
-    ahead = ahead_of(rate_squares, fault_variance=0.3 * (np.arange(len(SECONDS)) == 20))
+    ahead = ahead_of(rate_squares, tilt_noise=0.3 * (np.arange(len(SECONDS)) == 20))
     weights = SECONDS * (rate_squares + SENSOR.gyro_bias**2) * np.exp(ENDS / SECOND_PASS.lead)
     weights[21:] = 0
-    assert_allclose(ahead.fault_variance, SECOND_PASS.weight * 0.3 * weights / weights.sum())
+    assert_allclose(ahead.tilt_noise, SECOND_PASS.weight * 0.3 * weights / weights.sum())
 
 
 def test_the_running_means_rise_backwards_from_the_end_with_their_time_constants():
@@ -55,7 +55,7 @@ def test_the_running_means_rise_backwards_from_the_end_with_their_time_constants
     assert_allclose([ahead.speed, ahead.climb, ahead.disturbance], np.outer([0.3, 0.4, 0.5], rise))
 
 
-@pytest.mark.parametrize("swing", [0, 0.1])
+@pytest.mark.parametrize("tilt_rate_square", [0, 0.1])
 def test_an_acceleration_is_expected_before_it_comes_and_less_in_a_body_that_rolls(
     tilt_rate_square,
 ):
