@@ -35,8 +35,11 @@ def ramp(t, start, end):
     return x * x * (3 - 2 * x)
 
 
-def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0, noise=1.0, accel_noise=0.02):
-    """A consumer IMU's samples of these angles in degrees, and of an acceleration in the world."""
+def sensed(t, yaw, pitch=0.0, roll=0.0, acceleration=0.0, noise=1.0, accel_noise=0.02):
+    """A consumer IMU's samples of angles in degrees and of a world-frame acceleration in m/s².
+
+    `noise` multiplies the noise of all three sensors.
+    """
     angles = np.column_stack(np.broadcast_arrays(yaw, pitch, roll, t)[:3])
     truth = Rotation.from_euler("ZYX", angles, degrees=True)
     rates = (truth[:-1].inv() * truth[1:]).as_rotvec() / np.diff(t)[:, None]
@@ -44,7 +47,7 @@ def sensed(t, yaw, pitch=0.0, roll=0.0, push=0.0, noise=1.0, accel_noise=0.02):
     return Samples(
         t,
         gyro=np.vstack([rates[:1], rates]) + 0.05 * DEGREE * errors[0],
-        accel=truth.inv().apply(np.array([0, 0, G]) + push) + accel_noise * errors[1],
+        accel=truth.inv().apply(np.array([0, 0, G]) + acceleration) + accel_noise * errors[1],
         mag=truth.inv().apply(FIELD) + 0.3 * errors[2],
     )
 
@@ -57,62 +60,72 @@ def measured(t, roll=0.0, pitch=0.0, yaw=0.0, acceleration=0.0, mag=False):
 
 def handheld(t, start=3.0, end=np.inf, **others):
     """At rest, then rotating about all axes at up to 75 °/s, and at rest again from `end`."""
-    size = ramp(t, start, start + 2) * ramp(-t, -min(end, 1e9), 2 - min(end, 1e9))
+    envelope = ramp(t, start, start + 2) * ramp(-t, -min(end, 1e9), 2 - min(end, 1e9))
     roll, pitch, yaw = 60 * np.sin(1.2 * t), 40 * np.sin(0.9 * t), 90 * np.sin(0.5 * t)
-    return measured(t, size * roll, size * pitch, size * yaw, **others)
+    return measured(t, envelope * roll, envelope * pitch, envelope * yaw, **others)
 
 
 def waved(t, start=4, noise=1.0):
     """Stationary until `start` and for the last 4 s, and rotated about all axes in between."""
-    size = ramp(t, start, start + 2) * (1 - ramp(t, t[-1] - 6, t[-1] - 4))
-    angles = size * 90 * np.sin(0.5 * t), size * 40 * np.sin(0.9 * t), size * 60 * np.sin(1.2 * t)
+    envelope = ramp(t, start, start + 2) * (1 - ramp(t, t[-1] - 6, t[-1] - 4))
+    angles = (
+        envelope * 90 * np.sin(0.5 * t),
+        envelope * 40 * np.sin(0.9 * t),
+        envelope * 60 * np.sin(1.2 * t),
+    )
     return sensed(t, *angles, noise=noise)
 
 
 def car(t):
+    """Accelerates to 20 m/s, turns by 90° and brakes, without tilting."""
     speed, yaw = 20 * (ramp(t, 3, 13) - ramp(t, 30, 37)), 90 * ramp(t, 16, 27)
     velocity = speed[:, None] * np.column_stack([np.cos(yaw * DEGREE), np.sin(yaw * DEGREE), 0 * t])
-    return sensed(t, yaw, push=np.gradient(velocity, t, axis=0))
+    return sensed(t, yaw, acceleration=np.gradient(velocity, t, axis=0))
 
 
 def orbit(t, bank=35, rate=20):
+    """A coordinated turn, with its bank in degrees and its rate in °/s."""
     yaw = rate * t * DEGREE
     inward = np.column_stack([-np.sin(yaw), np.cos(yaw), 0 * t]) * G * np.tan(bank * DEGREE)
-    return sensed(t, yaw / DEGREE, roll=-bank, push=inward)
+    return sensed(t, yaw / DEGREE, roll=-bank, acceleration=inward)
 
 
 def multirotor(t):
+    """Pitches by ±20°, with its specific force along the body's z axis."""
     pitch = 20 * np.sin(1.5 * t)
-    return sensed(t, 0.0, pitch, push=np.outer(G * np.tan(pitch * DEGREE), [1, 0, 0]))
+    return sensed(t, 0.0, pitch, acceleration=np.outer(G * np.tan(pitch * DEGREE), [1, 0, 0]))
 
 
 def swinging(t, degrees, period, arm):
-    """About a pivot that is `arm` metres above the sensor."""
+    """A swing about a pivot that is `arm` metres above the sensor."""
     angle = degrees * DEGREE * np.sin(2 * np.pi * t / period)
     position = -arm * np.column_stack([np.sin(angle), 0 * t, np.cos(angle)])
-    push = np.gradient(np.gradient(position, t, axis=0), t, axis=0)
-    return sensed(t, 0.0, angle / DEGREE, push=push).take(slice(2, -2))
+    acceleration = np.gradient(np.gradient(position, t, axis=0), t, axis=0)
+    return sensed(t, 0.0, angle / DEGREE, acceleration=acceleration).take(slice(2, -2))
 
 
 HAND, STILL = waved(T), sensed(T, 0.0)
-SIX = replace(HAND, mag=None)
-BRIEF = replace(waved(T[:1000]), mag=None)  # Like SIX, but of 20 s.
+SIX_AXIS = replace(HAND, mag=None)
+BRIEF = replace(waved(T[:1000]), mag=None)  # Like SIX_AXIS, but of 20 s.
 
 # Changes to a log
 
 
 def vibrating(log):
+    """The log with white noise of 0.08 rad/s and 2 m/s² added."""
     noise = np.random.default_rng(1).normal(size=(2, len(log), 3))
     return replace(log, gyro=log.gyro + 0.08 * noise[0], accel=log.accel + 2 * noise[1])
 
 
-def spoiled(log, sensor, change, start=0, end=np.inf):
+def modified(log, sensor, change, start=0, end=np.inf):
+    """The log with a function applied to one sensor's readings, between two times."""
     values, rows = getattr(log, sensor).copy(), (log.t >= start) & (log.t < end)
     values[rows] = change(values[rows])
     return replace(log, **{sensor: values})
 
 
 def remap(axes):
+    """The function that applies an axis map, such as `x,-z,y`, to (n, 3) readings."""
     order = ["xyz".index(axis[-1]) for axis in axes.split(",")]
     return lambda values: values[:, order] * [-1 if "-" in a else 1 for a in axes.split(",")]
 
@@ -124,7 +137,7 @@ def scaled(log, **factors):
 
 def gyro_scaled(log, factor, start=0, end=np.inf):
     """The log with its gyro's readings multiplied, between two times."""
-    return spoiled(log, "gyro", lambda gyro: gyro * factor, start, end)
+    return modified(log, "gyro", lambda gyro: gyro * factor, start, end)
 
 
 def gyro_alone(log):
@@ -135,7 +148,7 @@ def gyro_alone(log):
 
 
 def windows_of(log):
-    """The log's windows of 2 s, from which the checks work."""
+    """The log's windows of 2 s, on which the checks compute their statistics."""
     observe_all([log], sampler := WindowSampler())
     return sampler.windows()
 

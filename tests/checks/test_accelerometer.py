@@ -26,7 +26,7 @@ STILL, MOVING = measured(T), measured(T, roll=30 * np.sin(2 * T))
 
 @pytest.fixture
 def hints(tmp_path):
-    """The hints on a log that gets no warning, as when the track rests on the gyro alone."""
+    """The hints on a log that gets no warning, since its track uses only the gyro."""
 
     def run(log, **units):
         report = report_of(saved(tmp_path, log, **units))
@@ -36,7 +36,7 @@ def hints(tmp_path):
     return run
 
 
-def size_in_g(finding):
+def reported_g(finding):
     return float(re.search(r"([\d.e+-]+) g\b", finding.message)[1])
 
 
@@ -50,13 +50,13 @@ def size_in_g(finding):
         (16384, "m/s2", 16384 / G, "counts"),
     ],
 )
-def test_a_wrong_unit_in_the_header_gets_the_option_that_mends_it(
+def test_a_wrong_unit_in_the_header_gets_the_option_that_corrects_it(
     tmp_path, per_g, header, in_g, unit
 ):
     path = saved(tmp_path, scaled(STILL, accel=per_g / G), accel=header)
     (found,) = report_of(path).hints.values()
     assert (found.kind, found.options) == ("accel unit", (f"--accel-unit={unit}",))
-    assert size_in_g(found) == pytest.approx(in_g, rel=0.01)
+    assert reported_g(found) == pytest.approx(in_g, rel=0.01)
     assert not report_of(path, **keywords(found.options)).hints
 
 
@@ -68,23 +68,25 @@ def test_a_wrong_unit_in_the_header_gets_the_option_that_mends_it(
     ],
     ids=["7 % at rest", "21 % with no rest"],
 )
-def test_the_tolerance_on_the_size_of_gravity(hints, log, where, wrong, tolerated):
-    for size in wrong:
-        (found,) = hints(scaled(log, accel=size)).values()
+def test_a_norm_of_gravity_beyond_the_tolerance_is_reported_as_an_offset(
+    hints, log, where, wrong, tolerated
+):
+    for norm in wrong:
+        (found,) = hints(scaled(log, accel=norm)).values()
         assert found.kind == "accel offset" and where in found.message
-        assert size_in_g(found) == pytest.approx(size, abs=0.02)
-    for size in tolerated:
-        assert not hints(scaled(log, accel=size))
+        assert reported_g(found) == pytest.approx(norm, abs=0.02)
+    for norm in tolerated:
+        assert not hints(scaled(log, accel=norm))
 
 
 @pytest.mark.parametrize("offset", [0.12, -0.12])
-def test_an_offset_that_shows_in_one_pose_only(hints, offset):
+def test_an_offset_that_changes_the_norm_in_one_pose_only_is_reported(hints, offset):
     log = measured(T, roll=90 * ramp(T, 5, 7))
     found = hints(replace(log, accel=log.accel + offset * G * UP))["accel offset"]
-    assert size_in_g(found) == pytest.approx(1 + offset, abs=0.01)
+    assert reported_g(found) == pytest.approx(1 + offset, abs=0.01)
 
 
-def test_the_load_of_a_banked_turn_is_no_offset(tmp_path):
+def test_the_load_factor_of_a_banked_turn_is_not_reported_as_an_offset(tmp_path):
     yaw = 20 * T * DEGREE
     inward = np.column_stack([-np.sin(yaw), np.cos(yaw), 0 * T]) * G * np.tan(35 * DEGREE)
     report, results = checked(saved(tmp_path, measured(T, -35, 0, yaw / DEGREE, inward)))
@@ -92,7 +94,7 @@ def test_the_load_of_a_banked_turn_is_no_offset(tmp_path):
     assert "accelerometer's size" in results.unchecked
 
 
-def test_a_large_gyro_bias_does_not_hide_an_offset_at_rest(tmp_path):
+def test_an_offset_at_rest_is_reported_in_spite_of_a_large_gyro_bias(tmp_path):
     log = replace(STILL, gyro=STILL.gyro + np.array([0.3, 0, 0]), accel=1.1 * STILL.accel)
     assert "1.10 g at rest" in report_of(saved(tmp_path, log)).hints["accel offset"].message
 
@@ -110,13 +112,13 @@ def test_a_log_of_under_two_seconds_is_checked_too(hints):
     ],
     ids=["under half a g", "noise alone", "a shaking of 1 g with no mean"],
 )
-def test_an_accelerometer_that_shows_no_gravity(tmp_path, accel):
+def test_readings_with_no_gravity_get_a_hint_and_leave_the_gyro_unchecked(tmp_path, accel):
     report, results = checked(saved(tmp_path, replace(STILL, accel=accel)))
     assert list(report.hints) == ["no gravity"] and not report.warnings
     assert "no gravity" in results.unchecked["gyro against gravity"]
 
 
-def test_checks_that_need_an_accelerometer_are_listed_without_one(tmp_path):
+def test_with_no_accelerometer_the_checks_that_need_it_are_listed_as_unchecked(tmp_path):
     report, results = checked(saved(tmp_path, replace(STILL, accel=None)))
     missing = {k for k, why in results.unchecked.items() if "no accelerometer" in why}
     assert missing == {"gyro against gravity", "accelerometer's size"}
@@ -140,19 +142,19 @@ def test_an_offset_is_a_warning_where_the_track_uses_the_accelerometer(tmp_path,
 
 
 def bouncing(amplitude, limit):
-    """Vertically at 1 Hz from t = 6 s on. Both sizes are in g."""
+    """A vertical oscillation at 1 Hz from t = 6 s on. The amplitude and the limit are in g."""
     log = measured(T, acceleration=np.outer(amplitude * G * np.sin(2 * np.pi * T) * (T > 6), UP))
     return replace(log, accel=log.accel.clip(-limit * G, limit * G))
 
 
 @pytest.mark.parametrize(("amplitude", "limit"), [(1.3, 2), (1.3, 2.04), (5, 4), (20, 16)])
-def test_clipping_at_a_common_range_is_found_and_placed(hints, amplitude, limit):
+def test_clipping_at_a_common_range_is_reported_with_its_level_and_time(hints, amplitude, limit):
     found = hints(bouncing(amplitude, limit))["accel clipping"]
-    assert size_in_g(found) == round(limit)
+    assert reported_g(found) == round(limit)
     assert re.search("t = [67] s", found.message)
 
 
-def test_clipping_in_a_gentle_motion_is_found_and_explains_the_mean(hints):
+def test_clipping_in_a_gentle_motion_is_reported_as_clipping_and_not_as_an_offset(hints):
     log = measured(T, acceleration=np.outer(G * (0.9 + 0.3 * np.sin(2 * np.pi * T)), UP))
     assert list(hints(replace(log, accel=log.accel.clip(max=2 * G)))) == ["accel clipping"]
 
@@ -162,5 +164,5 @@ def test_clipping_in_a_gentle_motion_is_found_and_explains_the_mean(hints):
     [bouncing(1, 16), bouncing(2, 2.5), replace(STILL, accel=np.tile(2 * G * UP, (len(T), 1)))],
     ids=["a true peak of 2 g", "a flat top at no common range", "a constant 2 g"],
 )
-def test_what_is_not_accelerometer_clipping(hints, log):
+def test_other_peaks_and_constant_readings_are_not_reported_as_clipping(hints, log):
     assert "accel clipping" not in hints(log)

@@ -18,21 +18,21 @@ from tests.imu_logs import (
     car,
     gyro_scaled,
     inspected,
+    modified,
     remap,
     sensed,
-    spoiled,
     waved,
 )
 
 SHORT_T = T[:1000]
-NINE = waved(SHORT_T)
+NINE_AXIS = waved(SHORT_T)
 
 
 def mounted(log, roll, pitch=0):
     """The same motion, as a board that starts at these angles in degrees measures it."""
-    turn = Rotation.from_euler("YX", [pitch, roll], degrees=True).inv()
+    rotation = Rotation.from_euler("YX", [pitch, roll], degrees=True).inv()
     sensors = {name: getattr(log, name) for name in ("gyro", "accel", "mag")}
-    return replace(log, **{name: turn.apply(v) for name, v in sensors.items() if v is not None})
+    return replace(log, **{name: rotation.apply(v) for name, v in sensors.items() if v is not None})
 
 
 def assert_options_restore(found, log):
@@ -57,7 +57,7 @@ def assert_options_restore(found, log):
 def test_with_no_magnetometer_the_accelerometer_is_remapped_only_to_start_with_z_vertical(
     imuq, log, sensor, fault
 ):
-    found = inspected(imuq, spoiled(log, sensor, remap(fault)))
+    found = inspected(imuq, modified(log, sensor, remap(fault)))
     assert found["warnings"]["axes"]["message"].startswith(f"the {sensor}")
     assert not found["gravity"]["axes_agree"] and found["gravity"]["unit_agrees"]
     assert_options_restore(found, log)
@@ -69,42 +69,42 @@ def test_with_no_magnetometer_the_accelerometer_is_remapped_only_to_start_with_z
 def test_the_accelerometers_sign_is_the_one_with_z_up_or_else_with_fewer_minus_signs(
     imuq, roll, fault
 ):
-    log = mounted(NINE, roll)
-    assert_options_restore(inspected(imuq, spoiled(log, "accel", remap(fault))), log)
+    log = mounted(NINE_AXIS, roll)
+    assert_options_restore(inspected(imuq, modified(log, "accel", remap(fault))), log)
 
 
 @pytest.mark.parametrize("fault", ["-x,-y,z", "x,y,-z", "y,x,z", "z,-x,-y"])
 @pytest.mark.parametrize(("offset", "noise"), [(0, 0), (90, 1)])
 def test_the_magnetometers_sign_is_the_one_with_the_field_pointing_down(imuq, fault, offset, noise):
-    log = spoiled(waved(SHORT_T, noise=noise), "mag", lambda mag: mag + offset * UP)
-    found = inspected(imuq, spoiled(log, "mag", remap(fault)))
+    log = modified(waved(SHORT_T, noise=noise), "mag", lambda mag: mag + offset * UP)
+    found = inspected(imuq, modified(log, "mag", remap(fault)))
     assert "south of the equator" in found["warnings"]["mag axes"]["remedy"]
     assert_options_restore(found, log)
 
 
 @pytest.mark.parametrize("fault", ["y,x,z", "y,z,x"])
 def test_with_no_accelerometer_the_magnetometers_map_has_the_fewer_minus_signs(imuq, fault):
-    log = replace(NINE, accel=None)
-    assert_options_restore(inspected(imuq, spoiled(log, "mag", remap(fault))), log)
+    log = replace(NINE_AXIS, accel=None)
+    assert_options_restore(inspected(imuq, modified(log, "mag", remap(fault))), log)
 
 
-def test_a_field_that_points_up_is_no_fault(imuq):
-    assert not inspected(imuq, spoiled(NINE, "mag", np.negative))["findings"]
+def test_a_field_that_points_up_gets_no_finding(imuq):
+    assert not inspected(imuq, modified(NINE_AXIS, "mag", np.negative))["findings"]
 
 
 @pytest.mark.parametrize(("fault", "mirrored"), [("-x,-y,-z", True), ("x,y,-z", False)])
-def test_negated_rates_may_be_those_of_a_left_handed_board(imuq, fault, mirrored):
-    found = inspected(imuq, spoiled(BRIEF, "gyro", remap(fault)))
+def test_only_three_negated_rates_get_the_advice_for_a_left_handed_board(imuq, fault, mirrored):
+    found = inspected(imuq, modified(BRIEF, "gyro", remap(fault)))
     assert found["gravity"]["axes"] == fault
     remedy = found["warnings"]["axes"]["remedy"]
     assert remedy.endswith("left-handed, give only --axes -x,y,z.") == mirrored
     assert "could not be tested" not in remedy
 
 
-def test_wrong_axes_that_lose_gravity_are_not_taken_for_a_wrong_unit(imuq):
+def test_wrong_axes_that_shorten_the_mean_force_are_not_reported_as_a_wrong_unit(imuq):
     angles = np.sin(np.outer([1, 1.9, 2.3], SHORT_T)) * [[150], [15], [15]]
     log = replace(sensed(SHORT_T, *angles, noise=6), mag=None)
-    found = inspected(imuq, spoiled(gyro_scaled(log, 1.2), "gyro", remap("z,x,y")))
+    found = inspected(imuq, modified(gyro_scaled(log, 1.2), "gyro", remap("z,x,y")))
     assert list(found["warnings"]) == ["axes"]
     assert found["gravity"]["scale"] == pytest.approx(1 / 1.2, rel=0.02)
 
@@ -117,24 +117,26 @@ def test_signs_that_the_motion_did_not_test_are_named(imuq):
 
 
 @pytest.mark.parametrize(("sensor", "kind"), [("gyro", "axes"), ("mag", "mag axes")])
-def test_in_a_car_gravity_shows_which_of_gyro_and_magnetometer_has_wrong_axes(imuq, sensor, kind):
-    found = inspected(imuq, spoiled(car(T), sensor, remap("z,x,y")))
+def test_in_a_car_wrong_axes_of_gyro_or_magnetometer_are_reported_for_that_sensor(
+    imuq, sensor, kind
+):
+    found = inspected(imuq, modified(car(T), sensor, remap("z,x,y")))
     assert list(found["warnings"]) == [kind] and not found["options"]
 
 
-@pytest.mark.parametrize(("rocking", "mended"), [(0, False), (1.2, True)])
-def test_a_turn_on_level_ground_that_the_gyro_makes_a_tilt_is_reported(imuq, rocking, mended):
+@pytest.mark.parametrize(("rocking", "advised"), [(0, False), (1.2, True)])
+def test_wrong_axes_that_make_a_level_turn_a_tilt_are_reported(imuq, rocking, advised):
     """Without any rocking, several maps keep the turn about the vertical, and none is advised."""
     roll = rocking * np.sin(np.pi * T + 0.8)
     log = replace(mounted(sensed(T, 50 * np.sin(0.6 * T), 0.0, roll), 35, 15), mag=None)
-    found = inspected(imuq, spoiled(log, "gyro", remap("-y,x,z")))
+    found = inspected(imuq, modified(log, "gyro", remap("-y,x,z")))
     assert list(found["warnings"]) == ["axes"]
-    if mended:
+    if advised:
         assert_options_restore(found, log)
     else:
         assert not found["options"]
 
 
-def test_axes_are_not_reported_if_no_map_removes_most_of_the_false_tilt(imuq):
-    false = np.radians(20) * np.sin(0.6 * T)[:, None] * np.where((T < 20)[:, None], X, Y)
-    assert not inspected(imuq, replace(STILL, gyro=STILL.gyro + false, mag=None))["findings"]
+def test_axes_are_not_reported_if_no_map_removes_most_of_the_residual(imuq):
+    spurious = np.radians(20) * np.sin(0.6 * T)[:, None] * np.where((T < 20)[:, None], X, Y)
+    assert not inspected(imuq, replace(STILL, gyro=STILL.gyro + spurious, mag=None))["findings"]

@@ -10,33 +10,34 @@ from numpy.testing import assert_allclose
 from tests.imu_logs import (
     BRIEF,
     DEGREE,
-    SIX,
+    SIX_AXIS,
     UP,
     T,
     X,
     gyro_alone,
     inspected,
+    modified,
     numbers_in,
     orbit,
     ramp,
     remap,
     sensed,
-    spoiled,
     waved,
 )
 from tests.tables import save
 
 BIAS = np.array([12, -9, 15])
-MOVING = SIX.take(slice(350, 1650))
+MOVING = SIX_AXIS.take(slice(350, 1650))
 IN_DEGREES = {"gyro": "deg/s"}
 
 
 def biased(log, bias=BIAS):
     """The log with its gyro in °/s, and this bias."""
-    return spoiled(log, "gyro", lambda gyro: np.degrees(gyro) + bias)
+    return modified(log, "gyro", lambda gyro: np.degrees(gyro) + bias)
 
 
 def advised(found):
+    """The three numbers of the advised --bias."""
     [option] = found["warnings"]["gyro bias"]["options"]
     return [float(word) for word in option.removeprefix("--bias=").split(",")]
 
@@ -114,7 +115,7 @@ def test_the_advised_bias_includes_the_one_that_was_given(imuq, given):
 )
 def test_the_advised_bias_is_in_the_advised_unit_and_axes(imuq, sensor, change, bias):
     log = biased(replace(waved(np.arange(2000) / 100), mag=None))
-    found = inspected(imuq, spoiled(log, sensor, change), **IN_DEGREES)
+    found = inspected(imuq, modified(log, sensor, change), **IN_DEGREES)
     assert len(found["warnings"]) == 2
     assert_allclose(advised(found), bias, rtol=0.002)
 
@@ -124,6 +125,6 @@ def test_no_numbers_are_advised_on_top_of_a_calibration_or_of_a_bias_in_wrong_ax
     stored |= {"accel_offset_m_s2": [0, 0, 0], "accel_matrix": np.eye(3).tolist()}
     save("c.json", json.dumps(stored))
     for axes, option in ("x,y,z", "--calibration=c.json"), ("y,-x,z", "--bias=1,0,0"):
-        found = inspected(imuq, spoiled(biased(BRIEF), "gyro", remap(axes)), option, **IN_DEGREES)
+        found = inspected(imuq, modified(biased(BRIEF), "gyro", remap(axes)), option, **IN_DEGREES)
         finding = found["warnings"]["gyro bias"]
         assert not finding["options"] and "--bias X,Y,Z" in finding["remedy"]

@@ -1,4 +1,4 @@
-"""Faults that no option mends: a gyro that is frozen, dead, noisy, undersampled or false."""
+"""Gyro faults that no option corrects: frozen, dead, noisy, undersampled, or false rates."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from imuq import ImuqWarning, Integrator
 from imuq.samples import Samples
 from tests.imu_logs import (
     DEGREE,
-    SIX,
+    SIX_AXIS,
     STILL,
     UP,
     G,
@@ -19,9 +19,9 @@ from tests.imu_logs import (
     gyro_alone,
     gyro_scaled,
     inspected,
+    modified,
     numbers_in,
     sensed,
-    spoiled,
     waved,
 )
 
@@ -29,16 +29,16 @@ SHORT_T = T[:1000]
 
 
 @pytest.mark.parametrize("start", [0.5, 8.0, 8.3, 8.56, 8.8, 16.9])
-def test_a_freeze_is_placed_wherever_it_falls_in_a_window(imuq, start):
-    log = gyro_alone(SIX.take(slice(400, 1400)))
-    log = spoiled(replace(log, t=SHORT_T), "gyro", lambda gyro: gyro[0], start, start + 0.8)
+def test_a_freeze_is_reported_with_its_time_wherever_it_starts_in_a_window(imuq, start):
+    log = gyro_alone(SIX_AXIS.take(slice(400, 1400)))
+    log = modified(replace(log, t=SHORT_T), "gyro", lambda gyro: gyro[0], start, start + 0.8)
     assert numbers_in(inspected(imuq, log)["warnings"]["frozen gyro"]) == [start]
 
 
 @pytest.mark.parametrize("start", [3.0, 3.2, 3.4, 3.6, 3.8])
 def test_a_freeze_is_found_in_samples_that_come_a_few_at_a_time(start):
-    log, integrator = replace(gyro_alone(SIX.take(slice(400, 800))), t=T[:400]), Integrator()
-    log = spoiled(log, "gyro", lambda gyro: gyro[0], start - 0.01, start + 0.8)
+    log, integrator = replace(gyro_alone(SIX_AXIS.take(slice(400, 800))), t=T[:400]), Integrator()
+    log = modified(log, "gyro", lambda gyro: gyro[0], start - 0.01, start + 0.8)
     with pytest.warns(ImuqWarning, match=f"freezes on one reading, from t = {start:.3f} s"):
         for block in log.split(25):
             integrator.update(block.t, block.gyro)
@@ -58,7 +58,9 @@ def test_a_dead_gyro_is_reported_once_gravity_turns_35_degrees_in_a_second(imuq,
     [(1 + np.sin(8 * np.pi * SHORT_T), 45, 0), (1.5 + 0 * SHORT_T, 30, 5)],
     ids=["shaken", "at 1.5 g"],
 )
-def test_a_force_that_turns_is_not_gravity_if_its_norm_is_not_1_g(imuq, norm, rate, rocking):
+def test_a_rotating_specific_force_whose_norm_is_not_1_g_is_not_reported_as_a_dead_gyro(
+    imuq, norm, rate, rocking
+):
     angle = rate * DEGREE * (SHORT_T - 10).clip(0, 4)
     force = norm[:, None] * (np.outer(np.sin(angle), X) + np.outer(np.cos(angle), UP))
     gyro = np.outer(rocking * DEGREE * np.sin(np.pi * SHORT_T), UP)
@@ -67,8 +69,10 @@ def test_a_force_that_turns_is_not_gravity_if_its_norm_is_not_1_g(imuq, norm, ra
 
 
 @pytest.mark.parametrize(("seconds", "reported"), [(5, True), (1, False)])
-def test_a_turn_that_gravity_does_not_follow_is_placed(imuq, seconds, reported):
-    log = spoiled(replace(waved(T, 14), mag=None), "gyro", lambda g: g + 2 * X, 5, 5 + seconds)
+def test_a_lasting_rate_with_no_movement_of_gravity_is_reported_with_its_time(
+    imuq, seconds, reported
+):
+    log = modified(replace(waved(T, 14), mag=None), "gyro", lambda g: g + 2 * X, 5, 5 + seconds)
     found = inspected(imuq, log)["warnings"]
     assert list(found) == ["gyro changes"] * reported
     if reported:
@@ -77,7 +81,7 @@ def test_a_turn_that_gravity_does_not_follow_is_placed(imuq, seconds, reported):
 
 
 @pytest.mark.parametrize(("noise", "reported"), [(3.6, True), (2.8, False)])
-def test_noise_over_3_degrees_a_second_that_no_unit_explains(imuq, noise, reported):
+def test_noise_over_3_degrees_a_second_that_no_unit_explains_is_a_warning(imuq, noise, reported):
     log = gyro_scaled(replace(sensed(SHORT_T, 0.0), mag=None), noise / 0.05 / DEGREE)
     found = inspected(imuq, log, gyro="deg/s")["warnings"]
     assert list(found) == ["gyro scale"] * reported
@@ -89,17 +93,20 @@ def test_noise_over_3_degrees_a_second_that_no_unit_explains(imuq, noise, report
 @pytest.mark.parametrize(
     ("per_second", "unit", "severity"), [(1, "s", "hint"), (1000, "", "warning")]
 )
-def test_a_body_that_is_pushed_and_never_turns_is_a_warning_if_the_time_unit_was_guessed(
+def test_acceleration_with_no_rotation_is_a_warning_only_if_the_time_unit_was_guessed(
     imuq, per_second, unit, severity
 ):
-    rail = gyro_scaled(sensed(SHORT_T, 0.0, push=np.outer(3 * np.sin(3 * SHORT_T), X)), 0)
-    [finding] = inspected(imuq, replace(rail, t=SHORT_T * per_second, mag=None), t=unit)["findings"]
+    rail = gyro_scaled(sensed(SHORT_T, 0.0, acceleration=np.outer(3 * np.sin(3 * SHORT_T), X)), 0)
+    rail = replace(rail, t=SHORT_T * per_second, mag=None)
+    [finding] = inspected(imuq, rail, t=unit)["findings"]
     assert finding["severity"] == severity and "rates are very low" in finding["message"]
 
 
-def test_a_slow_tilt_that_gravity_confirms_is_no_fault_under_hard_pushes(imuq):
-    push = np.outer(3 * np.sin(2 * np.pi * SHORT_T), UP)
-    assert not inspected(imuq, sensed(SHORT_T, 0.0, 0.0, 10 * SHORT_T, push=push))["findings"]
+def test_a_slow_tilt_that_agrees_with_gravity_gets_no_finding_under_high_acceleration(imuq):
+    acceleration = np.outer(3 * np.sin(2 * np.pi * SHORT_T), UP)
+    assert not inspected(imuq, sensed(SHORT_T, 0.0, 0.0, 10 * SHORT_T, acceleration=acceleration))[
+        "findings"
+    ]
 
 
 @pytest.mark.parametrize(("error", "reported"), [(8, True), (5.5, False)])

@@ -1,4 +1,4 @@
-"""A gyro that repeats one reading because its driver hangs, and rates that are held for cause."""
+"""A gyro that repeats one reading because its driver hangs, and constant rates that are valid."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ START = 150
 NOISE = np.random.default_rng(0).normal(size=(len(T), 3))
 ALTERNATING = (-1.0) ** np.arange(len(T))[:, None]
 CURVE = np.sin(np.outer(T, [1.3, 2.1, 0.7]) + np.array([0.4, 1.0, 4.0]))
-"""A smooth motion about all axes, of size 1."""
+"""A smooth motion about all axes, of amplitude 1."""
 GENTLE_STOP = 30 + 40 * np.maximum(3 - T, 0)[:, None] ** [3, 4, 3] * CURVE
 
 
@@ -43,6 +43,7 @@ def flickering(reading, drift=0):
 
 
 def freeze(tmp_path, degrees):
+    """The warning of a frozen gyro, if any, for rates in °/s."""
     report = read(saved(tmp_path, Samples(T, gyro=degrees), gyro="deg/s"))[1]
     return report.warnings.get("frozen gyro")
 
@@ -64,12 +65,12 @@ HELD = {
     "after a ramp": np.outer(np.minimum(T, 3), [5, 10, 15])
     + np.outer(np.minimum(T, 3) ** 2, [1, 2, 3]),
     "after a gentle stop": GENTLE_STOP,
-    "after a motion too slow to be sure": held(3 * CURVE),
+    "after a motion below the minimum rate": held(3 * CURVE),
     "briefly, before a gentle stop": stalled_briefly(GENTLE_STOP),
     "by a 10 Hz gyro that misses some updates": held(
         np.repeat(60 * CURVE[::5], 5, axis=0), rows=40
     ),
-    "muted at rest": held(0.1 * NOISE, 0),
+    "rounded to zero at rest": held(0.1 * NOISE, 0),
     "a coarse gyro at rest": held(np.pi / 50 * (3 + ALTERNATING) * np.ones(3)),
     "a turn about one axis, with the last bit": flickering([1, -2, 20]),
     "a coarse gyro that changes slowly": flickering([9, -12, 20], drift=[1, 1, 1]),
@@ -77,12 +78,12 @@ HELD = {
 
 
 @pytest.mark.parametrize("name", FROZEN)
-def test_a_freeze_is_found_and_placed_at_its_first_row(tmp_path, name):
+def test_a_freeze_is_reported_at_its_first_row(tmp_path, name):
     assert freeze(tmp_path, FROZEN[name]).message.endswith(f"line {START + 2} (t = 3.000 s)")
 
 
 @pytest.mark.parametrize("name", HELD)
-def test_a_held_rate_that_is_no_freeze(tmp_path, name):
+def test_a_valid_constant_rate_is_not_reported_as_a_freeze(tmp_path, name):
     assert not freeze(tmp_path, HELD[name])
 
 

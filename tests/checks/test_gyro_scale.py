@@ -9,7 +9,7 @@ from imuq.simulation import HANDHELD, POSES, Coning, Sensor, Spin, simulate
 from tests.imu_logs import (
     BRIEF,
     DEGREE,
-    SIX,
+    SIX_AXIS,
     STILL,
     UP,
     G,
@@ -17,11 +17,11 @@ from tests.imu_logs import (
     X,
     gyro_scaled,
     inspected,
+    modified,
     numbers_in,
     ramp,
     remap,
     sensed,
-    spoiled,
     waved,
 )
 
@@ -49,7 +49,7 @@ def test_the_fitted_scale_of_an_exact_gyro_is_one(imuq, motion, seconds, sensor)
 
 
 @pytest.mark.parametrize("factor", [0.75, 1.35])
-def test_an_error_that_accelerations_could_mimic_is_measured_but_is_no_warning(imuq, factor):
+def test_a_scale_error_that_accelerations_could_cause_is_measured_with_no_warning(imuq, factor):
     found = inspected(imuq, gyro_scaled(BRIEF, factor))
     assert found["gravity"]["scale"] == pytest.approx(1 / factor, rel=0.02)
     assert found["gravity"]["unit_agrees"] and not found["warnings"]
@@ -60,7 +60,7 @@ def test_the_reported_residual_is_the_tilt_that_the_gyro_does_not_measure(imuq, 
     """The unmeasured tilt is about another axis, and reverses from each second to the next."""
     t = np.arange(12 * 96 + 1) / 96
     roll, pitch = 20 * np.sin(np.pi * t), degrees / 2 * np.sign(np.sin(np.pi * t))
-    log = sensed(t, 0.0, 0.0, roll, push=np.outer(G * np.tan(pitch * DEGREE), X), noise=0)
+    log = sensed(t, 0.0, 0.0, roll, acceleration=np.outer(G * np.tan(pitch * DEGREE), X), noise=0)
     residual = inspected(imuq, replace(log, mag=None))["gravity"]["wander_deg"]
     assert residual == pytest.approx(degrees, abs=0.3)
 
@@ -109,11 +109,11 @@ def test_a_wrong_unit_and_a_wrong_range_are_measured_together(imuq, factor):
         (BRIEF, 1 / 1.6, "z,x,y", "y,z,x"),
         (sensed(T, 0.0, 10 * np.sin(1.7 * T), 60 * np.sin(T)), 1 / 8, "x,-y,z", "x,-y,z"),
     ],
-    ids=["neither shows alone", "the axes show first", "the scale shows first"],
+    ids=["neither is found alone", "the axes are found first", "the scale is found first"],
 )
 def test_a_wrong_scale_and_wrong_axes_are_found_together(imuq, log, factor, fault, axes):
     found = inspected(
-        imuq, spoiled(gyro_scaled(replace(log, mag=None), factor), "gyro", remap(fault))
+        imuq, modified(gyro_scaled(replace(log, mag=None), factor), "gyro", remap(fault))
     )
     assert list(found["warnings"]) == ["gyro scale", "axes"]
     assert found["gravity"]["scale"] == pytest.approx(1 / factor, rel=0.02)
@@ -124,10 +124,10 @@ def test_a_wrong_scale_and_wrong_axes_are_found_together(imuq, log, factor, faul
     ("tilts", "factor", "reported"),
     [(1, 1 / 4, False), (3, 1 / 4, True), (3, 1 / 16, False), (5, 1 / 16, True)],
 )
-def test_brief_tilts_add_up_across_rests_and_a_large_factor_needs_more(
+def test_brief_tilts_add_up_across_rests_and_a_large_scale_error_needs_more_of_them(
     imuq, tilts, factor, reported
 ):
-    """A car's springs tilt it a little with each push, which looks like a far too small scale."""
+    """A car tilts slightly as it accelerates, which resembles a gyro that reads far too low."""
     log = sensed(
         T, 0.0, 0.0, sum(20 * ramp(T, 3 + 8 * k, 4 + 8 * k) for k in range(tilts)), noise=0
     )
@@ -139,7 +139,8 @@ def test_a_wrong_scale_is_not_taken_for_a_change_across_a_long_rest_or_a_drive(i
     t = np.arange(90 * 25) / 25
     rolling = (1 - ramp(t, 7, 8)) + ramp(t, 68, 69)
     driving = np.outer(2 * np.sin(np.pi * t + 0.8) * (np.abs(t - 38) < 29), X)
-    for log in waved(T, 18), sensed(t, 0.0, 0.0, 50 * np.sin(t) * rolling, push=driving):
+    drive = sensed(t, 0.0, 0.0, 50 * np.sin(t) * rolling, acceleration=driving)
+    for log in waved(T, 18), drive:
         found = inspected(imuq, gyro_scaled(replace(log, mag=None), 2))
         assert found["warnings"]["gyro scale"]["options"][0] == "--gyro-scale=0.5"
 
@@ -148,15 +149,17 @@ def test_a_wrong_scale_is_not_taken_for_a_change_across_a_long_rest_or_a_drive(i
     ("degrees", "factor", "reported"),
     [(4, 1 / 4, False), (15, 1 / 4, True), (15, 1 / 2, False), (40, 1 / 2, True), (15, 2, True)],
 )
-def test_a_swing_shows_the_scale_only_if_the_pose_changes_enough(imuq, degrees, factor, reported):
+def test_a_wrong_scale_in_a_swing_is_reported_only_if_the_pose_changes_enough(
+    imuq, degrees, factor, reported
+):
     """On a mast, a slow roll tilts the specific force up to three times as far as the body."""
     t = T[:1500]
     heave = np.outer(1.5 * np.sin(0.3 * t), UP)
-    log = replace(sensed(t, 0.0, 0.0, degrees * np.sin(1.6 * t), push=heave), mag=None)
+    log = replace(sensed(t, 0.0, 0.0, degrees * np.sin(1.6 * t), acceleration=heave), mag=None)
     assert ("gyro scale" in inspected(imuq, gyro_scaled(log, factor))["warnings"]) == reported
 
 
-def test_the_magnetic_field_shows_the_scale_of_turns_about_the_vertical(imuq):
+def test_a_wrong_scale_in_rotations_about_the_vertical_is_found_from_the_magnetic_field(imuq):
     log = sensed(SHORT_T, 80 * np.sin(0.9 * SHORT_T))
     assert not inspected(imuq, replace(gyro_scaled(log, 2), mag=None))["warnings"]
     [finding] = inspected(imuq, gyro_scaled(log, 2))["warnings"].values()
@@ -175,24 +178,28 @@ def test_the_magnetic_field_shows_the_scale_of_turns_about_the_vertical(imuq):
     ],
     ids=["larger", "smaller", "unit at the end", "unit at the start", "axes"],
 )
-def test_a_change_in_part_of_the_log_is_placed_and_described(imuq, change, start, end, fault):
-    [finding] = inspected(imuq, spoiled(SIX, "gyro", change, start, end))["warnings"].values()
+def test_a_change_in_part_of_the_log_is_reported_with_its_times_and_its_fault(
+    imuq, change, start, end, fault
+):
+    [finding] = inspected(imuq, modified(SIX_AXIS, "gyro", change, start, end))["warnings"].values()
     assert finding["kind"] == "gyro changes" and not finding["options"]
     assert numbers_in(finding)[:2] == pytest.approx([start, end], abs=1.5)
     assert fault in finding["message"]
 
 
-def test_a_few_seconds_at_the_right_scale_make_the_rest_a_change(imuq):
+def test_a_wrong_scale_after_a_few_correct_seconds_is_reported_as_a_change(imuq):
     found = inspected(imuq, gyro_scaled(replace(waved(T, 18), mag=None), 2, 23))
     assert numbers_in(found["warnings"]["gyro changes"]) == pytest.approx([23, 36, 2], abs=1)
 
 
-def test_a_change_of_unit_is_placed_where_the_given_unit_is_wrong(imuq):
-    found = inspected(imuq, gyro_scaled(SIX, 1 / DEGREE, 12), "--gyro-unit=rad/s")
+def test_a_change_of_unit_is_reported_for_the_part_in_which_the_given_unit_is_wrong(imuq):
+    found = inspected(imuq, gyro_scaled(SIX_AXIS, 1 / DEGREE, 12), "--gyro-unit=rad/s")
     assert numbers_in(found["warnings"]["gyro changes"]) == pytest.approx([12, 36, 57], abs=1)
 
 
-def test_five_seconds_suffice_to_show_another_scale_but_not_other_axes(imuq):
+def test_five_seconds_are_enough_to_detect_another_scale_but_not_other_axes(imuq):
     """Among 47 maps and all parts of a log, one may fit that long by chance."""
-    assert list(inspected(imuq, gyro_scaled(SIX, 1 / 4, 19, 23))["warnings"]) == ["gyro changes"]
-    assert not inspected(imuq, spoiled(SIX, "gyro", remap("y,x,z"), 19, 24))["warnings"]
+    assert list(inspected(imuq, gyro_scaled(SIX_AXIS, 1 / 4, 19, 23))["warnings"]) == [
+        "gyro changes"
+    ]
+    assert not inspected(imuq, modified(SIX_AXIS, "gyro", remap("y,x,z"), 19, 24))["warnings"]

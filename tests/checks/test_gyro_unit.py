@@ -15,9 +15,9 @@ from tests.imu_logs import (
     gyro_alone,
     gyro_scaled,
     inspected,
+    modified,
     numbers_in,
     sensed,
-    spoiled,
 )
 
 SHORT_T = T[:1000]
@@ -43,7 +43,7 @@ def stationary(noise):
         (gyro_alone(BRIEF), 1 / DEGREE, "rad/s", "deg/s", "high"),
     ],
 )
-def test_a_wrong_stated_unit_gets_the_true_one(imuq, log, factor, stated, true, word):
+def test_a_wrong_stated_unit_is_reported_with_the_true_one(imuq, log, factor, stated, true, word):
     found = inspected(imuq, gyro_scaled(log, factor), f"--gyro-unit={stated}", gyro="")
     finding = found["warnings"]["gyro scale"]
     assert finding["options"] == [f"--gyro-unit={true}"]
@@ -97,7 +97,7 @@ def test_an_angle_in_the_header_is_read_per_second_and_the_increment_is_offered(
 
 
 @pytest.mark.parametrize("given", [[], ["--gyro-scale=1.01"]], ids=["hint", "warning"])
-def test_a_measured_scale_replaces_the_note_that_the_unit_was_assumed(imuq, given):
+def test_a_measured_scale_replaces_the_finding_that_the_unit_was_assumed(imuq, given):
     log = gyro_scaled(sensed(SHORT_T, 30 * np.sin(0.9 * SHORT_T), noise=0), 4)
     [finding] = inspected(imuq, replace(log, accel=None), *given, gyro="")["findings"]
     assert finding["kind"] == "gyro unit"
@@ -106,7 +106,7 @@ def test_a_measured_scale_replaces_the_note_that_the_unit_was_assumed(imuq, give
 
 @pytest.mark.parametrize(("rate", "kind"), [(21, "gyro bias"), (26, "gyro scale")])
 def test_a_rate_at_rest_is_a_bias_until_it_is_clearly_likelier_in_degrees(imuq, rate, kind):
-    log = spoiled(stationary(0.3), "gyro", lambda gyro: gyro + rate * DEGREE * X)
+    log = modified(stationary(0.3), "gyro", lambda gyro: gyro + rate * DEGREE * X)
     assert list(inspected(imuq, log)["warnings"]) == [kind]
 
 
@@ -118,12 +118,12 @@ def test_noise_gives_an_option_only_if_another_range_would_not_explain_it(imuq, 
 
 
 def test_a_log_of_a_second_and_a_half_has_its_sensors_checked(imuq):
-    log = spoiled(BRIEF.take(slice(75)), "accel", lambda accel: accel / G)
+    log = modified(BRIEF.take(slice(75)), "accel", lambda accel: accel / G)
     assert inspected(imuq, log)["options"] == ["--accel-unit=g"]
 
 
-def test_in_a_log_of_under_a_second_only_the_size_of_the_rates_is_checked(imuq):
-    log = spoiled(BRIEF.take(slice(400, 440)), "accel", lambda accel: accel / G)
+def test_in_a_log_of_under_a_second_only_the_peak_rate_is_checked(imuq):
+    log = modified(BRIEF.take(slice(400, 440)), "accel", lambda accel: accel / G)
     found = inspected(imuq, log)
     assert "too short" in found["unchecked"]["the sensors"] and not found["findings"]
     log = gyro_scaled(log, 100 / np.abs(log.gyro).max())

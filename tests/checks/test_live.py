@@ -1,4 +1,4 @@
-"""The checks of a stream that has no end to wait for: how soon each fault is reported."""
+"""The checks of a live stream: how soon each fault is reported."""
 
 import warnings
 from dataclasses import replace
@@ -11,7 +11,7 @@ from imuq.live.receiver import Receiver
 from imuq.options import ReadSettings, TrackSettings
 from imuq.readers.ports import Arrival, Search
 from imuq.report import Report
-from tests.imu_logs import DEGREE, G, handheld, measured, scaled, times
+from tests.imu_logs import DEGREE, G, handheld, measured, modified, scaled, times
 from tests.tables import lines
 
 RATE = 24
@@ -28,17 +28,12 @@ def warned(log, **options):
     return found
 
 
-def changed(log, start, change, end=np.inf):
-    rows = (log.t >= start) & (log.t < end)
-    return replace(log, gyro=np.where(rows[:, None], change(log.gyro), log.gyro))
-
-
 def test_a_fault_from_the_start_is_reported_within_seconds_and_once():
     ((when, text),) = warned(scaled(measured(times(15, RATE)), accel=1.1), **USES_ACCELEROMETER)
     assert when < 6 and "1.10 g at rest" in text
 
 
-def test_a_fault_that_starts_at_rest_is_reported_before_the_run_doubles():
+def test_a_fault_that_starts_at_rest_is_reported_before_the_streams_length_doubles():
     log = measured(times(50, RATE))
     log = replace(log, accel=log.accel * np.where(log.t < 15, 1, 1.1)[:, None])
     ((when, text),) = warned(log, **USES_ACCELEROMETER)
@@ -48,11 +43,11 @@ def test_a_fault_that_starts_at_rest_is_reported_before_the_run_doubles():
 @pytest.mark.parametrize("start", [0, 40, 57])
 def test_wrong_axes_are_reported_within_seconds_of_the_first_motion(start):
     log = handheld(times(start + 8, RATE), start)
-    when, text = warned(changed(log, 0, lambda gyro: gyro[:, [1, 0, 2]]))[0]
+    when, text = warned(modified(log, "gyro", lambda gyro: gyro[:, [1, 0, 2]]))[0]
     assert start < when < start + 7 and "axes" in text
 
 
-def test_a_gyro_alone_is_checked_as_soon_as_it_turns_far_faster():
+def test_a_gyro_alone_is_checked_as_soon_as_its_rates_are_far_higher():
     t = times(50, RATE)
     degrees = np.outer(np.where(t < 40, 0.02, 100) * np.sin(t), [0, 0, 1])
     found = [when for when, text in warned(Samples(t, gyro=degrees)) if "far too high" in text]
@@ -60,7 +55,7 @@ def test_a_gyro_alone_is_checked_as_soon_as_it_turns_far_faster():
 
 
 def test_a_range_that_changes_in_mid_motion_is_reported_within_seconds():
-    log = changed(handheld(times(50, RATE)), 42, lambda gyro: gyro / 4)
+    log = modified(handheld(times(50, RATE)), "gyro", lambda gyro: gyro / 4, 42)
     ((when, text),) = warned(log)
     assert 42 < when < 49 and "less than gravity" in text
 
@@ -89,22 +84,22 @@ def test_the_hint_at_an_assumed_unit_is_withdrawn_once_gravity_confirms_it():
     assert states[6] == ("gyro unit",) and states[-1] == ()
 
 
-def test_the_hint_at_an_assumed_unit_becomes_a_warning_once_gravity_refutes_it():
+def test_an_assumed_unit_that_disagrees_with_gravity_gets_one_warning_and_no_hint():
     log = scaled(handheld(times(18, RATE), 6), gyro=1 / DEGREE)
-    log = changed(log, 0, lambda gyro: gyro / 100, end=6)
+    log = modified(log, "gyro", lambda gyro: gyro / 100, end=6)
     *_, report = reports(log)
     found = report.warnings["gyro unit"]
     assert (found.count, found.options) == (1, ("--gyro-unit=deg/s",))
     assert not report.hints
 
 
-def test_hints_on_an_unused_sensor_wait_for_the_end():
+def test_an_unused_sensors_fault_gets_no_hint_before_the_end():
     log = scaled(measured(times(8, RATE)), accel=1.1)
     *_, report = reports(log, "t (s),gx (rad/s),gy (rad/s),gz (rad/s),ax,ay,az")
     assert "accel" in report.facts and not report.hints and not report.warnings
 
 
-def test_units_wait_for_an_accelerometer_that_starts_a_fifth_of_a_second_late():
+def test_the_unit_is_found_for_an_accelerometer_that_starts_a_fifth_of_a_second_late():
     log = measured(times(1, rate=100))
     log = replace(log, accel=log.accel / G * (log.t >= 0.2)[:, None])
     *_, report = reports(log, rows=1)

@@ -25,8 +25,8 @@ SENSORS = "gyro", "accel", "mag"
 CHECK = "magnetometer against gyro"
 
 
-def with_hard_iron(share):
-    return replace(HAND, mag=HAND.mag + share * np.linalg.norm(FIELD) * np.array([2, -1, 2]) / 3)
+def with_hard_iron(fraction):
+    return replace(HAND, mag=HAND.mag + fraction * np.linalg.norm(FIELD) * np.array([2, -1, 2]) / 3)
 
 
 FROZEN = replace(HAND, mag=HAND.mag[np.minimum(np.arange(len(T)), 8 * 25)])
@@ -40,7 +40,7 @@ def test_hard_iron_is_measured_and_reported_above_three_tenths_of_the_field(tmp_
     assert float(re.search(r"([\d.]+) times", found.message)[1]) == pytest.approx(0.4, abs=0.04)
 
 
-def test_a_frozen_magnetometer_is_placed(tmp_path):
+def test_a_frozen_magnetometer_is_reported_with_its_time(tmp_path):
     assert re.search("t = (9|10) s", report_of(saved(tmp_path, FROZEN)).hints["frozen mag"].message)
 
 
@@ -51,9 +51,9 @@ def test_a_frozen_magnetometer_is_placed(tmp_path):
         (DISTURBED, "mag disturbed", True),
         (with_hard_iron(0.6), "mag offset", False),
     ],
-    ids=["frozen", "disturbed", "hard iron, which the filter learns"],
+    ids=["frozen", "disturbed", "hard iron, which the filter estimates"],
 )
-def test_a_fault_is_a_warning_only_if_it_spoils_the_heading(tmp_path, log, kind, warned_in_9d):
+def test_a_fault_is_a_warning_only_if_it_makes_the_heading_wrong(tmp_path, log, kind, warned_in_9d):
     path = saved(tmp_path, log)
     report = report_of(path, fuse="6d")
     assert list(report.hints) == [kind] and not report.warnings
@@ -61,19 +61,19 @@ def test_a_fault_is_a_warning_only_if_it_spoils_the_heading(tmp_path, log, kind,
     assert (kind in report.warnings, kind in report.hints) == (warned_in_9d, not warned_in_9d)
 
 
-def test_a_turn_about_one_axis_shows_wrong_axes_but_not_the_right_ones(tmp_path):
+def test_wrong_axes_in_a_rotation_about_one_axis_are_reported_with_no_option(tmp_path):
     log = measured(T, yaw=60 * T, mag=True)
     report = report_of(saved(tmp_path, replace(log, mag=log.mag[:, [2, 0, 1]])))
     assert list(report.hints) == ["mag axes"] and not report.hints["mag axes"].options
 
 
-@pytest.mark.parametrize("odd", ["gyro", "accel"])
-def test_the_field_shows_which_sensor_is_rotated_on_a_board_that_starts_on_its_side(tmp_path, odd):
+@pytest.mark.parametrize("wrong", ["gyro", "accel"])
+def test_the_sensor_that_differs_is_remapped_on_a_board_that_starts_on_its_side(tmp_path, wrong):
     board = replace(HAND, **{name: getattr(HAND, name)[:, [2, 0, 1]] for name in SENSORS})
-    path = saved(tmp_path, replace(board, **{odd: getattr(HAND, odd)}))
-    mended = read_log(path, **keywords(report_of(path).warnings["axes"].options))
+    path = saved(tmp_path, replace(board, **{wrong: getattr(HAND, wrong)}))
+    corrected = read_log(path, **keywords(report_of(path).warnings["axes"].options))
     for sensor in SENSORS:
-        assert_allclose(getattr(mended, sensor), getattr(board, sensor))
+        assert_allclose(getattr(corrected, sensor), getattr(board, sensor))
 
 
 def test_a_turntable_is_enough_to_check_the_magnetometer(tmp_path):
@@ -81,7 +81,7 @@ def test_a_turntable_is_enough_to_check_the_magnetometer(tmp_path):
     assert not report.hints and CHECK not in results.unchecked
 
 
-def test_a_large_gyro_bias_at_rest_is_no_turn_that_the_field_should_follow(tmp_path):
+def test_a_large_gyro_bias_at_rest_leaves_the_magnetometer_unchecked(tmp_path):
     log = measured(T, mag=True)
     report, results = checked(saved(tmp_path, replace(log, gyro=log.gyro + np.array([0.5, 0, 0]))))
     assert list(report.warnings) == ["gyro bias"] and not report.hints

@@ -1,4 +1,4 @@
-"""Each fault is found, its advice is followed, and sound logs are left alone."""
+"""The checks together: faults are found, the advised options work, and valid logs pass."""
 
 import json
 import shlex
@@ -25,19 +25,19 @@ from imuq.track import Track
 from tests.imu_logs import (
     DEGREE,
     HAND,
-    SIX,
+    SIX_AXIS,
     STILL,
     UP,
     G,
     T,
     car,
     columns,
+    modified,
     multirotor,
     orbit,
     ramp,
     remap,
     sensed,
-    spoiled,
     swinging,
     vibrating,
     waved,
@@ -79,7 +79,7 @@ def run_with_advice(log, kind, *options, **units):
     return again
 
 
-SOUND = {
+VALID = {
     "by hand": HAND,
     "still": STILL,
     "car": car(T),
@@ -94,11 +94,11 @@ SOUND = {
 }
 
 
-@pytest.mark.parametrize("name", SOUND)
+@pytest.mark.parametrize("name", VALID)
 @pytest.mark.parametrize("unit", ["", "rad/s"])
 @pytest.mark.parametrize("mag", [True, False])
-def test_sound_logs_get_no_doubt(name, unit, mag):
-    log = SOUND[name] if mag else replace(SOUND[name], mag=None)
+def test_valid_logs_get_no_warning_and_keep_their_rates(name, unit, mag):
+    log = VALID[name] if mag else replace(VALID[name], mag=None)
     report, samples, *_ = run(log, gyro=unit, accel="")
     assert not report.warnings
     assert report.hints.keys() <= {"gyro unit", "bias"}
@@ -107,16 +107,16 @@ def test_sound_logs_get_no_doubt(name, unit, mag):
 
 @pytest.mark.parametrize("name", ["by hand", "still", "multirotor", "turntable"])
 def test_unstated_degrees_are_found(name):
-    report, samples, *_ = run(spoiled(SOUND[name], "gyro", np.degrees), gyro="")
-    assert_allclose(samples.gyro, SOUND[name].gyro)
+    report, samples, *_ = run(modified(VALID[name], "gyro", np.degrees), gyro="")
+    assert_allclose(samples.gyro, VALID[name].gyro)
     assert not report.warnings
 
 
-def test_a_still_gyro_alone_is_known_by_its_step_or_doubted_for_its_noise():
+def test_a_still_gyro_alone_in_degrees_gets_a_warning_unless_its_resolution_gives_the_unit():
     degrees = Samples(T, gyro=np.degrees(STILL.gyro) * 2 + [0.7, -0.3, 0.2])
     assert "gyro unit" in run(degrees, gyro="").report.warnings
     report = run(
-        spoiled(degrees, "gyro", lambda g: np.round(np.rint(g * 16.4) / 16.4, 2)), gyro=""
+        modified(degrees, "gyro", lambda g: np.round(np.rint(g * 16.4) / 16.4, 2)), gyro=""
     ).report
     assert "deg/s" in report.facts["gyro"] and not report.warnings
 
@@ -131,8 +131,8 @@ def test_a_still_gyro_alone_is_known_by_its_step_or_doubted_for_its_noise():
         (1 / 50, "rad/s"),
     ],
 )
-def test_advice_on_a_stated_scale(factor, unit):
-    log = spoiled(SIX, "gyro", lambda gyro: gyro * factor)
+def test_the_advised_options_correct_a_wrong_stated_scale(factor, unit):
+    log = modified(SIX_AXIS, "gyro", lambda gyro: gyro * factor)
     assert_allclose(
         run_with_advice(log, "gyro scale", gyro=unit).samples.gyro, HAND.gyro, rtol=0.16, atol=1e-9
     )
@@ -156,13 +156,13 @@ def test_increments_of_both_sensors_are_recognised():
     assert not report.warnings
 
 
-def test_a_wrong_range_and_wrong_axes_at_once():
-    log = spoiled(HAND, "gyro", lambda gyro: 0.25 * remap("z,x,y")(gyro))
+def test_the_advised_options_correct_a_wrong_range_and_wrong_axes_together():
+    log = modified(HAND, "gyro", lambda gyro: 0.25 * remap("z,x,y")(gyro))
     advice = [word for found in run(log).report.warnings.values() for word in found.options]
     assert_allclose(run(log, *advice).samples.gyro, HAND.gyro)
 
 
-def test_slow_milliseconds_do_not_pass_for_microseconds():
+def test_steps_of_500_or_1000_get_a_time_unit_warning_unless_the_clock_starts_high():
     for step in 500, 1000:
         log = Samples(3000 + step * np.arange(2000.0), gyro=STILL.gyro)
         assert "time unit" in run(log, t="").report.warnings
@@ -171,9 +171,9 @@ def test_slow_milliseconds_do_not_pass_for_microseconds():
 
 @pytest.mark.parametrize("fault", ["y,x,z", "x,y,-z", "z,x,y", "-x,-y,-z", "-y,z,x"])
 @pytest.mark.parametrize("given", [(), ("--axes=x,-z,y",)])
-def test_advice_on_the_gyros_axes(fault, given):
+def test_the_advised_options_correct_the_gyros_axes(fault, given):
     wanted = run(HAND, *given).samples
-    samples = run_with_advice(spoiled(HAND, "gyro", remap(fault)), "axes", *given).samples
+    samples = run_with_advice(modified(HAND, "gyro", remap(fault)), "axes", *given).samples
     for sensor in "gyro", "accel", "mag":
         assert_allclose(getattr(samples, sensor), getattr(wanted, sensor))
 
@@ -188,27 +188,27 @@ def test_advice_on_the_gyros_axes(fault, given):
         ("mag", "-x,y,z", "mag axes"),
     ],
 )
-def test_the_odd_sensor_is_the_one_that_is_remapped(sensor, fault, kind):
-    samples = run_with_advice(spoiled(HAND, sensor, remap(fault)), kind).samples
+def test_the_sensor_that_differs_from_the_other_two_is_remapped(sensor, fault, kind):
+    samples = run_with_advice(modified(HAND, sensor, remap(fault)), kind).samples
     for name in "gyro", "accel", "mag":
         assert_allclose(getattr(samples, name), getattr(HAND, name))
 
 
 @pytest.mark.parametrize(
     "log",
-    [SIX, Samples(T, gyro=HAND.gyro), SIX.take(slice(350, 1650))],
+    [SIX_AXIS, Samples(T, gyro=HAND.gyro), SIX_AXIS.take(slice(350, 1650))],
     ids=["rests", "gyro alone", "no rest"],
 )
-def test_advice_on_a_large_bias(log):
-    biased = spoiled(log, "gyro", lambda gyro: np.degrees(gyro) + LARGE_BIAS)
+def test_the_advised_option_removes_a_large_bias(log):
+    biased = modified(log, "gyro", lambda gyro: np.degrees(gyro) + LARGE_BIAS)
     track = run_with_advice(biased, "gyro bias", gyro="deg/s").track
     assert angle_between(track.q, run(log).track.q).max() < (10 if log.t[0] else 0.5) * DEGREE
 
 
 @pytest.mark.parametrize("start", [7, 30, 44])
 @pytest.mark.parametrize("factor", [2, 0.25])
-def test_a_range_that_changes_for_a_tenth_is_found_and_placed(start, factor):
-    log = spoiled(waved(np.arange(3000) / 50), "gyro", lambda g: g * factor, start, start + 6)
+def test_a_range_that_changes_for_a_tenth_of_the_log_is_reported_with_its_time(start, factor):
+    log = modified(waved(np.arange(3000) / 50), "gyro", lambda g: g * factor, start, start + 6)
     found = run(log).report.warnings["gyro changes"]
     times = [int(word) for word in found.message.replace(",", "").split() if word.isdecimal()]
     assert times[0] == pytest.approx(start, abs=2)
@@ -227,7 +227,7 @@ def test_a_range_that_changes_for_a_tenth_is_found_and_placed(start, factor):
     ],
 )  # fmt: skip
 def test_another_sensors_fault_is_a_warning_only_to_a_track_that_uses_it(kind, sensor, change):
-    log = spoiled(HAND, sensor, change)
+    log = modified(HAND, sensor, change)
     report = run(log).report
     assert kind in report.hints and not report.warnings
     if sensor == "accel":
@@ -236,7 +236,7 @@ def test_another_sensors_fault_is_a_warning_only_to_a_track_that_uses_it(kind, s
         assert kind in run(log, "--fuse=9d").report.warnings
 
 
-def test_a_calibration_that_mends_a_fault_silences_it(tmp_path):
+def test_a_fault_that_a_calibration_corrects_gets_no_finding(tmp_path):
     log = replace(HAND, accel=HAND.accel + 3 * UP, mag=HAND.mag + 40 * UP)
     assert {"accel offset", "mag offset"} <= run(log).report.hints.keys()
     stored = {"format": "imuq calibration", "version": 2}
@@ -249,8 +249,8 @@ def test_a_calibration_that_mends_a_fault_silences_it(tmp_path):
 
 @pytest.mark.parametrize(("rows", "start"), [(37, 14), (1 << 15, 14), (1 << 15, 14.42)])
 @pytest.mark.parametrize("value", [lambda gyro: gyro[0], lambda gyro: 0])
-def test_a_frozen_gyro(value, rows, start):
-    log = spoiled(Samples(T, gyro=HAND.gyro), "gyro", value, start, start + 1)
+def test_a_frozen_gyro_is_reported_with_its_time(value, rows, start):
+    log = modified(Samples(T, gyro=HAND.gyro), "gyro", value, start, start + 1)
     assert f"t = {start:.3f} s" in run(log, rows=rows).report.warnings["frozen gyro"].message
 
 
@@ -261,27 +261,29 @@ def test_a_frozen_gyro(value, rows, start):
         np.outer(np.clip(T, 3, 9), [0.05, 0.1, 0.15]),
         HAND.gyro * (np.abs(HAND.gyro) > 0.02),
     ],
-    ids=["a step", "a ramp", "muted at rest"],
+    ids=["a step", "a ramp", "rounded to zero at rest"],
 )
-def test_held_rates_that_are_no_freeze(rates):
+def test_valid_constant_rates_get_no_warning(rates):
     assert not run(Samples(T, gyro=rates)).report.warnings
 
 
-def test_an_analog_gyro_that_hangs_still_flickers_by_a_count():
+def test_a_frozen_analog_gyro_that_varies_by_one_count_is_reported():
     counts = np.rint(np.degrees(HAND.gyro) + np.random.default_rng(0).normal(0, 0.3, (len(T), 3)))
     log = Samples(T, gyro=counts * DEGREE)
     assert not run(log).report.warnings
-    hung = spoiled(log, "gyro", lambda g: (9 + (np.arange(len(g)) % 2)[:, None]) * DEGREE, 14, 16)
-    assert "frozen gyro" in run(hung).report.warnings
+    frozen = modified(
+        log, "gyro", lambda g: (9 + (np.arange(len(g)) % 2)[:, None]) * DEGREE, 14, 16
+    )
+    assert "frozen gyro" in run(frozen).report.warnings
 
 
-def test_garbage_after_sound_rows_is_left_out_and_ends_no_run():
-    report, samples, *_ = run(spoiled(SIX, "gyro", lambda gyro: gyro * 0 + 1e9, 3, 3.4))
+def test_impossible_rates_after_valid_rows_are_left_out_with_a_warning():
+    report, samples, *_ = run(modified(SIX_AXIS, "gyro", lambda gyro: gyro * 0 + 1e9, 3, 3.4))
     assert report.warnings["bad rows"].count == len(T) - len(samples) == 20
 
 
-def test_a_dead_gyro_and_too_few_samples():
-    assert "frozen gyro" in run(replace(SIX, gyro=0 * HAND.gyro)).report.warnings
+def test_a_dead_gyro_and_a_low_sample_rate_each_get_a_warning():
+    assert "frozen gyro" in run(replace(SIX_AXIS, gyro=0 * HAND.gyro)).report.warnings
     assert (
         "undersampled"
         in run(Samples(T, gyro=HAND.gyro).take(slice(None, None, 25))).report.warnings
@@ -289,26 +291,28 @@ def test_a_dead_gyro_and_too_few_samples():
 
 
 def test_the_track_is_checked_against_gravity():
-    drifting = spoiled(
-        SIX, "gyro", lambda gyro: gyro + np.outer(ramp(T, 5, 6) - ramp(T, 30, 31), [0.02, 0, 0])
+    drifting = modified(
+        SIX_AXIS,
+        "gyro",
+        lambda gyro: gyro + np.outer(ramp(T, 5, 6) - ramp(T, 30, 31), [0.02, 0, 0]),
     )
-    assert run(SIX).results.tilt_error_deg < 0.5
+    assert run(SIX_AXIS).results.tilt_error_deg < 0.5
     report, *_, results = run(drifting)
     assert results.tilt_error_deg > 10 and not report.warnings
     advice = run(drifting, "--bias=auto").report.warnings["drift"].options
     assert run(drifting, *advice).results.tilt_error_deg < results.tilt_error_deg - 3
-    assert "no rest" in run(SIX.take(slice(400, 1600))).report.facts["at rest"]
+    assert "no rest" in run(SIX_AXIS.take(slice(400, 1600))).report.facts["at rest"]
 
 
-def test_live_a_wrong_unit_is_told_within_seconds_of_the_first_motion():
-    log = spoiled(waved(np.arange(4500) / 50, start=70), "gyro", lambda gyro: gyro * DEGREE)
+def test_live_a_wrong_unit_is_reported_within_seconds_of_the_first_motion():
+    log = modified(waved(np.arange(4500) / 50, start=70), "gyro", lambda gyro: gyro * DEGREE)
     report = Report()
     stages = build(Decisions(), ReadSettings(), TrackSettings(), report, live=True)
-    told = next(b.t[-1] for b in log.split(10) if list(stages.push(b)) and report.warnings)
-    assert 70 < told < 80
+    warned_at = next(b.t[-1] for b in log.split(10) if list(stages.push(b)) and report.warnings)
+    assert 70 < warned_at < 80
 
 
-def test_inspect_ends_with_one_command_that_mends_all(imuq):
+def test_inspect_ends_with_one_command_that_corrects_every_fault(imuq):
     counts = np.rint((np.degrees(HAND.gyro) + LARGE_BIAS) * 32768 / 500)
     log = replace(HAND, gyro=counts, mag=remap("y,x,-z")(HAND.mag))
     names, values = columns(log, {"gyro": ""})

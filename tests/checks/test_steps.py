@@ -1,4 +1,4 @@
-"""The summary of a log's steps: their count and rate, dropouts, and those that turn too far."""
+"""The summary of a log's steps: their count and rate, dropouts, and large rotations per step."""
 
 import numpy as np
 import pytest
@@ -47,7 +47,7 @@ def test_a_rotation_of_over_45_degrees_in_one_step_is_a_warning(tmp_path, interv
     assert "46° in one step at line 17 " in found.message and found.count == 5
 
 
-def test_the_step_across_a_gap_is_no_rotation():
+def test_the_step_across_a_gap_is_not_reported_as_a_large_rotation():
     log = spinning(np.array([0, 0.01, 5, 5.01]), 100)
     with pytest.warns(ImuqWarning) as caught:
         Integrator().update(log.t, log.gyro)

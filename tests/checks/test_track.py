@@ -1,4 +1,4 @@
-"""The checks of a track: its tilt error at the rests, the bias behind it, and its pose."""
+"""The checks of a track: its tilt error at the rests, the hint at a bias, and its pose."""
 
 import re
 from dataclasses import replace
@@ -30,7 +30,7 @@ def biased(log, degrees_per_second):
 
 
 def tilted_with_an_error(degrees, t=T, start=5):
-    """A roll of 90° between two rests, which the gyro's scale makes larger by so much."""
+    """A roll of 90° between two rests, which the gyro overestimates by these degrees."""
     return scaled(measured(t, roll=90 * ramp(t, start, start + 2)), gyro=1 + degrees / 90)
 
 
@@ -81,7 +81,7 @@ def test_drift_in_spite_of_a_bias_option_is_a_warning(tmp_path, error, start, wa
 @pytest.mark.parametrize("rows", [1, 7, 60, 1000])
 @pytest.mark.parametrize("start", [0, -100])
 def test_the_last_rest_is_checked_whatever_the_block_size(rows, start):
-    """The tilt error grows by 4° a second, so its size shows which attitude was compared."""
+    """The tilt error grows by 4° a second, so its value identifies the attitude compared."""
     log = biased(measured(start + times(8.1, rate=24)), [4, 0, 0])
     integrator = Integrator(bias="0,0,0", initial="level")
     for block in log.split(rows):
@@ -96,7 +96,7 @@ def test_the_last_rest_is_checked_whatever_the_block_size(rows, start):
 # The hint at a bias
 
 
-def test_a_bias_is_hinted_at_with_the_drift_that_it_causes(tmp_path):
+def test_a_bias_gets_a_hint_with_the_drift_that_it_causes(tmp_path):
     path = saved(tmp_path, biased(measured(1000 + times(20)), [0.3, 0, -0.4]))
     found = report_of(path).hints["bias"]
     rate, drift = re.findall(r"([\d.]+) ?°", found.message)
@@ -116,7 +116,9 @@ def test_a_bias_is_hinted_at_with_the_drift_that_it_causes(tmp_path):
     ],
     ids=["1.2° of drift", "0.8°", "within the noise", "fused", "a bias was given"],
 )
-def test_when_a_bias_is_worth_a_hint(tmp_path, bias, noise, options, hinted):
+def test_a_bias_gets_a_hint_only_if_it_is_significant_uncorrected_and_drifts_over_1_degree(
+    tmp_path, bias, noise, options, hinted
+):
     errors = bias * UP + noise * np.random.default_rng(1).normal(size=(len(T), 3)) / 2
     report = report_of(saved(tmp_path, biased(measured(T), errors)), **options)
     assert ("bias" in report.hints) == hinted
@@ -136,7 +138,7 @@ def test_when_a_bias_is_worth_a_hint(tmp_path, bias, noise, options, hinted):
         (0, 77, {"initial": "level"}, ["gimbal lock"]),
         (0, -77, {"initial": "level"}, ["gimbal lock"]),
         (0, 73, {"initial": "level"}, []),
-        # The user has said how the sensor stands, or the track does not claim to know.
+        # The pose was given, or the track is not referred to the vertical.
         (180, 0, {"initial": "level", "mount": "180,0,0"}, []),
         (180, 0, {"fuse": "6d", "initial_euler": "180,0,0"}, []),
         (180, 0, {}, []),
@@ -144,12 +146,14 @@ def test_when_a_bias_is_worth_a_hint(tmp_path, bias, noise, options, hinted):
     ],
     ids=str,
 )
-def test_hints_on_the_start_pose(tmp_path, roll, pitch, options, expected):
+def test_a_level_track_that_starts_upside_down_or_near_gimbal_lock_gets_a_hint(
+    tmp_path, roll, pitch, options, expected
+):
     report = report_of(saved(tmp_path, measured(times(3), roll, pitch)), **options)
     assert list(report.hints) == expected and not report.warnings
 
 
-def test_passing_through_the_vertical_is_no_mounting_in_gimbal_lock(tmp_path):
+def test_a_brief_vertical_pose_gets_no_hint_of_gimbal_lock(tmp_path):
     log = measured(T, pitch=85 * (1 - ramp(T, 1, 3)))
     assert not report_of(saved(tmp_path, log), initial="level").hints
 
@@ -163,7 +167,7 @@ def test_passing_through_the_vertical_is_no_mounting_in_gimbal_lock(tmp_path):
     ],
     ids=["PX4", "PX4 that is inverted", "an unknown logger"],
 )
-def test_only_a_logger_with_z_down_is_sure_to_need_ned(
+def test_world_ned_is_an_advised_option_only_for_a_logger_with_z_down(
     tmp_path, gyro, roll, world, advice, options
 ):
     log = measured(times(3), roll)

@@ -19,7 +19,7 @@ from imuq.consistency.gravity import (
     untested_axes,
 )
 from imuq.consistency.hypotheses import MAPS, axes_name
-from tests.imu_logs import DEGREE, SIX, UP, G, T, X, Y, remap, sensed, spoiled, windows_of
+from tests.imu_logs import DEGREE, SIX_AXIS, UP, G, T, X, Y, modified, remap, sensed, windows_of
 
 BINS = (np.arange(48) + 0.5) / 24 - 1
 """The middle of each bin, in seconds from the window's middle."""
@@ -56,9 +56,9 @@ def rolling(rates, measured=None):
     return windows(np.outer(measured, X)[:, None], np.sin(angles) * Y + np.cos(angles) * UP)
 
 
-def bouncing(deviation):
+def bouncing(std):
     """A vertical force of 1 g with this standard deviation, which each half's mean removes."""
-    return np.outer(1 + np.sqrt(2) * deviation * np.sin(2 * np.pi * 4 * BINS), UP)
+    return np.outer(1 + np.sqrt(2) * std * np.sin(2 * np.pi * 4 * BINS), UP)
 
 
 def gravity_in(log):
@@ -83,7 +83,7 @@ def test_with_the_right_map_both_halves_give_gravity_at_the_middle_of_the_window
 
 
 @pytest.mark.parametrize("scale", [1, 0.5, 0, -1, 2, 3.5])
-def test_the_residual_of_a_steady_roll_under_a_wrong_scale(scale):
+def test_the_residual_of_a_steady_roll_under_a_wrong_scale_matches_the_closed_form(scale):
     rates = np.array([0, 0.05, 0.4, -1, 1.5])
     missed = (1 - scale) * rates
     gravity = rolling(rates, scale * rates)
@@ -97,7 +97,7 @@ def test_the_residual_of_a_steady_roll_under_a_wrong_scale(scale):
     assert_allclose(gravity.baseline, rolling(rates, 0).residual, rtol=1e-4)
 
 
-def test_a_fifth_of_the_deviation_of_the_norm_adds_to_the_floor():
+def test_a_fifth_of_the_standard_deviation_of_the_norm_adds_to_the_floor():
     gravity = windows(0, [bouncing(0), bouncing(0.1), bouncing(0.5)])
     assert_allclose(gravity.floor, np.hypot(FLOOR, [0, 0.02, 0.1]))
     assert_allclose(gravity.residual, gravity.floor, rtol=1e-5)
@@ -120,8 +120,8 @@ def test_a_rate_beyond_single_precision_leaves_the_residual_finite():
 )
 def test_windows_in_free_fall_at_high_g_or_clipped_are_not_used(norm, noise, used):
     """A noiseless reading stays at its peak, as a clipped one does."""
-    push = np.outer((T > 10) * (norm - 1) * G, UP)
-    found = windows_of(sensed(T[:1000], 0.0, push=push[:1000], noise=40 * noise))
+    acceleration = np.outer((T > 10) * (norm - 1) * G, UP)
+    found = windows_of(sensed(T[:1000], 0.0, acceleration=acceleration[:1000], noise=40 * noise))
     gravity = ReferenceVector.of(found, found.accel, G)
     assert set(range(8)) <= set(gravity.rows)
     assert np.isin(np.arange(11, len(found)), gravity.rows).tolist() == [used] * (len(found) - 11)
@@ -129,7 +129,7 @@ def test_windows_in_free_fall_at_high_g_or_clipped_are_not_used(norm, noise, use
 
 
 def test_a_clipped_accelerometer_does_not_exclude_the_magnetic_field():
-    found = windows_of(sensed(T[:300], 0.0, push=15 * G * UP, noise=0))
+    found = windows_of(sensed(T[:300], 0.0, acceleration=15 * G * UP, noise=0))
     assert ReferenceVector.of(found, found.accel, G) is None
     assert len(ReferenceVector.of(found, found.mag, 48).rows) == len(found)
 
@@ -139,7 +139,7 @@ def test_a_clipped_accelerometer_does_not_exclude_the_magnetic_field():
     [([1, 1, 1], 3, 0), ([1, 1, 1, -1, 1, 1], 5, 1), ([1, -1, -1, -1, 1, 1], 2, 0), ([-1], 0, 0)],
 )
 def test_the_log_ratio_of_residuals_is_summed_over_the_best_run_of_windows(measured, good, bad):
-    """Less 0.25 a window. One that the gyro makes worse is limited to −1, so a run outlasts it."""
+    """The penalty is 0.25 a window. Log ratios are limited to −1, so one does not end a run."""
     measured = np.where(np.array(measured) > 0, 0.3, -1.5)
     gravity = rolling(np.full(len(measured), 0.3), measured)
     ratio = np.hypot(1, chord(0.3) / np.hypot(FLOOR, 0.1 * chord(0.3)))
@@ -147,7 +147,7 @@ def test_the_log_ratio_of_residuals_is_summed_over_the_best_run_of_windows(measu
     assert gravity.score == pytest.approx(expected, abs=1e-3)
 
 
-def test_windows_with_hardly_any_tilt_count_neither_for_the_gyro_nor_against_it():
+def test_windows_with_hardly_any_tilt_do_not_change_the_score():
     alone = rolling([0.5, 0.5]).score
     assert rolling([0.5, 0, 0.04, 0.04, 0, 0.5]).score == pytest.approx(alone)
     assert rolling([0.5, 0.06, 0.5]).score > alone + 0.5
@@ -184,7 +184,7 @@ def test_a_residual_is_excessive_beyond_what_a_sideways_force_can_cause(sideways
 
 
 @pytest.mark.parametrize(
-    ("force", "rate", "lost"),
+    ("force", "rate", "shrunk"),
     [
         (UP, 0.85, False),
         (UP, 0.98, True),
@@ -196,23 +196,23 @@ def test_a_residual_is_excessive_beyond_what_a_sideways_force_can_cause(sideways
         (0.94 * UP, 3, False),
     ],
 )
-def test_gravity_is_lost_where_a_steady_1_g_rotates_to_a_much_shorter_mean(force, rate, lost):
+def test_a_window_is_shrunk_where_a_steady_1_g_rotates_to_a_much_shorter_mean(force, rate, shrunk):
     """The mean is 0.89, 0.86, 0.80, 0.74 and 0.06 of the force at these rates."""
-    assert windows(rate * X, force).shrunk.tolist() == [lost]
+    assert windows(rate * X, force).shrunk.tolist() == [shrunk]
 
 
-def test_each_scale_gets_its_log_ratio_and_the_share_of_large_tilts_that_lose_gravity():
+def test_each_scale_gets_its_score_and_the_fraction_of_large_residuals_that_are_shrunk():
     rates = np.array([0.2] * 4 + [0.06] * 3 + [0.02] * 2)
     gravity = rolling(rates, rates / 5)
-    ratios, shares = gravity.score_scales(np.array([5.0, 50.0]))
-    assert_allclose(ratios, [rolling(rates).score, 0], atol=1e-4)
+    scores, fractions = gravity.score_scales(np.array([5.0, 50.0]))
+    assert_allclose(scores, [rolling(rates).score, 0], atol=1e-4)
     # Too large a scale tilts 7 windows by over 20°. In 4 the mean force shrinks; one is allowed.
-    assert shares[0] <= 0 and shares[1] == (4 - 1) / (7 + 1)
+    assert fractions[0] <= 0 and fractions[1] == (4 - 1) / (7 + 1)
 
 
 @pytest.mark.parametrize("factor", [0.75, 0.9, 1, 1.3])
 def test_the_scale_is_fitted_to_within_its_grid(factor):
-    gravity = gravity_in(spoiled(SIX, "gyro", lambda gyro: gyro / (8 * factor)))
+    gravity = gravity_in(modified(SIX_AXIS, "gyro", lambda gyro: gyro / (8 * factor)))
     assert fit_scale(gravity, 8 * IDENTITY) == pytest.approx(factor, rel=0.015)
 
 
@@ -227,9 +227,9 @@ def test_an_axis_is_untested_unless_a_rotation_about_it_moves_gravity(yaw, pitch
 
 
 @pytest.mark.parametrize("bias", [[0, 0, 0], [12, -9, 15], [-30, 5, 0]])
-def test_a_bias_is_fitted_in_motion_in_spite_of_a_push(bias):
-    log = spoiled(SIX.take(slice(350, 1650)), "gyro", lambda gyro: gyro + np.radians(bias))
-    log = spoiled(log, "accel", lambda accel: accel + 0.6 * G * X, 15, 17)
+def test_a_bias_is_fitted_in_motion_in_spite_of_a_brief_acceleration(bias):
+    log = modified(SIX_AXIS.take(slice(350, 1650)), "gyro", lambda gyro: gyro + np.radians(bias))
+    log = modified(log, "accel", lambda accel: accel + 0.6 * G * X, 15, 17)
     assert_allclose(np.degrees(fit_bias(gravity_in(log))), bias, atol=0.3)
 
 
@@ -237,7 +237,7 @@ def test_a_bias_about_an_axis_that_stays_vertical_is_left_at_zero():
     assert_allclose(fit_bias(windows([0.2, -0.1, 0], UP)), [0.2, -0.1, 0], atol=1e-4)
     assert_allclose(fit_bias(windows([0, 0, 0.3], UP)), 0, atol=1e-4)
     level = sensed(np.arange(1500) / 24, 0.0)
-    noisy = gravity_in(spoiled(level, "gyro", lambda gyro: gyro + np.radians([12, -9, 20])))
+    noisy = gravity_in(modified(level, "gyro", lambda gyro: gyro + np.radians([12, -9, 20])))
     assert_allclose(np.degrees(fit_bias(noisy)), [12, -9, 0], atol=3)
     assert np.degrees(fit_bias(gravity_in(level))) == pytest.approx([0, 0, 0], abs=0.02)
 

@@ -1,4 +1,4 @@
-"""What the windows show without the gyro's unit: stationary periods, and the norm of gravity."""
+"""Window statistics that need no gyro unit: stationary periods, and the norm of gravity."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from imuq.consistency.statistics import WindowStatistics
 from imuq.samples import Samples
-from tests.imu_logs import DEGREE, UP, G, X, Y, orbit, spoiled, windows_of
+from tests.imu_logs import DEGREE, UP, G, X, Y, modified, orbit, windows_of
 
 T = np.arange(12 * 96 + 1) / 96
 NOISE = np.random.default_rng(0).normal(size=(len(T), 3))
@@ -66,10 +66,10 @@ def test_the_rests_are_the_stationary_windows_with_about_the_lowest_rate():
 
 
 @pytest.mark.parametrize(
-    ("rate", "calm"), [(2.3 * NOISE, True), (2.7 * NOISE, False), (SLOW, False)]
+    ("rate", "quiet"), [(2.3 * NOISE, True), (2.7 * NOISE, False), (SLOW, False)]
 )
-def test_a_rest_is_free_of_vibration_under_2_5_degrees_a_second(rate, calm):
-    assert statistics(log_of(rate)).rests_are_quiet == calm
+def test_a_rest_is_free_of_vibration_under_2_5_degrees_a_second(rate, quiet):
+    assert statistics(log_of(rate)).rests_are_quiet == quiet
 
 
 def test_the_uncertainty_of_the_rate_at_rest_is_four_standard_errors():
@@ -94,7 +94,7 @@ def test_a_steady_rate_can_be_a_turn_only_with_1_g_along_its_axis(log, possible)
     assert found.gravity_excludes_turn == (not possible)
 
 
-def test_a_steady_turn_is_faster_than_a_bias_and_only_gravity_can_rule_it_out():
+def test_a_steady_turn_needs_a_rate_over_any_bias_and_is_ruled_out_only_by_gravity():
     assert not statistics(log_of(6 * UP)).may_turn_steadily
     assert statistics(log_of(8 * UP)).may_turn_steadily
     assert not statistics(log_of(20 * X, None)).gravity_excludes_turn
@@ -118,7 +118,7 @@ def test_the_rate_at_rest_is_removed_for_the_residual_unless_it_may_be_a_turn(ra
     ],
     ids=["tumbles", "hardly tumbles", "one axis", "too fast", "vibrates", "noiseless"],
 )
-def test_a_bias_shows_in_a_gyro_alone_that_tumbles_and_returns_to_one_rate(rest, between, recurs):
+def test_the_rest_rate_recurs_if_a_gyro_alone_tumbles_and_returns_to_it(rest, between, recurs):
     rate = rest + in_thirds(0 * X, between, 0 * X) * np.sin(np.pi * T)[:, None]
     assert statistics(log_of(rate, None)).rest_rate_recurs == recurs
 
@@ -171,7 +171,7 @@ def test_gravity_is_a_mean_force_in_the_body_or_in_the_world(rate, force, has_me
         (log_of(SLOW, UP + CIRCLING), 1),
         (log_of(200 * X + SLOW, 1.3 * UP), 1),
         (orbit(T, bank=45), 1),
-        (spoiled(orbit(T, bank=45), "accel", lambda accel: 1.3 * accel), 1.3),
+        (modified(orbit(T, bank=45), "accel", lambda accel: 1.3 * accel), 1.3),
     ],
     ids=["high", "low", "shaken", "wrong gyro", "banked", "banked and high"],
 )
@@ -179,7 +179,9 @@ def test_the_mean_of_gravity_is_the_nearest_to_1_g_that_the_motion_allows(log, g
     assert statistics(log).moving_gravity_norm == pytest.approx(gravity * G, rel=0.005)
 
 
-@pytest.mark.parametrize(("push", "expected"), [(0.06, 2 / 0.06), (0.2, 2 / 0.2), (0.04, np.inf)])
-def test_the_rate_per_g_of_a_body_that_is_pushed_by_over_50_mg(push, expected):
-    found = statistics(log_of(2 * SLOW, UP + push * SLOW))
+@pytest.mark.parametrize(
+    ("acceleration", "expected"), [(0.06, 2 / 0.06), (0.2, 2 / 0.2), (0.04, np.inf)]
+)
+def test_the_rate_per_g_is_finite_only_for_accelerations_over_50_mg(acceleration, expected):
+    found = statistics(log_of(2 * SLOW, UP + acceleration * SLOW))
     assert np.degrees(found.rate_per_g) == pytest.approx(expected)

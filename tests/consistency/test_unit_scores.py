@@ -1,4 +1,4 @@
-"""A gyro's noise and resolution, and the score that each statistic gives to a unit.
+"""A gyro's noise and resolution, and the penalty that each statistic gives to a unit.
 
 docs/troubleshooting.md has the thresholds, under "How a reading is scored".
 """
@@ -32,8 +32,8 @@ def statistics(rate, force=None):
     return WindowStatistics(windows_of(Samples(T, gyro=rows + np.radians(rate), accel=accel)))
 
 
-def scores(found, kind, scales, peak=1.0):
-    """What one kind of statistic counts against each scale of the gyro."""
+def penalties(found, kind, scales, peak=1.0):
+    """The penalty of one statistic for each scale of the gyro."""
     return [score.penalties.get(kind, 0) for score in score_units(found, peak, 0.0, scales)]
 
 
@@ -90,10 +90,10 @@ def test_the_resolution_is_the_common_step_between_values(values, step):
     assert resolution(values) == pytest.approx(step, rel=0.01)
 
 
-def test_high_rates_count_against_a_unit_in_three_steps():
+def test_the_penalty_for_a_high_peak_rate_rises_in_three_steps():
     peaks = np.array([680, 700, 2050, 2150, 4650, 4750]) * DEGREE
-    none, slight, same, clear, also, fatal = scores(None, "the size of its rates", peaks)
-    assert none == 0 < slight == same < MIN_UNIT_LEAD < clear == also < MAX_PENALTY < fatal / 2
+    none, slight, same, clear, also, impossible = penalties(None, "the size of its rates", peaks)
+    assert none == 0 < slight == same < MIN_UNIT_LEAD < clear == also < MAX_PENALTY < impossible / 2
 
 
 @pytest.mark.parametrize("step", [250 / 32768, 2000 / 32768, 1 / 16.4, 1 / 16, 0.07])
@@ -105,16 +105,16 @@ def test_the_step_of_a_common_gyro_clearly_supports_the_unit_that_gives_it(step)
     assert other.total == radians.total == 0
 
 
-def test_white_noise_over_1_5_degrees_a_second_counts_fully_only_with_an_accelerometer():
+def test_white_noise_over_1_5_degrees_a_second_has_its_full_penalty_only_with_an_accelerometer():
     kind, scales = "its noise at rest", [1.5, 1.8, 14, 18]
-    none, *loud = scores(statistics(NOISE, UP), kind, scales)
-    assert none == 0 and min(loud) == max(loud) > MIN_UNIT_LEAD
-    assert scores(statistics(NOISE), kind, scales) == [0, loud[0] / 2, loud[0] / 2, 0]
-    assert not any(scores(statistics(NOISE + 3 * FAST, UP), kind, scales))
+    none, *high = penalties(statistics(NOISE, UP), kind, scales)
+    assert none == 0 and min(high) == max(high) > MIN_UNIT_LEAD
+    assert penalties(statistics(NOISE), kind, scales) == [0, high[0] / 2, high[0] / 2, 0]
+    assert not any(penalties(statistics(NOISE + 3 * FAST, UP), kind, scales))
 
 
 @pytest.mark.parametrize(
-    ("noise", "peak", "counts"),
+    ("noise", "peak", "penalised"),
     [
         (0.002, 1, True),
         (0.002, 16, True),
@@ -124,51 +124,53 @@ def test_white_noise_over_1_5_degrees_a_second_counts_fully_only_with_an_acceler
         (0, 1, False),
     ],
 )
-def test_noise_under_0_003_degrees_a_second_counts_if_the_motion_is_slow(noise, peak, counts):
-    [score] = scores(statistics(noise * NOISE), "its noise at rest", [1], peak * DEGREE)
-    assert score > MIN_UNIT_LEAD if counts else score == 0
+def test_noise_under_0_003_degrees_a_second_is_penalised_if_the_motion_is_slow(
+    noise, peak, penalised
+):
+    [penalty] = penalties(statistics(noise * NOISE), "its noise at rest", [1], peak * DEGREE)
+    assert penalty > MIN_UNIT_LEAD if penalised else penalty == 0
 
 
-def test_a_rate_at_rest_counts_by_its_octaves_over_7_degrees_a_second_if_it_is_no_turn():
+def test_a_rate_at_rest_that_is_no_turn_is_penalised_per_doubling_over_7_degrees_a_second():
     kind, scales = "gravity, which is constant at rest", [0.1, 0.5, 1, 2, 3, 99]
     expected = [0, 0, 2, 4, *2 * np.log2([6, 6])]
-    assert scores(statistics(14 * X, UP), kind, scales) == pytest.approx(expected)
-    assert not any(scores(statistics(14 * UP, UP), kind, scales))
+    assert penalties(statistics(14 * X, UP), kind, scales) == pytest.approx(expected)
+    assert not any(penalties(statistics(14 * UP, UP), kind, scales))
 
 
 @pytest.mark.parametrize("kind", ["agreement with gravity", "agreement with the magnetic field"])
-def test_agreement_with_a_reference_vector_counts_beyond_chance_and_up_to_a_limit(kind):
-    def score(log):
-        return scores(WindowStatistics(windows_of(log)), kind, [1, DEGREE])
+def test_agreement_with_a_reference_vector_beyond_chance_is_a_negative_penalty_up_to_a_limit(kind):
+    def of_two_units(log):
+        return penalties(WindowStatistics(windows_of(log)), kind, [1, DEGREE])
 
-    assert score(HAND) == [-MAX_PENALTY, 0]
-    assert score(sensed(T, 0.0, 0.0, 4 * ramp(T, 5, 6))) == [0, 0]
+    assert of_two_units(HAND) == [-MAX_PENALTY, 0]
+    assert of_two_units(sensed(T, 0.0, 0.0, 4 * ramp(T, 5, 6))) == [0, 0]
 
 
-@pytest.mark.parametrize(("seconds", "points"), [(0.1, 0), (2, 4), (8, 8)])
-def test_losing_gravity_counts_more_if_it_is_lost_in_more_of_the_large_tilts(seconds, points):
-    """The force stays put, while the gyro reads a large tilt throughout and at times a tumble."""
+@pytest.mark.parametrize(("seconds", "penalty"), [(0.1, 0), (2, 4), (8, 8)])
+def test_the_penalty_rises_with_the_fraction_of_windows_whose_mean_force_shrinks(seconds, penalty):
+    """The force is constant; the gyro reads a large tilt throughout and at times a tumble."""
     tumbling = np.exp(-(((T - 12) / seconds) ** 2))
     found = statistics(np.outer(25 + 90 * tumbling, X) + SLOW, UP)
-    assert scores(found, "agreement with gravity", [1]) == [points]
+    assert penalties(found, "agreement with gravity", [1]) == [penalty]
 
 
-def test_a_rate_under_13_degrees_a_second_per_g_counts_unless_gravity_confirms_it():
+def test_a_rate_under_13_degrees_a_second_per_g_is_penalised_unless_it_agrees_with_gravity():
     kind = "its rotation under acceleration"
-    slow, fast = scores(statistics(SLOW, UP + 0.2 * SLOW), kind, [2.4, 2.8])
+    slow, fast = penalties(statistics(SLOW, UP + 0.2 * SLOW), kind, [2.4, 2.8])
     assert fast == 0 and MIN_UNIT_LEAD + 0.5 < slow < 4
-    tilting = sensed(T, 0.0, 0.0, 10 * T, push=np.outer(3 * np.sin(2 * np.pi * T), UP))
-    assert scores(WindowStatistics(windows_of(tilting)), kind, [1, 0.1]) == [0, slow]
+    tilting = sensed(T, 0.0, 0.0, 10 * T, acceleration=np.outer(3 * np.sin(2 * np.pi * T), UP))
+    assert penalties(WindowStatistics(windows_of(tilting)), kind, [1, 0.1]) == [0, slow]
 
 
 @pytest.mark.parametrize(
-    ("winner", "loser", "reason"),
+    ("best", "other", "reason"),
     [((-3, 0), (0, 2), "rates"), ((3, -3), (6, 0.5), "gravity"), ((0, 0), (36, 5), "gravity")],
 )
 def test_the_reason_for_a_unit_is_its_largest_lead_or_the_later_of_two_clear_ones(
-    winner, loser, reason
+    best, other, reason
 ):
     first, second = (
-        UnitScore(dict(zip(["rates", "gravity"], each, strict=True))) for each in (winner, loser)
+        UnitScore(dict(zip(["rates", "gravity"], each, strict=True))) for each in (best, other)
     )
     assert first.reason_over(second) == reason

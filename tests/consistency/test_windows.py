@@ -1,4 +1,4 @@
-"""The windows of 2 s from which the checks work: their statistics, and which are kept."""
+"""The windows of 2 s that the checks use: their statistics, and which are kept."""
 
 import tracemalloc
 from dataclasses import replace
@@ -64,7 +64,7 @@ def test_the_sampling_error_is_the_angular_acceleration_times_the_squared_interv
     assert_allclose(windows.sampling_error, 5 / rate**2)
 
 
-def test_the_deviation_of_the_bin_means_keeps_slow_motion_and_drops_fast():
+def test_the_standard_deviation_of_the_bin_means_keeps_slow_motion_and_drops_fast():
     t = (np.arange(48) + 0.5) / 24
     slow, fast = np.sign(np.sin(np.pi * t)), np.sin(2 * np.pi * 4 * t)
     signals = np.array([np.outer(slow, [2, 2, 2]), np.outer(slow, [0, 3, 0]), np.outer(fast, X)])
@@ -80,7 +80,7 @@ def test_correcting_the_windows_equals_correcting_the_samples():
         assert_allclose(getattr(corrected, name), getattr(expected, name), atol=1e-12)
 
 
-def test_a_window_is_placed_by_its_middle_on_the_clock_of_the_log():
+def test_a_windows_reported_time_is_its_middle_on_the_clock_of_the_log():
     log = replace(random_log(24, 6), origin=1_700_000_000)
     assert windows_of(log).place(2) == "t = 1700000003 s"
 
@@ -149,7 +149,9 @@ def test_sensors_that_start_late_are_missing_from_the_early_windows_only():
         (240, [20] * 8, 0),
     ],
 )
-def test_an_accelerometers_peak_counts_if_it_lasts_3_samples_and_2_percent(rate, values, peak):
+def test_an_accelerometers_peak_is_a_flat_top_if_it_lasts_3_samples_and_2_percent(
+    rate, values, peak
+):
     log = random_log(rate, 2)
     accel = log.accel * X + G * UP
     accel[10 : 10 + len(values), 1] = values
@@ -170,9 +172,9 @@ def during(starts):
 
 
 @pytest.mark.parametrize("channel", range(6))
-def test_each_part_of_a_long_log_keeps_its_most_and_its_least_active_window(channel):
-    parts = np.arange(0, 624, 8)
-    most, least = parts + parts % 3, parts + 4 + parts % 5 % 3
+def test_each_segment_of_a_long_log_keeps_its_windows_of_highest_and_lowest_motion_score(channel):
+    segments = np.arange(0, 624, 8)
+    most, least = segments + segments % 3, segments + 4 + segments % 5 % 3
     values = np.tile([0, 0, 0, 0, 0, G], (len(LONG_T), 1))
     values[:, channel] += 0.01 * ZIGZAG * (1 + during(most) - during(least))
     log = Samples(LONG_T, gyro=values[:, :3], accel=values[:, 3:])
@@ -185,7 +187,7 @@ def test_each_part_of_a_long_log_keeps_its_most_and_its_least_active_window(chan
     [((0, 0.4), (60, 0)), ((70, 0), (0, 0.3)), ((60, 0.3), (1000, 0)), ((60, 0.3), (0, 2))],
 )
 @pytest.mark.parametrize("axis", [X, Y, UP], ids=list("xyz"))
-def test_activity_weighs_100_degrees_a_second_like_half_a_g_and_no_more(preferred, other, axis):
+def test_the_motion_score_saturates_at_100_degrees_a_second_and_at_half_a_g(preferred, other, axis):
     """The pairs are a window's total change of rate in °/s, and of specific force in g."""
     rate, force = (np.outer(during([1]), preferred) + np.outer(during([5]), other)).T * ZIGZAG / 14
     log = Samples(LONG_T, gyro=np.outer(rate * DEGREE, axis), accel=G * (UP + np.outer(force, X)))
@@ -202,7 +204,7 @@ def test_the_kept_windows_are_bounded_and_cover_the_whole_log(sensors, most):
     assert sampler.times == dict(zip(windows.number, windows.t, strict=True))
 
 
-def test_the_spans_are_bounded_hold_a_brief_motion_and_ignore_block_size():
+def test_the_kept_windows_are_bounded_include_a_brief_motion_and_ignore_the_block_size():
     t = np.arange(60_000) / 10
     log = sensed(t, 0.0, 30 * ramp(t, 5001, 5002))
     kept = []

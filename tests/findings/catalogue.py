@@ -1,6 +1,6 @@
 """The decorators that make a function the catalogue's entry for one kind of finding.
 
-`@warning("gaps", "jumps ahead")` says that the `User` who is passed to the function is shown a
+`@warning("gaps", "jumps ahead")` means that the `User` who is passed to the function is shown a
 warning of that kind, with that phrase in it.
 """
 

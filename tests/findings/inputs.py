@@ -1,4 +1,4 @@
-"""Simulated logs and tracks as arrays that a test may spoil, and saving them as files."""
+"""Simulated logs and tracks as arrays that a test may modify, and saving them as files."""
 
 import functools
 import json

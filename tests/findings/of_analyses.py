@@ -27,17 +27,17 @@ def poses_with_a_gyro_axis_negated(user):
 
 
 @warning("magnetometer", "do not follow the gyro's turns")
-def compass_with_an_axis_negated(user):
+def magnetometer_with_an_axis_negated(user):
     user.run("calibrate", log_file(changed(simulated(), np.s_[:, MAG], times=[1, -1, 1])))
 
 
 @warning("hard iron", "turned about one axis only")
-def compass_on_a_turntable(user):
+def magnetometer_on_a_turntable(user):
     user.run("calibrate", log_file(simulated("spin")))
 
 
 @hint("iron", "more motion would show")
-def compass_turned_briefly(user):
+def magnetometer_turned_briefly(user):
     user.run("calibrate", log_file(simulated(seconds=7)))
 
 
@@ -123,7 +123,7 @@ def track_of_two_bodies(user):
 
 
 @hint("track", "is a track already")
-def fusion_asked_of_a_track(user):
+def fuse_option_on_a_track(user):
     user.run("plot", track_file(true_track()[:10]), "--fuse=6d", "--panels=euler", "-o", "a.svg")
 
 

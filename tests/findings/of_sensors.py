@@ -75,7 +75,7 @@ def spin_sampled_at_1_hz(user):
 
 
 @hint("bias", "where the sensor seems still")
-def bias_left_in(user):
+def uncorrected_bias(user):
     rows = changed(simulated(), np.s_[:, GYRO], plus=0.01)
     with user.in_python():
         imuq.integrate(rows[:, GYRO], rows[:, T], accel=rows[:, ACCEL], gyro_unit="rad/s")

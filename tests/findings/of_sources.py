@@ -80,7 +80,7 @@ def capture_with_a_wrong_checksum(user):
 
 
 @warning("covariance", "marks its angular_velocity as absent")
-def bag_whose_covariance_denies_its_rates(user):
+def bag_whose_covariance_marks_its_rates_absent(user):
     store, imu = get_typestore(Stores.ROS1_NOETIC), "sensor_msgs/msg/Imu"
     types = {name.rpartition("/")[2]: each for name, each in store.types.items()}
     stamp = store.types["builtin_interfaces/msg/Time"]
@@ -182,27 +182,27 @@ def browsers_motion_events(user):
 
 # Live links
 
-UNTIL_IT_HANGS_UP = ["--no-reconnect"]
+NO_RECONNECT = ["--no-reconnect"]
 
 
 @error("silence", "No bytes have come from")
 def device_that_sends_nothing(user):
-    user.follow_device([], options=UNTIL_IT_HANGS_UP, status=1)
+    user.follow_device([], options=NO_RECONNECT, status=1)
 
 
 @error("noise", "but are not understood")
 def device_that_sends_no_known_protocol(user):
-    user.follow_device(["\x01\x02\x1f\x7f" * 50], options=UNTIL_IT_HANGS_UP, status=1)
+    user.follow_device(["\x01\x02\x1f\x7f" * 50], options=NO_RECONNECT, status=1)
 
 
 @error("no gyro", "but no usable gyro samples")
 def witmotion_that_sends_only_angles(user):
     frames = (b"\x55\x53" + bytes(8) + b"\xa8") * 50
-    user.follow_device([frames], options=UNTIL_IT_HANGS_UP, status=1)
+    user.follow_device([frames], options=NO_RECONNECT, status=1)
 
 
 @warning("disconnected", "was disconnected after 50 samples")
-def device_that_comes_back(user):
+def device_that_reconnects(user):
     first, second = as_text(gyro_only()[:50]), as_text(gyro_only()[50:], header=[])
     user.follow_device([first], [second], options=["--count=100"])
 
@@ -230,7 +230,7 @@ def drawing_process_that_fails(user):
         user.follow_device(device(), options=["--plot", "--count=50"])
 
 
-def push(number):
+def http_request(number):
     """Sensor Logger's request with the ten readings of one batch."""
     readings = [
         {"name": "gyroscope", "time": n * 20_000_000, "values": {"x": 0, "y": 0, "z": 0.1}}
@@ -242,10 +242,10 @@ def push(number):
 
 @warning("lost batches", "batch 1 never came")
 def phone_that_loses_a_request(user):
-    user.follow_phone(push(0), push(2), options=["--count=20"])
+    user.follow_phone(http_request(0), http_request(2), options=["--count=20"])
 
 
 @warning("large batch", "over 4 MB was refused")
 def phone_with_a_long_batch_period(user):
     large = "POST /data HTTP/1.1\r\nContent-Length: 5000000\r\n\r\n"
-    user.follow_phone(large, push(0), options=["--count=10"])
+    user.follow_phone(large, http_request(0), options=["--count=10"])

@@ -46,7 +46,7 @@ REPORT = "def warn(self, kind, message): Finding(kind, message)"
     [
         ("report.warn('a', m); Finding(message=m, kind='b'); warnings.warn('c')", {"a", "b"}),
         ("kind = 'a' if x else 'b'; report.warn(kind, m)", {"a", "b"}),
-        ("say = report.warn if x else print; say(f'silent {sensor}', m)", {"silent *"}),
+        ("add = report.warn if x else print; add(f'silent {sensor}', m)", {"silent *"}),
         ("def row(fault): report.warn(f'{file} {fault}', m)\nrow('is late')", {"* is late"}),
         ("def add(sensor, kind, message): Finding(kind, message)\nadd('mag', 'a', m)", {"a"}),
         ("report.warn(found.kind, found.message)", set()),

@@ -1,4 +1,4 @@
-"""A healthy log gets no warning, and only such hints as are true of it."""
+"""A healthy log gets no warning, and only the hints that apply to it."""
 
 import numpy as np
 import pytest
@@ -49,10 +49,10 @@ def healthy(motion):
 
 
 def text_of(rows, form):
-    header, start, tick, *factors = FORMS[form]
-    rows = rows * [tick, *np.repeat(factors, 3)]
+    header, start, per_second, *factors = FORMS[form]
+    rows = rows * [per_second, *np.repeat(factors, 3)]
     rows[:, T] += start
-    return as_text(rows, header, ["%.6f" if tick == 1 else "%.0f", *["%.5f"] * 9])
+    return as_text(rows, header, ["%.6f" if per_second == 1 else "%.0f", *["%.5f"] * 9])
 
 
 @pytest.mark.parametrize("motion", RECORDINGS)
@@ -96,7 +96,7 @@ def test_the_demo_gives_no_finding(user):
     assert user.shown == []
 
 
-def test_the_way_from_a_log_to_a_score_gives_no_finding(user):
+def test_integrating_converting_and_comparing_give_no_finding(user):
     user.integrate(write("log.csv", text_of(simulated(), "SI")), "--fuse=9d", "--smooth")
     user.run("convert", "log.track.csv", "--to=tum", "--resample=10", "-o", "log.tum")
     user.compare("log.tum", track_file(true_track(seconds=12)))

@@ -88,7 +88,7 @@ class User:
             self.run("live", *arguments, "-o", "live.csv", status=status)
 
     def follow_device(self, *connections, options=(), status=0):
-        """Follow a TCP device on the loopback interface, which hangs up after each connection.
+        """Follow a TCP device on the loopback interface, which closes each connection.
 
         A connection is an iterable of texts or bytes to send.
         """

@@ -66,7 +66,7 @@ def test_a_recording_keeps_the_rate_and_the_pause_that_its_options_allowed(tmp_p
     assert not {"bad rows", "gaps"} & report.warnings.keys()
 
 
-def test_rows_that_are_followed_by_endless_text_are_still_read(tmp_path):
+def test_rows_that_are_followed_by_very_many_lines_of_text_are_still_read(tmp_path):
     samples, report = read(save(tmp_path / "log.csv", lines(T, GYRO) + ["x"] * 100_001))
     assert_allclose(samples.gyro, GYRO)
     assert report.warnings["bad rows"].count == 100_001
@@ -84,14 +84,14 @@ def test_rows_that_are_followed_by_endless_text_are_still_read(tmp_path):
 def test_three_impossible_rates_in_a_row_stop_the_run(tmp_path, start, value, header, options):
     twice = with_rates([start, start + 1, start + 3], value)
     assert read(saved(tmp_path, twice, gyro=header))[1].warnings["bad rows"].count == 3
-    with pytest.raises(ImuqError, match=f"line {start // 10}[234] .* read as {header} ") as refusal:
+    with pytest.raises(ImuqError, match=f"line {start // 10}[234] .* read as {header} ") as error:
         read_log(saved(tmp_path, with_rates(slice(start, start + 3), value), gyro=header))
     degrees = value / DEGREE if header == "rad/s" else value
-    assert f"impossible {degrees:,.0f} deg/s" in str(refusal.value)
-    assert list(refusal.value.options) == options
+    assert f"impossible {degrees:,.0f} deg/s" in str(error.value)
+    assert list(error.value.options) == options
 
 
-def test_after_100_good_rows_rates_that_no_unit_explains_are_only_left_out(tmp_path):
+def test_after_100_valid_rows_rates_that_no_unit_explains_are_only_left_out(tmp_path):
     samples, report = read(saved(tmp_path, with_rates(slice(100, 110), 1e6)))
     assert len(samples) == 190 and report.warnings["bad rows"].count == 10
     with pytest.raises(ImuqError, match="impossible"):
@@ -119,7 +119,7 @@ def test_impossible_rates_are_counted_across_calls(rows):
         ([HEADER, "0,1,2,", "0.01,1,,3", "0.02,,2,3"], "no row with three numbers for the gyro"),
     ],
 )
-def test_a_log_with_no_good_row_is_refused(tmp_path, text, problem):
+def test_a_log_with_no_valid_row_is_refused(tmp_path, text, problem):
     with pytest.raises(ImuqError, match=problem):
         read_log(save(tmp_path / "log.csv", text))
 
@@ -128,7 +128,7 @@ def test_a_log_with_no_good_row_is_refused(tmp_path, text, problem):
 
 
 def blanked(vector, rows):
-    """Constant readings, but for the rows in a dict."""
+    """Constant readings, except in the rows for which the dict gives another."""
     return np.array([rows.get(row, vector) for row in range(len(T))], float)
 
 
@@ -171,7 +171,7 @@ def test_an_accelerometer_that_drops_to_zero_is_reported_across_calls(rows):
         update_each(Samples(T, gyro=GYRO, accel=accel).take(slice(16)), rows)
 
 
-def test_a_bad_row_still_takes_its_time_at_a_given_rate():
+def test_a_bad_row_still_advances_the_time_at_a_given_rate():
     with pytest.warns(ImuqWarning, match="no number for gyro x"):
         track = integrate(with_rates(50, np.nan).gyro, rate=100)
     assert_allclose(track.t, np.delete(T, 50))

@@ -20,9 +20,8 @@ def clipping(rates, axis=0, rows=1000):
     if np.any(rates != np.rint(rates)):
         gyro[:, axis - 1] = np.random.default_rng(0).normal(0, 0.05, len(rates))
     samples, report = Samples(np.arange(len(rates)) / 100, gyro=gyro * DEGREE), Report()
-    marked = Samples.join(list(ClippingMarker(report).run(samples.split(rows)))).marked(
-        Mark.CLIPPED
-    )
+    blocks = ClippingMarker(report).run(samples.split(rows))
+    marked = Samples.join(list(blocks)).marked(Mark.CLIPPED)
     return np.flatnonzero(marked).tolist(), report.warnings.get("clipping")
 
 
@@ -57,17 +56,19 @@ def test_three_equal_samples_are_enough_only_at_a_common_range(level, length, cl
 
 
 @pytest.mark.parametrize(("level", "clips"), [(95, False), (105, True)])
-def test_no_gyro_has_a_range_under_100_degrees_a_second(level, clips):
+def test_a_flat_top_under_100_degrees_a_second_is_not_clipping(level, clips):
     assert bool(clipping(flat_top(level, 10, slope=4.1))[0]) == clips
 
 
 @pytest.mark.parametrize(("slope", "clips"), [(0.9, False), (1.1, True)])
-def test_the_rate_must_have_been_heading_2_percent_over_the_top(slope, clips):
+def test_a_top_is_clipping_only_if_its_estimated_overshoot_exceeds_2_percent(slope, clips):
     assert bool(clipping(flat_top(500, 10, slope))[0]) == clips
 
 
 @pytest.mark.parametrize(("length", "clips"), [(14, False), (16, True)])
-def test_a_coarse_gyro_must_have_been_heading_15_counts_over_the_top(length, clips):
+def test_a_coarse_gyros_top_is_clipping_only_if_its_estimated_overshoot_exceeds_15_counts(
+    length, clips
+):
     assert bool(clipping(flat_top(250, length, slope=1))[0]) == clips
 
 
@@ -80,14 +81,14 @@ def test_a_top_may_have_the_ripple_that_a_calibration_leaves(ripple, clips):
 
 @pytest.mark.parametrize("rows", [5, 1000])
 @pytest.mark.parametrize(("earlier_peak", "clips"), [(503, True), (520, False)])
-def test_a_top_below_an_earlier_rate_is_not_the_range(earlier_peak, clips, rows):
+def test_a_top_below_an_earlier_rate_is_not_clipping(earlier_peak, clips, rows):
     for before in flat_top(earlier_peak, 1), flat_top(earlier_peak, 2):
         rates = np.concatenate([before, flat_top(500, 10)])
         assert bool(clipping(rates, rows=rows)[0]) == clips
 
 
 @pytest.mark.parametrize("rows", [100, 1000])
-def test_the_largest_rate_is_remembered_however_long_ago_it_was(rows):
+def test_a_top_below_a_peak_of_many_blocks_earlier_is_not_clipping(rows):
     rates = np.concatenate([flat_top(500, 1), np.zeros(759), flat_top(300, 10), flat_top(500, 10)])
     assert clipping(rates, rows=rows)[0] == list(range(872, 880))
 
@@ -114,6 +115,7 @@ SWING = 6 * np.sin(LONG_T * 4) * (LONG_T > 3)
 
 
 def clipped(rates, rows=10_000):
+    """Whether each row is marked, and the report, for rates about y in rad/s."""
     report = Report()
     samples = Samples(LONG_T, gyro=np.column_stack([0 * LONG_T, rates, 0 * LONG_T]))
     blocks = ClippingMarker(report).run(samples.split(rows))
@@ -121,7 +123,7 @@ def clipped(rates, rows=10_000):
 
 
 @pytest.mark.parametrize("limit", [np.radians(250), 3.1])
-def test_flat_tops_are_found(limit):
+def test_the_flat_tops_of_a_clipped_swing_are_marked_whatever_the_block_size(limit):
     marks, report = clipped(SWING.clip(-limit, limit))
     over = np.abs(SWING) >= limit
     assert not marks[~over].any()

@@ -1,3 +1,5 @@
+"""Reading a log: how its columns, clock and units are chosen."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,7 +53,7 @@ SPELLINGS = {
 @pytest.mark.parametrize(
     ("sensor", "pattern"), [(s, p) for s, text in SPELLINGS.items() for p in text.split("|")]
 )
-def test_sensors_go_by_name_and_not_by_position(sensor, pattern):
+def test_sensors_are_identified_by_name_and_not_by_position(sensor, pattern):
     assert sensors("t," + triple(pattern, "zxy")) == {sensor: (2, 3, 1)}
 
 
@@ -60,18 +62,18 @@ def test_sensors_go_by_name_and_not_by_position(sensor, pattern):
     ["gyro[0],gyro[1],gyro[2]", "w1,w2,w3", "roll_rate,pitch_rate,yaw_rate", "p,q,r",
      "rollspeed,pitchspeed,yawspeed", "Roll (deg/s),Pitch (deg/s),Yaw (deg/s)"],
 )  # fmt: skip
-def test_other_names_for_axes(header):
+def test_indices_and_aircraft_names_are_read_as_gyro_axes(header):
     assert sensors(header) == {"gyro": (0, 1, 2)}
 
 
 @pytest.mark.parametrize(
-    "decoy",
+    "header",
     [triple(p) for p in ("gyro_bias_? (rad/s)", "b_w_RS_S_? [rad s^-1]", "Angle!(°)", "pos_?", "?",
                          "gyro_std_?", "angular_acceleration_?", "vel_? (m/s)", "rate_setpoint_?")]
     + ["roll,pitch,yaw", "qw,qx,qy,qz", "axisP[0],axisP[1],axisP[2]"],
 )  # fmt: skip
-def test_decoys_are_left_alone(decoy):
-    assert sensors(decoy) == {}
+def test_columns_of_other_quantities_are_not_read_as_a_sensor(header):
+    assert sensors(header) == {}
 
 
 def test_an_accelerometer_with_gravity_is_preferred():
@@ -94,7 +96,7 @@ def test_an_accelerometer_with_gravity_is_preferred():
         ("(rpm)", np.pi / 30),
     ],
 )
-def test_spellings_of_rate_units(spellings, size):
+def test_each_spelling_of_a_rate_unit_gives_its_scale_factor(spellings, size):
     for spelling in spellings.split("|"):
         unit = split_unit("gyroX" + spelling)[1]
         assert unit and (unit.quantity, unit.size) == ("gyro", pytest.approx(size)), spelling
@@ -106,7 +108,7 @@ def test_spellings_of_rate_units(spellings, size):
      ("TimeUS", 1e6, 0), ("time_s", 1, 0), ("Zeit [ms]", 1e3, 0), ("epoch", 1e3, 1.7e9),
      ("timestamp", 1, 1.7e9), ("t/s", 1, 0), ("elapsedMicros", 1e6, 0)],
 )  # fmt: skip
-def test_time_and_its_unit(load, name, factor, start):
+def test_the_time_column_and_its_unit_are_found(load, name, factor, start):
     samples, report = load(f"{triple('g?')},{name}", GYRO, (start + T) * factor, form="{:.6f}")
     assert_allclose(samples.t + (samples.origin - start), T, atol=1e-6)
     assert not report.warnings
@@ -129,7 +131,7 @@ def test_time_and_its_unit(load, name, factor, start):
         ("02:{:02d}.{:03d}", 120),
     ],
 )
-def test_times_as_text(tmp_path, form, start):
+def test_dates_and_times_as_text_are_read_as_seconds(tmp_path, form, start):
     rows = [form.format(*divmod(10 * k, 1000)) + ",0.1,0.2,0.3" for k in range(len(T))]
     samples, report = read(save(tmp_path / "log.csv", ["when,gx,gy,gz", *rows]))
     assert_allclose(samples.t + (samples.origin - start), T, atol=1e-9)
@@ -137,7 +139,7 @@ def test_times_as_text(tmp_path, form, start):
 
 
 @pytest.mark.parametrize("date", ["01/03/2024", "03-03-2024", "24/03/13"])
-def test_an_ambiguous_date_counts_from_midnight_and_says_so(tmp_path, date):
+def test_an_ambiguous_date_counts_from_midnight_with_a_hint(tmp_path, date):
     rows = [f"{date} 10:00:{t:06.3f},0.1,0.2,0.3" for t in T]
     samples, report = read(save(tmp_path / "log.csv", ["when,gx,gy,gz", *rows]))
     assert_allclose(samples.t + samples.origin, 36000 + T, atol=1e-9)
@@ -157,13 +159,13 @@ def test_the_first_date_sets_the_order_for_the_whole_log(tmp_path, eve, day):
     assert not report.warnings
 
 
-def test_ros_seconds_and_nanoseconds(load):
+def test_ros_seconds_and_nanoseconds_are_read_as_one_time(load):
     header = "header.stamp.sec,header.stamp.nanosec," + triple("angular_velocity.?")
     samples, _ = load(header, 1_700_000_000 + T // 1, T % 1 * 1e9, GYRO, form="{:.3f}")
     assert_allclose(samples.t, T, atol=1e-9)
 
 
-def test_the_fullest_clock_wins_and_then_one_whose_unit_is_no_guess():
+def test_of_several_clocks_one_with_no_blanks_and_no_guessed_unit_is_chosen():
     t, gyro = imu_logs.T, imu_logs.HAND.gyro
     times = {"gyro time (s)": np.where(t % 1, np.nan, t), "clock": np.rint(t * 4.5e6), "time": t}
     cells = [*times.values(), *gyro.T]
@@ -178,7 +180,7 @@ def test_a_packet_number_is_never_time(load):
     assert "time unit" in load("time,gx,gy,gz", np.arange(len(T)), GYRO)[1].warnings
 
 
-def test_rate_overrides_stamps_and_warns_if_they_disagree(load):
+def test_rate_overrides_timestamps_and_warns_if_they_disagree(load):
     assert not load("t,gx,gy,gz", T, GYRO, rate=100)[1].warnings
     samples, report = load("time (s),gx,gy,gz", T, GYRO, rate=52)
     assert_allclose(np.diff(samples.t), 1 / 52)
@@ -189,12 +191,12 @@ def test_rate_overrides_stamps_and_warns_if_they_disagree(load):
     "line",
     ["// Sample rate: 50.0Hz", "OutputRate:,50Hz", "# fs = 0.05 kHz", "Sample period (ms): 20"],
 )
-def test_rate_in_the_preamble(load, line):
+def test_a_rate_in_the_preamble_gives_the_times(load, line):
     assert_allclose(np.diff(load(f"{line}\ngx,gy,gz", GYRO)[0].t), 0.02)
 
 
 @pytest.mark.parametrize(
-    ("header", "tick", "size"),
+    ("header", "seconds_per_count", "size"),
     [
         ("// MT Manager\nSampleTimeFine,Gyr_X,Gyr_Y,Gyr_Z", 1e-4, 1),
         ("DeviceTag:,a\nSampleTimeFine,Gyr_X,Gyr_Y,Gyr_Z", 1e-6, DEGREE),
@@ -205,13 +207,15 @@ def test_rate_in_the_preamble(load, line):
         ("Gyro range set to: +- 500 deg/s\nt,gx,gy,gz", 1, 1),
     ],
 )
-def test_what_a_logger_leaves_unsaid(load, header, tick, size):
-    samples, _ = load(header, T / tick, GYRO)
+def test_units_that_the_header_omits_come_from_the_logger_or_the_preamble(
+    load, header, seconds_per_count, size
+):
+    samples, _ = load(header, T / seconds_per_count, GYRO)
     assert_allclose(samples.t, T, atol=1e-9)
     assert_allclose(samples.gyro, GYRO * size)
 
 
-def test_bare_axes_go_by_the_file_name(load):
+def test_the_file_name_identifies_the_sensor_of_columns_named_x_y_z(load):
     assert_allclose(load("t,z,y,x", T, GYRO, name="Gyroscope.csv")[0].gyro, GYRO[:, ::-1])
     with pytest.raises(ImuqError, match="accelerometer but no gyro"):
         load("t,z,y,x", T, GYRO, name="Accelerometer.csv")
@@ -219,7 +223,7 @@ def test_bare_axes_go_by_the_file_name(load):
         load("t,z,y,x", T, GYRO)
 
 
-def test_two_gyros_are_named(load):
+def test_of_two_gyros_the_first_is_read_and_the_other_named(load):
     samples, report = load("t,gx1,gy1,gz1,gx2,gy2,gz2", T, GYRO, -GYRO)
     assert_allclose(samples.gyro, GYRO)
     assert "gx2" in report.hints["two gyros"].message
@@ -227,7 +231,7 @@ def test_two_gyros_are_named(load):
 
 @pytest.mark.parametrize("factor", [1, 1 / DEGREE])
 @pytest.mark.parametrize("per_g", [1, 9.80665, 1000, 16384])
-def test_units_from_gravity(load, factor, per_g):
+def test_unstated_units_are_found_from_gravity(load, factor, per_g):
     samples, report = load(
         "t,gx,gy,gz,ax,ay,az", HAND.t, HAND.gyro * factor, HAND.accel * per_g / 9.80665
     )
@@ -255,11 +259,11 @@ def test_a_stated_unit_is_checked(load):
     assert "--gyro-unit rad/s" in report.warnings["gyro scale"].remedy
 
 
-def test_swapped_sensors_are_noticed(load):
+def test_swapped_sensors_get_a_warning(load):
     assert "swapped" in load("t,gx,gy,gz,ax,ay,az", HAND.t, HAND.accel, HAND.gyro)[1].warnings
 
 
-def test_no_header(load):
+def test_with_no_header_the_columns_are_guessed_or_an_error_asks_for_them(load):
     assert_allclose(load("", GYRO, rate=100)[0].gyro, GYRO)
     assert_allclose(load("", T, GYRO)[0].t, T)
     samples, report = load("", HAND.t, HAND.accel, HAND.gyro)
@@ -270,14 +274,14 @@ def test_no_header(load):
         load("", T, GYRO, GYRO)
 
 
-def test_ios_accelerometer_is_turned_upright(load):
+def test_the_sign_of_an_ios_accelerometer_is_reversed(load):
     header = f"t,{triple('gyroRotation!(rad/s)')},{triple('accelerometerAcceleration!(G)')}"
     assert_allclose(
         load(header, HAND.t, HAND.gyro, HAND.accel / -9.80665)[0].accel, HAND.accel, atol=1e-7
     )
 
 
-def test_sensors_on_rows_of_their_own(tmp_path):
+def test_sensors_on_rows_of_their_own_are_joined_at_the_gyros_times(tmp_path):
     rows = ["t,gx,gy,gz,ax,ay,az"]
     for t, (x, y, z) in zip(T, GYRO, strict=True):
         rows += [f"{t - 0.001},,,,{x},0,9.8", f"{t},{x},{y},{z},,,"]
@@ -287,7 +291,7 @@ def test_sensors_on_rows_of_their_own(tmp_path):
     assert not report.warnings
 
 
-def test_devices_that_take_turns_need_a_choice(tmp_path):
+def test_interleaved_devices_are_refused_until_topic_selects_one(tmp_path):
     rows = ["time,DeviceName,gx,gy,gz"]
     for t, (x, y, z) in zip(T, GYRO, strict=True):
         rows += [f"{t},left,{x},{y},{z}", f"{t + 0.003},right,0.1,0.2,0.3"]
@@ -313,13 +317,13 @@ def test_an_angle_unit_on_a_gyro_is_read_per_second_with_a_warning(load):
         ("Gyro range set to: +- 500 deg/s", DEGREE * 500 / 32768),
     ],
 )
-def test_the_size_of_a_count_in_the_preamble(load, line, size):
+def test_a_sensitivity_or_range_in_the_preamble_scales_the_counts(load, line, size):
     counts = np.rint(GYRO * 900)
     assert_allclose(load(f"{line}\nt,gx,gy,gz", T, counts)[0].gyro, counts * size)
 
 
 @pytest.mark.parametrize("step", [0.5, 1e-7, 250_000])
-def test_a_doubtful_time_unit_is_warned_of(load, step):
+def test_an_ambiguous_time_unit_gets_a_warning(load, step):
     assert "time unit" in load("t,gx,gy,gz", T * 100 * step, GYRO / 10)[1].warnings
 
 
@@ -335,7 +339,7 @@ def test_the_summary_names_the_format_and_the_logger(load, header, stated):
 
 
 @pytest.mark.parametrize(
-    ("header", "size", "wobbles", "warned"),
+    ("header", "size", "varies", "warned"),
     [
         ("t,gx,gy,gz", 9.7, True, True),
         ("t,gx,gy,gz", 9.0, True, False),
@@ -343,12 +347,12 @@ def test_the_summary_names_the_format_and_the_logger(load, header, stated):
         ("t,gx,gy,gz", 1.0, True, False),
         ("", 1.0, True, True),
     ],
-    ids=["1 g in m/s²", "8 % less", "a made-up spin", "1 rad/s", "1 with no header"],
+    ids=["1 g in m/s²", "8 % less", "a simulated spin", "1 rad/s", "1 with no header"],
 )
-def test_a_gyro_alone_with_the_norm_of_gravity_may_be_an_accelerometer(
-    load, header, size, wobbles, warned
+def test_a_gyro_alone_with_the_norm_of_gravity_gets_a_warning_of_swapped_columns(
+    load, header, size, varies, warned
 ):
-    values = size * (np.array([0.36, 0.48, 0.8]) + 0.01 * GYRO * wobbles)
+    values = size * (np.array([0.36, 0.48, 0.8]) + 0.01 * GYRO * varies)
     assert ("swapped" in load(header, T, values)[1].warnings) == warned
 
 
@@ -364,7 +368,7 @@ GRAVITY = np.array([0.36, 0.48, 0.8]) + GYRO / 100
 
 @pytest.mark.parametrize("per_g", [1, 9.8, 1000, 16384, 9.8 / 100])
 @pytest.mark.parametrize("gyro_first", [True, False])
-def test_with_no_header_gravity_marks_out_the_accelerometer(load, per_g, gyro_first):
+def test_with_no_header_the_norm_of_gravity_identifies_the_accelerometer(load, per_g, gyro_first):
     sensors = [SWINGING, GRAVITY * per_g][:: 1 if gyro_first else -1]
     samples, report = load("", T, *sensors, 50 * GRAVITY, gyro_unit="rad/s")
     assert_allclose(samples.t, T)
@@ -375,7 +379,7 @@ def test_with_no_header_gravity_marks_out_the_accelerometer(load, per_g, gyro_fi
 
 
 @pytest.mark.parametrize("spin", [3, 30, 3000])
-def test_with_no_header_a_steady_spin_of_another_size_is_not_gravity(load, spin):
+def test_with_no_header_a_steady_spin_of_another_norm_is_not_gravity(load, spin):
     samples, _ = load("", T, spin * GRAVITY, GRAVITY, gyro_unit="deg/s")
     assert_allclose(samples.gyro, spin * GRAVITY * DEGREE)
 
@@ -401,12 +405,12 @@ def test_sensors_on_rows_of_their_own_are_joined_to_the_gyros_next_row(tmp_path)
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_unit_that_the_first_4000_rows_leave_open_is_decided_by_later_ones():
+def test_a_unit_that_is_ambiguous_in_the_first_4000_rows_is_decided_by_later_ones():
     t = np.arange(70_000) / 1000
     degrees = np.where((t > 67) & (t < 68), 200, 1) * (1 + np.sin(t) / 2)
     track = integrate(pd.DataFrame({"t": t, "gx": 0.0, "gy": 0.0, "gz": degrees}))
-    turned = np.unwrap(track[::100].euler()[:, 2], period=360)[-1]
-    assert turned == pytest.approx(degrees[:-100].sum() / 1000, abs=0.01)
+    yaw = np.unwrap(track[::100].euler()[:, 2], period=360)[-1]
+    assert yaw == pytest.approx(degrees[:-100].sum() / 1000, abs=0.01)
 
 
 def test_long_lines_do_not_leave_fewer_rows_to_decide_a_unit(tmp_path):
@@ -417,8 +421,8 @@ def test_long_lines_do_not_leave_fewer_rows_to_decide_a_unit(tmp_path):
     assert_allclose(samples.gyro, degrees * DEGREE)
 
 
-def test_a_unit_that_the_first_4000_rows_settle_is_not_changed_by_later_ones(load):
-    """Later the gyro is calmer, under a steady acceleration that would pass for m/s²."""
+def test_a_unit_that_is_clear_in_the_first_4000_rows_is_not_changed_by_later_ones(load):
+    """Later the gyro reads less, and the norm of 9 g would suggest m/s²."""
     t, gyro = wobble(5000)
     early = (t < 40)[:, None]
     accel = np.where(early, 1, 9) * np.array([0, 0, 1])

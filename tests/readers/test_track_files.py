@@ -36,7 +36,7 @@ def summary(imuq, path, *options):
         ([5, 9], "20 in 4.190 s, with 2 gaps"),
     ],
 )
-def test_the_summary_says_how_the_file_was_read(imuq, file, pauses, rows):
+def test_the_summary_gives_the_format_the_columns_and_the_rows(imuq, file, pauses, rows):
     t = 7 + T + 2 * np.searchsorted(pauses, np.arange(len(T)))
     assert set(summary(imuq, file(t, Q))) >= {
         "format comma-separated table",
@@ -55,16 +55,16 @@ def test_of_two_attitudes_the_first_is_read_and_the_other_named(imuq, file):
 
 @pytest.mark.filterwarnings("error")
 def test_a_quaternion_is_normalized_with_a_warning_if_it_is_over_2_percent_off(file):
-    sizes = np.ones((len(T), 1))
-    sizes[[3, 4]] = [[0.981], [1.019]]
-    assert_allclose(np.abs(read_track(file(T, Q * sizes)).q), np.abs(Q), atol=1e-8)
-    sizes[[8, 9]] = [[0.979], [1.021]]
+    norms = np.ones((len(T), 1))
+    norms[[3, 4]] = [[0.981], [1.019]]
+    assert_allclose(np.abs(read_track(file(T, Q * norms)).q), np.abs(Q), atol=1e-8)
+    norms[[8, 9]] = [[0.979], [1.021]]
     with pytest.warns(ImuqWarning, match=r"line 10 .* length is not 1.*\(2 in all\)"):
-        assert_allclose(np.abs(read_track(file(T, Q * sizes)).q), np.abs(Q), atol=1e-8)
+        assert_allclose(np.abs(read_track(file(T, Q * norms)).q), np.abs(Q), atol=1e-8)
 
 
 @pytest.mark.filterwarnings("error")
-def test_degrees_that_are_read_as_radians_are_noticed_by_the_pitch(file):
+def test_degrees_that_are_read_as_radians_get_a_warning_about_the_pitch(file):
     angles = np.column_stack([90 + T, np.linspace(0, -6.2, len(T)), 170 + T])
     read_track(file(T, angles, header="t,roll,pitch,yaw"), angle_unit="rad")
     angles[7, 1] = -6.4
@@ -117,9 +117,7 @@ def test_only_a_small_t_that_rises_by_one_is_taken_for_seconds(
 
 
 @pytest.mark.parametrize(("options", "interval"), [({}, 20), ({"time_unit": "ms"}, 0.02)])
-def test_a_tum_trajectory_is_in_seconds_unless_the_option_says_otherwise(
-    tmp_path, options, interval
-):
+def test_a_tum_trajectory_is_in_seconds_unless_time_unit_is_given(tmp_path, options, interval):
     rows = np.column_stack([20 * np.arange(len(T)), np.ones((len(T), 3)), ATTITUDES.as_quat()])
     np.savetxt(tmp_path / "poses.txt", rows, "%.9f")
     assert_allclose(np.diff(read_track(tmp_path / "poses.txt", **options).t), interval)
@@ -149,6 +147,6 @@ def test_options_give_the_attitude_of_the_body(file, options, body):
 @pytest.mark.parametrize(
     ("options", "problem"), [({"axes": "y,x,z"}, "mirror"), ({"mount": "level"}, "accelerometer")]
 )
-def test_options_that_only_a_log_can_follow_are_refused(file, options, problem):
+def test_options_that_apply_only_to_a_log_are_refused(file, options, problem):
     with pytest.raises(ImuqError, match=problem):
         read_track(file(T, Q), **options)

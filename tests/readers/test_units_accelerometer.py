@@ -1,4 +1,4 @@
-"""The accelerometer's unit: stated, or else from the size of gravity."""
+"""The accelerometer's unit: stated, or else from the norm of gravity."""
 
 from dataclasses import replace
 
@@ -14,13 +14,13 @@ T = times(1, rate=100)
 VERTICAL = np.array([0.36, 0.48, 0.8])
 
 
-def stationary(size, t=T):
+def stationary(norm, t=T):
     """A tilted sensor whose accelerometer's values have this norm."""
-    return Samples(t, gyro=np.zeros((len(t), 3)), accel=np.tile(size * VERTICAL, (len(t), 1)))
+    return Samples(t, gyro=np.zeros((len(t), 3)), accel=np.tile(norm * VERTICAL, (len(t), 1)))
 
 
 @pytest.mark.parametrize(
-    ("size", "unit", "in_g"),
+    ("norm", "unit", "in_g"),
     [
         (9.8, "m/s²", 9.8 / G),
         (1, "g", 1),
@@ -41,8 +41,8 @@ def stationary(size, t=T):
         (1200, "mg", 1.2),
     ],
 )
-def test_the_unit_is_the_one_in_which_gravity_has_that_size(tmp_path, size, unit, in_g):
-    samples, report = read(saved(tmp_path, stationary(size), accel=""))
+def test_the_unit_is_the_one_in_which_gravity_has_that_norm(tmp_path, norm, unit, in_g):
+    samples, report = read(saved(tmp_path, stationary(norm), accel=""))
     assert_allclose(samples.accel, stationary(in_g * G).accel, rtol=1e-6)
     assert report.facts["accel"].endswith(f": {unit} (the size of gravity)")
 
@@ -53,7 +53,7 @@ def test_a_slow_log_at_2_g_is_not_taken_for_increments_of_velocity(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("size", "header", "preamble", "options", "in_g", "summary"),
+    ("norm", "header", "preamble", "options", "in_g", "summary"),
     [
         (1, "m/s2", "", {}, 1 / G, "m/s² (header)"),
         (1, "m/s2", "", {"accel_unit": "g"}, 1, "g (--accel-unit)"),
@@ -65,26 +65,26 @@ def test_a_slow_log_at_2_g_is_not_taken_for_increments_of_velocity(tmp_path):
         (1024, "", "", {"accel_unit": "counts"}, 1, "counts, 1024 to a g (--accel-unit)"),
     ],
 )
-def test_a_stated_unit_or_scale_comes_before_the_size_of_gravity(
-    tmp_path, size, header, preamble, options, in_g, summary
+def test_a_stated_unit_or_scale_comes_before_the_norm_of_gravity(
+    tmp_path, norm, header, preamble, options, in_g, summary
 ):
-    samples, report = read(saved(tmp_path, stationary(size), preamble, accel=header), **options)
+    samples, report = read(saved(tmp_path, stationary(norm), preamble, accel=header), **options)
     assert_allclose(samples.accel, stationary(in_g * G).accel)
     assert report.facts["accel"].endswith(f": {summary}")
 
 
 @pytest.mark.parametrize(
-    ("full_scale", "size", "in_g"),
+    ("full_scale", "norm", "in_g"),
     [(4, 8192 * 1.2, 1.2), (4, 8192 * 1.43, 1.43), (16, 16384, 1)],
     ids=["an offset", "an offset nearer to the next range", "a range that cannot be true"],
 )
-def test_a_stated_range_gives_the_size_of_a_count(tmp_path, full_scale, size, in_g):
-    path = saved(tmp_path, stationary(size), f"# Accel range: {full_scale} g", accel="")
+def test_a_stated_range_gives_the_counts_per_g(tmp_path, full_scale, norm, in_g):
+    path = saved(tmp_path, stationary(norm), f"# Accel range: {full_scale} g", accel="")
     assert_allclose(read(path)[0].accel, stationary(in_g * G).accel)
 
 
 @pytest.mark.parametrize(
-    ("header", "size", "in_g"),
+    ("header", "norm", "in_g"),
     [
         ("GYROFLOW IMU LOG\ntscale,1\ngscale,1\nascale,0.002\nt,gx,gy,gz,ax,ay,az", 500, 1),
         ("t,gx,gy,gz,linear_acceleration.x,linear_acceleration.y,linear_acceleration.z", 1, 1 / G),
@@ -97,8 +97,8 @@ def test_a_stated_range_gives_the_size_of_a_count(tmp_path, full_scale, size, in
     ],
     ids=["Gyroflow's ascale", "linear means without gravity", "except in ROS"],
 )
-def test_what_a_logger_implies_of_its_accelerometer(tmp_path, header, size, in_g):
-    log = stationary(size)
+def test_a_loggers_conventions_give_the_accelerometers_scale(tmp_path, header, norm, in_g):
+    log = stationary(norm)
     path = save(tmp_path / "log.csv", lines(log.t, log.gyro, log.accel, header=header))
     assert_allclose(read(path)[0].accel, stationary(in_g * G).accel)
 
@@ -113,7 +113,7 @@ def test_without_gravity_si_units_are_assumed(tmp_path, accel):
     assert report.facts["accel"].endswith(": m/s² (assumed)")
 
 
-def test_gravity_is_measured_where_the_gyro_is_calmest(tmp_path):
+def test_gravity_is_measured_where_the_rates_are_lowest(tmp_path):
     """A rocket stands for a fifth of the log, and then spins at 8 g. Its first rows are zero."""
     t = times(2, rate=100)
     flying, started = t >= 0.6, t >= 0.2

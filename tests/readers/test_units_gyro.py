@@ -24,12 +24,13 @@ ALONE = Samples(wobble()[0], gyro=wobble()[1])
 """A gyro with no other sensor, at 100 Hz. Its values reach 1."""
 
 
-def in_counts(log, size):
-    return replace(log, gyro=np.rint(log.gyro / size))
+def in_counts(log, to_si):
+    """The log with its gyro in whole counts of so many rad/s."""
+    return replace(log, gyro=np.rint(log.gyro / to_si))
 
 
 @pytest.mark.parametrize(
-    ("header", "preamble", "options", "size", "summary"),
+    ("header", "preamble", "options", "to_si", "summary"),
     [
         ("deg/s", "", {}, DEGREE, "deg/s (header)"),
         ("rpm", "", {}, np.pi / 30, "rpm (header)"),
@@ -48,10 +49,10 @@ def in_counts(log, size):
     ],
 )
 def test_the_option_comes_first_then_the_header_then_the_text_above_it(
-    tmp_path, header, preamble, options, size, summary
+    tmp_path, header, preamble, options, to_si, summary
 ):
     samples, report = read(saved(tmp_path, ALONE, preamble, gyro=header), **options)
-    assert_allclose(samples.gyro, ALONE.gyro * size)
+    assert_allclose(samples.gyro, ALONE.gyro * to_si)
     assert report.facts["gyro"].endswith(f": {summary}")
 
 
@@ -64,10 +65,10 @@ def test_axes_in_different_units_are_refused_until_the_option_gives_one(tmp_path
 
 
 @pytest.mark.parametrize(
-    ("factor", "size"), [(4, 4 * DEGREE), (0.25, 0.25 * DEGREE), (0.005, 0.005)]
+    ("factor", "to_si"), [(4, 4 * DEGREE), (0.25, 0.25 * DEGREE), (0.005, 0.005)]
 )
-def test_the_unit_is_that_of_the_values_after_the_given_scale(tmp_path, factor, size):
-    path = saved(tmp_path, scaled(HAND, gyro=1 / size), gyro="")
+def test_the_unit_is_that_of_the_values_after_the_given_scale(tmp_path, factor, to_si):
+    path = saved(tmp_path, scaled(HAND, gyro=1 / to_si), gyro="")
     samples, report = read(path, gyro_scale=factor)
     assert_allclose(samples.gyro, HAND.gyro, atol=1e-8)
     assert not report.warnings
@@ -98,10 +99,12 @@ def test_a_few_spikes_do_not_decide_the_unit(tmp_path, rows, spikes):
     assert report.warnings["bad rows"].count == spikes
 
 
-@pytest.mark.parametrize(("unit", "size"), [("rad", 1), ("deg", DEGREE)])
-def test_an_angle_in_the_header_is_per_step_or_per_second_as_gravity_shows(tmp_path, unit, size):
+@pytest.mark.parametrize(("unit", "to_si"), [("rad", 1), ("deg", DEGREE)])
+def test_an_angle_in_the_header_is_per_step_or_per_second_whichever_agrees_with_gravity(
+    tmp_path, unit, to_si
+):
     for per_second, reading in (1, f"{unit}/s"), (25, f"{unit} a step"):
-        path = saved(tmp_path, scaled(HAND, gyro=1 / size / per_second), gyro=unit)
+        path = saved(tmp_path, scaled(HAND, gyro=1 / to_si / per_second), gyro=unit)
         samples, report = read(path)
         assert_allclose(samples.gyro, HAND.gyro, atol=1e-7)
         assert report.facts["gyro"].endswith(f"{reading} (agreement with gravity)")
@@ -125,17 +128,17 @@ def test_an_angle_next_to_a_gap_is_taken_over_the_usual_sample_interval(tmp_path
 
 
 @pytest.mark.parametrize("full_scale", [125, 250, 1000, 4000])
-def test_counts_are_refused_with_the_range_that_gravity_suggests(tmp_path, full_scale):
-    size = full_scale * DEGREE / 32768
-    path = saved(tmp_path, in_counts(HAND, size), gyro="")
-    with pytest.raises(ImuqError, match="raw counts") as refusal:
+def test_counts_are_refused_with_the_range_that_agrees_with_gravity(tmp_path, full_scale):
+    to_si = full_scale * DEGREE / 32768
+    path = saved(tmp_path, in_counts(HAND, to_si), gyro="")
+    with pytest.raises(ImuqError, match="raw counts") as error:
         read_log(path)
-    assert refusal.value.options == (f"--gyro-range={full_scale}",)
-    assert_allclose(read(path, **keywords(refusal.value.options))[0].gyro, HAND.gyro, atol=size)
+    assert error.value.options == (f"--gyro-range={full_scale}",)
+    assert_allclose(read(path, **keywords(error.value.options))[0].gyro, HAND.gyro, atol=to_si)
 
 
 @pytest.mark.parametrize(
-    ("size", "given", "advised"),
+    ("to_si", "given", "advised"),
     [
         (DEGREE / 1000, {}, ["gyro_unit"]),
         (1e-6, {}, ["gyro_scale", "gyro_unit"]),
@@ -146,13 +149,27 @@ def test_counts_are_refused_with_the_range_that_gravity_suggests(tmp_path, full_
     ],
     ids=["mdps", "µrad/s", "half degrees", "two degrees", "mdps, scaled", "a common range, scaled"],
 )
-def test_the_options_of_a_refusal_give_the_true_rates(tmp_path, size, given, advised):
-    path = saved(tmp_path, in_counts(HAND, size), gyro="")
-    with pytest.raises(ImuqError) as refusal:
+def test_the_options_that_the_error_advises_give_the_true_rates(tmp_path, to_si, given, advised):
+    path = saved(tmp_path, in_counts(HAND, to_si), gyro="")
+    with pytest.raises(ImuqError) as error:
         read_log(path, **given)
-    options = keywords(refusal.value.options)
+    options = keywords(error.value.options)
     assert list(options) == advised
-    assert_allclose(read(path, **given | options)[0].gyro, HAND.gyro, rtol=0.05, atol=size)
+    assert_allclose(read(path, **given | options)[0].gyro, HAND.gyro, rtol=0.05, atol=to_si)
+
+
+@pytest.mark.parametrize("header", ["counts", "LSB"])
+def test_stated_counts_with_a_scale_and_no_unit_give_the_rates_or_a_clear_error(
+    imuq, tmp_path, header
+):
+    to_si = DEGREE / 131
+    path = saved(tmp_path, in_counts(HAND, to_si), gyro=header)
+    for factor, unit in (1 / 131, "deg/s"), (to_si, "rad/s"):
+        summary = imuq("integrate", path, "--gyro-scale", factor, "-o", "-").stderr
+        assert f"× {unit} (agreement with gravity)" in summary and "warning" not in summary
+        assert_allclose(read_log(path, gyro_scale=factor).gyro, HAND.gyro, atol=to_si)
+    message = imuq("integrate", path, "--gyro-scale", 2, "-o", "-", status=1).stderr
+    assert "too large for rad/s or deg/s" in message and "--gyro-unit" in message
 
 
 def test_whole_numbers_are_degrees_per_second_if_gravity_agrees(tmp_path):
@@ -171,10 +188,10 @@ def test_whole_numbers_are_degrees_per_second_if_gravity_agrees(tmp_path):
     ],
     ids=["no accelerometer", "twelve rows", "no motion", "averaged counts"],
 )
-def test_counts_that_gravity_cannot_scale_are_refused_with_no_suggestion(tmp_path, log, header):
-    with pytest.raises(ImuqError, match=r"raw counts.*--gyro-range DPS") as refusal:
+def test_counts_whose_scale_cannot_be_fitted_are_refused_with_no_option(tmp_path, log, header):
+    with pytest.raises(ImuqError, match=r"raw counts.*--gyro-range DPS") as error:
         read_log(saved(tmp_path, log, gyro=header))
-    assert not refusal.value.options
+    assert not error.value.options
 
 
 def test_a_few_whole_numbers_typed_by_hand_are_not_counts(tmp_path):

@@ -13,12 +13,12 @@ from tests.tables import read
 HAND = handheld(times(16, rate=50))
 
 
-def in_ticks(log, tick):
-    return replace(log, t=np.round(log.t / tick, 6))
+def with_clock_counts(log, seconds_per_count):
+    return replace(log, t=np.round(log.t / seconds_per_count, 6))
 
 
 @pytest.mark.parametrize(
-    ("tick", "header", "read_as_hz", "unit"),
+    ("seconds_per_count", "header", "read_as_hz", "unit"),
     [
         (1e-5, "", "500", "10us"),
         (1e-4, "", "5", "100us"),
@@ -30,9 +30,9 @@ def in_ticks(log, tick):
     ],
 )
 def test_a_clock_that_is_off_by_a_power_of_ten_gets_the_unit_that_fits(
-    tmp_path, tick, header, read_as_hz, unit
+    tmp_path, seconds_per_count, header, read_as_hz, unit
 ):
-    path = saved(tmp_path, in_ticks(HAND, tick), t=header)
+    path = saved(tmp_path, with_clock_counts(HAND, seconds_per_count), t=header)
     report, results = checked(path, integrate=False)
     found = report.warnings["time unit"]
     assert f" {read_as_hz} Hz" in found.message and found.message.endswith(" 50 Hz")
@@ -53,7 +53,7 @@ def test_a_clock_that_is_off_by_a_power_of_ten_gets_the_unit_that_fits(
     ids=["by the magnetic field", "with the gyro's unit unknown too"],
 )
 def test_a_wrong_unit_of_time_is_found_without_gravity_or_the_gyros_unit(tmp_path, log, units):
-    report = read(saved(tmp_path, in_ticks(log, 1e-4), t="", **units))[1]
+    report = read(saved(tmp_path, with_clock_counts(log, 1e-4), t="", **units))[1]
     assert report.warnings["time unit"].options == ("--time-unit=100us",)
 
 
@@ -63,20 +63,20 @@ def test_a_wrong_unit_of_time_is_found_without_gravity_or_the_gyros_unit(tmp_pat
     ids=["in motion", "stationary", "a gyro alone"],
 )
 def test_milliseconds_at_a_usual_rate_need_no_unit(tmp_path, log):
-    samples, report = read(saved(tmp_path, in_ticks(log, 1e-3), t=""))
+    samples, report = read(saved(tmp_path, with_clock_counts(log, 1e-3), t=""))
     assert_allclose(samples.t, log.t)
     assert not report.warnings
 
 
 def test_radians_in_milliseconds_are_not_taken_for_degrees_on_a_slower_clock(tmp_path):
     log = handheld(times(8, rate=500), start=-2)
-    samples, report = read(saved(tmp_path, in_ticks(log, 1e-3), t="", gyro=""))
+    samples, report = read(saved(tmp_path, with_clock_counts(log, 1e-3), t="", gyro=""))
     assert_allclose(np.c_[samples.t, samples.gyro], np.c_[log.t, log.gyro])
     assert not report.warnings
 
 
 def test_an_unusual_rate_is_a_warning_unless_gravity_confirms_it(tmp_path):
-    slow = in_ticks(handheld(times(20, rate=8)), 1e-3)
+    slow = with_clock_counts(handheld(times(20, rate=8)), 1e-3)
     assert not read(saved(tmp_path, slow, t=""))[1].warnings
     for unconfirmed in replace(slow, accel=None), scaled(slow, gyro=1.25):
         assert list(read(saved(tmp_path, unconfirmed, t=""))[1].warnings) == ["time unit"]
