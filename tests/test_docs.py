@@ -1,11 +1,15 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, its output and keywords are the program's, and its links resolve."""
 
 import re
 import shlex
 import shutil
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
+
+from imuq import read_track
+from imuq.options import ReadSettings, TrackSettings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,6 +40,28 @@ def test_examples_run(imuq, page, monkeypatch):
     for command in sample_commands(page):
         imuq(*command)
     exec("\n".join(blocks(page, "python")), {})
+
+
+def test_the_walkthrough_shows_what_its_commands_print(imuq):
+    page = ROOT / "docs/walkthrough.md"
+    shutil.copytree(ROOT / "sample_data", "sample_data")
+    for block in blocks(page, "console"):
+        command, shown = block.split("\n", 1)
+        assert imuq(*shlex.split(command.removeprefix("$ imuq "))).output == shown, command
+    assert Path("handheld.track.png").read_bytes().startswith(b"\x89PNG")
+
+    truth = read_track("sample_data/handheld.truth.csv").euler()[-1]
+    prose = " ".join(page.read_text("utf-8").replace("−", "-").split())
+    assert "true final attitude is roll {:.2f}°, pitch {:.2f}°, yaw {:.2f}°".format(*truth) in prose
+    assert read_track("handheld.track.csv").euler()[-1] == pytest.approx(truth, abs=0.1)
+
+
+def test_the_api_page_lists_the_keywords_of_integrate():
+    groups = re.search(
+        r"^- \*reading\*.*?\n\n", (ROOT / "docs/api.md").read_text("utf-8"), re.M | re.S
+    )
+    keywords = {field.name for field in fields(ReadSettings) + fields(TrackSettings)}
+    assert set(re.findall(r"`([a-z_]+)`", groups[0])) == keywords
 
 
 def test_links_lead_somewhere():
