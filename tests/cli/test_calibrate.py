@@ -153,7 +153,7 @@ def test_a_level_robot_leaves_out_the_vertical_and_says_so():
     found = survey([raw(Spin((0, 0, 0.5)), 60, np.eye(3), misalignment=(0, 0, 0))], "log", report)
     assert found.calibration.corrections["mag"].offset == pytest.approx([35, -300, 0], abs=1)
     assert list(report.warnings) == ["hard iron"]
-    assert found.compass.covered.sum(axis=1).max() == found.compass.covered.sum() == 12
+    assert found.field.covered.sum(axis=1).max() == found.field.covered.sum() == 12
 
 
 def test_small_sways_do_not_tell_hard_iron_from_soft(imuq):

@@ -63,23 +63,30 @@ def test_a_wrap_and_a_wild_stamp_cost_a_few_readings():
 
 
 def test_a_silent_stream_keeps_rows_no_longer_than_the_patience():
-    joiner, t = Joiner(["mag"], patience=0.25), np.arange(11) / 10
+    joiner, t = Joiner(["mag"], max_wait=0.25), np.arange(11) / 10
     joiner.push("gyro", t, tagged(t))
     times, values = joiner.take()
     assert times.tolist() == t[:8].tolist()
     assert np.isnan(values["mag"]).all()
-    assert joiner.awaited == "mag"
+
+    def empty_stream(name):
+        order_of_reading.append(name)
+        yield from ()
+
+    order_of_reading = []
+    list(joiner.run({name: empty_stream(name) for name in ("gyro", "mag")}))
+    assert order_of_reading == ["mag", "gyro"]
 
 
 def test_what_waits_is_bounded(monkeypatch):
-    monkeypatch.setattr(join, "MOST_WAITING", 100)
+    monkeypatch.setattr(join, "MAX_WAITING_ROWS", 100)
     joiner, t = Joiner(["mag"]), np.arange(1000) / 100
     joiner.push("gyro", t, tagged(t))
     assert len(joiner.take()[0]) == 900
 
 
 def test_the_oldest_readings_are_dropped_while_the_gyro_is_silent(monkeypatch):
-    monkeypatch.setattr(join, "MOST_WAITING", 100)
+    monkeypatch.setattr(join, "MAX_WAITING_ROWS", 100)
     joiner, t = Joiner(["mag"]), np.arange(1000) / 100
     for piece in t.reshape(-1, 10):
         joiner.push("mag", piece, tagged(piece))
@@ -128,7 +135,7 @@ def test_readings_stay_with_their_rows_through_a_restart_of_the_clock():
 
 
 def test_with_no_patience_a_reading_after_the_last_row_goes_to_the_next():
-    joiner, t = Joiner(["accel"], patience=0), np.arange(4) / 100
+    joiner, t = Joiner(["accel"], max_wait=0), np.arange(4) / 100
     joiner.push("accel", t, tagged(t))
     for piece in t[:2], t[2:]:
         joiner.push("gyro", piece, tagged(piece))

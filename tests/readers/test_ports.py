@@ -93,7 +93,7 @@ class Scripted(Link):
             raise item
         return item
 
-    def rest(self):
+    def read_remaining(self):
         return self.held_back
 
     def write(self, data):

@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from imuq import ImuqError, ImuqWarning, Integrator, Track
 from imuq.calibration.bias import WALKS, BiasCurve
 from imuq.consistency.stationary import Rest
-from tests.conditioning.logs import MOVING, integrated_rates, piecewise, run
+from tests.calibration.logs import MOVING, integrated_rates, piecewise, run
 
 BIAS = np.array([0.5, -1.0, 0.25])
 UNIX = 1_700_000_000

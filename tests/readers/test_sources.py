@@ -157,8 +157,8 @@ def test_a_file_for_each_sensor(tmp_path, pack, name):
 def test_the_pieces_that_are_read_do_not_matter(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "CHUNK_BYTES", 2100)
     monkeypatch.setattr("imuq.readers.formats.delimited.SMALL_BYTES", 2000)
-    monkeypatch.setattr("imuq.readers.timing.joined_table.HEAD_ROWS", 30)
-    monkeypatch.setattr("imuq.readers.companions.HEAD_ROWS", 30)
+    monkeypatch.setattr("imuq.readers.timing.joined_table.PEEK_ROWS", 30)
+    monkeypatch.setattr("imuq.readers.companions.PEEK_ROWS", 30)
     assert_joined(folder(tmp_path, FOLDERS["iOS"]))
 
 
@@ -249,7 +249,7 @@ def test_total_acceleration_in_a_column_shows_android(tmp_path):
 # A row for each event.
 
 TYPES = {"gyro": "TYPE_GYROSCOPE", "accel": "TYPE_ACCELEROMETER", "mag": "TYPE_MAGNETIC_FIELD"}
-SHORT_STEP = {"gyro": "GYR", "accel": "ACC", "mag": "MAG"}
+ABBREVIATIONS = {"gyro": "GYR", "accel": "ACC", "mag": "MAG"}
 
 
 def events(form, labels=None, order=EVENTS):
@@ -266,7 +266,7 @@ def among(rows, other):
 OWN_HEADERS = [f"# {s},time (ms),{s}X,{s}Y,{s}Z" for s in ("Accel", "Gyro", "Mag")]
 FORMATS = [
     f"FMT, 9, 30, {s}, QBfff, TimeMS,I,{s.title()}X,{s.title()}Y,{s.title()}Z"
-    for s in SHORT_STEP.values()
+    for s in ABBREVIATIONS.values()
 ]
 TABLES = {
     "one header": ["time (s),sensor,x,y,z", *events("{t},{s},{v}")],
@@ -276,7 +276,7 @@ TABLES = {
     ],
     "letters": [
         "type,t (ms),v1,v2,v3",
-        *events("{s},{ms},{v}", {s: s[0].upper() for s in SHORT_STEP}),
+        *events("{s},{ms},{v}", {s: s[0].upper() for s in ABBREVIATIONS}),
     ],
     "Android's numbers": [
         "time (ms),sensorType,x,y,z",
@@ -292,8 +292,8 @@ TABLES = {
         *events("{ms},{s},{v}", {"gyro": 16, "accel": 35, "mag": 14}),
     ],
     "names and units for each type": [
-        *(f"$COL,{s},time,x,y,z\n$UNIT,{s},ms,-,-,-" for s in SHORT_STEP.values()),
-        *events("${s},{ms},{v}", SHORT_STEP),
+        *(f"$COL,{s},time,x,y,z\n$UNIT,{s},ms,-,-,-" for s in ABBREVIATIONS.values()),
+        *events("${s},{ms},{v}", ABBREVIATIONS),
     ],
     "sections": [
         line
@@ -317,11 +317,11 @@ TABLES = {
     "a header for each type": [
         *OWN_HEADERS,
         "# Fix,Provider,Latitude,Longitude",
-        *among(events("{s},{ms},{v}", {s: s.title() for s in SHORT_STEP}), "Fix,GPS,1.5,2.5"),
+        *among(events("{s},{ms},{v}", {s: s.title() for s in ABBREVIATIONS}), "Fix,GPS,1.5,2.5"),
     ],
     "headers in prose": [
-        *(f"% Data: \t'{s};Timestamp(s);{s}_X;;{s}_Y;{s}_Z'" for s in SHORT_STEP.values()),
-        *(row.replace(",", ";") for row in events("{s},{t},{v}", SHORT_STEP)),
+        *(f"% Data: \t'{s};Timestamp(s);{s}_X;;{s}_Y;{s}_Z'" for s in ABBREVIATIONS.values()),
+        *(row.replace(",", ";") for row in events("{s},{t},{v}", ABBREVIATIONS)),
     ],
     "no header": [
         "#\ttype:1\tname:a\tversion:b\tvendor:c\tpower:d\trange:e",
@@ -332,7 +332,7 @@ TABLES = {
     ],
     "FMT lines": [
         *FORMATS,
-        *among(events("{s}, {ms}, 0, {v}", SHORT_STEP), "GYR, 5, 1, 9.0, 9.0, 9.0"),
+        *among(events("{s}, {ms}, 0, {v}", ABBREVIATIONS), "GYR, 5, 1, 9.0, 9.0, 9.0"),
     ],
     "JSON lines": [json.dumps({"sensor": s, "t": t, "values": v}) for t, s, *v in EVENTS],
     "JSON lines with a key for each sensor": [json.dumps({"t": t, s: v}) for t, s, *v in EVENTS],

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from imuq.consistency.stationary import find_rests
-from tests.conditioning.logs import MOVING, G, piecewise
+from tests.calibration.logs import MOVING, G, piecewise
 
 BIAS = np.array([0.5, -1.0, 0.25])
 UP, FIELD = np.array([0, 0, G]), np.array([0, 20, -44])

@@ -10,13 +10,13 @@ from imuq.readers.ports import Arrival, Search
 from tests.serial_streams import coning
 
 
-def listen(search, due_messages, seconds=30):
+def listen(search, next_bytes, seconds=30):
     """The rates in force as bytes arrive ten times a second, until the search gives up."""
     bauds = []
     for tenth in range(1, 10 * seconds):
         bauds.append(search.baud)
-        assert search.push(Arrival(tenth / 10, due_messages())) is None
-        if search.hopeless:
+        assert search.push(Arrival(tenth / 10, next_bytes())) is None
+        if search.failed:
             break
     return set(bauds)
 
@@ -25,19 +25,19 @@ def test_noise_goes_through_the_usual_rates_but_never_1200():
     search, chance = Search("port", None, None), random.Random(0)
     tried = listen(search, lambda: chance.randbytes(40))
     assert {9600, 38400, 57600, 115200, 921600} < tried and 1200 not in tried
-    assert search.hopeless and "--baud" in str(search.diagnosis())
+    assert search.failed and "--baud" in str(search.why_no_samples())
 
 
 def test_text_holds_the_rate_for_as_long_as_it_takes():
     search = Search("port", None, None)
     assert listen(search, lambda: b"Calibrating...\r\n") == {115200}
-    assert not search.hopeless and r"Calibrating...\r\n" in str(search.diagnosis())
+    assert not search.failed and r"Calibrating...\r\n" in str(search.why_no_samples())
 
 
 def test_the_wrong_protocol_is_met_with_the_right_one():
     search, frames = Search("port", "xsens", 9600), iter(coning("witmotion")[0])
     assert listen(search, lambda: next(frames)) == {9600}
-    assert search.hopeless and "--protocol witmotion" in str(search.diagnosis())
+    assert search.failed and "--protocol witmotion" in str(search.why_no_samples())
 
 
 def noise(size):
@@ -51,8 +51,8 @@ def changes_of_rate(search, size, step, seconds=60):
     for n in range(round(seconds / step)):
         before = search.baud
         assert search.push(Arrival(1000 + n * step, noise(size))) is None
-        changes += [n * step] * (search.baud != before or search.hopeless)
-        if search.hopeless:
+        changes += [n * step] * (search.baud != before or search.failed)
+        if search.failed:
             break
     return changes
 
@@ -62,7 +62,7 @@ def test_a_device_is_found_at_its_rate_and_none_of_its_frames_is_lost(baud):
     search, frames, heard = Search("port", None, None), iter(coning("xsens", 9)[0]), b""
     for n in range(200):
         heard += (data := next(frames) if search.baud == baud else noise(57))
-        if (decoder := search.push(Arrival(1000 + n / 8, data))) or search.hopeless:
+        if (decoder := search.push(Arrival(1000 + n / 8, data))) or search.failed:
             break
     assert "Xsens" in decoder.format and search.baud == baud
     assert b"".join(arrival.data for arrival in search.kept) == heard
@@ -94,16 +94,16 @@ def test_noise_after_a_long_silence_is_listened_to_before_the_rate_is_left():
 def test_the_search_ends_only_when_every_rate_has_been_tried_and_names_them():
     search = Search("port", None, None)
     changes_of_rate(search, 40, 0.5)
-    tried = re.search(r"\(at (.*) baud\)", search.diagnosis().message)[1].split(", ")
-    assert search.hopeless and len(tried) == len(set(tried))
+    tried = re.search(r"\(at (.*) baud\)", search.why_no_samples().message)[1].split(", ")
+    assert search.failed and len(tried) == len(set(tried))
     assert {"4800", "9600", "115200", "250000", "921600", "2000000"} < set(tried)
 
 
 def test_the_rates_named_so_far_include_the_present_one():
     search = Search("port", None, None)
-    assert search.diagnosis() is None
+    assert search.why_no_samples() is None
     changes_of_rate(search, 40, 0.5, seconds=2)
-    assert f"(at 115200, {search.baud} baud)" in search.diagnosis().message
+    assert f"(at 115200, {search.baud} baud)" in search.why_no_samples().message
 
 
 def test_a_rate_that_was_given_gets_several_seconds_of_noise():
@@ -134,7 +134,7 @@ def test_a_lost_link_does_not_change_the_rate():
     search = Search("port", None, None)
     for second in range(1000, 1020):
         search.push(Arrival(second, b""))
-    assert search.baud == 115_200 and not search.hopeless
+    assert search.baud == 115_200 and not search.failed
 
 
 @pytest.mark.parametrize(
@@ -144,13 +144,13 @@ def test_a_lost_link_does_not_change_the_rate():
 def test_only_a_serial_line_is_searched_for_its_rate(name, has_rate):
     search = Search(name, None, None)
     assert bool(changes_of_rate(search, 40, 0.5, seconds=3)) == has_rate
-    assert ("--baud" in search.diagnosis().remedy) == has_rate
+    assert ("--baud" in search.why_no_samples().remedy) == has_rate
 
 
 def test_text_that_is_not_understood_is_shown_by_its_end_with_no_word_of_rates():
     search = Search("port", None, None)
     search.push(Arrival(1000, b"Booting\n" + b"Scanning the bus\n" * 30 + b"No sensor found\n"))
-    said = str(search.diagnosis())
+    said = str(search.why_no_samples())
     assert r"No sensor found\n" in said and "Booting" not in said
     assert len(said) < 250 and "baud" not in said
 

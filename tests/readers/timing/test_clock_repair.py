@@ -15,11 +15,11 @@ T = np.arange(1000) / 100
 ROW = np.arange(1000)
 
 
-def repair(stamps, tick=1e-6, max_gap=None, rows=None, gyro=0.0):
+def repair(stamps, seconds_per_count=1e-6, max_gap=None, rows=None, gyro=0.0):
     sampling, report = Sampling.of(stamps[:4000]), Report()
     sampling = sampling if sampling.interval else Sampling(1.0)
     stages = Chain(
-        ClockUnwrapper(sampling, tick, max_gap, report),
+        ClockUnwrapper(sampling, seconds_per_count, max_gap, report),
         GapMarker(sampling, max_gap, report),
         BatchSpreader(sampling, report),
     )
@@ -36,16 +36,16 @@ def test_a_sound_clock_is_untouched():
 
 
 @pytest.mark.parametrize(
-    ("period", "tick"),
+    ("period", "seconds_per_count"),
     [
         *((2**bits / 1e6, 1e-6) for bits in (16, 24, 31, 32)),
         (65.536, 1e-3),
         *((seconds, 1) for seconds in (60, 3600, 43200, 86400)),
     ],
 )
-def test_wraps_are_undone(period, tick):
+def test_wraps_are_undone(period, seconds_per_count):
     stamps = (T - 5.005) % period
-    t, gaps, report = repair(stamps, tick)
+    t, gaps, report = repair(stamps, seconds_per_count)
     assert_allclose(t - t[0], T, atol=1e-9)
     assert not (gaps or report.warnings)
     assert report.facts["wraps"].startswith(f"{np.sum(np.diff(stamps) < 0)} of the clock")
@@ -58,7 +58,7 @@ def test_wraps_are_undone(period, tick):
 def test_a_fall_is_a_wrap_only_if_little_time_is_lost_in_it(period, lost, is_wrap):
     """A restart lands near a short period's wrap by chance, and near midnight hardly ever."""
     late = lost * (ROW > 500)
-    t, gaps, report = repair((T - 5.005 + late) % period, tick=1e-3)
+    t, gaps, report = repair((T - 5.005 + late) % period, seconds_per_count=1e-3)
     assert_allclose(t - t[0], T + late * is_wrap, atol=1e-9)
     assert gaps == ([] if is_wrap else [501])
     assert ("wraps" in report.facts) == is_wrap
@@ -66,7 +66,9 @@ def test_a_fall_is_a_wrap_only_if_little_time_is_lost_in_it(period, lost, is_wra
 
 def test_the_stamps_after_a_wrap_are_kept_in_every_later_block():
     true = 60 + T + np.random.default_rng(0).uniform(-0.003, 0.003, len(T))
-    assert_allclose(repair(true % 65.536, tick=1e-3, rows=100)[0], true, rtol=0, atol=1e-9)
+    assert_allclose(
+        repair(true % 65.536, seconds_per_count=1e-3, rows=100)[0], true, rtol=0, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("rows", [1, None])

@@ -11,7 +11,7 @@ from imuq.errors import ImuqError
 from imuq.report import Report
 from imuq.samples import Samples, Source
 from imuq.stream import Chain
-from tests.conditioning.logs import G, integrated_rates, piecewise, run
+from tests.calibration.logs import G, integrated_rates, piecewise, run
 
 # Users keep such files. Never edit these: every later imuq must open them.
 VERSION_1 = """{

@@ -73,8 +73,8 @@ def test_the_covered_directions_are_those_of_the_true_field_and_not_of_a_magnet(
     ] = 1
     samples.mag[300:306] = HARD + np.array([0, 0, 1.3 * STRENGTH])
     found, report = surveyed(samples)
-    assert not found.compass.covered[-1].any()
-    assert np.sum(found.compass.covered != expected) <= 3  # It takes means over 0.1 s.
+    assert not found.field.covered[-1].any()
+    assert np.sum(found.field.covered != expected) <= 3  # It takes means over 0.1 s.
     assert numbers(report.facts["field"])[2] == pytest.approx(100 * expected.mean(), abs=4)
 
 
@@ -177,12 +177,12 @@ def test_turns_that_the_gyro_missed_do_not_move_the_fit(mark):
     assert found.calibration.corrections["mag"].offset == pytest.approx(HARD, abs=0.02)
     assert numbers(report.facts["field"])[1] < 0.1
     assert numbers(report.facts["mag alignment"])[3] <= unbroken + 0.01  # No readings are lost.
-    assert np.diff(found.compass.t) == pytest.approx(0.1, abs=0.051)
+    assert np.diff(found.field.t) == pytest.approx(0.1, abs=0.051)
 
 
 def test_readings_are_kept_as_means_over_a_tenth_of_a_second_but_not_deep_in_a_rest():
     found, _ = surveyed(recorded(swinging([3, 1.4, 2.5], 30, 8), seconds=45))
-    t = found.compass.t
+    t = found.field.t
     (cut,) = np.flatnonzero(np.diff(t) > 1)
     assert t[[0, cut, cut + 1, -1]] == pytest.approx([0, 6, 24, 45], abs=0.5)
     assert np.median(np.diff(t)) == pytest.approx(0.1, abs=0.03)

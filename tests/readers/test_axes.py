@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq import read_log
-from tests.conditioning.logs import piecewise, run
+from tests.calibration.logs import piecewise, run
 from tests.tables import HEADER, lines, save
 
 pytestmark = pytest.mark.filterwarnings("ignore::imuq.ImuqWarning")

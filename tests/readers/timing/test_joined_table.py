@@ -141,7 +141,7 @@ def test_a_surplus_row_of_a_whole_second_stays_in_that_second(tmp_path, write):
 
 # Streams that cover only a part of the gyro's time.
 
-LONG_STEP = np.arange(501) / 5
+LONG_T = np.arange(501) / 5
 
 
 @pytest.mark.parametrize(
@@ -150,8 +150,8 @@ LONG_STEP = np.arange(501) / 5
 def test_an_accelerometer_has_to_span_nine_tenths_of_the_gyros_time(
     tmp_path, write, first, last, warned
 ):
-    own = LONG_STEP[5 * first : 5 * last + 1]
-    write("gyro", LONG_STEP, {"time (s)": 500 + LONG_STEP})
+    own = LONG_T[5 * first : 5 * last + 1]
+    write("gyro", LONG_T, {"time (s)": 500 + LONG_T})
     write("accel", own, {"time (s)": 500 + own})
     warnings = read(tmp_path)[1].warnings
     assert list(warnings) == ["accelerometer stream"] * warned
@@ -163,8 +163,8 @@ def test_an_accelerometer_has_to_span_nine_tenths_of_the_gyros_time(
 
 
 def test_a_short_magnetometer_stream_is_a_hint_unless_it_was_asked_for(tmp_path, write):
-    write("gyro", LONG_STEP, {"time (s)": UNIX + LONG_STEP})
-    write("mag", LONG_STEP[:251], {"time (s)": UNIX + LONG_STEP[:251]})
+    write("gyro", LONG_T, {"time (s)": UNIX + LONG_T})
+    write("mag", LONG_T[:251], {"time (s)": UNIX + LONG_T[:251]})
     report = read(tmp_path)[1]
     assert f"only {UNIX}.000 to {UNIX + 50}.000 s" in report.hints["magnetometer stream"].message
     assert not report.warnings

@@ -52,7 +52,7 @@ def test_batching_does_not_become_rotation_error(rate, every):
     assert np.degrees(angle_between(exact, got)).max() < 1
     assert np.abs(t - sent).max() < 0.015
     assert np.abs(np.diff(t) * rate - 1).max() < 0.05
-    assert not clock.guessed
+    assert not clock.rate_is_guessed
 
 
 def test_a_stalled_link_that_catches_up_leaves_no_trace():
@@ -90,7 +90,7 @@ def test_a_slow_device_gets_steps_that_are_evener_than_its_arrivals():
 
 def test_a_single_batch_still_gets_rising_times_and_is_flagged():
     t, clock = timed(np.zeros(50), [0.1, 3.0])
-    assert len(t) == 50 and (np.diff(t) > 0).all() and clock.guessed
+    assert len(t) == 50 and (np.diff(t) > 0).all() and clock.rate_is_guessed
 
 
 @pytest.mark.parametrize("batch", [1, 5])
