@@ -41,7 +41,7 @@ class Trial:
         return cls(samples, data["opt_quat"].astype(float), int(data["movement"].argmax()))
 
     def errors(self, samples, method="euler", minute=0):
-        """Rotation vectors from the truth, where the cameras saw it, in a minute of movement."""
+        """Rotation vectors from the truth, where the cameras have one, in a minute of movement."""
         since = samples.t - samples.t[self.moving] - minute * SECONDS
         seen = np.flatnonzero((since >= 0) & (since < SECONDS) & np.isfinite(self.truth[:, 0]))
         integrator = GyroIntegrator(self.truth[seen[0]], method=method)
@@ -57,7 +57,7 @@ class Trial:
         def apply(errors):
             return replace(samples, gyro=samples.gyro @ (np.eye(3) + errors.reshape(3, 3)).T)
 
-        def residuals(errors):  # The second part holds what the motion does not show near zero.
+        def residuals(errors):  # The second part keeps unobservable terms near zero.
             return np.append(self.errors(apply(errors), minute=1)[::100], 10 * errors)
 
         return apply(least_squares(residuals, np.zeros(9)).x)

@@ -3,7 +3,7 @@
     python -m benchmarks.kalman_forms
 
 Each estimates the attitude and the gyro's bias from a gyro and the directions of gravity and of
-the magnetic field, and knows every noise exactly. They differ only in how they treat the attitude.
+the magnetic field, and has the exact noise model. They differ only in how they treat the attitude.
 Arrays hold one run to a row.
 """
 
@@ -33,7 +33,7 @@ DIRECTIONS = normalize([[0.0, 0.0, 1.0], MAGNETIC_FIELD])
 DIRECTION_NOISE = 0.03
 """Of each component of a measured unit vector."""
 STARTS = 2, 20, 60
-"""1-sigma of the first attitude's error about each axis in degrees, which the filters are told."""
+"""1-sigma of the first attitude's error about each axis in degrees, also the filters' prior."""
 SETTLED_SECONDS = 10.0
 CHI_SQUARE_95 = 7.815
 """With three degrees of freedom."""
@@ -72,7 +72,7 @@ class Multiplicative:
     """The truth is q δq(a), and the filter runs on a, twice the error's Gibbs vector."""
 
     def coordinates(self, q):
-        """The derivative of the filter's attitude coordinates by a small turn of the body."""
+        """The derivative of the filter's attitude coordinates by a small body rotation."""
         return np.tile(np.eye(3), (len(q), 1, 1))
 
     def transition(self, step):
@@ -124,8 +124,8 @@ class Additive:
         return to_rotvec(multiply(conjugate(q), truth)), 4 * transpose(tangent(q))
 
 
-class AdditiveBlind(Additive):
-    """The measurements are modelled on q / |q|, so they say nothing of the quaternion's length."""
+class AdditiveUnitMeasurement(Additive):
+    """The measurements are modelled on q / |q|, so the quaternion's norm is unobservable."""
 
     def sensitivity(self, q, direction):
         return super().sensitivity(q, direction) @ (np.eye(4) - q[:, :, None] * q[:, None])
@@ -135,13 +135,13 @@ class AdditiveProjected(Additive):
     """The covariance goes through the renormalization too, by its derivative."""
 
     def correct(self, q, change):
-        unit, size = normalize(q + change), np.linalg.norm(q + change, axis=1)
-        return unit, (np.eye(4) - unit[:, :, None] * unit[:, None]) / size[:, None, None]
+        unit, norm = normalize(q + change), np.linalg.norm(q + change, axis=1)
+        return unit, (np.eye(4) - unit[:, :, None] * unit[:, None]) / norm[:, None, None]
 
 
 FORMS = {
     "Additive, renormalized": Additive(),
-    "… with measurements modelled on the unit quaternion": AdditiveBlind(),
+    "… with measurements modelled on the unit quaternion": AdditiveUnitMeasurement(),
     "… with the covariance renormalized too": AdditiveProjected(),
     "Multiplicative, Gibbs vector": Multiplicative(),
     "On the manifold, ⊞ and ⊟": Manifold(),
@@ -151,17 +151,17 @@ FORMS = {
 class Filter:
     """The extended Kalman filter that all the forms share."""
 
-    def __init__(self, form, q, spread):
+    def __init__(self, form, q, start_sigma):
         self.form, self.q, self.bias = form, q, np.zeros((len(q), 3))
         lift = with_bias(form.coordinates(q))
-        self.covariance = lift * np.repeat([spread, START_BIAS], 3) ** 2 @ transpose(lift)
+        self.covariance = lift * np.repeat([start_sigma, START_BIAS], 3) ** 2 @ transpose(lift)
 
     def predict(self, gyro):
-        turn = (gyro - self.bias) * STEP
-        self.q = multiply(self.q, step := from_rotvec(turn))
-        by_turn = self.form.coordinates(self.q) @ right_jacobian(turn)
-        transition, noise = with_bias(self.form.transition(step)), with_bias(by_turn)
-        transition[:, :-3, -3:] = -STEP * by_turn
+        rotvec = (gyro - self.bias) * STEP
+        self.q = multiply(self.q, step := from_rotvec(rotvec))
+        by_rotvec = self.form.coordinates(self.q) @ right_jacobian(rotvec)
+        transition, noise = with_bias(self.form.transition(step)), with_bias(by_rotvec)
+        transition[:, :-3, -3:] = -STEP * by_rotvec
         added = noise * STEP * np.repeat([GYRO_NOISE, BIAS_WALK], 3) ** 2 @ transpose(noise)
         self.covariance = transition @ self.covariance @ transpose(transition) + added
 
@@ -193,18 +193,18 @@ class Outcome:
 
     rms_degrees: float
     within: float
-    """The share of errors within the filter's 95 % ellipsoid."""
+    """The fraction of errors within the filter's 95 % ellipsoid."""
 
 
-def trial(form, spread, runs=RUNS, seconds=SECONDS):
-    """Run one form. The seed is fixed, so every form meets the same noise."""
+def trial(form, start_sigma, runs=RUNS, seconds=SECONDS):
+    """Run one form. The seed is fixed, so every form gets the same noise."""
     random = np.random.default_rng(0)
     t = np.arange(0, seconds + STEP / 2, STEP)
     truth = HANDHELD.attitude(t)
     rates = to_rotvec(multiply(conjugate(truth[:-1]), truth[1:])) / STEP
     bias = random.normal(0, START_BIAS, (runs, 3))
-    start = multiply(truth[0], from_rotvec(random.normal(0, spread, (runs, 3))))
-    kalman, scores = Filter(form, start, spread), []
+    start = multiply(truth[0], from_rotvec(random.normal(0, start_sigma, (runs, 3))))
+    kalman, scores = Filter(form, start, start_sigma), []
     for now, attitude, rate in zip(t[1:], truth[1:], rates, strict=True):
         kalman.predict(rate + bias + random.normal(0, GYRO_NOISE / np.sqrt(STEP), bias.shape))
         bias += random.normal(0, BIAS_WALK * np.sqrt(STEP), bias.shape)

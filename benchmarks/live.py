@@ -28,7 +28,7 @@ from tests.wire import Wire
 
 WARM_UP_SECONDS = 1.0
 """Left out of the figures, since the first rows wait until columns and units are decided."""
-TICK_SECONDS = 0.001
+POLL_SECONDS = 0.001
 
 PEER = """
 import math, serial, sys
@@ -48,7 +48,7 @@ while True:
 class Result:
     sent: int
     received: int
-    core_share: float
+    core_fraction: float
     megabytes: tuple[float, float]
     """Resident, a quarter of the way through and at the end."""
     latencies: np.ndarray
@@ -86,27 +86,27 @@ def play(wire, process, frames, rate):
     """Send each frame when it is due, and note when each row comes back."""
     sent_at, lines_at = np.zeros(len(frames)), np.zeros(len(frames) + 1)
     sent = lines = 0
-    warm = early_memory = share = None
+    warm = early_memory = load = None
     start, end = time.monotonic(), math.inf
     while lines <= len(frames) and (now := time.monotonic()) < end + 2:
         due = min(len(frames), int((now - start) * rate) + 1)
         # If this process was held up, it catches up no faster than a link at twice the rate.
-        due = min(due, sent + max(1, round(2 * rate * TICK_SECONDS)))
+        due = min(due, sent + max(1, round(2 * rate * POLL_SECONDS)))
         if due > sent:
             for frame in frames[sent:due]:
                 wire.offer(frame)
             sent_at[sent:due], sent = now, due
-        if select.select([process.stdout], [], [], TICK_SECONDS / 2)[0]:
+        if select.select([process.stdout], [], [], POLL_SECONDS / 2)[0]:
             count = os.read(process.stdout.fileno(), 1 << 20).count(b"\n")
             lines_at[lines : lines + count], lines = time.monotonic(), lines + count
         if not warm and now - start > WARM_UP_SECONDS:
             warm = now, processor_seconds(process.pid)
         if not early_memory and sent > len(frames) / 4:
             early_memory = megabytes(process.pid)
-        if not share and sent == len(frames):
-            share, end = (processor_seconds(process.pid) - warm[1]) / (now - warm[0]), now
+        if not load and sent == len(frames):
+            load, end = (processor_seconds(process.pid) - warm[1]) / (now - warm[0]), now
     latencies = (lines_at[1:] - sent_at)[round(WARM_UP_SECONDS * rate) : max(0, lines - 1)]
-    return Result(sent, lines - 1, share, (early_memory, megabytes(process.pid)), latencies)
+    return Result(sent, lines - 1, load, (early_memory, megabytes(process.pid)), latencies)
 
 
 def measure(command, protocol, rate, seconds, link=Wire):
@@ -132,7 +132,7 @@ def show(name, rate, result):
     if len(result.latencies) and not lost:
         latency = "{:.1f} / {:.1f}".format(*1000 * np.percentile(result.latencies, [50, 99]))
     print(
-        f"| {name} | {rate:,} | {result.sent:,} | {lost:,} | {100 * result.core_share:.1f} % "
+        f"| {name} | {rate:,} | {result.sent:,} | {lost:,} | {100 * result.core_fraction:.1f} % "
         f"| {result.megabytes[0]:.1f} → {result.megabytes[1]:.1f} | {latency} |",
         flush=True,
     )
@@ -159,7 +159,7 @@ def main():
         show("imuq live udp://… -o -", rate, over_udp)
     peer = measure(["-c", PEER], "lines", 1000, short)
     show("readline script", 1000, peer)
-    ratio = peer.core_share / results[1000].core_share
+    ratio = peer.core_fraction / results[1000].core_fraction
     print(f"\nAt 1,000 samples a second the script takes {ratio:.1f} times the processor time.")
 
 

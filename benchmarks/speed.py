@@ -2,8 +2,8 @@
 
     python -m benchmarks.speed [--repeats 5] [scripts] [logs] [growth] [arrays] [updates]
 
-Times are medians of the wall clock, for the whole process unless they are of arrays, and rivals
-take turns. `growth` needs 3 GB in the temporary folder.
+Times are medians of the wall clock, for the whole process unless they are of arrays, and the
+programs run alternately. `growth` needs 3 GB in the temporary folder.
 """
 
 import argparse
@@ -138,7 +138,7 @@ def arrays(_, repeats):
         return time.perf_counter() - began
 
     heading("Million samples a second, in memory", "Peer", "imuq", "imuq over the peer")
-    for title, turns, *calls in (
+    for title, multiple, *calls in (
         ("`integrate(gyro, t)`; numpy-quaternion", 4, accumulate, lambda: imuq.integrate(gyro, t)),
         ("`integrate(samples)`", 4, accumulate, lambda: imuq.integrate(samples)),
         (
@@ -148,7 +148,7 @@ def arrays(_, repeats):
             lambda: imuq.integrate(gyro, t, accel=accel, mag=mag, fuse="9d"),
         ),
     ):
-        rounds = [list(map(seconds, calls)) for _ in range(turns * repeats)]
+        rounds = [list(map(seconds, calls)) for _ in range(multiple * repeats)]
         theirs, ours = map(median, zip(*rounds, strict=True))
         row(title, f"{1 / theirs:.3g}", f"{1 / ours:.3g}", f"{theirs / ours:.2f}")
 

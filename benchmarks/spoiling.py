@@ -1,13 +1,13 @@
-"""How often a spoiled log passes in silence, and how often a sound one is doubted.
+"""How often a log with an injected fault gets no warning, and how often a valid log gets one.
 
     python -m benchmarks.spoiling FOLDER [--only WORD] [--list]
 
-FOLDER holds `motion/*.npz` and `broad/*.mat`, which are real recordings. Each is read in some sound
-forms, which should get no warning, and then spoiled in each way below. Warnings are those that
+FOLDER holds `motion/*.npz` and `broad/*.mat`, which are real recordings. Each is read in some valid
+forms, which should get no warning, and then with each fault below. Warnings are those that
 `imuq inspect` gives.
 
 - right: the log is read as it was before, or following the findings' options makes it so;
-- warned: a warning or an error that the whole log did not get, which no option mends in full;
+- warned: a warning or an error that the whole log did not get, which no option fully corrects;
 - misled: the options that came with it make matters worse, or end an error with a wrong reading;
 - silent: none of these.
 """
@@ -31,11 +31,11 @@ from imuq.report import Report
 from imuq.samples import Samples
 
 G = 9.80665
-JUDGED = {
+COUNTED_KINDS = {
     *("gyro unit", "gyro scale", "gyro changes", "gyro bias", "frozen gyro", "undersampled"),
     *("axes", "swapped", "large steps", "time unit", "error", *SENSOR_FAULTS),
 }
-"""Gaps, clipping and the like are facts of these recordings, and no doubts."""
+"""Gaps, clipping and the like really occur in these recordings, so they are not counted."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def recordings(folder):
         yield f"broad-{path.stem}", Recording(t, *sensors)
 
 
-def liveliest_tenth(log):
+def fastest_tenth(log):
     tenths = np.array_split(np.arange(len(log.t)), 10)
     return max(tenths[1:], key=lambda rows: np.abs(log.gyro[rows]).mean())
 
@@ -74,7 +74,7 @@ def changed(values, rows, change):
 
 
 def in_a_tenth(change):
-    return lambda log: replace(log, gyro=changed(log.gyro, liveliest_tenth(log), change))
+    return lambda log: replace(log, gyro=changed(log.gyro, fastest_tenth(log), change))
 
 
 def without_gravity(log):
@@ -133,7 +133,7 @@ def middle(log):
     )
 
 
-SOUND = {
+VALID_FORMS = {
     "whole": lambda r: r,
     "no units given": lambda r: replace(r, gyro_unit="", accel_unit=""),
     "gyro alone, in rad/s, unstated": lambda r: Recording(r.t, r.gyro, None, None, ""),
@@ -141,7 +141,7 @@ SOUND = {
     "at 25 Hz": slower,
     "accelerometer 4 % low": lambda r: replace(r, accel=r.accel * 0.96),
 }
-SPOILS = {
+FAULTS = {
     "deg/s and g, unstated": (
         lambda r: replace(
             r, gyro=np.degrees(r.gyro), accel=r.accel / G, gyro_unit="", accel_unit=""
@@ -205,32 +205,36 @@ def read(log, options=()):
         samples = replace(samples, gyro=samples.gyro - bias)
     faults = {kind: found for kind, found in report.hints.items() if kind in SENSOR_FAULTS}
     findings = report.warnings | faults
-    return samples, {kind: found.options for kind, found in findings.items() if kind in JUDGED}
+    return samples, {
+        kind: found.options for kind, found in findings.items() if kind in COUNTED_KINDS
+    }
 
 
 def error(samples, whole):
-    """The largest error of any sensor in any tenth of the log, over what counts as none."""
+    """The largest error of any sensor in any tenth of the log, divided by its tolerance."""
     if samples is None or len(samples) != len(whole):
         return np.inf
     errors = [abs(np.ptp(samples.t) / np.ptp(whole.t) - 1) / 0.01]
-    for name, share in ("gyro", 0.25), ("accel", 0.001), ("mag", 0.001):
+    for name, fraction in ("gyro", 0.25), ("accel", 0.001), ("mag", 0.001):
         if (values := getattr(samples, name)) is not None:
             wanted = getattr(whole, name)
             for rows in np.array_split(np.arange(len(whole)), 10):
-                allowed = share * np.nanmean(np.abs(wanted[rows])) + 0.02 * (name == "gyro")
+                allowed = fraction * np.nanmean(np.abs(wanted[rows])) + 0.02 * (name == "gyro")
                 errors.append(np.nanmean(np.abs(values - wanted)[rows]) / allowed)
     return max(errors)
 
 
-def outcome(log, whole, doubts):
+def outcome(log, whole, original_findings):
     samples, findings = read(log)
-    findings = {kind: options for kind, options in findings.items() if kind not in doubts}
+    findings = {
+        kind: options for kind, options in findings.items() if kind not in original_findings
+    }
     before = error(samples, whole)
     if not (options := [word for words in findings.values() for word in words]):
         return "warned" if findings else "right" if before < 1 else "silent", findings
-    mended, left = read(log, options)
-    after = error(mended, whole)
-    worse = after > 1.01 * before or (samples is None and left.keys() <= doubts.keys())
+    corrected, left = read(log, options)
+    after = error(corrected, whole)
+    worse = after > 1.01 * before or (samples is None and left.keys() <= original_findings.keys())
     return "right" if after < 1 else "misled" if worse else "warned", findings
 
 
@@ -242,23 +246,23 @@ def main():
     parser.add_argument("--list", action="store_true", help="name each case that is not right")
     options = parser.parse_args()
     warnings.simplefilter("error", RuntimeWarning)
-    counts = {name: Counter() for name in SOUND | SPOILS if options.only in name}
+    counts = {name: Counter() for name in VALID_FORMS | FAULTS if options.only in name}
     for name, log in list(recordings(options.folder))[:: options.every]:
-        whole, doubts = read(log)
+        whole, original_findings = read(log)
         for way in counts:
-            if way in SOUND:
-                findings = read(SOUND[way](log))[1]
+            if way in VALID_FORMS:
+                findings = read(VALID_FORMS[way](log))[1]
                 result = "warned" if findings else "right"
-            elif SPOILS[way][1](log):
-                result, findings = outcome(SPOILS[way][0](log), whole, doubts)
+            elif FAULTS[way][1](log):
+                result, findings = outcome(FAULTS[way][0](log), whole, original_findings)
             else:
                 continue
             counts[way][result] += 1
-            if result != "right" and (options.list or way in SOUND):
+            if result != "right" and (options.list or way in VALID_FORMS):
                 print(f"{way}; {result}; {name}; {findings}")
     for title, ways, columns in (
-        ("Sound log", SOUND, ("right", "warned")),
-        ("Spoiled by", SPOILS, ("right", "warned", "misled", "silent")),
+        ("Sound log", VALID_FORMS, ("right", "warned")),
+        ("Spoiled by", FAULTS, ("right", "warned", "misled", "silent")),
     ):
         print(f"\n| {title} | {' | '.join(map(str.title, columns))} |")
         print("|---" + "|--:" * len(columns) + "|")

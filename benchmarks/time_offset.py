@@ -4,7 +4,7 @@
 
 A minute of each trial's gyro is integrated with its bias left in, and given a clock that starts at
 0. The reference is the whole optical track, dropouts included. The true offset is known but for the
-sensor's own lag behind the cameras, so the spread among trials is the measure.
+sensor's own lag behind the cameras, so the range among trials is the measure.
 """
 
 import argparse
@@ -24,7 +24,7 @@ from imuq.track import Track
 SECONDS = 60
 
 
-def miss(path: Path, report: Report) -> float:
+def offset_error(path: Path, report: Report) -> float:
     """The offset found less the true one, ms."""
     trial = loadmat(path, squeeze_me=True)
     rate, q = float(trial["sampling_rate"]), trial["opt_quat"].astype(float)
@@ -40,12 +40,12 @@ def miss(path: Path, report: Report) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="BROAD's .mat files")
-    misses = []
+    errors = []
     for path in sorted(parser.parse_args().folder.glob("*.mat")):
         report = Report()
-        misses.append(miss(path, report))
-        print(f"{path.stem:<55}{misses[-1]:+8.2f} ms  {', '.join(report.warnings)}")
-    print(f"median {np.median(misses):+.2f} ms, from {min(misses):+.2f} to {max(misses):+.2f} ms")
+        errors.append(offset_error(path, report))
+        print(f"{path.stem:<55}{errors[-1]:+8.2f} ms  {', '.join(report.warnings)}")
+    print(f"median {np.median(errors):+.2f} ms, from {min(errors):+.2f} to {max(errors):+.2f} ms")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Motions that leave the room: a car, a drone, a toss, and a flick that outruns the gyro.
+"""Motions with large accelerations or rates: a car, a drone, a toss, and a flick that clips.
 
 Each follows a timetable from t = 0 and then keeps its last state. The world is east-north-up, and
 the body's axes are forward, left and up.
@@ -15,7 +15,7 @@ from imuq.stream import Floats
 from imuq.units import GRAVITY
 
 DIFFERENCE_SECONDS = 1e-5
-"""Half the span of the central difference that gives a body's rate, to about 1e-9 rad/s."""
+"""Half the step of the central difference that gives a body's rate, to about 1e-9 rad/s."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Timetable:
 
 
 class _Body:
-    """Takes its rate from its attitude."""
+    """A motion whose rate is the central difference of its attitude."""
 
     def attitude(self, t: Floats) -> Floats:
         raise NotImplementedError

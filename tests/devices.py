@@ -1,6 +1,6 @@
-"""Devices that wait to be spoken to, modelled on their makers' source code and manuals.
+"""Devices that send samples only on request, modelled on their makers' source code and manuals.
 
-Each has `exchange(heard, now)`, which takes the host's bytes and gives what it sends by then.
+Each has `exchange(heard, now)`, which takes the host's bytes and returns its own until then.
 """
 
 import math
@@ -13,11 +13,11 @@ HIGHRES_IMU, SCALED_IMU, RAW_IMU = 105, 26, 27
 
 
 class Autopilot:
-    """ArduCopter as shipped, unless told otherwise: heartbeats, and no IMU data until asked.
+    """ArduCopter with its factory settings by default: heartbeats, and no IMU data until asked.
 
     As in ArduPilot's GCS_Common.cpp, a rate above 0.8 of the loop's is denied, and so is the
     default of a message that has none. One that is `asleep` is PX4 on USB, and one with no
-    `commands` knows only REQUEST_DATA_STREAM.
+    `commands` supports only REQUEST_DATA_STREAM.
     """
 
     def __init__(
@@ -38,14 +38,14 @@ class Autopilot:
 
     def exchange(self, heard, now):
         self.heard += (messages := self._link.parse_buffer(heard) or [])
-        replies = [reply for message in messages if (reply := self._obey(message))]
+        replies = [reply for message in messages if (reply := self._handle(message))]
         for number, rate in ({} if self.asleep else {0: 1} | self.streams).items():
-            tick = math.floor(now * rate + 1e-6)
-            last, self._last[number, rate] = self._last.get((number, rate), tick - 1), tick
-            replies += [self._message(number, k / rate) for k in range(last + 1, tick + 1)][-20:]
+            count = math.floor(now * rate + 1e-6)
+            last, self._last[number, rate] = self._last.get((number, rate), count - 1), count
+            replies += [self._message(number, k / rate) for k in range(last + 1, count + 1)][-20:]
         return b"".join(map(self._pack, replies))
 
-    def _obey(self, message):
+    def _handle(self, message):
         self.asleep &= message.get_type() != "HEARTBEAT"
         if getattr(message, "target_system", None) != 7:
             return None

@@ -61,7 +61,7 @@ def count_of(rows):
 
 
 class Decoded:
-    """All that a decoder makes of some pieces of bytes."""
+    """A decoder's header, columns and count of dropped frames for some pieces of bytes."""
 
     def __init__(self, protocol, *chunks):
         self.decoder = new_decoder(protocol)

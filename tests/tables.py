@@ -31,7 +31,7 @@ def save(path, content):
 
 
 def read(path, **options):
-    """The conditioned samples and the report."""
+    """The cleaned samples and the report."""
     report = Report()
     with open_log(path, ReadSettings(**options), report) as log:
         return Samples.join(list(samples_of(log, ReadSettings(**options), report))), report
@@ -49,6 +49,6 @@ def scalar_loop(t, gyro, q=(1.0, 0.0, 0.0, 0.0)):
             w * c + x * b - y * a,
         )
         q = [old + 0.5 * dt * change for old, change in zip(q, rate, strict=True)]
-        size = sum(part * part for part in q) ** 0.5
-        track.append(q := [part / size for part in q])
+        norm = sum(part * part for part in q) ** 0.5
+        track.append(q := [part / norm for part in q])
     return np.array(track)

@@ -29,11 +29,11 @@ DATES = pd.Timestamp("2024-03-01", tz="UTC") + pd.to_timedelta(np.rint(T * 1000)
         lambda: imuq.integrate(pd.DataFrame(GYRO), rate=100),
     ],
 )
-def test_arrays_and_frames(call):
+def test_arrays_lists_and_dataframes_give_the_scalar_loops_track(call):
     assert_allclose(call().q, EXPECTED, atol=1e-12)
 
 
-def test_a_log_its_samples_and_its_track_file(tmp_path):
+def test_a_log_its_samples_and_its_track_file_give_the_same_track(tmp_path):
     path = save(tmp_path / "log.csv", lines(T, GYRO))
     track = imuq.integrate(path)
     assert_allclose(track.q, EXPECTED, atol=1e-12)
@@ -45,7 +45,7 @@ def test_a_log_its_samples_and_its_track_file(tmp_path):
     assert imuq.compare(imuq.read_track(tmp_path / "track.csv"), track)["total"]["max_deg"] < 1e-6
 
 
-def test_the_callers_arrays_are_left_alone():
+def test_the_callers_arrays_are_not_changed_or_shared():
     t, gyro, accel = T.copy(), np.asfortranarray(GYRO), np.zeros_like(GYRO)
     track = imuq.integrate(gyro, t, accel=accel, gyro_unit="deg/s")
     assert (gyro == GYRO).all() and not accel.any()
@@ -72,7 +72,7 @@ def test_findings_are_warnings_at_the_callers_line():
         (lambda: imuq.integrate(GYRO, T, metod="exp"), TypeError),
     ],
 )
-def test_mistakes(call, error):
+def test_invalid_arguments_raise(call, error):
     with pytest.raises(error):
         call()
 
@@ -99,7 +99,7 @@ def test_a_refused_sample_changes_nothing():
         assert_allclose(integrator.update(9.0, [1, 0, 0]).q, EXPECTED[-1:], atol=1e-12)
 
 
-def test_every_function_refuses_a_keyword_that_it_does_not_know(tmp_path):
+def test_every_function_refuses_an_unknown_keyword(tmp_path):
     log, path = save(tmp_path / "log.csv", lines(T, GYRO)), tmp_path / "track.csv"
     imuq.write_track(track := imuq.integrate(log), path)
     for function, *arguments in (

@@ -1,4 +1,4 @@
-"""Resampling, trimming and one track beside another: across gaps, blocks and clock origins."""
+"""Resampling, trimming and relative tracks: across gaps, blocks and clock origins."""
 
 from dataclasses import replace
 
@@ -53,7 +53,7 @@ def test_resampling_refuses_to_add_more_than_fifty_million_rows(tmp_path):
 
 @pytest.mark.parametrize("rows", [1, 7, 1000])
 @pytest.mark.parametrize("rate", [5, 50, 200])
-def test_resampled_rates_do_not_span_a_gap_whatever_the_blocks(rows, rate):
+def test_resampled_rates_are_not_computed_across_a_gap_for_any_block_size(rows, rate):
     """The body turns at 1 rad/s on either side, and by 1 rad more in the gap."""
     t = np.arange(51) / 25
     turning = Track.from_scipy(t, Rotation.from_rotvec(np.outer(t + (t > 1), [0, 0, 1])))
@@ -80,13 +80,13 @@ def test_at_counts_the_times_on_both_sides_that_get_no_row(imuq):
     ("options", "first", "last"),
     [({"start": UNIX + 3}, 3, 5), ({"end": "+1"}, 2, 3), ({"start": "+1", "end": UNIX + 4}, 3, 4)],
 )
-def test_a_part_of_a_track_in_unix_time(tmp_path, options, first, last):
+def test_start_and_end_trim_a_track_in_unix_time(tmp_path, options, first, last):
     library.write_track(tumbling(5, origin=UNIX)[100:], tmp_path / "part.csv", **options)
     part = library.read_track(tmp_path / "part.csv")
     assert_allclose(part.t[[0, -1]] + (part.origin - UNIX), [first, last])
 
 
-def test_a_time_outside_the_track_is_answered_with_the_tracks_own(tmp_path):
+def test_the_error_for_a_time_outside_the_track_gives_the_tracks_time_range(tmp_path):
     with pytest.raises(ImuqError, match=r"from t = 1700000002\.000 s to 1700000005\.000 s"):
         library.write_track(tumbling(5, origin=UNIX)[100:], tmp_path / "part.csv", start=3, end=4)
 
@@ -127,7 +127,7 @@ def test_the_summary_describes_a_form_other_than_the_standard_one(imuq):
     assert angles_from(library.read_track("track.euler.csv"), track.to_scipy()).max() < 1e-6
 
 
-def test_an_angle_with_no_axis_is_no_attitude(tmp_path):
+def test_a_row_with_an_angle_and_no_axis_is_dropped_with_a_warning(tmp_path):
     rows = ["t,axis_x,axis_y,axis_z,angle_deg", "0,0,0,0,0", "0.1,0,0,0,30", "0.2,0,0,2,30"]
     with pytest.warns(ImuqWarning, match="line 3"):
         track = library.read_track(save(tmp_path / "track.csv", rows))

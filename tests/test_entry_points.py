@@ -76,7 +76,7 @@ def test_all_agree_on_clipping_a_gap_a_bad_value_and_a_zero_mark(tmp_path, optio
         )
 
 
-def test_a_backward_clock_in_samples_is_not_silent():
+def test_a_backward_clock_in_samples_is_repaired_with_a_warning():
     t, gyro = wobble()
     with pytest.warns(imuq.ImuqWarning, match="goes back"):
         assert np.all(np.diff(imuq.integrate(imuq.Samples(t % 1.5, gyro=gyro)).t) > 0)
@@ -95,19 +95,19 @@ def test_a_calibration_follows_the_axes_of_read_log_and_a_bias_stays_in_rad_s(tm
     assert_allclose(imuq.integrate(samples, bias=(0, -0.2, 0)).q, wanted, atol=1e-7)
 
 
-def test_a_recording_obeys_max_gap_and_its_summary_the_zero_mark(imuq):
+def test_max_gap_and_the_zero_mark_apply_to_a_recordings_track_and_summary(imuq):
     rows = [
         f"{k / 100 + 2 * (k > 99) + 0.5 * (k > 149)},0,0,0.1,{(k == 100) + 2 * (k == 10)}"
         for k in range(200)
     ]
     save("r.csv", [HEADER + ",imuq marks", *rows])
     for options, seconds in ([], 2.38), (["--max-gap", 0.2], 1.87), (["--max-gap", 5], 4.39):
-        told = imuq("integrate", "r.csv", "--method", "exp", *options).stderr
+        stderr = imuq("integrate", "r.csv", "--method", "exp", *options).stderr
         yaw = np.loadtxt("r.track.csv", delimiter=",", skiprows=1)[-1, -1]
-        assert yaw == pytest.approx(np.degrees(0.1 * seconds)) and f"yaw {yaw:.2f}" in told
+        assert yaw == pytest.approx(np.degrees(0.1 * seconds)) and f"yaw {yaw:.2f}" in stderr
 
 
-def test_millidegrees():
+def test_rates_in_millidegrees_a_second_are_converted():
     track = imuq.integrate(
         np.tile([0, 0, 45_000], (101, 1)), rate=100, gyro_unit="mdps", method="exp"
     )
@@ -122,7 +122,7 @@ def test_a_warning_carries_no_control_character(tmp_path):
     assert r"a\x1b[2J" in str(caught[0].message)
 
 
-def test_rotation_refuses_names_that_it_does_not_know():
+def test_rotation_refuses_unknown_frames_sequences_and_worlds():
     q = np.eye(4)[:2]
     for call in (
         lambda: imuq.rotation.mean_rates(np.arange(2.0), q, "Body"),

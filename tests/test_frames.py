@@ -32,7 +32,7 @@ def mounted(mount):
     return Samples(LOG.t, gyro=gyro, accel=accel, mag=mag)
 
 
-def worst(track, expected):
+def max_error_degrees(track, expected):
     return np.degrees(angles_from(track, expected).max())
 
 
@@ -41,16 +41,21 @@ def worst(track, expected):
 )
 def test_a_mount_gives_the_bodys_attitude(mount, angles):
     log = mounted(euler(*angles))
-    assert worst(library.integrate(log, mount=mount, method="coning"), BODY) < 0.05
+    assert max_error_degrees(library.integrate(log, mount=mount, method="coning"), BODY) < 0.05
     integrator = library.Integrator(mount=mount, method="coning")
-    assert worst(integrator.update(log.t, log.gyro, log.accel), BODY) < 0.05
+    assert max_error_degrees(integrator.update(log.t, log.gyro, log.accel), BODY) < 0.05
 
 
-def test_mount_level_warns_if_forward_is_not_known():
+def test_mount_level_warns_if_the_forward_axis_is_almost_vertical():
     log = mounted(euler(0, -89.5, 0))
     with pytest.warns(library.ImuqWarning, match="almost vertical"):
         library.integrate(log, mount="level")
-    assert worst(library.integrate(log, mount="level", axes="-z,y,x", method="coning"), BODY) < 0.05
+    assert (
+        max_error_degrees(
+            library.integrate(log, mount="level", axes="-z,y,x", method="coning"), BODY
+        )
+        < 0.05
+    )
 
 
 def test_mount_level_warns_of_a_moving_start():
@@ -88,8 +93,8 @@ def test_declination_gives_true_north(world):
     field = euler(0, 0, -12).apply([0, 20, -44])  # Magnetic north is 12° east of true north.
     log = replace(LOG, mag=BODY.inv().apply(field))
     track = library.integrate(log, fuse="9d", world=world, declination=12)
-    turn = Rotation.from_quat(library.rotation.between_worlds("enu", world), scalar_first=True)
-    assert worst(track, turn * BODY) < 1
+    change = Rotation.from_quat(library.rotation.between_worlds("enu", world), scalar_first=True)
+    assert max_error_degrees(track, change * BODY) < 1
 
 
 @pytest.mark.parametrize("frame", ["body", "world"])
@@ -123,7 +128,7 @@ def test_acceleration_is_held_briefly_between_readings(rows):
 
 
 @pytest.mark.parametrize("wrong", [{"initial_euler": (40, 0, 0)}, {"world": "ned"}])
-def test_a_start_pose_that_leaves_gravity_in_is_told_of(wrong):
+def test_a_start_pose_that_leaves_gravity_in_the_acceleration_gets_a_warning(wrong):
     with pytest.warns(library.ImuqWarning, match="as if gravity were left"):
         library.integrate(LOG, acceleration="body", **{"initial_euler": (0, 0, 0)} | wrong)
 
@@ -145,7 +150,7 @@ def test_acceleration_in_a_z_down_world_and_of_rows_that_were_held_back():
         ({"initial_euler": (1e308, 0, 0)}, "within"),
     ],
 )
-def test_what_is_missing_is_named(options, words):
+def test_an_option_that_cannot_apply_raises_with_its_remedy(options, words):
     with pytest.raises(ValueError, match=words):
         library.integrate(LOG, **options)
 
@@ -155,7 +160,7 @@ def thigh(t):
 
 
 @pytest.mark.parametrize(("rows", "other_rows"), [(7, 1000), (1000, 5)])
-def test_a_joint_whatever_the_rates_and_blocks(rows, other_rows):
+def test_a_relative_track_gives_the_joint_angle_for_any_rates_and_block_sizes(rows, other_rows):
     t, times, report = np.arange(500) / 50, np.arange(60, 1100) / 120, Report()
     times = times[(times <= 4) | (times >= 6)]
     other = Track.from_scipy(times, thigh(times)).mark(Mark.GAP, times == 6)
@@ -164,11 +169,11 @@ def test_a_joint_whatever_the_rates_and_blocks(rows, other_rows):
     for knee in Track.join(list(stage.run(shank.split(rows)))), shank.relative_to(other):
         assert_allclose(knee.t, t[(t >= 0.5) & (t <= 4) | (t >= 6) & (t <= times[-1])])
         assert knee.t[knee.marked(Mark.GAP)].tolist() == [6]
-        assert worst(knee, euler(0, 5 * knee.t, 0)) < 0.01
+        assert max_error_degrees(knee, euler(0, 5 * knee.t, 0)) < 0.01
     assert "does not cover" in str(*report.warnings.values())
 
 
-def test_a_joint_is_zeroed_as_a_joint(imuq):
+def test_zero_applies_after_relative_to_and_invalid_files_are_refused(imuq):
     t = np.arange(200) / 50
     library.write_track(Track.from_scipy(t, thigh(t)), "thigh.csv")
     library.write_track(Track.from_scipy(t, thigh(t) * euler(0, 7 + 5 * t, 0)), "shank.csv")
@@ -186,7 +191,7 @@ def test_a_joint_is_zeroed_as_a_joint(imuq):
 
 
 @pytest.mark.parametrize(("start", "missed"), [("+0", 0), (1, 0), (0.5, 25)])
-def test_rows_that_are_trimmed_anyway_are_not_missed(imuq, start, missed):
+def test_trimmed_rows_do_not_count_as_uncovered_by_the_other_track(imuq, start, missed):
     t = np.arange(200) / 50
     library.write_track(track := Track.from_scipy(t, thigh(t)), "shank.csv")
     library.write_track(track[50:150], "thigh.csv")
@@ -196,7 +201,7 @@ def test_rows_that_are_trimmed_anyway_are_not_missed(imuq, start, missed):
     with pytest.raises(library.ImuqError, match="has no world"):
         library.write_track(track, "knee.csv", relative_to=track, world="ned")
     turned = library.read_track("shank.csv", axes="y,-x,z", max_gap=2)
-    assert worst(turned, thigh(t) * euler(0, 0, 90)) < 1e-5
+    assert max_error_degrees(turned, thigh(t) * euler(0, 0, 90)) < 1e-5
 
 
 def test_opensim_has_a_column_of_quaternions_for_each_sensor(imuq):
@@ -232,11 +237,11 @@ def test_swapped_markers_and_missing_rows_do_not_move_the_fit():
     assert found["total"]["max_deg"] == pytest.approx(180) and found["samples"] == len(LOG) - 100
 
 
-def test_fit_says_when_the_motion_cannot_fix_the_frames():
-    turns = euler(0, 0, 40 * LOG.t)
-    track = Track.from_scipy(LOG.t, euler(0, 0, 50) * turns * euler(10, 0, 0))
+def test_fit_warns_if_rotation_about_one_axis_leaves_the_frames_undetermined():
+    rotations = euler(0, 0, 40 * LOG.t)
+    track = Track.from_scipy(LOG.t, euler(0, 0, 50) * rotations * euler(10, 0, 0))
     with pytest.warns(library.ImuqWarning, match="two axes"):
-        found = library.compare(track, Track.from_scipy(LOG.t, turns), align="fit")
+        found = library.compare(track, Track.from_scipy(LOG.t, rotations), align="fit")
     assert found["total"]["max_deg"] < 1e-4 and not found["fit"]["determined"]
     assert found["fit"]["mount_deg"] == pytest.approx([10, 0, 0], abs=1e-4)
 
@@ -279,7 +284,7 @@ def test_convert_reads_y_up_worlds_mounts_and_angles_with_no_unit(imuq, header):
         "-o",
         "e.csv",
     )
-    assert worst(library.read_track("e.csv"), BODY) < 1e-5
+    assert max_error_degrees(library.read_track("e.csv"), BODY) < 1e-5
 
 
 def test_adams_holds_no_row_back_and_is_of_fourth_order_on_uneven_steps():

@@ -1,4 +1,4 @@
-"""The textbook filters of the benchmark are written rightly, so that their table is fair."""
+"""The textbook filters of the benchmark are correct, so that they can be compared."""
 
 import numpy as np
 import pytest

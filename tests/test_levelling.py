@@ -1,4 +1,4 @@
-"""What a level start and a mount say of the accelerometer's first half second."""
+"""The results and warnings of a level start and a mount, from the first half second of force."""
 
 import logging
 import warnings
@@ -22,13 +22,13 @@ def warnings_of(accel, **options):
     return " ".join(str(each.message) for each in caught)
 
 
-def shaking(size):
-    return np.outer((-1) ** np.arange(51), [size, 0, 0]) + UPRIGHT
+def vibrating(amplitude):
+    return np.outer((-1) ** np.arange(51), [amplitude, 0, 0]) + UPRIGHT
 
 
-def creeping(size):
-    """The two halves of the time differ by so much."""
-    return np.outer(T > 0.25, [size, 0, 0]) + UPRIGHT
+def with_step(amplitude):
+    """Gravity, with a horizontal step of this many m/s² halfway through."""
+    return np.outer(T > 0.25, [amplitude, 0, 0]) + UPRIGHT
 
 
 @pytest.mark.parametrize(
@@ -36,10 +36,10 @@ def creeping(size):
     [
         ([0, 0, 1.08 * G], False, False),
         ([0, 0, 1.12 * G], True, True),
-        (shaking(0.08 * G), False, False),
-        (shaking(0.12 * G), True, True),
-        (creeping(0.015 * G), False, False),
-        (creeping(0.025 * G), False, True),
+        (vibrating(0.08 * G), False, False),
+        (vibrating(0.12 * G), True, True),
+        (with_step(0.015 * G), False, False),
+        (with_step(0.025 * G), False, True),
     ],
 )
 def test_a_start_that_is_not_at_rest_is_warned_of(accel, for_initial, for_mount):
@@ -77,7 +77,7 @@ def test_a_body_that_lies_on_its_back_has_a_roll_of_plus_180_in_either_world():
 
 
 @pytest.mark.parametrize(("degrees", "warned"), [(13, False), (16, True)])
-def test_gravity_that_a_wrong_start_pose_leaves_in_the_acceleration(degrees, warned):
+def test_a_wrong_start_pose_gets_a_warning_that_gives_the_remaining_gravity(degrees, warned):
     said = warnings_of([0, 0, G], initial_euler=(degrees, 0, 0), acceleration="world")
     left = 2 * G * np.sin(np.radians(degrees) / 2)
     assert (f"averages {left:.1f} m/s² in one direction" in said) == warned

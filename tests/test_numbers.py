@@ -52,7 +52,7 @@ def log(tmp_path, monkeypatch):
 
 
 def composed(start, rates):
-    """The attitudes of steady turns at these rates, by scipy."""
+    """The attitudes by scipy, with each rate constant over its step."""
     attitudes = [start]
     for step in Rotation.from_rotvec(rates[1:] * np.diff(T)[:, None]):
         attitudes.append(attitudes[-1] * step)
@@ -71,7 +71,7 @@ VECTORS = {
 
 @pytest.mark.parametrize("keyword", VECTORS)
 @pytest.mark.parametrize("entry_point", ENTRY_POINTS)
-def test_a_vector_in_any_container(entry_point, keyword):
+def test_a_vector_option_is_accepted_in_any_container(entry_point, keyword):
     values, expected = VECTORS[keyword]
     for name, container in SEVERAL.items():
         track = ENTRY_POINTS[entry_point](method="exp", **{keyword: container(values)})
@@ -79,7 +79,7 @@ def test_a_vector_in_any_container(entry_point, keyword):
 
 
 @pytest.mark.parametrize("container", SEVERAL.values(), ids=SEVERAL)
-def test_columns_and_mounts_of_the_readers_in_any_container(container):
+def test_the_readers_accept_columns_and_mounts_in_any_container(container):
     for gyro in [4, 2, 3], [COLUMNS[3], COLUMNS[1], COLUMNS[2]]:
         samples = imuq.read_log("log.csv", gyro=container(gyro), mount=container(ANGLES))
         assert_allclose(samples.gyro, POSE.apply(GYRO[:, [2, 0, 1]]), atol=1e-9)
@@ -90,7 +90,7 @@ def test_columns_and_mounts_of_the_readers_in_any_container(container):
 
 
 @pytest.mark.parametrize("one", ONE.values(), ids=ONE)
-def test_a_single_number_in_any_container(one):
+def test_a_single_number_is_accepted_in_any_container(one):
     save("bare.csv", lines(GYRO, header=",".join(COLUMNS[1:])))
     samples = imuq.read_log("bare.csv", rate=one(50), gyro_scale=one(2.0), max_gap=one(1))
     assert_allclose(np.c_[samples.t, samples.gyro], 2 * np.c_[T, GYRO])
@@ -137,7 +137,7 @@ def test_a_later_change_of_the_callers_array_changes_no_option():
         ({"gyro": np.array([2, 3, 3])}, "--gyro .* three different columns"),
     ],
 )
-def test_the_wrong_count_of_numbers_is_named(options, words):
+def test_a_wrong_count_of_numbers_is_refused_with_the_options_name(options, words):
     with pytest.raises(imuq.ImuqError, match=words):
         imuq.integrate("log.csv", **options)
 

@@ -1,4 +1,4 @@
-"""Choices that cannot be right are refused, by name."""
+"""Invalid options are refused with a message that names them."""
 
 import pytest
 
@@ -29,7 +29,7 @@ from tests.tracks import tumbling
         ({"method": "rk5"}, "magnus"),
     ],
 )
-def test_refused(choices, words):
+def test_invalid_track_settings_are_refused(choices, words):
     with pytest.raises(UsageError, match=words):
         TrackSettings(**choices)
 
@@ -73,7 +73,7 @@ def test_an_overlay_has_no_rates_unless_they_are_asked_for(tmp_path):
         assert any("°/s" in axes.get_ylabel() for axes in figure.axes) == has_rates
 
 
-def test_a_map_that_changes_nothing_is_still_stated(imuq):
+def test_an_identity_axis_map_is_stated_in_the_summary(imuq):
     save("log.csv", lines(*wobble(20)))
     assert "body x is sensor +x" in imuq("integrate", "log.csv", "--axes", "x,y,z").stderr
     assert "body x" not in imuq("integrate", "log.csv").stderr

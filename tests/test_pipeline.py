@@ -28,7 +28,7 @@ def run(samples, *, live=False, rows=1000, unit=RAD_S, **choices):
     return Track.join(list(stages.run(samples.split(rows)))), report
 
 
-def worst_degrees(track, truth, after=0):
+def max_error_degrees(track, truth, after=0):
     return np.degrees(angle_between(track.q, truth.q)[track.t >= after].max())
 
 
@@ -41,10 +41,10 @@ def handheld():
     ("bias", "live"),
     [("auto", False), ("auto", True), ("5,-3,4", True), ("0:2.8", False), ("+12:+15", False)],
 )
-def test_each_way_of_removing_the_bias(handheld, bias, live):
+def test_each_form_of_the_bias_option_removes_and_reports_the_bias(handheld, bias, live):
     samples, truth = handheld
     track, report = run(samples, live=live, bias=bias, unit=DEG_S)
-    assert worst_degrees(track, truth, after=4 * (live and bias == "auto")) < 0.4
+    assert max_error_degrees(track, truth, after=4 * (live and bias == "auto")) < 0.4
     shown = report.facts["bias"].split(" °/s")[0]
     assert json.loads(f"[{shown}]") == pytest.approx([5, -3, 4], abs=0.02)
     assert not report.warnings
@@ -54,57 +54,57 @@ def test_each_way_of_removing_the_bias(handheld, bias, live):
 def test_auto_follows_a_changing_bias(handheld):
     samples, truth = handheld
     warming = replace(samples, gyro=samples.gyro + np.radians(0.02) * samples.t[:, None])
-    assert worst_degrees(run(warming, bias="auto")[0], truth) < 0.4
-    assert worst_degrees(run(warming, bias=":2.8")[0], truth) > 10
-    assert worst_degrees(run(warming, bias="auto", live=True)[0], truth, after=4) < 8
+    assert max_error_degrees(run(warming, bias="auto")[0], truth) < 0.4
+    assert max_error_degrees(run(warming, bias=":2.8")[0], truth) > 10
+    assert max_error_degrees(run(warming, bias="auto", live=True)[0], truth, after=4) < 8
 
 
-def test_auto_leaves_a_slow_tilt_alone():
+def test_auto_does_not_take_a_slow_tilt_for_bias():
     samples, truth = simulate(Spin((0.01, 0, 0)), 30, replace(MEMS, bias=(0, 0, 0)))
     track, report = run(replace(samples, mag=None), bias="auto")
-    assert worst_degrees(track, truth) < 0.2
+    assert max_error_degrees(track, truth) < 0.2
     assert list(report.warnings) == ["no rest"]
 
 
 @pytest.mark.parametrize("live", [False, True])
-def test_with_no_rest_auto_says_so_and_changes_nothing(live):
+def test_with_no_rest_auto_warns_and_changes_nothing(live):
     samples, _ = simulate(Coning(), 4, MEMS)
     track, report = run(samples, live=live, bias="auto")
-    assert worst_degrees(track, run(samples)[0]) < 1e-9
+    assert max_error_degrees(track, run(samples)[0]) < 1e-9
     assert list(report.warnings) == ["no rest"]
 
 
 def test_live_bias_estimation_with_no_rest_passes_on_every_row():
     report = Report()
-    tracker = build(Decisions(), ReadSettings(), TrackSettings(bias="auto"), report, live=True)
-    assert sum(map(len, tracker.push(simulate(Coning(), 2.1)[0]))) == 211
+    pipeline = build(Decisions(), ReadSettings(), TrackSettings(bias="auto"), report, live=True)
+    assert sum(map(len, pipeline.push(simulate(Coning(), 2.1)[0]))) == 211
 
 
 def test_live_does_not_depend_on_block_size(handheld):
     samples = handheld[0].take(slice(1600))
     choices = {"live": True, "bias": "auto", "initial": "level", "method": "rk4"}
-    assert worst_degrees(*(run(samples, rows=rows, **choices)[0] for rows in (3, 1600))) < 1e-9
+    assert max_error_degrees(*(run(samples, rows=rows, **choices)[0] for rows in (3, 1600))) < 1e-9
 
 
-def test_a_span_is_on_the_logs_clock_unless_it_ends_before_the_log(handheld):
+def test_a_time_range_is_on_the_logs_clock_unless_it_ends_before_the_log(handheld):
     samples, truth = handheld
     unix = replace(samples, origin=1_700_000_000)
-    for span in "1700000012:1700000015", "0:2.8":
-        assert worst_degrees(run(unix, bias=span)[0], truth) < 0.4
+    for time_range in "1700000012:1700000015", "0:2.8":
+        assert max_error_degrees(run(unix, bias=time_range)[0], truth) < 0.4
     assert {"moving span", "drift"} <= run(samples, bias="4:8")[1].warnings.keys()
     with pytest.raises(ImuqError, match=r"from t = 0\.000 to 39\.000 s"):
         run(samples, bias="50:60")
 
 
 @pytest.mark.parametrize(("degrees", "hinted"), [(0.5, True), (0.01, False)])
-def test_the_hint_comes_only_when_the_bias_matters(degrees, hinted):
+def test_only_a_bias_that_causes_a_large_drift_gets_a_hint(degrees, hinted):
     samples, _ = simulate(HANDHELD, 30, replace(MEMS, bias=(0, 0, np.radians(degrees))))
     _, report = run(samples)
     assert ("15° of drift" in str(report.hints.get("bias"))) == bool(report.hints) == hinted
     assert not report.warnings
 
 
-def test_a_large_bias_from_one_rest_is_queried():
+def test_a_large_bias_from_one_rest_gets_a_hint():
     assert list(run(simulate(STILL, 5, MEMS)[0], bias="auto")[1].hints) == ["large bias"]
 
 
@@ -113,7 +113,7 @@ def test_an_impossible_bias_is_refused(handheld):
         run(handheld[0], bias="120,0,0")
 
 
-def test_given_start_poses(handheld):
+def test_a_given_quaternion_or_euler_start_is_the_first_row(handheld):
     samples = handheld[0].take(slice(5))
     assert run(samples, initial="0.7,0,0,-0.7")[0].q[0] == pytest.approx(
         [0.5**0.5, 0, 0, -(0.5**0.5)]

@@ -9,7 +9,7 @@ from imuq.rotation import angle_between, rotate
 
 
 @pytest.mark.parametrize("name", ["logs", "recordings"])
-def test_every_real_log(imuq, real_data, name):
+def test_every_real_log_gives_its_expected_rows_and_final_attitude(imuq, real_data, name):
     cases = json.loads((real_data / name / "expected.json").read_text(encoding="utf-8"))
     assert cases
     for case in cases:

@@ -37,7 +37,7 @@ def test_single_rows_are_gathered_for_observers_and_passed_on_at_once(t, sizes):
     assert list(map(len, seen.blocks)) == sizes and (np.concatenate(seen.blocks) == t).all()
 
 
-def test_calls_ahead_come_back_in_order_and_only_a_few_are_waiting():
+def test_call_ahead_returns_results_in_order_with_at_most_two_calls_pending():
     made = []
 
     def calls():
@@ -62,7 +62,7 @@ def test_chosen_rows_keep_their_memory_order(order):
     assert (taken == gyro[[1, 4, 5]]).all() and taken.flags[order]
 
 
-def test_text_is_cut_to_its_limit_and_made_harmless():
+def test_text_is_cut_to_its_limit_and_control_characters_are_escaped():
     assert [printable(text, 5) for text in ("abcde", "abcdef", "a\x1b")] == [
         "abcde",
         "abcd…",

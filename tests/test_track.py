@@ -11,7 +11,7 @@ from imuq.track import Track
 from tests.tracks import angles_from, table_of, tumble, tumbling, with_gap
 
 
-def test_indexing():
+def test_an_index_a_slice_or_a_mask_selects_rows():
     track = tumbling()
     assert_allclose(track[-1].t, [10])
     assert_allclose(track[1:6:2].t, [0.02, 0.06, 0.1])
@@ -19,7 +19,7 @@ def test_indexing():
     assert len(list(track[:3])) == 3
 
 
-def test_scipy_both_ways_with_continuous_signs():
+def test_conversion_from_and_to_scipy_keeps_rotations_and_makes_signs_continuous():
     t = np.arange(300) / 10
     track = Track.from_scipy(t, Rotation.from_matrix(tumble(t).as_matrix()))
     assert angles_from(track, tumble(t)).max() < 1e-14
@@ -55,12 +55,12 @@ def test_dataframe_equals_the_file():
         lambda track: Track.from_scipy(-track.t, track.to_scipy()),
     ],
 )
-def test_misuse(misuse):
+def test_invalid_arguments_raise_a_usage_error(misuse):
     with pytest.raises(UsageError):
         misuse(tumbling())
 
 
-def test_without_scipy(monkeypatch):
+def test_to_scipy_without_scipy_says_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.spatial.transform", None)
     with pytest.raises(ImuqError, match="pip install scipy"):
         tumbling().to_scipy()

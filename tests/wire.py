@@ -32,7 +32,7 @@ class Wire:
             self._device = None
 
     def wait_for_host(self):
-        """pyserial empties the port as it opens it, and packet mode tells this end of that."""
+        """pyserial empties the port as it opens it, and packet mode signals that to this end."""
 
         def flushed():
             ready = select.select([self._device], [], [], 0)[0]
@@ -41,7 +41,7 @@ class Wire:
         wait_until(flushed)
 
     def offer(self, data):
-        """Write what fits at once, as a UART with no flow control would, and say how much."""
+        """Write what fits at once, as a UART with no flow control would, and return its length."""
         try:
             return os.write(self._device, data)
         except BlockingIOError:

@@ -65,7 +65,7 @@ def lagged(truth, rows, lag):
     return normalize((1 - part) * near + part * far * np.sign((near * far).sum(1, keepdims=True)))
 
 
-def measure(path, scores, shares):
+def measure(path, scores, coverages):
     """Add a trial's score at every lag, and the coverage of its uncertainty likewise."""
     trial = Trial.load(path)
     seen = np.isfinite(trial.truth).all(axis=1)
@@ -80,7 +80,7 @@ def measure(path, scores, shares):
         for name, q in results.items():
             scores[mode, name].append([score(q[rows], truth, fuse) for truth in truths])
         if fuse == "9d":
-            shares[mode].append([coverage(track.q[rows], track.sigma[rows], t) for t in truths])
+            coverages[mode].append([coverage(track.q[rows], track.sigma[rows], t) for t in truths])
 
 
 def summary(mode, scores):
@@ -112,9 +112,9 @@ def main():
     parser.add_argument("folder", type=Path)
     if not (paths := sorted(parser.parse_args().folder.glob("*.mat"))):
         parser.error("the folder has no .mat files")
-    scores, shares = defaultdict(list), defaultdict(list)
+    scores, coverages = defaultdict(list), defaultdict(list)
     for path in paths:
-        measure(path, scores, shares)
+        measure(path, scores, coverages)
 
     def pair(mode, trial):
         both = scores[mode, "imuq"], scores[mode, "VQF"]
@@ -129,7 +129,7 @@ def main():
     print_coverage(
         {
             mode.removesuffix(" total"): np.mean(table, axis=0)[best_lag(scores[mode, "imuq"])]
-            for mode, table in shares.items()
+            for mode, table in coverages.items()
         }
     )
 

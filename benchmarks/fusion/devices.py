@@ -2,7 +2,7 @@
 
     python -m benchmarks.fusion.devices FOLDER
 
-FOLDER holds the real data that the tests use. A device's attitude is another filter's opinion, not
+FOLDER holds the real data that the tests use. A device's attitude is another filter's estimate, not
 the truth; only RepoIMU's is from cameras. The first two seconds are left out.
 """
 

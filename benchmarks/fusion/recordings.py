@@ -3,7 +3,7 @@
     python -m benchmarks.fusion.recordings FOLDER
 
 FOLDER holds SET-NAME.npz files with t (s), gyr (rad/s), acc (m/s²), ref (w, x, y, z), the mask
-`scored`, and perhaps mag and mag_raw. No reference knows north, so one constant heading is taken
+`scored`, and perhaps mag and mag_raw. No reference has north, so one constant heading is taken
 out. Every third file, by name, took no part in choosing the filter's model or its settings.
 """
 
@@ -47,22 +47,22 @@ class Recording:
         samples = imuq.Samples(arrays["t"], **readings)
         return cls(samples, arrays.get("mag_raw"), scored, arrays["ref"][scored])
 
-    def facing(self, q):
-        """The truth, turned about the vertical to the mean heading of the scored rows' `q`."""
+    def aligned_truth(self, q):
+        """The truth, rotated about the vertical to the mean heading of the scored rows' `q`."""
         w, _, _, z = multiply(q, conjugate(self.truth)).T
         return multiply(from_rotvec([0, 0, np.angle(np.mean((w + 1j * z) ** 2))]), self.truth)
 
     def score(self, q, fuse):
-        return score(q[self.scored], self.facing(q[self.scored]), fuse)
+        return score(q[self.scored], self.aligned_truth(q[self.scored]), fuse)
 
     def without_bias(self):
-        """Less the gyro's mean difference from the reference's own rate."""
+        """The recording less the gyro's mean difference from the reference's own rate."""
         rows, samples = np.flatnonzero(self.scored), self.samples
         whole = np.diff(rows) == 1
-        turns = to_rotvec(multiply(conjugate(self.truth[:-1]), self.truth[1:]))[whole]
+        rotations = to_rotvec(multiply(conjugate(self.truth[:-1]), self.truth[1:]))[whole]
         later = rows[1:][whole]
         steps = samples.t[later] - samples.t[later - 1]
-        bias = (steps @ samples.gyro[later] - turns.sum(axis=0)) / steps.sum()
+        bias = (steps @ samples.gyro[later] - rotations.sum(axis=0)) / steps.sum()
         return replace(self, samples=replace(samples, gyro=samples.gyro - bias))
 
     def vqf_score(self, fuse, smoothed):
@@ -88,7 +88,7 @@ class Result(NamedTuple):
     held_out: bool
     ours: float
     theirs: float
-    shares: np.ndarray
+    coverages: np.ndarray
 
 
 def measure(recording, fuse, smoothed, mag):
@@ -101,20 +101,22 @@ def measure(recording, fuse, smoothed, mag):
     options = {"fuse": fuse, "smooth": smoothed, "uncertainty": True}
     track = imuq.integrate(samples.gyro, samples.t, **readings, **options)
     q, sigma = track.q[recording.scored], track.sigma[recording.scored]
-    shares = coverage(q, sigma, recording.facing(q))
-    return recording.score(track.q, fuse), recording.vqf_score(fuse, smoothed), shares
+    coverages = coverage(q, sigma, recording.aligned_truth(q))
+    return recording.score(track.q, fuse), recording.vqf_score(fuse, smoothed), coverages
 
 
 def recovery(recording, run):
-    """Seconds until the tilt stays within 3° for 5 s, after a false turn of 15° at 50 s."""
+    """Seconds until the tilt stays within 3° for 5 s, after a gyro error of 15° at 50 s."""
     samples, times = recording.samples, recording.samples.t[recording.scored]
     pose = recording.truth[np.searchsorted(times, 50)]
-    false = np.outer(abs(samples.t - 50.25) < 0.25, rotate(conjugate(pose), [np.radians(30), 0, 0]))
-    q = run(replace(samples, gyro=samples.gyro + false))[recording.scored]
+    rate_error = np.outer(
+        abs(samples.t - 50.25) < 0.25, rotate(conjugate(pose), [np.radians(30), 0, 0])
+    )
+    q = run(replace(samples, gyro=samples.gyro + rate_error))[recording.scored]
     tilt = errors(q, recording.truth)[0]
     starts = np.arange(51, times[-1] - 5, 0.5)
-    mended = (t for t in starts if np.percentile(tilt[abs(times - t - 2.5) < 2.5], 95) < 3)
-    return next(mended, np.inf) - 50
+    recovered = (t for t in starts if np.percentile(tilt[abs(times - t - 2.5) < 2.5], 95) < 3)
+    return next(recovered, np.inf) - 50
 
 
 def by_group(results):
@@ -135,9 +137,9 @@ def print_results(results, unbiased):
         ours, theirs = np.mean([(r.ours, r.theirs) for r in group] or [(0, 0)], axis=0)
         return f"{ours:.1f}° / {theirs:.1f}°, {ratio(group)}" if group else ""
 
-    def shares(mode):
+    def coverage_cells(mode):
         groups = by_group(results[mode]).values()
-        means = np.mean([np.mean([r.shares for r in group], axis=0) for group in groups], axis=0)
+        means = np.mean([np.mean([r.coverages for r in group], axis=0) for group in groups], axis=0)
         return [f"{mean:.0f} %" if k < 2 or "9d" in mode else "" for k, mean in enumerate(means)]
 
     print_table(
@@ -162,7 +164,7 @@ def print_results(results, unbiased):
     )
     print_table(
         ["Truth within", "1σ of tilt", "2σ of tilt", "1σ of heading", "2σ of heading"],
-        [[mode, *shares(mode)] for mode in results],
+        [[mode, *coverage_cells(mode)] for mode in results],
     )
 
 

@@ -90,14 +90,14 @@ SCENARIOS = {
 def measure(scenario, seed):
     """imuq's and VQF's score in each mode, and the coverage of imuq's uncertainty in 9d."""
     samples, scored, truth = scenario.simulate(seed)
-    scores, shares = [], []
+    scores, coverages = [], []
     for fuse, smoothed in MODES.values():
         track = with_imuq(samples, fuse, smoothed).take(scored)
         theirs = with_vqf(samples, fuse, smoothed)[scored]
         scores.append([score(q, truth, fuse) for q in (track.q, theirs)])
         if fuse == "9d":
-            shares.append(coverage(track.q, track.sigma, truth))
-    return scores, shares
+            coverages.append(coverage(track.q, track.sigma, truth))
+    return scores, coverages
 
 
 def long_run(hours, fuse):
@@ -118,15 +118,15 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--hours", type=int, default=24)
     arguments = parser.parse_args()
-    rows, shares = [], {}
+    rows, coverages = [], {}
     for name, scenario in SCENARIOS.items():
         results = [measure(scenario, seed) for seed in range(arguments.seeds)]
-        scores, shares[name] = (np.mean(part, axis=0) for part in zip(*results, strict=True))
+        scores, coverages[name] = (np.mean(part, axis=0) for part in zip(*results, strict=True))
         rows.append([name, *("{:.2f}° / {:.2f}°".format(*pair) for pair in scores)])
     print_table(["RMS error, imuq / VQF", *MODES], rows)
     print_coverage(
-        {f"{name}, 9d": both[0] for name, both in shares.items()}
-        | {"mean of all, 9d smoothed": np.mean([both[1] for both in shares.values()], axis=0)}
+        {f"{name}, 9d": both[0] for name, both in coverages.items()}
+        | {"mean of all, 9d smoothed": np.mean([both[1] for both in coverages.values()], axis=0)}
     )
     if hours := arguments.hours:
         print_table(

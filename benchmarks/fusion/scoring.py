@@ -1,4 +1,4 @@
-"""The estimators and the error measures that the fusion benchmarks and tests share."""
+"""The estimators and the error measures that the fusion benchmarks and tests value."""
 
 import numpy as np
 import vqf
@@ -67,5 +67,5 @@ def print_coverage(rows):
     """`rows` maps a name to what `coverage` gave."""
     print_table(
         ["Truth within", "1σ of tilt", "2σ of tilt", "1σ of heading", "2σ of heading"],
-        [[name, *(f"{share:.0f} %" for share in shares)] for name, shares in rows.items()],
+        [[name, *(f"{value:.0f} %" for value in values)] for name, values in rows.items()],
     )

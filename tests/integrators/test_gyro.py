@@ -19,7 +19,7 @@ def integrate(samples, rows=1 << 14, **choices):
     return Track.join(list(GyroIntegrator(START, **choices).run(samples.split(rows))))
 
 
-def unruly(count, speed=3.0):
+def irregular(count, speed=3.0):
     """Uneven, zero and negative steps, and gaps."""
     random = np.random.default_rng(0)
     dt = random.uniform(0.008, 0.012, count) * random.choice(
@@ -49,7 +49,7 @@ def scalar_loop(samples, frame):
 @pytest.mark.parametrize("frame", RATE_FRAMES)
 @pytest.mark.parametrize(("count", "rows"), [(300, 1), (3000, 7), (3000, 1000), (40_000, 1 << 14)])
 def test_the_default_equals_a_scalar_loop(frame, count, rows):
-    samples = unruly(count)
+    samples = irregular(count)
     track = integrate(samples, rows, rate_frame=frame)
     assert np.abs(track.q - scalar_loop(samples, frame)).max() < 1e-11
 
@@ -57,7 +57,7 @@ def test_the_default_equals_a_scalar_loop(frame, count, rows):
 @pytest.mark.parametrize("frame", RATE_FRAMES)
 @pytest.mark.parametrize("method", METHODS)
 def test_block_size_and_memory_order_change_nothing(method, frame):
-    samples = unruly(250)
+    samples = irregular(250)
     whole = integrate(samples, method=method, rate_frame=frame)
     by_column = Samples(samples.t, 7, samples.marks, gyro=np.asfortranarray(samples.gyro))
     for rows in 1, 3, 64:
@@ -70,14 +70,14 @@ def test_block_size_and_memory_order_change_nothing(method, frame):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_sign_is_continuous_even_for_steps_of_several_turns(method):
-    q = integrate(unruly(2000, speed=400), method=method).q
+    q = integrate(irregular(2000, speed=400), method=method).q
     assert (np.sum(q[1:] * q[:-1], axis=1) > 0).all()
     assert np.linalg.norm(q, axis=1) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("count", range(1, 10))
 @pytest.mark.parametrize("method", METHODS)
-def test_a_log_shorter_than_a_stencil(method, count):
+def test_a_log_shorter_than_a_stencil_gives_the_angle_of_a_constant_rate(method, count):
     samples = Samples(np.arange(count) / 100, gyro=np.tile([0, 0, 1.0], (count, 1)))
     assert angle_between(integrate(samples, 2, method=method).q, START) == pytest.approx(
         samples.t, abs=1e-6

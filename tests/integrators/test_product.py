@@ -9,7 +9,7 @@ from imuq.rotation import multiply, normalize
 
 
 @pytest.mark.parametrize("count", [0, 1, 64, 65, 72, 1000, 2053])
-def test_equals_one_product_after_another(count):
+def test_the_running_product_equals_sequential_multiplication(count):
     start, *steps = quaternions = normalize(
         np.random.default_rng(count).normal(size=(count + 1, 4))
     )

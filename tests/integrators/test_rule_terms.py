@@ -75,7 +75,7 @@ def test_adams_takes_no_curvature_from_a_second_step_that_is_far_shorter_than_th
 
 @pytest.mark.parametrize("method", ["rk4", "magnus"])
 def test_the_stencil_is_centred_on_its_step(method):
-    """So one sample among zeros turns the body equally before and after its own time."""
+    """So one sample among zeros rotates the body equally before and after its own time."""
     gyro = np.outer(np.arange(21) == 10, [0, 0, 1e-3])
     steps = np.diff(track_of(np.arange(21) / 10, gyro, method).euler(radians=True)[:, 2])
     assert_allclose(steps, steps[::-1], atol=1e-15)

@@ -1,4 +1,4 @@
-"""Each rule's accuracy on closed-form motions, and its manners on bad clocks."""
+"""Each rule's accuracy on closed-form motions, and its results on irregular timestamps."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ def attitudes(samples, method, start=IDENTITY, frame="body"):
     return Track.join(list(GyroIntegrator(start, frame, method).run([samples]))).q
 
 
-def worst_error(method, motion, seconds, sensor, frame="body"):
+def max_error(method, motion, seconds, sensor, frame="body"):
     samples, truth = simulate(motion, seconds, sensor)
     if frame == "world":
         samples = replace(samples, gyro=rotate(truth.q, samples.gyro))
@@ -41,11 +41,11 @@ def worst_error(method, motion, seconds, sensor, frame="body"):
         ("magnus", False, "world", 6),
     ],
 )
-def test_order_of_convergence(method, averaging, frame, order, jitter):
+def test_each_rule_converges_at_its_order(method, averaging, frame, order, jitter):
     rates = np.array([50, 100, 200, 400])
     seconds = 0.5 if order == 1 else 20
     errors = [
-        worst_error(method, Coning(0.8, 1), seconds, Sensor(rate, averaging, jitter=jitter), frame)
+        max_error(method, Coning(0.8, 1), seconds, Sensor(rate, averaging, jitter=jitter), frame)
         for rate in rates
     ]
     slope = -np.polyfit(np.log(rates), np.log(errors), 1)[0]
@@ -53,14 +53,14 @@ def test_order_of_convergence(method, averaging, frame, order, jitter):
 
 
 @pytest.mark.parametrize(("method", "degrees"), [("adams", 0.02), ("rk4", 0.01), ("magnus", 1e-6)])
-def test_the_standard_coning_case(method, degrees):
-    assert np.degrees(worst_error(method, Coning(), 60, Sensor())) < degrees
+def test_the_error_after_a_minute_of_coning_is_within_each_rules_bound(method, degrees):
+    assert np.degrees(max_error(method, Coning(), 60, Sensor())) < degrees
 
 
 @pytest.mark.parametrize("speed", [0.01, 7.9, 100])
 @pytest.mark.parametrize("method", ["exp", "coning", "magnus"])
 def test_a_constant_spin_is_exact(method, speed):
-    assert worst_error(method, Spin((speed, 2 * speed, -3 * speed)), 1, Sensor()) < 1e-12
+    assert max_error(method, Spin((speed, 2 * speed, -3 * speed)), 1, Sensor()) < 1e-12
 
 
 def test_coning_is_bortzs_formula_on_even_steps():

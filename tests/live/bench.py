@@ -31,7 +31,7 @@ CLOSING_SECONDS = 0.02
 
 
 def turning(rate=20, gyro=(0, 0, 10), start=0.0, count=None):
-    """A sketch's lines, for a steady angular rate in deg/s. The header comes at a start of 0."""
+    """Lines of text for a steady angular rate in deg/s, with a header if `start` is 0."""
     for n in itertools.islice(itertools.count(), count):
         line = b"%d,%.3f,%.3f,%.3f\n" % (round((start + n / rate) * 1e6), *gyro)
         yield line if start or n else HEADER + line

@@ -75,7 +75,7 @@ def test_each_reason_for_no_samples_is_given_once_and_the_run_goes_on(live):
 
 
 @pytest.mark.parametrize("options", [[], ["--protocol", "witmotion"]])
-def test_a_device_with_its_gyro_turned_off_is_named(live, options):
+def test_a_device_with_its_gyro_turned_off_gets_an_error_that_names_its_protocol(live, options):
     accelerometer_only = [frame[:11] for frame in coning("witmotion", 20)[0]]
     said = live.run([*paced(accelerometer_only), 2.5], *options, status=1)
     assert len(re.findall("port sends WitMotion.*, but no usable gyro samples", said)) == 2
@@ -178,7 +178,9 @@ def test_z_zeroes_and_q_quits_without_enter_and_the_terminal_is_restored(live, t
 
 
 @pytest.mark.parametrize("from_the_start", [True, False])
-def test_a_background_job_leaves_the_terminal_alone(live, terminal, monkeypatch, from_the_start):
+def test_a_background_job_neither_reads_the_terminal_nor_changes_its_modes(
+    live, terminal, monkeypatch, from_the_start
+):
     """The system would stop a background job that read the terminal or changed its modes."""
     foreground, modes = [os.getpgrp() + from_the_start], []
     monkeypatch.setattr(os, "tcgetpgrp", lambda _: foreground[-1])

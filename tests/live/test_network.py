@@ -37,7 +37,7 @@ def opened(monkeypatch):
 
 @pytest.fixture
 def udp(monkeypatch, opened):
-    """A link on a made-up clock, and `sender()`, which gives a new device's way to send to it."""
+    """A link on a simulated clock, and `sender()`, which returns a new device's send function."""
     address, got = ("127.0.0.1", free_port(socket.SOCK_DGRAM)), bytearray()
     with ExitStack() as stack:
         link = stack.enter_context(closing(UdpLink("udp://{}:{}".format(*address), None)))
@@ -71,7 +71,7 @@ def text(lines):
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 @pytest.mark.parametrize("form", ["frames", "bare", "three at once", "bridged"])
-def test_every_protocol_however_it_is_cut_into_datagrams(udp, protocol, form):
+def test_every_protocol_is_decoded_however_it_is_cut_into_datagrams(udp, protocol, form):
     frames = coning(protocol, 60)[0]
     ends = b"" if protocol in BINARY else b"\r\n"
     datagrams = {
@@ -112,7 +112,7 @@ def test_a_board_that_restarts_on_a_new_port_loses_nothing(udp):
     assert udp.got == text(LINES) and not udp.link.ignored
 
 
-def test_a_sender_with_a_new_socket_for_each_datagram(udp):
+def test_a_sender_with_a_new_socket_for_each_datagram_is_followed_by_its_host(udp):
     for line in LINES:
         udp.sender()(line)
     assert udp.got == text(LINES) and list(udp.link.notices) == ["Following 127.0.0.1"]
@@ -155,7 +155,7 @@ def test_a_single_datagram_does_not_make_its_host_the_device(udp):
     assert not udp.got
 
 
-def test_silence_says_whether_datagrams_came_and_shows_the_latest(udp):
+def test_the_error_for_no_samples_says_whether_datagrams_came_and_shows_the_latest(udp):
     assert f"No datagrams have come to {udp.link.name}" in str(udp.link.silence())
     udp.sender()(b"booting " * 3000, b"no sensor found")
     assert "booting no sensor found'" in str(udp.link.silence())
@@ -169,13 +169,13 @@ def test_the_receive_buffer_is_enlarged(udp):
     assert sizes[1] >= sizes[0]
 
 
-def test_what_waits_for_a_sender_is_bounded(udp, monkeypatch):
+def test_the_bytes_held_before_a_sender_is_chosen_are_bounded(udp, monkeypatch):
     monkeypatch.setattr(network, "HELD_BYTES", 5000)
     udp.sender()(*[b"no sample " * 100] * 50, *LINES)
     assert udp.got.endswith(text(LINES)) and len(udp.got) < 6000
 
 
-def test_only_the_latest_datagrams_wait_for_their_sender(udp, monkeypatch):
+def test_only_the_latest_datagrams_of_a_new_sender_are_held(udp, monkeypatch):
     monkeypatch.setattr(network, "MOST_HELD", 10)
     udp.sender()(*LINES[:20])
     udp.sender()(*LINES[20:])
@@ -205,7 +205,7 @@ def test_an_ipv6_listener_does_not_accept_ipv4(opened, monkeypatch):
 @pytest.mark.parametrize(
     "url", ["udp://:5000", "udp://127.0.0.1", "udp://127.0.0.1:x", "udp://[:1"]
 )
-def test_an_address_is_never_assumed(url):
+def test_a_url_without_a_valid_address_and_port_is_refused(url):
     with pytest.raises(UsageError, match="ADDRESS:PORT"):
         UdpLink(url, None)
 
@@ -229,7 +229,7 @@ def test_a_connection_carries_bytes_both_ways_never_waits_and_is_closed(tcp):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems have other options")
-def test_the_system_gives_a_dead_peer_five_seconds_whether_or_not_it_is_written_to(tcp):
+def test_the_keepalive_and_write_timeouts_are_both_five_seconds(tcp):
     idle, interval, probes, unacknowledged_ms = (
         tcp.socket.getsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{name}"))
         for name in ("KEEPIDLE", "KEEPINTVL", "KEEPCNT", "USER_TIMEOUT")
@@ -247,7 +247,7 @@ def test_a_refused_connection_is_reported_with_its_cause(imuq):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="no socket filters")
-def test_a_dead_peer_is_noticed(monkeypatch):
+def test_a_peer_that_stops_answering_raises_a_timeout(monkeypatch):
     """The device's end drops every packet, as if it had lost power."""
     monkeypatch.setattr(network, "IDLE_SECONDS", 1)
     monkeypatch.setattr(network, "KEEPALIVE_PROBES", 1)

@@ -158,7 +158,9 @@ def test_the_error_for_a_phone_with_no_gyro_readings_says_what_to_turn_on(phone,
         ("::1", ["lo", "eth0"], ["[::1]"]),
     ],
 )
-def test_the_url_to_type_into_the_phone(live, monkeypatch, host, interfaces, shown):
+def test_the_url_for_the_phone_has_each_of_this_computers_addresses(
+    live, monkeypatch, host, interfaces, shown
+):
     """The listener and the interfaces are mocks, so nothing is opened to a network."""
     addresses = {b"lo": "127.0.0.1", b"eth0": "192.0.2.7", b"wlan0": "198.51.100.9"}
 

@@ -35,7 +35,7 @@ def assert_fused():
 
 @pytest.fixture
 def clock(monkeypatch):
-    """A made-up clock for the links."""
+    """A simulated clock for the links."""
     clock = SimpleNamespace(now=100.0)
     monkeypatch.setattr(phones, "time", SimpleNamespace(monotonic=lambda: clock.now))
     return clock
@@ -47,8 +47,8 @@ class PhyphoxApp(BaseHTTPRequestHandler):
     def do_GET(self):
         phone, (path, _, query) = self.server, self.path.partition("?")
         phone.asked.append(self.path)
-        if phone.mishaps:
-            self.wfile.write(phone.mishaps.pop(0))
+        if phone.queued_replies:
+            self.wfile.write(phone.queued_replies.pop(0))
             return
         phone.measuring |= query == "cmd=start"
         answer = {"result": phone.can_start}
@@ -84,7 +84,7 @@ def phyphox():
             "accelerometer": np.c_[t + 0.001, SAMPLES.accel][::2],
             "magnetic_field": np.c_[t, SAMPLES.mag][::5],
         }
-        vars(phone).update(now=0.0, measuring=False, is_old=False, asked=[], mishaps=[])
+        vars(phone).update(now=0.0, measuring=False, is_old=False, asked=[], queued_replies=[])
         phone.can_start = True
         phone.url = f"phyphox://127.0.0.1:{phone.server_port}"
         threading.Thread(target=phone.serve_forever, args=[0.01]).start()
@@ -98,8 +98,8 @@ def test_phyphox_is_started_polled_and_fused(imuq, phyphox, monkeypatch, is_old)
     monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{free_port()}")
     monkeypatch.setenv("no_proxy", "")
     options = "--fuse", "9d", "--count", 300, "--duration", TIMEOUT_SECONDS, "--strict"
-    told = imuq("live", phyphox.url, "-o", "live.csv", *options).stderr
-    assert "gyroscope, accelerometer, magnetic_field" in told
+    stderr = imuq("live", phyphox.url, "-o", "live.csv", *options).stderr
+    assert "gyroscope, accelerometer, magnetic_field" in stderr
     assert_fused()
 
 
@@ -110,15 +110,15 @@ def poll(link, clock):
     return [int(line.split(b",")[1]) // 10**7 for line in lines if line.startswith(b"gyroscope")]
 
 
-def test_phyphox_loses_nothing_to_garbage_or_a_lost_link(phyphox, clock):
+def test_no_phyphox_reading_is_lost_to_malformed_answers_or_a_lost_link(phyphox, clock):
     link = Phyphox(phyphox.url, listen_only=False).connect()
     got = poll(link, clock) + poll(link, clock)
     ok = b"HTTP/1.0 200 OK\r\n\r\n"
-    phyphox.mishaps = [b"", b"\x1b[2J", ok + b"[" * 9999, ok + b'{"buffer": 7}', ok + b"{"]
-    while phyphox.mishaps:
+    phyphox.queued_replies = [b"", b"\x1b[2J", ok + b"[" * 9999, ok + b'{"buffer": 7}', ok + b"{"]
+    while phyphox.queued_replies:
         got += poll(link, clock)
     assert link.ignored >= 4
-    clock.now, phyphox.mishaps = clock.now + phones.LOST_SECONDS, [b""]
+    clock.now, phyphox.queued_replies = clock.now + phones.LOST_SECONDS, [b""]
     with pytest.raises(ConnectionError):
         poll(link, clock)
     phyphox.now += 1
@@ -143,9 +143,9 @@ def test_phyphox_skips_an_answer_that_is_too_long(phyphox, clock, monkeypatch):
     assert poll(link, clock) + poll(link, clock) == list(range(250, 275))
 
 
-def test_what_is_wrong_with_phyphox_is_said_and_a_redirect_is_not_followed(phyphox):
+def test_each_failure_to_connect_to_phyphox_has_its_error_and_a_redirect_is_not_followed(phyphox):
     link = Phyphox(phyphox.url, listen_only=False)
-    phyphox.mishaps = [b"HTTP/1.0 302 Found\r\nLocation: /elsewhere\r\n\r\n"]
+    phyphox.queued_replies = [b"HTTP/1.0 302 Found\r\nLocation: /elsewhere\r\n\r\n"]
     with pytest.raises(ImuqError, match="does not answer as phyphox"):
         link.connect()
     del phyphox.sensors["gyroscope"]
@@ -178,7 +178,7 @@ def test_a_phyphox_that_does_not_measure_is_reported(live, phyphox):
 def test_phyphox_is_lost_after_two_seconds_with_no_answer(phyphox, clock):
     link = Phyphox(phyphox.url, listen_only=False).connect()
     poll(link, clock)
-    clock.now, phyphox.mishaps = clock.now + 1.75, [b""] * 3
+    clock.now, phyphox.queued_replies = clock.now + 1.75, [b""] * 3
     assert not poll(link, clock) + poll(link, clock)
     with pytest.raises(ConnectionError):
         poll(link, clock)
@@ -189,7 +189,7 @@ def test_a_failure_does_not_change_a_form_of_request_that_has_worked(phyphox, cl
     link, phyphox.is_old = Phyphox(phyphox.url, listen_only=False).connect(), is_old
     for _ in range(3):
         poll(link, clock)
-    phyphox.mishaps = [b""]
+    phyphox.queued_replies = [b""]
     assert not poll(link, clock) and poll(link, clock)
     assert ("|" in phyphox.asked[-1]) == is_old
 
@@ -205,14 +205,14 @@ def test_readings_of_phyphox_that_lack_a_number_or_are_old_are_left_out(phyphox,
     t = [0.1, 0.255, None, 0.265, 0.275, float("inf"), 0.285]
     columns = {"t": t, "x": [0] * 7, "y": [0, 0, 0, None, float("nan"), 0, 0], "z": [0] * 7}
     buffers = {f"gyroscope {key}": {"buffer": values} for key, values in columns.items()}
-    phyphox.mishaps = [answer({"buffer": buffers})]
+    phyphox.queued_replies = [answer({"buffer": buffers})]
     assert poll(link, clock) == [25, 28] and poll(link, clock) == list(range(29, 50))
 
 
 def test_a_sensor_of_phyphox_needs_its_times_and_other_sensors_are_not_asked_for(phyphox, clock):
     link = Phyphox(phyphox.url, listen_only=False)
     untimed = {"source": "gyroscope", "outputs": [{key: f"gyroscope {key}"} for key in "xyz"]}
-    phyphox.mishaps = [answer({"inputs": [untimed]})]
+    phyphox.queued_replies = [answer({"inputs": [untimed]})]
     with pytest.raises(ImuqError, match="no gyroscope with its times"):
         link.connect()
     phyphox.sensors["attitude"] = phyphox.sensors["gyroscope"]
@@ -262,16 +262,16 @@ def test_sensor_logger_is_put_in_order_and_fused(imuq, phone):
     with ThreadPoolExecutor() as pool:
         pushing = pool.submit(push)
         options = "--fuse", "9d", "--count", 300, "--duration", TIMEOUT_SECONDS, "--strict"
-        told = imuq("live", f"sensorlogger://127.0.0.1:{port}", "-o", "live.csv", *options).stderr
+        stderr = imuq("live", f"sensorlogger://127.0.0.1:{port}", "-o", "live.csv", *options).stderr
         pushing.result()
-    assert f"http://127.0.0.1:{port}/data" in told
-    assert ("--accel-scale" in told) == (phone == "iOS")
+    assert f"http://127.0.0.1:{port}/data" in stderr
+    assert ("--accel-scale" in stderr) == (phone == "iOS")
     assert_fused()
 
 
 @pytest.fixture
 def listener(clock):
-    """A link; `connect`, for a client that says what it likes; and `post`, for a whole request."""
+    """A link; `connect`, for a client that sends any bytes; and `post`, for a whole request."""
     address, got = ("127.0.0.1", free_port()), []
     with ExitStack() as stack:
         link = stack.enter_context(closing(SensorLogger("sensorlogger://{}:{}".format(*address))))
@@ -310,7 +310,7 @@ def test_the_readings_of_a_batch_are_put_in_order(listener):
     assert listener.read() == 20 and listener.got == sorted(listener.got)
 
 
-def test_a_lost_batch_is_waited_for_and_then_told_of(listener, clock):
+def test_a_lost_batch_is_waited_for_and_then_reported(listener, clock):
     for number in 0, 2, 3:
         listener.post(batch(number, GYRO))
     assert listener.read() == 20
@@ -330,7 +330,7 @@ def test_one_phone_is_followed_through_its_recordings(listener):
     assert "\x1b" not in "".join(listener.link.notices)
 
 
-def test_garbage_and_slow_clients_shut_no_phone_out(listener):
+def test_malformed_requests_and_slow_clients_do_not_block_a_phone(listener):
     unfinished = b"POST / HTTP/1.1\r\nContent-Length: 99\r\n\r\n{"
     slow = [listener.connect(unfinished) for _ in range(32)]
     listener.connect(b"POST /").close()
@@ -366,7 +366,7 @@ def answer_to(listener, client):
 
 @pytest.mark.parametrize("cut", [10, 60, -1])
 @pytest.mark.parametrize(("then", "status"), [("the rest", 200), ("closes", 400), ("waits", 408)])
-def test_a_request_that_comes_in_part_has_ten_seconds(listener, clock, cut, then, status):
+def test_a_partial_request_times_out_after_ten_seconds(listener, clock, cut, then, status):
     request = request_for(batch(0, GYRO))
     client = listener.connect(request[:cut])
     clock.now += 9.9
@@ -381,7 +381,7 @@ def test_a_request_that_comes_in_part_has_ten_seconds(listener, clock, cut, then
     assert (listener.read(), listener.link.ignored) == ((20, 0) if status == 200 else (0, 1))
 
 
-def test_only_a_post_with_a_head_of_sensible_length_is_taken(listener):
+def test_a_put_a_missing_length_or_an_overlong_head_gets_status_400(listener):
     put = request_for(batch(0, GYRO)).replace(b"POST", b"PUT")
     for request in put, b"POST / HTTP/1.1\r\n\r\n", b"POST /" + b"x" * 20_000:
         assert answer_to(listener, listener.connect(request))[0] == 400
@@ -426,7 +426,9 @@ def warnings_of(link):
         pytest.param([0, (1, "misnumbered"), 2.1, 2, 0.4], [0, 1, 2], 0, [1], id="wrong number"),
     ],
 )
-def test_the_order_of_batches(listener, clock, steps, given, ignored, missing):
+def test_batches_are_sorted_and_late_or_repeated_ones_are_ignored(
+    listener, clock, steps, given, ignored, missing
+):
     """A step is the number of a batch to post, or with a decimal point the seconds to wait."""
     kinds = {
         "next": {"sessionId": "n"},
@@ -447,7 +449,7 @@ def test_the_order_of_batches(listener, clock, steps, given, ignored, missing):
 
 
 @pytest.mark.parametrize(("limit", "value"), [("MOST_WAITING", 3), ("WAITING_BYTES", 4500)])
-def test_what_waits_for_a_lost_batch_is_bounded(listener, monkeypatch, limit, value):
+def test_the_batches_held_behind_a_lost_one_are_bounded(listener, monkeypatch, limit, value):
     monkeypatch.setattr(phones, limit, value)
     for number in 0, 2, 3:
         listener.post(batch(number, GYRO))

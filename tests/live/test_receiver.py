@@ -1,4 +1,4 @@
-"""Arrivals to a track, on a made-up clock."""
+"""Arrivals to a track, on a simulated clock."""
 
 import numpy as np
 import pytest
@@ -11,17 +11,17 @@ from imuq.stream import Mark
 from imuq.track import Track
 from tests.serial_streams import coning
 
-TICK = 0.02
+POLL_SECONDS = 0.02
 
 
 def receive(times, frames, bias=None, **options):
-    """The track, how long each waited, and the report. The stream is never finished."""
+    """The track, each row's delay in s, and the report. The stream is never finished."""
     report, blocks, waits = Report(), [], []
     receiver = Receiver(
         Search("port", None, None), ReadSettings(**options), TrackSettings(bias=bias), report
     )
     arrivals = list(map(Arrival, times, frames))
-    for now in np.arange(times[0], times[-1] + 1, TICK):
+    for now in np.arange(times[0], times[-1] + 1, POLL_SECONDS):
         due = [arrival for arrival in arrivals if arrival.time <= now]
         del arrivals[: len(due)]
         for block in receiver.push(due, now):
@@ -32,12 +32,12 @@ def receive(times, frames, bias=None, **options):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-def test_no_sample_waits_half_a_second_so_a_kill_loses_no_more(protocol):
+def test_every_sample_is_passed_on_within_half_a_second(protocol):
     _, waits, report = receive(100 + np.arange(40) / 40, coning(protocol, 40, 40)[0])
     assert waits.max() < 0.5 and not report.warnings
 
 
-def test_no_sample_waits_for_the_bias_either():
+def test_every_sample_is_passed_on_within_half_a_second_with_bias_auto():
     _, waits, _ = receive(100 + np.arange(120) / 40, coning("lines", 120, 40)[0], bias="auto")
     assert waits.max() < 0.5
 
@@ -53,7 +53,7 @@ def test_a_long_pause_of_a_device_with_no_clock_is_a_gap(unplugged):
     assert samples.t[-1] == pytest.approx(3.19, abs=0.01)
 
 
-def test_milliseconds_taken_for_microseconds_are_found_out():
+def test_milliseconds_read_as_microseconds_get_a_clock_speed_warning():
     lines = [b"time:%d gx:0.01 gy:0.02 gz:0.03\n" % (500 * n) for n in range(8)]
     report = receive(100 + np.arange(8) / 2, lines)[2]
     assert "--time-unit" in str(report.warnings["clock speed"])
@@ -83,7 +83,7 @@ def test_every_fourth_frame_cut_short_keeps_its_time(protocol, options):
     assert t[-1] == pytest.approx(2.01, abs=0.01) and np.diff(t).max() > 0.019
 
 
-def test_one_batch_and_then_silence_is_let_out_with_a_warning():
+def test_a_single_batch_with_no_clock_is_passed_on_with_a_rate_warning():
     report = Report()
     receiver = Receiver(Search("port", None, None), ReadSettings(), TrackSettings(), report)
     blocks = list(receiver.push([Arrival(100, b"0.0,0.0,0.1\n" * 100)], 100))

@@ -38,7 +38,7 @@ def test_a_silent_port_gets_the_duration_and_at_least_three_seconds(live, durati
     assert not list(Path().iterdir())
 
 
-def test_the_run_gives_up_on_noise_at_every_baud_rate(live):
+def test_noise_at_every_baud_rate_ends_the_run_with_an_error(live):
     noise, bauds = random.Random(0), set()
 
     def device():
@@ -79,7 +79,7 @@ def test_a_signal_ends_the_run_at_once_and_its_handler_is_put_back(live, handler
 
 
 @posix
-def test_under_nohup_the_run_outlives_its_terminal(live, handlers):
+def test_under_nohup_the_run_continues_after_sighup(live, handlers):
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     live.run([lambda: signal.raise_signal(signal.SIGHUP), *paced(turning(count=10))])
     assert rows_in() == 10
@@ -158,7 +158,7 @@ class Pipe(io.BytesIO):
         return super().write(data)
 
 
-def test_a_reader_that_leaves_is_no_error_and_the_recording_is_whole(live):
+def test_a_closed_output_pipe_is_no_error_and_the_recording_is_complete(live):
     pipe = text_stream(Pipe(has_reader=False))
     said = live.run(paced(turning()), "--record", "log.csv", output="-", stdout=pipe)
     assert "error" not in said and list(Path().iterdir()) == [Path("log.csv")]
@@ -223,7 +223,7 @@ def test_the_demo_takes_a_rate_and_a_protocol(live, options, rate, protocol):
     assert "\nthe simulated device\n" in said
 
 
-def test_a_hint_is_given_once_and_in_time_to_be_followed(live):
+def test_bias_auto_prints_the_hint_to_hold_still_once_at_the_start(live):
     def device():
         yield from paced(turning(count=10))
         assert "Hold the sensor still for 3 s" in live.said
@@ -245,32 +245,32 @@ def test_a_warning_is_given_at_once_and_again_at_the_end_only_if_it_recurred(liv
     assert ["(3 in all)" in line for line in again] == [True] * (times > 1)
 
 
-def converse(live, autopilot):
+def exchange(live, autopilot):
     """One step of an autopilot's script."""
     heard, live.heard = bytes(live.heard), bytearray()
     return autopilot.exchange(heard, live.now), 0.05
 
 
-def test_an_autopilots_request_is_reported_once_and_undone_when_the_reader_leaves(live):
+def test_an_autopilots_request_is_reported_once_and_undone_when_the_output_pipe_closes(live):
     autopilot, pipe = Autopilot(knows=[RAW_IMU], rates={RAW_IMU: 20}), Pipe(has_reader=True)
 
     def device():
         while "imuq asked" not in live.said:
-            yield from converse(live, autopilot)
+            yield from exchange(live, autopilot)
         assert autopilot.streams == {RAW_IMU: 100}
         for step in range(20):
             pipe.has_reader = step < 3
-            yield from converse(live, autopilot)
+            yield from exchange(live, autopilot)
 
     said = live.run(device(), output="-", stdout=text_stream(pipe))
-    converse(live, autopilot)
+    exchange(live, autopilot)
     assert autopilot.streams == {RAW_IMU: 20}
     assert said.count(f"imuq {facts_in(said)['request']}\n") == 1
 
 
 def test_a_device_that_waits_for_a_heartbeat_gets_one_when_its_protocol_is_given(live):
     autopilot = Autopilot(asleep=True)
-    script = chain.from_iterable(converse(live, autopilot) for _ in range(200))
+    script = chain.from_iterable(exchange(live, autopilot) for _ in range(200))
     live.run(script, "--protocol", "mavlink", "--count", 11)
     assert rows_in() == 11
     assert read()[-1, -1] == pytest.approx(np.degrees(0.2 * np.ptp(read()[:, 0])), abs=0.001)

@@ -1,4 +1,4 @@
-"""Which key presses count."""
+"""Escape sequences are removed from the keys that are read."""
 
 import pytest
 
@@ -9,5 +9,5 @@ LINUX_CONSOLE, WINDOWS = ["\x1b[[B"], ["\xe0Q", "\x00Z"]
 
 
 @pytest.mark.parametrize("key", XTERM + LINUX_CONSOLE + WINDOWS)
-def test_a_special_key_leaves_no_letter_and_takes_none(key):
+def test_a_special_key_is_removed_and_the_letters_around_it_are_kept(key):
     assert plain_keys(f"z{key}q{key}") == "zq"

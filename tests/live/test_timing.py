@@ -15,7 +15,7 @@ NO_CLOCK = b"0.0\t0.0\t90.0\r\n"
 IN_DEGREES = "--gyro-unit", "deg/s"
 
 
-def test_bursts_from_a_device_with_no_clock(imuq, live):
+def test_bursts_from_a_device_with_no_clock_get_even_steps(imuq, live):
     intervals = 0.05 + np.diff(np.random.default_rng(0).uniform(0, 0.015, 21))
     script = [step for interval in intervals for step in (NO_CLOCK * 5, interval)]
     said = live.run(script, "--count", 100, *IN_DEGREES, "--record", "log.csv")
@@ -35,7 +35,7 @@ def test_a_devices_own_clock_is_used_however_its_samples_arrive(live):
     assert "computer" not in said and "warning" not in said
 
 
-def test_a_serial_line_keeps_its_order_whatever_the_stamps_say(live):
+def test_serial_samples_keep_their_order_when_two_timestamps_are_swapped(live):
     stamps = [*range(50), 51, 50, *range(52, 60)]
     rows = [b"%d,0.0,0.0,%d.0\n" % (10_000 * stamp, row) for row, stamp in enumerate(stamps)]
     live.run([HEADER, *paced(rows[:45], 100), b"".join(rows[45:])], "--record", "log.csv")

@@ -34,7 +34,7 @@ def test_the_angles_end_at_now_and_break_where_they_wrap():
     assert np.nanmax(np.abs(np.diff(yaw))) == pytest.approx(0.5)
 
 
-def test_a_window_that_cannot_open_holds_nothing_up_and_says_why(monkeypatch):
+def test_a_window_that_cannot_open_does_not_block_and_reports_the_cause(monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     track = simulate(Spin(), 600, Sensor(rate=100))[1]  # Many times what a pipe holds.
     with Window("port", "enu") as window:

@@ -34,7 +34,7 @@ def assert_same(q, expected, tolerance=1e-12):
 
 
 @given(quaternions, quaternions)
-def test_algebra(p, q):
+def test_the_algebra_equals_scipy(p, q):
     assert_same(rotation.multiply(p, q), scipy(p) * scipy(q))
     assert_same(rotation.conjugate(q), scipy(q).inv())
     assert_allclose(rotation.multiply(rotation.inverse(3 * q), 3 * q), [1, 0, 0, 0], atol=1e-14)
@@ -46,7 +46,7 @@ def test_algebra(p, q):
 
 
 @given(quaternions, st.floats(-3, 3))
-def test_exp_log_and_power(q, exponent):
+def test_exp_inverts_log_and_log_and_power_equal_scipy(q, exponent):
     assert_allclose(rotation.exp(rotation.log(2 * q)), 2 * q, atol=1e-14)
     if q[0] > 0:
         assert_allclose(2 * rotation.log(q)[1:], scipy(q).as_rotvec(), atol=1e-14)
@@ -55,7 +55,7 @@ def test_exp_log_and_power(q, exponent):
 
 
 @given(quaternions)
-def test_representations(q):
+def test_each_representation_equals_scipy(q):
     expected = scipy(q)
     assert_allclose(rotation.to_matrix(q), expected.as_matrix(), atol=1e-14)
     assert_same(rotation.from_matrix(expected.as_matrix()), expected)
@@ -71,7 +71,7 @@ def test_representations(q):
         assert_allclose(rotation.to_gibbs(q), axis * np.tan(expected.magnitude() / 2), 1e-8, 1e-14)
 
 
-def test_matrices_whichever_component_is_largest():
+def test_from_matrix_equals_scipy_whichever_component_is_largest():
     expected = Rotation.random(200, 0)
     q = expected.as_quat(canonical=True, scalar_first=True)
     assert set(np.abs(q).argmax(axis=1)) == {0, 1, 2, 3}
@@ -90,7 +90,7 @@ def test_unwrap_equals_numpy_and_goes_on_from_an_earlier_row():
     assert_allclose(rotation.unwrap(wrapped[40:], previous=angles[39]), angles[40:])
 
 
-def test_singular_points():
+def test_each_representation_is_finite_at_its_singular_point():
     assert_allclose(rotation.to_gibbs([0, 0, 1, 0]), [0, 1e12, 0])
     assert_allclose(rotation.to_mrp([-1, 0, 0, 0]), [0, 0, 0])
     assert_allclose(np.append(*rotation.to_axis_angle([1, 0, 0, 0])), [1, 0, 0, 0])
@@ -116,14 +116,14 @@ def test_sequences_equal_scipy_even_at_gimbal_lock(sequence):
 
 
 @pytest.mark.parametrize(("pitch", "yaw"), [(90, 30), (-90, 70)])
-def test_yaw_carries_the_turn_at_a_pole(pitch, yaw):
+def test_at_gimbal_lock_roll_is_zero_and_yaw_has_the_rotation(pitch, yaw):
     q = rotation.from_euler(np.radians([20, pitch, 50]))
     assert_same(q, Rotation.from_euler("ZYX", [50, pitch, 20], degrees=True))
     assert_allclose(np.degrees(rotation.to_euler(q)), [0, pitch, yaw], atol=1e-9)
 
 
 @given(quaternions, quaternions, st.floats(0, 1))
-def test_interpolation(p, q, fraction):
+def test_slerp_and_the_midpoint_of_nlerp_equal_scipy(p, q, fraction):
     if abs(p @ q) > 1e-6:
         expected = Slerp([0, 1], scipy([p, q]))
         assert_same(rotation.slerp(p, q, fraction), expected(fraction))
@@ -136,7 +136,7 @@ def test_continuous_undoes_sign_flips():
     assert_allclose(rotation.continuous(q * signs, previous=q[0]), q)
 
 
-def test_published_quaternion_derivative():
+def test_the_quaternion_derivative_equals_a_published_example():
     q, derivative = rotation.from_rotvec([0, 0, np.pi / 4]), np.array([0, 0.1002, 0.2419, 0])
     assert_allclose(rotation.multiply([0, 0, np.pi / 6, 0], q) / 2, derivative, atol=5e-5)
     pair = np.array([q, q + 1e-6 * derivative])
@@ -144,7 +144,7 @@ def test_published_quaternion_derivative():
     assert_allclose(rates, [[0, np.pi / 6, 0]], atol=2e-4)
 
 
-def test_worlds():
+def test_between_worlds_maps_east_north_and_up_to_each_worlds_axes():
     east, north, up = np.eye(3)
     for world, expected in ("ned", [north, east, -up]), ("nwu", [-north, east, up]):
         change = rotation.between_worlds("enu", world)

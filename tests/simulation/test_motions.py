@@ -20,7 +20,7 @@ def test_rate_is_the_derivative_of_attitude(motion):
 
 
 @pytest.mark.parametrize("motion", [HANDHELD, POSES])
-def test_acceleration_brings_the_body_to_rest_where_its_path_says(motion):
+def test_acceleration_integrates_to_zero_velocity_at_the_paths_next_position(motion):
     t, step = np.linspace(0, motion.rest_seconds + motion.move_seconds, 100_001, retstep=True)
     velocity = motion.acceleration(t).cumsum(axis=0) * step
     assert velocity[-1] == pytest.approx(0, abs=1e-6)
@@ -42,6 +42,6 @@ def test_each_rest_is_one_step_further_along_the_path(motion):
     rests = np.arange(5.0)
     t = rests * (motion.rest_seconds + motion.move_seconds) + 1
     expected = Rotation.from_euler("xyz", motion.angles.at(rests))
-    turns = Rotation.from_quat(motion.attitude(t), scalar_first=True) * expected.inv()
-    assert turns.magnitude() == pytest.approx(0, abs=1e-12)
+    errors = Rotation.from_quat(motion.attitude(t), scalar_first=True) * expected.inv()
+    assert errors.magnitude() == pytest.approx(0, abs=1e-12)
     assert not motion.acceleration(t).any()

@@ -1,4 +1,4 @@
-"""The simulated sensor has the errors that it is asked for."""
+"""The simulated sensor has the errors that its settings specify."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from imuq.samples import Samples
 from imuq.simulation import HANDHELD, STILL, Coning, Sensor, Spin, simulate, stream
 
 
-def test_a_perfect_sensor_sees_gravity_and_north():
+def test_a_perfect_sensor_measures_gravity_and_the_earths_field():
     samples, truth = simulate(Spin((1, 2, 3)), 2.3)
     to_world = Rotation.from_quat(truth.q, scalar_first=True)
     assert samples.t == pytest.approx(np.arange(231) / 100)
@@ -25,15 +25,15 @@ def test_mean_rates_are_the_integral_over_each_step():
     assert samples.gyro[1:, 0] == pytest.approx(np.diff(integral) / np.diff(samples.t), abs=1e-12)
 
 
-def test_scale_misalignment_bias_and_clipping():
+def test_scale_misalignment_bias_and_clipping_apply_to_the_rate():
     sensor = Sensor(scale=(0.1, 0, 0), misalignment=(0, 0, 0.01), bias=(0, 0, -9), clip=3)
     assert simulate(Spin((2, 0, 0)), 1, sensor)[0].gyro[50] == pytest.approx([2.2, 0.02, -3])
 
 
-def test_random_errors_have_the_stated_sizes():
+def test_random_errors_have_the_stated_standard_deviations():
     noisy, _ = simulate(STILL, 50, Sensor(rate=400, noise=0.01, accel_noise=0.02, mag_noise=0.03))
-    spreads = [values[:, 2].std() for values in (noisy.gyro, noisy.accel, noisy.mag)]
-    assert spreads == pytest.approx([0.2, 0.4, 0.6], rel=0.02)
+    deviations = [values[:, 2].std() for values in (noisy.gyro, noisy.accel, noisy.mag)]
+    assert deviations == pytest.approx([0.2, 0.4, 0.6], rel=0.02)
     walking, _ = simulate(STILL, 50, Sensor(rate=400, bias_walk=0.01, jitter=0.2))
     assert np.diff(walking.gyro, axis=0).std() == pytest.approx(0.01 / 20, rel=0.02)
     assert np.abs(walking.t * 400 - np.arange(len(walking))).max() == pytest.approx(0.2, rel=0.01)

@@ -1,4 +1,4 @@
-"""The vehicles obey the physics that they claim to."""
+"""Each simulated vehicle's attitude, rate and acceleration are consistent with its model."""
 
 import numpy as np
 import pytest
@@ -27,14 +27,14 @@ def test_the_rates_integrate_to_the_attitude(motion):
     assert angle_between(track.q, truth.q).max() < 1e-4
 
 
-def test_the_car_goes_where_it_points():
+def test_the_cars_velocity_is_along_its_heading():
     t = np.arange(0, 150, 0.01)
     east, north, _ = velocity(CAR, t).T
     along = (east + 1j * north) * np.exp(-1j * to_euler(CAR.attitude(t))[:, 2])
     np.testing.assert_allclose(along, CAR.speed.value(t), atol=1e-3)
 
 
-def test_the_drone_feels_only_thrust_without_drag():
+def test_without_drag_the_drones_specific_force_is_along_its_z_axis():
     samples, _ = simulate(
         type(DRONE)(DRONE.velocity, DRONE.heading, drag=0.0), 120, Sensor(rate=10)
     )

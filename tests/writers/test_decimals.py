@@ -19,7 +19,7 @@ def test_text_is_the_number_to_half_a_last_digit(values, decimals):
 
 
 @pytest.mark.parametrize("rows", [1, 200])
-def test_edges(rows):
+def test_rounding_carries_negative_zero_and_non_finite_values_are_formatted(rows):
     values = [0.9999999996, -1e-12, -9999.9999999996, np.nan, -np.inf]
     cells = [Cells(np.full(rows, -0.000000001), 9, b"t=", 1_700_000_000)]
     cells += [Cells(np.full(rows, value), 9) for value in values]

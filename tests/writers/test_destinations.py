@@ -144,7 +144,7 @@ def test_standard_output_is_flushed_at_the_end():
         assert Path("log.csv").read_bytes() == b"new\n"
 
 
-def test_a_pipe_whose_reader_has_left_is_no_error_of_imuqs():
+def test_a_closed_pipe_raises_broken_pipe_error_unchanged():
     reading, writing = os.pipe()
     with pytest.raises(BrokenPipeError), whole_file(f"/dev/fd/{writing}") as stream:
         os.close(reading)

@@ -40,7 +40,7 @@ def test_runs_in_the_same_second_get_different_names(tmp_path, monkeypatch):
     assert dated_name(".csv") == "now-2.csv"
 
 
-def test_what_windows_says_of_a_closed_pipe_and_of_a_file_open_in_excel(monkeypatch):
+def test_windows_errors_for_a_closed_pipe_and_a_file_open_in_excel_are_recognised(monkeypatch):
     monkeypatch.setattr("imuq.writers.destinations.WINDOWS", True)
     invalid = OSError(errno.EINVAL, "Invalid argument")
     assert isinstance(write_error("-", invalid), BrokenPipeError)

@@ -29,7 +29,7 @@ def envelope_of(t, values, rows):
     return envelope.bins
 
 
-def test_thinning_keeps_every_spike_whatever_the_block_size():
+def test_decimation_keeps_every_spike_for_any_block_size():
     t, values = np.arange(300_000) / 1000, np.random.default_rng(0).uniform(-1, 1, 300_000)
     spikes = np.arange(77, len(t), 997)
     values[spikes] = spikes * (-1.0) ** np.arange(len(spikes))
@@ -42,7 +42,7 @@ def test_thinning_keeps_every_spike_whatever_the_block_size():
     assert_allclose(envelope_of(t, values, 5001).line(0), (times, drawn))
 
 
-def test_a_fast_spin_sweeps_the_whole_height():
+def test_a_step_of_many_revolutions_is_drawn_from_minus_180_to_180():
     _, drawn = wrapped(np.array([0.0, 1.0]), np.array([10.0, 3610.0]))
     assert_allclose(drawn, [10, 180, np.nan, -180, 180, np.nan, -180, 10])
 
@@ -67,7 +67,7 @@ def test_uncertainty_is_shaded_about_each_angle(draw):
 
 
 @pytest.mark.parametrize(("sequence", "expected"), [(None, [80.5, 99.5]), ("ZYZ", [0.5, 9.5])])
-def test_spans_near_gimbal_lock(sequence, expected):
+def test_the_time_ranges_near_gimbal_lock_are_found_for_each_sequence(sequence, expected):
     pitch = np.arange(0.5, 120)
     track = Track.from_scipy(pitch, Rotation.from_euler("y", pitch[:, None], degrees=True))
     overview = Overview.of([track], "", PlotSettings(sequence=sequence))
@@ -83,7 +83,7 @@ def test_rates_come_from_the_log_if_there_is_one():
     assert_allclose(overview.line("rates", 2), [[2, 3, 4], [-2, -3, -4]])
 
 
-def test_a_long_path_on_the_sphere_keeps_every_place():
+def test_a_long_path_on_the_sphere_keeps_a_point_near_each_attitude():
     track = tumbling(3000, 20)
     path = Overview.of(track.split(), "", PlotSettings()).paths[2]
     tips = tumble(track.t[::1000]).apply([0, 0, 1])
@@ -91,13 +91,13 @@ def test_a_long_path_on_the_sphere_keeps_every_place():
     assert np.linalg.norm(path.visited() - tips[:, None], axis=2).min(axis=1).max() < 0.011
 
 
-def test_one_row_can_be_seen(draw):
+def test_a_single_row_is_drawn_with_markers(draw):
     markers = [line.get_marker() for line in draw(tumbling()[0]).axes[1].lines]
     assert markers.count(".") == 3
 
 
 @pytest.mark.parametrize(("world", "upward"), [("enu", 1), ("ned", -1)])
-def test_the_body_turns_with_the_attitude(world, upward):
+def test_the_drawn_body_is_rotated_by_the_attitude(world, upward):
     body = Body(Figure().subplots(), world)
     y_along_world_z = Rotation.from_euler("x", 90, degrees=True).as_quat(scalar_first=True)
     (name,) = (a for a in body.pose(y_along_world_z) if getattr(a, "get_text", str)() == "y")

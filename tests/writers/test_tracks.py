@@ -59,7 +59,7 @@ def test_jpl_numbers_give_the_world_to_body_matrix_by_jpl_rules():
     assert_allclose(matrix, TRUTH[77].as_matrix().T, atol=1e-8)
 
 
-def test_standard_text_with_unix_time_and_sigma():
+def test_a_row_with_unix_time_and_sigma_has_the_standard_text():
     q, sigma = np.array([[0.5**0.5, 0, 0, 0.5**0.5]]), np.radians([[0.5, 2]])
     assert text_of(Track(np.array([0.497143041]), 1403715563, q=q, sigma=sigma)) == (
         "t,qw,qx,qy,qz,roll_deg,pitch_deg,yaw_deg,tilt_sigma_deg,heading_sigma_deg\n"
@@ -75,7 +75,7 @@ def test_json_lines_hold_the_standard_columns():
 
 
 @pytest.mark.parametrize(("frame", "sign"), [("body", 1), ("world", -1)])
-def test_rates_of_coning(frame, sign):
+def test_the_rates_of_coning_equal_the_closed_form(frame, sign):
     cone, speed, step = np.radians(10), 4 * np.pi, 1e-3
     t = np.arange(1000) * step
     turning = np.c_[np.cos(speed * t), np.sin(speed * t), 0 * t]
@@ -89,7 +89,7 @@ def test_rates_of_coning(frame, sign):
     assert_allclose(table.iloc[1:-1, 4:], -(speed**2) * np.sin(cone) * turning[1:-1], atol=1e-3)
 
 
-def test_rates_do_not_span_a_gap():
+def test_rates_are_not_computed_across_a_gap():
     t = np.array([0, 1, 2, 10, 20, 21, 22.0])
     turned = Rotation.from_rotvec(np.outer([0, 0.1, 0.2, 3, 1, 0.8, 0.6], [0, 0, 1]))
     table = table_of(Track.from_scipy(t, turned).mark(Mark.GAP, [3, 4]), to="rates")
@@ -141,7 +141,7 @@ def test_a_zero_mark_applies_from_its_row_on():
     assert (rotations_in(table) * Rotation.concatenate(parts).inv()).magnitude().max() < 1e-8
 
 
-def test_rows_come_out_at_once():
+def test_each_row_is_written_without_delay():
     stream = io.BytesIO()
     writer = TrackWriter(stream, OutputSettings(unwrap=True, resample=50, start=0))
     for count, row in enumerate(TRACK[:5], 1):
@@ -152,7 +152,7 @@ def test_rows_come_out_at_once():
 @pytest.mark.parametrize(
     "choices", [{"zero": 11}, {"zero": 3}, {"start": 11}, {"at": [Block(np.array([50.0]))]}]
 )
-def test_times_outside_the_track(choices):
+def test_times_outside_the_track_are_refused_with_its_time_range(choices):
     with pytest.raises(ImuqError, match=r"runs from t = 0\.000 s to 10\.000 s"):
         text_of(with_gap(TRACK, 2, 4), **choices)
 
@@ -169,6 +169,6 @@ def test_times_outside_the_track(choices):
         {"precision": 16},
     ],
 )
-def test_choices_that_cannot_be_right(choices):
+def test_invalid_output_settings_are_refused(choices):
     with pytest.raises(UsageError):
         OutputSettings(**choices)

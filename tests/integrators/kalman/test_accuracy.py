@@ -44,23 +44,23 @@ def test_a_perfect_sensor_gives_the_exact_attitude():
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_as_good_as_vqf_outside_a_room(name):
+def test_the_tilt_error_is_at_most_a_tenth_of_a_degree_above_vqfs_in_each_scenario(name):
     samples, scored, truth = SCENARIOS[name].simulate(seed=0)
     ours, theirs = with_imuq(samples, "6d").q[scored], with_vqf(samples, "6d")[scored]
     assert score(ours, truth, "6d") < score(theirs, truth, "6d") + 0.1
 
 
 @pytest.mark.parametrize("fuse", ["6d", "9d"])
-def test_smoothing_mends_a_start_in_mid_motion(fuse):
+def test_smoothing_removes_the_error_of_a_start_in_mid_motion(fuse):
     samples, truth = (block.take(slice(350, None)) for block in by_hand())
     filtered, smoothed = (score(with_imuq(samples, fuse, s).q, truth.q, fuse) for s in (0, 1))
     assert smoothed < 0.3 < filtered < 3
 
 
-def test_a_start_upside_down_by_force_is_recovered():
+def test_recovery_from_an_inverted_specific_force_at_the_start():
     samples, truth = by_hand()
-    thrown = samples.accel * np.where(between(samples, -1, 0.9), -1, 1)
-    assert final_error(replace(samples, accel=thrown), truth) < 1
+    inverted = samples.accel * np.where(between(samples, -1, 0.9), -1, 1)
+    assert final_error(replace(samples, accel=inverted), truth) < 1
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_a_start_upside_down_by_force_is_recovered():
         {"noise": np.radians(0.05), "accel_noise": 0.02, "mag_noise": 0.2},
     ],
 )
-def test_other_sensors(changes):
+def test_the_error_is_under_a_degree_with_other_rates_jitter_bias_and_noise(changes):
     assert final_error(*by_hand(**changes)) < 1
 
 
@@ -84,7 +84,7 @@ def test_scale_and_misalignment_are_learned():
 
 
 @pytest.mark.parametrize("held", [False, True])
-def test_slow_accelerometer_and_magnetometer(held):
+def test_an_accelerometer_and_a_magnetometer_at_a_tenth_of_the_rate_keep_the_accuracy(held):
     samples, truth = by_hand(rate=100)
     rows = np.arange(len(samples))
     blank = 1 if held else np.where(rows % 10, np.nan, 1)[:, None]
@@ -94,7 +94,7 @@ def test_slow_accelerometer_and_magnetometer(held):
 
 @pytest.mark.parametrize("sensor", ["accel", "mag"])
 @pytest.mark.parametrize("value", [0, 300, 1e9, 1e300, np.inf])
-def test_one_wild_reading_does_no_harm(sensor, value):
+def test_one_outlier_leaves_the_error_under_a_degree(sensor, value):
     samples, truth = by_hand(30)
     getattr(samples, sensor)[900] = value
     assert final_error(samples, truth) < 1
@@ -131,7 +131,7 @@ def test_recovery_from_clipping(axis, marked):
 
 
 @pytest.mark.parametrize("axis", [(1, 0, 0), (1, 1, 1)])
-def test_the_smoother_mends_the_seconds_after_unmarked_clipping(axis):
+def test_the_smoother_corrects_the_seconds_after_unmarked_clipping(axis):
     samples, truth = by_hand(30, replace(FLICK, axis=axis), clip=np.radians(220))
     clipped = (np.abs(samples.gyro) > 3.8).any(axis=1)
     after = samples.t > samples.t[clipped][-1] + INTERVAL_SECONDS
@@ -176,7 +176,7 @@ def test_hard_iron_of_any_size_is_learned(offset):
     assert final_error(raw, truth, seconds=50, smoothed=True) < 0.5
 
 
-def test_hard_iron_on_a_level_robot():
+def test_level_rotation_gives_the_horizontal_hard_iron_only():
     turns = Timetable(tuple((5 + 6 * k, 8 + 6 * k, 0.8) for k in range(8)))
     (samples, truth), report = by_hand(60, Tumble((0, 0, 1), turns)), Report()
     raw = replace(samples, mag=np.add(samples.mag, (-40, 25, 300)))
@@ -196,7 +196,7 @@ def test_soft_iron_is_learned(offset):
 
 
 @both_passes
-def test_an_implausible_field_that_never_turns_is_doubted(smoothed):
+def test_an_implausible_field_with_no_rotation_gets_a_wide_heading_sigma_and_a_warning(smoothed):
     (samples, _), report = by_hand(20, STILL), Report()
     raw = replace(samples, mag=np.add(samples.mag, (60, -50, 400)))
     assert np.degrees(with_imuq(raw, smoothed=smoothed, report=report).sigma[:, 1]).min() > 45
@@ -204,7 +204,7 @@ def test_an_implausible_field_that_never_turns_is_doubted(smoothed):
 
 
 @both_passes
-def test_a_magnetometer_with_other_axes_is_warned_of_and_spares_the_tilt(smoothed):
+def test_a_magnetometer_with_other_axes_gets_a_warning_and_leaves_the_tilt_accurate(smoothed):
     (samples, truth), report = by_hand(60), Report()
     swapped = replace(samples, mag=samples.mag[:, [1, 0, 2]] * [1, 1, -1])
     track = with_imuq(swapped, smoothed=smoothed, report=report)
@@ -214,13 +214,13 @@ def test_a_magnetometer_with_other_axes_is_warned_of_and_spares_the_tilt(smoothe
 
 @pytest.mark.parametrize("motion", [HANDHELD, STILL])
 @pytest.mark.parametrize("degrees", [15, 60, 170])
-def test_recovery_from_a_false_turn(motion, degrees):
+def test_recovery_from_a_half_second_gyro_error(motion, degrees):
     samples, truth = by_hand(45, motion)
-    false = rotate(conjugate(truth.q), [np.radians(2 * degrees), 0, 0])
-    faulty = replace(samples, gyro=samples.gyro + between(samples, 25, 25.51) * false)
-    for smoothed, mended in (False, 35), (True, 30):
+    rate_error = rotate(conjugate(truth.q), [np.radians(2 * degrees), 0, 0])
+    faulty = replace(samples, gyro=samples.gyro + between(samples, 25, 25.51) * rate_error)
+    for smoothed, recovered_at in (False, 35), (True, 30):
         error = errors(with_imuq(faulty, "6d", smoothed).q, truth.q)[0]
-        assert error[samples.t > mended].max() < 3
+        assert error[samples.t > recovered_at].max() < 3
 
 
 def test_recovery_from_a_frozen_gyro():
@@ -234,7 +234,7 @@ def test_a_fast_steady_spin_is_not_taken_for_clipping():
     assert np.degrees(with_imuq(samples, "6d").sigma[-1, 0]) < 5
 
 
-def test_a_later_rest_mends_an_earlier_slow_turn():
+def test_the_smoother_separates_a_slow_rotation_from_the_bias_by_a_later_rest():
     turn = Tumble((0, 0, 1), Timetable(((-10, 30, np.radians(80)),)))
     samples, truth = by_hand(60, turn)
     turned = multiply(truth.q, conjugate(truth.q[0]))
@@ -255,7 +255,7 @@ def test_a_jump_of_the_bias_at_rest_is_followed():
 
 
 @pytest.mark.parametrize("smoothed", [False, True])
-def test_sigma_covers_the_truth_and_is_not_idle(smoothed):
+def test_sigma_covers_the_true_error_and_is_small(smoothed):
     samples, truth = by_hand(60)
     track = with_imuq(samples, smoothed=smoothed)
     assert (coverage(track.q, track.sigma, truth.q) > [55, 90, 55, 90]).all()

@@ -29,15 +29,15 @@ UP = np.array([0.0, 0.0, 1.0])
 NORTH = EARTH * (1, 1, 0) / HORIZONTAL
 POSE = rotation_matrix(0.5, -0.9, 0.4)
 OFFSET = np.array([24.0, 18.0, 0.0])
-"""Hard iron of 30 µT that a level turn shows."""
+"""Hard iron of 30 µT that rotation about the vertical makes observable."""
 MAGNET = np.array([-30.0, 40.0, 0.0])
 ALL_POSES = [*Rotation.random(8, random_state=0).as_matrix(), LEVEL]
-LEVEL_TURN = Rotation.from_rotvec(np.outer(np.arange(1, 9) * np.pi / 4, UP)).as_matrix()
+LEVEL_CIRCLE = Rotation.from_rotvec(np.outer(np.arange(1, 9) * np.pi / 4, UP)).as_matrix()
 """A full circle."""
 
 
 class Bench:
-    """A compass whose estimate no update changes, so that only what the compass sets shows."""
+    """A compass whose estimate no update changes, so that only the compass sets its values."""
 
     def __init__(self, field=EARTH, iron=(0, 0, 0), variances=None, **values):
         """The true `field` in the level frame and `iron` in the body may be changed later."""
@@ -61,11 +61,11 @@ class Bench:
         for _ in range(round(seconds / T)):
             self.read()
 
-    def turn(self, poses):
+    def rotate(self, poses):
         for axes in poses:
             self.read(axes, rate=np.pi / T)
 
-    def turn_until_iron_changes(self, poses=LEVEL_TURN, **given):
+    def rotate_until_iron_changes(self, poses=LEVEL_CIRCLE, **given):
         """The number of intervals that it takes, or None."""
         before = self.values[HARD_IRON].copy()
         for count, axes in enumerate(poses, 1):
@@ -95,7 +95,7 @@ def in_all_poses(**given):
     """A bench whose field has fitted the readings to 1 % in all kinds of pose."""
     bench = started(**given)
     bench.field = bench.field + 0.01 * STRENGTH * UP
-    bench.turn(ALL_POSES)
+    bench.rotate(ALL_POSES)
     bench.wait(2)
     return bench
 
@@ -122,7 +122,7 @@ def test_a_field_of_no_strength_is_not_adopted():
 
 
 @pytest.mark.parametrize("heading", [0, 2.0])
-def test_innovations_are_parts_of_the_strength_along_north_west_and_up(heading):
+def test_innovations_are_fractions_of_the_strength_along_north_west_and_up(heading):
     to_world, parts = rotation_matrix(0, 0, heading), np.array([0.03, -0.02, 0.04])
     variances = {"heading": 0.01, "hard_iron": 0, "earth_field": 2.0}
     bench = started(field=EARTH @ to_world, variances=variances, heading=heading)
@@ -144,7 +144,7 @@ def test_a_heading_that_is_too_uncertain_for_an_update_is_set_from_the_field(tot
 
 
 @pytest.mark.parametrize(
-    ("turned", "innovation", "predicted", "gyro_fault", "calm"),
+    ("turned", "innovation", "predicted", "gyro_fault", "undisturbed"),
     [
         (True, 0.3, 0.3, 0.3, True),
         (False, 0.3, 0.3, 0.3, False),
@@ -153,21 +153,21 @@ def test_a_heading_that_is_too_uncertain_for_an_update_is_set_from_the_field(tot
         (True, 0.3, 0.3, 0.5, False),
     ],
 )
-def test_a_calm_field_is_measured_less_often_with_the_same_information(
-    turned, innovation, predicted, gyro_fault, calm
+def test_an_undisturbed_field_is_measured_less_often_with_the_same_information(
+    turned, innovation, predicted, gyro_fault, undisturbed
 ):
-    """The three mean squares are parts of the tolerance's square."""
+    """The three mean squares are fractions of the tolerance's square."""
     square = FIELD.tolerance**2
     bench = started(variances={"earth_field": predicted * square * STRENGTH**2 / 3})
     bench.field = EARTH + np.sqrt(innovation * square) * STRENGTH * UP
-    bench.turn(ALL_POSES if turned else [])
+    bench.rotate(ALL_POSES if turned else [])
     bench.wait(6 * FIELD.memory)
     every, measured = math.ceil(FIELD.calm_seconds / T), []
     assert any(bench.read(clipped=gyro_fault * square) for _ in range(every))  # Count from here.
     for _ in range(2 * every):
         for measurement in bench.read(clipped=gyro_fault * square):
             measured.append((1 / measurement.variances[0], bench.noise.strength_and_dip))
-    assert len(measured) == (2 if calm else 2 * every)
+    assert len(measured) == (2 if undisturbed else 2 * every)
     each_second = 1 / (FIELD.noise * STRENGTH) ** 2, (FIELD.walk * STRENGTH) ** 2
     assert_allclose(np.sum(measured, axis=0) / (2 * every * T), each_second, rtol=0.01)
 
@@ -176,7 +176,7 @@ def test_a_calm_field_is_measured_less_often_with_the_same_information(
     ("change", "fluctuation", "adopted"),
     [(0.8, 0, False), (1.5, 0, True), (5, 2, False), (50, 1, True), (50, 6, False)],
 )
-def test_a_different_field_is_adopted_once_it_has_been_steady_for_its_strength(
+def test_a_different_field_is_adopted_if_it_is_steady_relative_to_its_strength(
     change, fluctuation, adopted
 ):
     """Changes are multiples of the tolerance. The fluctuation changes sign every 7 s."""
@@ -193,7 +193,7 @@ def test_a_different_field_is_adopted_once_it_has_been_steady_for_its_strength(
 def test_iron_that_was_in_the_first_field_is_found_and_the_field_adopted_again(scale):
     bench, size = started(iron=scale * OFFSET), scale * 30
     first_strength = np.linalg.norm(EARTH + scale * OFFSET)
-    assert bench.turn_until_iron_changes() == 2
+    assert bench.rotate_until_iron_changes() == 2
     assert_allclose(bench.values[HARD_IRON], scale * OFFSET, rtol=0.01, atol=1e-9)
     assert_allclose(bench.values[EARTH_FIELD], EARTH, atol=0.01 * size)
     assert np.sqrt(bench.noise.hard_iron) == pytest.approx(size, rel=0.02)
@@ -203,15 +203,15 @@ def test_iron_that_was_in_the_first_field_is_found_and_the_field_adopted_again(s
     assert np.sqrt(bench.noise.soft_iron) == pytest.approx(soft_sigma, rel=0.02)
 
 
-@pytest.mark.parametrize(("prepare", "part"), [(started, 1), (in_all_poses, 0.7)])
-def test_a_magnet_that_is_fixed_on_later_is_found_and_the_field_is_kept(prepare, part):
-    """It is there for a `part` of its first interval."""
+@pytest.mark.parametrize(("prepare", "fraction"), [(started, 1), (in_all_poses, 0.7)])
+def test_a_magnet_that_is_fixed_on_later_is_found_and_the_field_is_kept(prepare, fraction):
+    """It is there for a `fraction` of its first interval."""
     bench = prepare()
-    bench.iron = part * MAGNET
+    bench.iron = fraction * MAGNET
     bench.read()
     bench.iron = MAGNET
     bench.wait(2)
-    assert bench.turn_until_iron_changes()
+    assert bench.rotate_until_iron_changes()
     assert_allclose(bench.values[HARD_IRON], MAGNET, rtol=0.01, atol=1e-9)
     assert_allclose(bench.values[EARTH_FIELD], EARTH)
     assert bench.noise.field == 0
@@ -220,27 +220,27 @@ def test_a_magnet_that_is_fixed_on_later_is_found_and_the_field_is_kept(prepare,
 
 @pytest.mark.parametrize(("margin", "found"), [(0.9, False), (1.1, True)])
 @pytest.mark.parametrize("iron", [-HORIZONTAL, HORIZONTAL, 5 * HORIZONTAL])
-def test_less_of_a_turn_is_needed_for_iron_that_leaves_a_weaker_field(iron, margin, found):
+def test_less_rotation_is_needed_for_iron_that_leaves_a_weaker_field(iron, margin, found):
     bench = started(iron=iron * NORTH)
     bench.read()
     needed = IRON.observable * min(STRENGTH / np.linalg.norm(EARTH + iron * NORTH), 1) ** 2
     chord = np.sqrt(margin * needed / (2 * T))  # The x and y axes each move by it.
     pose = rotation_matrix(0, 0, 2 * np.arcsin(chord / 2))
-    assert bool(bench.turn_until_iron_changes([pose])) == found
+    assert bool(bench.rotate_until_iron_changes([pose])) == found
 
 
 @pytest.mark.parametrize("known", [False, True])
 def test_known_soft_iron_is_not_taken_for_hard_iron(known):
-    """In a level turn, a stretch between x and z acts on the vertical field as an offset does."""
+    """Rotating about z, a stretch between x and z acts on a vertical field as an offset does."""
     soft = np.array([0, 0.1, 0, 0, 0])
     bench = started(field=-STRENGTH * UP, soft_iron=known * soft)
     bench.iron = np.tensordot(soft, model.SOFT_SHAPES, 1) @ bench.field
-    assert (bench.turn_until_iron_changes() is None) == known
+    assert (bench.rotate_until_iron_changes() is None) == known
 
 
 @pytest.mark.parametrize("source", ["bias", "tilt", "clipping"])
 def test_each_gyro_error_delays_the_finding_of_iron_as_its_angle_does(source):
-    angle_square, poses = 0.4, [*LEVEL_TURN] * 8
+    angle_square, poses = 0.4, [*LEVEL_CIRCLE] * 8
     search, strength = HardIronSearch(), np.linalg.norm(EARTH + OFFSET)
     found = []
     for axes in poses:
@@ -250,7 +250,7 @@ def test_each_gyro_error_delays_the_finding_of_iron_as_its_angle_does(source):
 
     bias = {"gyro_bias": (source == "bias") * angle_square / IRON.drift_seconds**2 / 3}
     fault = angle_square / IRON.fault_weight
-    count = started(iron=OFFSET, variances=bias).turn_until_iron_changes(
+    count = started(iron=OFFSET, variances=bias).rotate_until_iron_changes(
         poses,
         noise={"past_tilt": (source == "tilt") * fault},
         clipped=(source == "clipping") * fault,
@@ -260,7 +260,7 @@ def test_each_gyro_error_delays_the_finding_of_iron_as_its_angle_does(source):
 
 @pytest.mark.parametrize(("margin", "restarted"), [(0.9, False), (1.1, True)])
 @pytest.mark.parametrize(("angle", "change_before"), [(0, 0), (0.3, 0), (0, 0.2)])
-def test_the_search_starts_over_at_a_change_that_no_turn_or_earlier_change_explains(
+def test_the_search_restarts_at_a_change_that_no_rotation_or_earlier_change_explains(
     angle, change_before, margin, restarted
 ):
     bench = in_all_poses(iron=OFFSET, hard_iron=OFFSET)
@@ -274,7 +274,7 @@ def test_the_search_starts_over_at_a_change_that_no_turn_or_earlier_change_expla
 def test_the_search_goes_on_through_a_jump_until_the_field_has_fitted_all_poses():
     bench = started(iron=OFFSET, hard_iron=OFFSET)
     bench.field = EARTH + 0.01 * STRENGTH * UP
-    bench.turn(LEVEL_TURN)
+    bench.rotate(LEVEL_CIRCLE)
     bench.wait(5 * FIELD.memory)
     bench.field = EARTH + STRENGTH * UP
     bench.read()
@@ -301,7 +301,7 @@ def test_a_second_run_starts_calibrated_unless_the_first_found_iron():
 @pytest.mark.parametrize(("size", "kept"), [(0.8, False), (1.2, True)])
 def test_a_second_run_starts_with_the_iron_found_unless_it_ended_negligible(size, kept):
     first = started(iron=OFFSET)
-    first.turn(LEVEL_TURN)
+    first.rotate(LEVEL_CIRCLE)
     first.values[model.IRONS] = 0, size * IRON.calibrated * STRENGTH, 0, 0.1, 0.2, 0, 0, 0
     second, sigma = first.second_run(), IRON.raw if kept else IRON.calibrated
     assert_allclose(second.values[model.IRONS], kept * first.values[model.IRONS])
@@ -313,21 +313,21 @@ def test_a_second_run_starts_with_the_iron_found_unless_it_ended_negligible(size
 def test_a_second_run_starts_with_the_iron_from_before_a_later_magnet(later, is_new):
     """Iron that changes soon after it was found counts as a better estimate of the same."""
     first = started(iron=OFFSET)
-    first.turn([*LEVEL_TURN, *ALL_POSES])
+    first.rotate([*LEVEL_CIRCLE, *ALL_POSES])
     for _ in range(1 + is_new):
         first.wait(later * FIELD.new_field_seconds)
         first.iron = first.iron + MAGNET
         first.wait(1)
-        assert first.turn_until_iron_changes()
-        first.turn(ALL_POSES)
+        assert first.rotate_until_iron_changes()
+        first.rotate(ALL_POSES)
     second = first.second_run()
     assert_allclose(second.values[HARD_IRON], OFFSET if is_new else first.iron, atol=1)
 
     second.estimate.covariance[:], second.iron = 0.0, OFFSET - MAGNET
-    assert bool(second.turn_until_iron_changes()) == is_new
+    assert bool(second.rotate_until_iron_changes()) == is_new
 
 
-def test_north_is_as_uncertain_as_a_lasting_part_of_the_usual_innovation_makes_it():
+def test_the_variance_of_north_follows_a_fraction_of_the_usual_innovation():
     bench, size = started(), FIELD.min_usual
     bench.field = EARTH + size * STRENGTH * UP
     bench.wait(3 * T)
@@ -344,16 +344,16 @@ def test_a_vertical_field_leaves_north_unknown():
     ("strength", "plausible"),
     [*((s, True) for s in (25, 65, 0.5, 5e4, 5e-5, 1)), *((s, False) for s in (15, 80, 500, 2))],
 )
-def test_a_strength_that_is_not_the_earths_in_a_usual_unit_needs_a_turn(strength, plausible):
+def test_an_implausible_strength_leaves_north_unknown_until_the_sensor_rotates(strength, plausible):
     bench = started(field=EARTH * strength / STRENGTH)
     assert (bench.compass.north_variance(bench.estimate) < 0.01) == plausible
     assert list(bench.report().warnings) == ([] if plausible else ["magnetic offset"])
-    bench.turn(LEVEL_TURN)
+    bench.rotate(LEVEL_CIRCLE)
     assert bench.compass.north_variance(bench.estimate) < 0.01
     assert not bench.report().warnings
 
 
-def test_the_drift_of_a_known_bias_does_not_count_as_a_turn():
+def test_the_drift_of_a_known_bias_does_not_count_as_rotation():
     bias = np.array([0.1, -0.1, 0.1])
     bench = Bench(10 * EARTH, gyro_bias=bias)
     for count in range(30):
@@ -363,7 +363,7 @@ def test_the_drift_of_a_known_bias_does_not_count_as_a_turn():
     assert list(bench.report().warnings) == ["magnetic offset"]
 
 
-def test_an_attitude_that_was_aligned_anew_does_not_count_as_a_turn():
+def test_a_new_alignment_does_not_count_as_rotation():
     bench = started(field=10 * EARTH)
     bench.read()
     bench.compass.align_heading(bench.estimate, bench.interval(POSE).sums, final=True)
@@ -381,7 +381,7 @@ def test_an_attitude_that_was_aligned_anew_does_not_count_as_a_turn():
         (in_all_poses, True, 0.6, False),
     ],
 )
-def test_an_alignment_turns_to_the_known_field_unless_that_was_seen_with_a_wrong_tilt(
+def test_an_alignment_uses_the_known_field_unless_that_was_measured_with_a_wrong_tilt(
     prepare, final, vertical_change, adopted
 ):
     bench = prepare()

@@ -1,6 +1,6 @@
 """The noise that the magnetometer's innovations set: steady states, outliers and time constants.
 
-Innovations are parts of the field's strength: along north, across it, and up.
+Innovations are fractions of the field's strength: along north, across it, and up.
 """
 
 import numpy as np
@@ -50,7 +50,7 @@ def test_no_innovation_leaves_the_steady_noise_in_any_unit(field, seconds, mag_s
         assert variance * SENSOR.drift_time / seconds == pytest.approx(IRON.calibrated**2)
 
 
-def test_a_disturbance_that_the_smoother_sees_ahead_adds_to_the_measurements_noise():
+def test_a_future_disturbance_adds_to_the_measurement_noise():
     _, density = feed(FieldNoise(), [(0, 0, 0)], ahead=NoiseLevels(disturbance=0.04))
     assert density == pytest.approx(FIELD.noise**2 + 0.04)
 
@@ -72,7 +72,9 @@ def test_the_usual_square_is_the_mean_so_far_and_later_a_running_mean():
 
 @pytest.mark.parametrize("usual", [0, 0.1])
 @pytest.mark.parametrize("predicted", [0, 0.01])
-def test_an_outlier_counts_the_less_the_further_it_is_beyond_the_usual(usual, predicted):
+def test_the_measurement_noise_grows_with_an_outliers_excess_over_the_expected_square(
+    usual, predicted
+):
     """Twice the mean square that the covariance predicts is expected, besides the usual one."""
     adaptive, square = FieldNoise(), 0.5
     feed(adaptive, [usual * DIRECTION] * 9, predicted=1.0)
@@ -115,10 +117,10 @@ def test_the_predicted_square_includes_the_noise_added_in_this_interval():
         (3, 0, 0, 0.05, 0.9),
     ],
 )
-def test_a_field_that_is_off_north_after_turns_but_otherwise_the_same_widens_the_heading(
+def test_a_bearing_error_during_rotation_with_the_same_strength_and_dip_adds_heading_noise(
     rate, heading_variance, outward, up, probability
 ):
-    """`outward` and `up` change the field by parts of its horizontal component."""
+    """`outward` and `up` change the field by fractions of its horizontal component."""
     bearing = 0.4
     change = (1 + outward) * np.exp(1j * bearing) - 1
     innovation = HORIZONTAL / STRENGTH * np.array([change.real, change.imag, up])
@@ -134,7 +136,7 @@ def test_a_field_that_is_off_north_after_turns_but_otherwise_the_same_widens_the
 
 @pytest.mark.parametrize("rate", [0, 0.5, 4])
 @pytest.mark.parametrize(("size", "counted_square"), [(0.1, 0.01), (1, 0.5), (10, 1)])
-def test_the_iron_walks_with_the_angle_turned_and_the_innovation_up_to_a_limit(
+def test_the_iron_noise_grows_with_the_rotation_and_with_the_innovation_up_to_a_limit(
     rate, size, counted_square
 ):
     """Sizes are multiples of the limit."""

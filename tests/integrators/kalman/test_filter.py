@@ -1,4 +1,4 @@
-"""The filter's decisions: when the tilt is aligned anew, and when the gyro reads its bias."""
+"""The filter's decisions: when the tilt is aligned anew, and when a rest measures the bias."""
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ from tests.integrators.kalman.inputs import (
 T = INTERVAL_SECONDS
 IDENTITY = (1.0, 0.0, 0.0, 0.0)
 OVERTURNED = rotation_matrix(1.2, -1.6, 0) @ UPRIGHT
-"""Gravity's force, 2 rad from where a level estimate expects it."""
+"""Gravity's force, 2 rad from the vertical of a level estimate."""
 
 
 def given_start(with_mag=False):
@@ -62,14 +62,14 @@ def test_without_readings_the_estimate_is_the_prediction():
     assert kalman.estimate.tilt_variance > 2 * ALIGNMENT.aligned**2
 
 
-def test_the_levels_are_the_squares_of_what_the_last_interval_showed():
+def test_the_noise_levels_are_the_last_intervals_squared_rate_speeds_and_disturbance():
     kalman = given_start(with_mag=True)
     kalman.step(constant_interval(field=EARTH))
     force, field = np.add(UPRIGHT, (3, 4, 2)), EARTH * 1.1
     kalman.step(constant_interval(force, field, gyro=(0.3, 0.4, 0)))
     levels = kalman.levels
-    shown = levels.tilt_rate_square, levels.speed, levels.climb, levels.disturbance
-    assert shown == pytest.approx((0.5**2, (5 * T) ** 2, (2 * T) ** 2, 0.1**2), rel=0.1)
+    found = levels.tilt_rate_square, levels.speed, levels.climb, levels.disturbance
+    assert found == pytest.approx((0.5**2, (5 * T) ** 2, (2 * T) ** 2, 0.1**2), rel=0.1)
 
 
 def test_only_a_second_run_allows_for_a_course_at_the_start():
@@ -92,7 +92,7 @@ def test_only_a_first_run_assumes_that_a_vehicle_may_be_accelerating():
     assert_allclose(added[1][:2], 0, atol=1e-12)
 
 
-def test_the_tilt_is_unknown_until_a_force_shows_it():
+def test_the_tilt_stays_unknown_with_no_force_or_a_weak_one():
     kalman = Filter(IDENTITY, given=False, with_mag=False)
     for falling in constant_interval((0, 0, 0), accel_seconds=0), constant_interval((0.1, 0, 0)):
         kalman.step(falling)
@@ -223,7 +223,7 @@ def test_a_rest_in_another_pose_is_found_as_soon_after_a_gap_or_a_turn(between):
 
 
 @pytest.mark.parametrize("known", [None, False, True])
-def test_an_interval_of_no_length_is_never_still_and_a_smoothers_knowledge_overrides(known):
+def test_an_interval_of_no_length_is_never_still_and_a_given_rest_flag_overrides(known):
     detector = RestDetector()
     stillness(resting(), detector)
     detector.observe(constant_interval(gyro=(0, 0, 0.01)), known)
@@ -233,7 +233,7 @@ def test_an_interval_of_no_length_is_never_still_and_a_smoothers_knowledge_overr
 
 
 @pytest.mark.parametrize("axis", [(1, 0, 0), (0, 0, 1)], ids=["gravity", "field"])
-def test_a_slow_turn_that_gravity_or_the_field_shows_is_no_rest(axis):
+def test_a_slow_rotation_of_gravity_or_of_the_field_is_no_rest(axis):
     rate = 0.02 * np.array(axis)
     poses = [rotation_matrix(*rate * T * count) for count in range(3 * REST.intervals)]
     assert not any(stillness(constant_interval(UPRIGHT @ r, EARTH @ r, rate) for r in poses))
@@ -257,10 +257,10 @@ def bias_reading(detector, interval, estimate):
         (1.05, 0, -0.6, True, True),
     ],
 )
-def test_a_steady_rate_far_from_the_known_bias_is_a_turn_unless_that_is_unlikely(
+def test_a_steady_rate_far_from_the_known_bias_is_used_only_if_off_vertical_or_near_zero(
     bias_sigma, size, from_vertical, bias, used, widened
 ):
-    """Gravity would show a turn off the vertical; a reading near zero is likelier the bias."""
+    """A rotation off the vertical would move gravity; a reading near zero is likelier the bias."""
     difference = size * np.hypot(REST.gate * bias_sigma, REST.rate_change / 2)
     rate = rotation_matrix(0, np.radians(from_vertical), 0) @ (0, 0, difference)
     estimate = estimate_with({"gyro_bias": bias_sigma**2 / 3}, gyro_bias=bias * rate)
@@ -273,7 +273,9 @@ def test_a_steady_rate_far_from_the_known_bias_is_a_turn_unless_that_is_unlikely
 
 
 @pytest.mark.parametrize("was_used", [False, True])
-def test_a_rest_that_proves_to_be_a_turn_widens_the_bias_once_by_its_rate(was_used):
+def test_a_rest_that_proves_to_be_a_rotation_adds_its_squared_rate_to_the_bias_variance_once(
+    was_used,
+):
     rate, detector = 0.02, RestDetector()
     estimate, added = estimate_with(gyro_bias=(0, 0, rate * was_used)), []
     for count in range(12 * REST.intervals):

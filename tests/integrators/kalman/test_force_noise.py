@@ -81,7 +81,7 @@ def test_a_force_with_the_norm_of_gravity_is_a_tilt_error(seconds):
     assert noise.bias == pytest.approx(seconds * FAULT.max_bias_walk**2)
 
 
-def test_a_small_tilt_error_widens_the_bias_in_proportion():
+def test_a_small_tilt_error_adds_bias_noise_in_proportion():
     noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.02)), FAST_TILTING)
     assert noise.bias / noise.past_tilt == pytest.approx(FAULT.bias_fraction)
 
@@ -166,7 +166,7 @@ def test_a_tilt_error_that_was_corrected_adds_no_more_noise(restarted):
 
 @pytest.mark.parametrize("assumed", [False, True])
 @pytest.mark.parametrize("roll_rate", [0, 0.1])
-def test_an_acceleration_is_forgotten_slowly_and_sooner_in_a_body_that_rolls(assumed, roll_rate):
+def test_the_acceleration_noise_decays_slowly_and_faster_in_a_body_that_rolls(assumed, roll_rate):
     large = 1e4  # Stays far above the threshold, so that the noise is proportional to its square.
     adaptive, rate = ForceNoise(large * assumed), (roll_rate, 0, 0)
     feed(adaptive, [np.add(UPRIGHT, (0 if assumed else large, 0, 0))] * 10)
@@ -210,7 +210,7 @@ def test_position_and_climb_noise_follow_the_speed_about_the_course(updates):
 
 
 @pytest.mark.parametrize("removed", [0, 1e-4, 1.0])
-def test_corrections_in_one_direction_add_what_independent_ones_would_not_explain(removed):
+def test_corrections_in_one_direction_add_noise_by_their_excess_over_independent_ones(removed):
     """Independent corrections c[k] give Σ w[k] c[k] the variance Σ w[k]² var c[k]."""
     adaptive, correction = ForceNoise(0.0), np.array([0.006, -0.008])
     prior, posterior = estimate_with({"tilt": 0.01 + removed / 2}), estimate_with({"tilt": 0.01})
@@ -223,10 +223,14 @@ def test_corrections_in_one_direction_add_what_independent_ones_would_not_explai
     assert noise.heading == pytest.approx(FAULT.heading_fraction * noise.tilt)
 
 
-def test_what_the_smoother_sees_ahead_counts_as_if_it_were_present():
+def test_future_noise_levels_add_the_same_noise_as_present_ones():
     ahead = NoiseLevels(tilt_noise=0.01, acceleration=2.0**2, speed=0.5, climb=0.7)
-    warned, plain = feed(ForceNoise(0.0), ahead=ahead), feed(ForceNoise(2.0), levelled=False)
-    assert (warned.tilt, warned.heading) == pytest.approx((0.01, 0.01 * FAULT.heading_fraction))
-    assert (warned.velocity, warned.course) == pytest.approx((plain.velocity, plain.course))
-    assert warned.position - plain.position == pytest.approx(0.5 * T * MOTION.position_walk**2)
-    assert warned.climb - plain.climb == pytest.approx(0.7 * T * MOTION.climb_walk**2)
+    with_future, plain = feed(ForceNoise(0.0), ahead=ahead), feed(ForceNoise(2.0), levelled=False)
+    assert (with_future.tilt, with_future.heading) == pytest.approx(
+        (0.01, 0.01 * FAULT.heading_fraction)
+    )
+    assert (with_future.velocity, with_future.course) == pytest.approx(
+        (plain.velocity, plain.course)
+    )
+    assert with_future.position - plain.position == pytest.approx(0.5 * T * MOTION.position_walk**2)
+    assert with_future.climb - plain.climb == pytest.approx(0.7 * T * MOTION.climb_walk**2)

@@ -9,9 +9,9 @@ from imuq.integrators.kalman.settings import FIELD, IRON
 from tests.integrators.kalman.inputs import EARTH, STRENGTH, estimate_with, frequency_response
 
 T, COUNT = 2.0, 150
-"""The length and number of the intervals: enough for the start to be forgotten."""
+"""The length and number of the intervals: enough for the start's weight to be negligible."""
 SECONDS = T * np.exp(-T * np.arange(COUNT) / IRON.memory).sum()
-"""The time that the search remembers."""
+"""The sum of the search's exponential weights, in s."""
 SLOW, FAST = 0.15, 0.8
 """rad in an interval."""
 IRON_AXIS = np.array([0.6, -0.8, 0.0])
@@ -41,16 +41,16 @@ def gate(step):
 
 @pytest.mark.parametrize("drift", [(0, 0, 0), (0.05, -0.1, 0.08)])
 @pytest.mark.parametrize("step", [SLOW, FAST])
-def test_a_spin_shows_the_error_of_the_iron_across_its_axis_though_the_frame_drifts(step, drift):
+def test_a_spin_gives_the_iron_error_across_its_axis_even_if_the_frame_drifts(step, drift):
     search = searched(step, (30, -20, 70), drift=drift)
     assert search.rotation_sum == pytest.approx(excitation(step), rel=0.01)
     assert search.axes_observed == [True, True, False]
     offset = search.offset_error(estimate_with(hard_iron=(10, 5, -3)), STRENGTH)
-    # Each of the two axes has half of the excitation, and the ridge is a part of the whole.
+    # Each of the two axes has half of the excitation, and the ridge is a fraction of the whole.
     assert offset == pytest.approx(np.array([20, -25, 0]) / (1 + 2 * IRON.ridge), abs=1e-6)
 
 
-def test_a_stationary_sensor_shows_no_iron_in_a_changing_field():
+def test_no_iron_is_found_for_a_stationary_sensor_in_a_changing_field():
     search = HardIronSearch()
     for scale in 1, 2, 3:
         search.observe(np.column_stack([np.eye(3), scale * EARTH]), (0, 0, 0), 0.0, T)
@@ -82,7 +82,7 @@ def test_an_offset_must_explain_more_than_disturbances_and_gyro_errors_could(
 
 @either_side
 @pytest.mark.parametrize("step", [SLOW, FAST])
-def test_no_offset_is_found_in_turns_that_gyro_errors_could_have_made(margin, found, step):
+def test_no_offset_is_found_if_the_rotation_is_within_the_gyros_errors(margin, found, step):
     angle_square = excitation(step) / (gate(step) * margin * SECONDS)
     search = searched(step, 10 * STRENGTH * IRON_AXIS, angle_square=angle_square)
     assert (search.offset_error(estimate_with(), STRENGTH) is not None) == found

@@ -148,7 +148,7 @@ def test_linear_jacobians_are_the_derivatives_of_their_residuals(estimate, inter
         np.testing.assert_allclose(measure(estimate).jacobian, numeric, atol=1e-6)
 
 
-def test_sums_undo_known_sensor_errors():
+def test_the_prediction_removes_known_sensor_errors():
     """With the true errors in the state, the prediction follows the true attitude and velocity."""
     sensor = Sensor(rate=500, averaging=True, bias=(0.01, -0.02, 0.03), scale=(0.002, 0, -0.003))
     samples, truth = simulate(HANDHELD, 12.0, sensor)

@@ -149,7 +149,7 @@ def test_the_first_covariance_holds_the_sensors_tolerances():
     assert_allclose(covariance, diagonal(sigmas) ** 2)
 
 
-def test_an_unknown_course_widens_the_velocity_but_not_its_difference_from_the_course():
+def test_an_unknown_course_adds_variance_to_the_velocity_but_not_to_their_difference():
     covariance = model.aligned_covariance(start_course=3.0)
     about_course = np.eye(len(covariance))
     about_course[model.VELOCITY, model.COURSE] = -np.eye(3, 2)

@@ -129,7 +129,7 @@ def flat_top(top, rows=ROWS // 2, base=0.0):
 
 
 @pytest.mark.parametrize("top", [TOP, -TOP, CLIPPING.min_range / 4])
-def test_marked_clipping_misses_a_multiple_of_the_angle_shown_at_any_range(top):
+def test_marked_clipping_misses_a_multiple_of_the_measured_angle_at_any_range(top):
     rates = flat_top(top, rows=10, base=top / 3)
     assert missed_angle(rates, rates == top) == pytest.approx(CLIPPING.loss * top * 10 * STEP)
 
@@ -138,14 +138,14 @@ def test_only_the_axes_at_the_end_of_the_range_miss_an_angle():
     gyro = np.zeros((ROWS + 1, 3))
     gyro[1] = TOP, -0.99 * TOP, 0.8 * TOP
     interval = intervals_of(evenly_sampled(gyro).mark(Mark.CLIPPED, [1]))[-1]
-    shown = Rotation.from_rotvec(gyro[1] * STEP / 2).apply(gyro[1] * [1, 1, 0] * STEP)
-    assert_allclose(interval.sums[:, strapdown.CLIPPED_ANGLE], CLIPPING.loss * shown)
+    measured = Rotation.from_rotvec(gyro[1] * STEP / 2).apply(gyro[1] * [1, 1, 0] * STEP)
+    assert_allclose(interval.sums[:, strapdown.CLIPPED_ANGLE], CLIPPING.loss * measured)
 
 
 @pytest.mark.parametrize("part", [0.25, 0.5])
 def test_an_unmarked_flat_top_misses_more_the_longer_it_lasts(part):
-    shown = TOP * part * INTERVAL_SECONDS
-    expected = part * CLIPPING.loss * shown
+    measured = TOP * part * INTERVAL_SECONDS
+    expected = part * CLIPPING.loss * measured
     assert missed_angle(flat_top(TOP, part * ROWS)) == pytest.approx(expected, rel=0.02)
 
 
@@ -159,7 +159,7 @@ def test_a_rate_that_hardly_varies_is_a_spin_and_not_a_flat_top():
 
 
 @pytest.mark.parametrize(("slope", "counted"), [(0.7, 1), (1.4, 0)])
-def test_a_top_may_wobble_up_to_a_slope(slope, counted):
+def test_a_top_counts_as_flat_up_to_a_slope(slope, counted):
     wobble = slope * CLIPPING.flatness * STEP * (np.arange(ROWS) % 2)
     part = missed_angle(flat_top(TOP) * (1 - wobble)) / missed_angle(flat_top(TOP))
     assert part == pytest.approx(counted, abs=0.02)
@@ -175,7 +175,7 @@ def test_a_top_must_be_near_the_highest_rate_so_far_and_the_least_range(
     assert (missed_angle(rates) > 0) == counts
 
 
-def test_a_reading_after_a_long_silence_does_not_stand_for_all_of_it():
+def test_the_weight_of_a_reading_after_a_long_dropout_is_limited():
     samples = evenly_sampled(np.zeros((20 * ROWS + 1, 3)))
     accel = np.zeros_like(samples.gyro)
     accel[[0, -1]] = 1.0

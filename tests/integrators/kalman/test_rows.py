@@ -52,7 +52,7 @@ def test_the_first_rows_follow_the_mean_force_and_field_so_far():
 
 
 @pytest.mark.parametrize("sensor", ["accel", "mag"])
-def test_the_mean_of_the_readings_counts_less_and_less_and_then_not_at_all(sensor):
+def test_the_weight_of_the_mean_reading_falls_linearly_to_zero(sensor):
     """One reading is changed just before an update, so that only the mean can act on its row."""
     t, gyro, accel, mag = stationary(ALIGNMENT.averaging_seconds + 1)
     gyro[:, 2] = 0.5  # So that it does not rest.
@@ -61,7 +61,7 @@ def test_the_mean_of_the_readings_counts_less_and_less_and_then_not_at_all(senso
     for row in range(rows_between - 1, len(t), 3 * rows_between):
         readings = {"accel": accel[: row + 1].copy(), "mag": mag[: row + 1].copy()}
         x, y, _ = mag[row] / 20
-        # Both changes turn the mean by 0.01 rad: about the field's bearing, or about the vertical.
+        # Either change rotates the mean by 0.01 rad: about the field's bearing, or the vertical.
         change = (x, y, 0) * UPRIGHT[2:] if sensor == "accel" else 20 * np.array([-y, x, 0])
         readings[sensor][row] += 0.01 * (row + 1) * change
         changed = fused(t[: row + 1], gyro[: row + 1], *readings.values(), fuse="9d")
@@ -93,7 +93,7 @@ def test_a_known_bias_is_taken_out_of_every_row_in_blocks_of_any_size():
     assert imuq.rotation.angle_between(q, q[0]).max() < 0.05 * 0.05 * INTERVAL_SECONDS
 
 
-def test_sigma_starts_as_wide_as_an_alignment_and_grows_with_the_rate_of_its_row():
+def test_sigma_starts_at_that_of_an_alignment_and_grows_with_the_rate_of_its_row():
     t, gyro, accel, _ = stationary(INTERVAL_SECONDS / 2)
     gyro[2] = 1, -2, 2
     squares = fused(t, gyro, accel, uncertainty=True).sigma ** 2

@@ -28,27 +28,27 @@ SECONDS = np.append(0, np.random.default_rng(0).uniform(0.1, 0.7, 29))
 ENDS = SECONDS.cumsum()
 
 
-def ahead_of(rate_squares=0 * SECONDS, **levels):
-    """The Levels ahead of every interval, as arrays, from those that each one showed."""
+def future_of(rate_squares=0 * SECONDS, **levels):
+    """The future NoiseLevels of every interval, as arrays, from each interval's own."""
     seen = np.column_stack([level + 0 * SECONDS for level in NoiseLevels(**levels)])
     return NoiseLevels(*future_levels(seen, SECONDS, rate_squares).T)
 
 
-def test_nothing_is_ahead_in_a_log_that_showed_nothing():
-    assert not np.any(ahead_of(rate_squares=1 + 0 * SECONDS))
+def test_zero_noise_levels_give_zero_future_levels():
+    assert not np.any(future_of(rate_squares=1 + 0 * SECONDS))
 
 
 @pytest.mark.parametrize("rate", [0, 0.02, 2])
-def test_tilt_noise_is_shared_among_the_turns_before_it_by_their_squares_and_their_age(rate):
+def test_tilt_noise_is_divided_among_earlier_intervals_by_their_squared_rate_and_age(rate):
     rate_squares = np.random.default_rng(1).uniform(0, rate**2, len(SECONDS))
-    ahead = ahead_of(rate_squares, tilt_noise=0.3 * (np.arange(len(SECONDS)) == 20))
+    ahead = future_of(rate_squares, tilt_noise=0.3 * (np.arange(len(SECONDS)) == 20))
     weights = SECONDS * (rate_squares + SENSOR.gyro_bias**2) * np.exp(ENDS / SECOND_PASS.lead)
     weights[21:] = 0
     assert_allclose(ahead.tilt_noise, SECOND_PASS.weight * 0.3 * weights / weights.sum())
 
 
 def test_the_running_means_rise_backwards_from_the_end_with_their_time_constants():
-    ahead = ahead_of(tilt_rate_square=0.2, speed=0.3, climb=0.4, disturbance=0.5)
+    ahead = future_of(tilt_rate_square=0.2, speed=0.3, climb=0.4, disturbance=0.5)
     left = ENDS[-1] - ENDS + SECONDS
     assert_allclose(ahead.tilt_rate_square, 0.2 * (1 - np.exp(-left / FAULT.tilt_rate_memory)))
     rise = SECOND_PASS.weight * (1 - np.exp(-left / MOTION.speed_memory))
@@ -56,10 +56,10 @@ def test_the_running_means_rise_backwards_from_the_end_with_their_time_constants
 
 
 @pytest.mark.parametrize("tilt_rate_square", [0, 0.1])
-def test_an_acceleration_is_expected_before_it_comes_and_less_in_a_body_that_rolls(
+def test_a_future_acceleration_decays_backwards_and_faster_in_a_body_that_rolls(
     tilt_rate_square,
 ):
-    ahead = ahead_of(
+    ahead = future_of(
         acceleration=4.0 * (np.arange(len(SECONDS)) == 20), tilt_rate_square=tilt_rate_square
     )
     assert ahead.acceleration[20:].tolist() == [4.0] + [0.0] * 9
@@ -93,7 +93,7 @@ def test_the_length_of_a_replay_changes_nothing(monkeypatch):
 
 
 def smoothed_steps(t, angles, bias=(0, 0, 0)):
-    """The angles between the rows of a body whose roll only the accelerometer shows."""
+    """The angles between the rows of a body whose roll is in the accelerometer's data only."""
     accel = Rotation.from_rotvec(np.outer(angles, (-1, 0, 0))).apply(UPRIGHT)
     samples = Samples(t, gyro=np.tile(bias, (len(t), 1)), accel=accel)
     q = imuq.integrate(samples, fuse="6d", smooth=True).q

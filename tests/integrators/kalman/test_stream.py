@@ -1,4 +1,4 @@
-"""What the stage promises of any stream: order, frames, start, and refusals."""
+"""The fusion stage on any stream: block sizes, frames, the start, and refusals."""
 
 import tracemalloc
 from collections import deque
@@ -31,7 +31,7 @@ both_passes = pytest.mark.parametrize("smoothed", [False, True])
 
 
 @pytest.fixture(scope="module")
-def awkward():
+def irregular():
     """Uneven steps, a late and slow magnetometer, missing forces, a gap and clipped rows."""
     samples, _ = simulate(HANDHELD, 12, consumer_imu(0, rate=50, jitter=0.3))
     rows = np.arange(len(samples))[:, None]
@@ -52,31 +52,31 @@ def lying_still(q, world, seconds=2.0):
 
 
 @pytest.mark.parametrize("rows", [1, 7, 100])
-def test_block_size_changes_nothing_and_no_row_is_held(awkward, rows):
-    whole, fusion = with_imuq(awkward), Fusion(SETTINGS, Report())
-    blocks = list(awkward.split(rows))
+def test_block_size_changes_nothing_and_no_row_is_held(irregular, rows):
+    whole, fusion = with_imuq(irregular), Fusion(SETTINGS, Report())
+    blocks = list(irregular.split(rows))
     tracks = [next(fusion.push(block)) for block in blocks]
     assert list(map(len, tracks)) == list(map(len, blocks))
     joined = Track.join(tracks)
     np.testing.assert_allclose(joined.q, whole.q, atol=1e-9)
     np.testing.assert_allclose(joined.sigma, whole.sigma, atol=1e-9)
-    assert joined.origin == awkward.origin
-    assert np.array_equal(joined.marks, awkward.marks)
+    assert joined.origin == irregular.origin
+    assert np.array_equal(joined.marks, irregular.marks)
 
     smoothed = Track.join(list(smooth(blocks, SETTINGS, Report())))
-    np.testing.assert_allclose(smoothed.q, with_imuq(awkward, smoothed=True).q, atol=1e-8)
+    np.testing.assert_allclose(smoothed.q, with_imuq(irregular, smoothed=True).q, atol=1e-8)
 
 
-def test_later_samples_change_no_row(awkward):
-    whole = with_imuq(awkward)
+def test_later_samples_change_no_row(irregular):
+    whole = with_imuq(irregular)
     for end in 5, 123, 301:
-        part = with_imuq(awkward.take(slice(end)))
+        part = with_imuq(irregular.take(slice(end)))
         np.testing.assert_allclose(part.q, whole.q[:end], atol=1e-9)
 
 
 @both_passes
-def test_quaternions_are_unit_and_continuous_in_sign(awkward, smoothed):
-    for samples in awkward, simulate(Spin((3, 1, 2)), 10)[0]:
+def test_quaternions_are_unit_and_continuous_in_sign(irregular, smoothed):
+    for samples in irregular, simulate(Spin((3, 1, 2)), 10)[0]:
         q = with_imuq(samples, smoothed=smoothed, world="ned").q
         np.testing.assert_allclose(np.linalg.norm(q, axis=1), 1, atol=1e-12)
         assert (np.sum(q[1:] * q[:-1], axis=1) > 0).all()
@@ -122,8 +122,8 @@ def test_a_given_start_is_the_first_row_and_defines_the_heading(fuse, smoothed):
     assert errors(track.q, turned)[2, -500:].max() < 1.5
 
 
-def test_sigma_is_given_only_on_request(awkward):
-    assert next(Fusion(TrackSettings(fuse="6d"), Report()).push(awkward)).sigma is None
+def test_sigma_is_given_only_on_request(irregular):
+    assert next(Fusion(TrackSettings(fuse="6d"), Report()).push(irregular)).sigma is None
 
 
 def test_a_healthy_log_reports_its_bias_and_no_warning():
