@@ -185,16 +185,13 @@ class Integrator:
         reading, tracking = ReadSettings(max_gap=max_gap, mount=mount), TrackSettings.take(options)
         refuse_others(options)
         self._report = Report(listener=lambda found: warnings.warn(str(found), ImuqWarning, 2))
-        self._stages = build(
-            Decisions(sparse_accel=True), reading, tracking, self._report, live=True
-        )
+        decisions = Decisions(sparse_accel=True)
+        self._stages = build(decisions, reading, tracking, self._report, live=True)
         self._last, self._zero_next = -math.inf, False
         # A sensor that the options rely on keeps its column, though a call gives no reading of it.
         uses_both = tracking.fuse == "9d" or tracking.bias_choice == "auto"
-        uses_accel = any(
-            [tracking.fuse, tracking.acceleration, tracking.starts_level, is_level(reading.mount)]
-        )
-        self._expected = uses_both or uses_accel, uses_both
+        users = tracking.fuse, tracking.acceleration, tracking.starts_level, is_level(reading.mount)
+        self._expected = uses_both or any(users), uses_both  # The accelerometer; the magnetometer.
 
     def update(
         self,
@@ -214,9 +211,8 @@ class Integrator:
             raise UsageError(f"t has shape {times.shape}", "Give one time for each rate.")
         if not len(times):
             return _joined(())
-        accel, mag = map(
-            _readings, ("accel", "mag"), (accel, mag), self._expected, [len(times)] * 2
-        )
+        accel = _readings("accel", accel, self._expected[0], len(times))
+        mag = _readings("mag", mag, self._expected[1], len(times))
         block = Samples(times, gyro=rates, accel=accel, mag=mag)
         first = times.item(0)
         if len(times) == 1 and self._last <= first and math.isfinite(first + sum(block.peaks)):

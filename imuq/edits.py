@@ -13,16 +13,7 @@ from imuq.report import Report
 from imuq.rotation import conjugate, continuous, mean_rates, unwrap
 from imuq.rotation.forms import euler_form
 from imuq.stream import Block, Floats, Mark, Mask, Spool, Stage
-from imuq.track import (
-    SAME_TIME,
-    Track,
-    count_grid,
-    grid,
-    interpolate,
-    reframed,
-    refuse_too_many_rows,
-    rising,
-)
+from imuq.track import SAME_TIME, Track, grid, grid_size, interpolate, limit_rows, reframed, rising
 
 CLOCK_REMEDY = "Give a time on that clock, or seconds after the first row, such as +2.5."
 
@@ -166,8 +157,8 @@ class _ResampleSteadily(_Resample):
     def _times(self, window: Track) -> Iterator[Floats]:
         start, end = self._trim.limits(window.origin)
         start = start if start > -math.inf else self._original.first
-        self._added += count_grid(window, self._rate, start, end) - len(window)
-        refuse_too_many_rows(self._added, self._rate)
+        self._added += grid_size(window, self._rate, start, end) - len(window)
+        limit_rows(self._added, self._rate)
         for t in grid(window, self._rate, start, start, end):
             yield t[t > self._written.t[0]] if self._written else t
 
@@ -203,11 +194,9 @@ class _ResampleAt(_Resample):
         if self._waiting is not None:
             self._wanted += len(self._waiting) + sum(map(len, self._source))
         if self._original.started and not self._given:
-            raise ImuqError(
-                "None of the times of --at falls in the track",
-                f"{self._original}. "
-                "Give times on that clock, and name their unit in the header, as in t_ms.",
-            )
+            remedy = "Give times on that clock, and name their unit in the header, as in t_ms."
+            problem = "None of the times of --at falls in the track"
+            raise ImuqError(problem, f"{self._original}. {remedy}")
         if missed := self._wanted - self._given:
             message = f"the track does not cover {missed:,} of the {self._wanted:,} times of --at"
             remedy = "They have no row, so match rows by t and not by position."
@@ -249,10 +238,8 @@ class Alongside(Stage[Track, Track]):
 
     def flush(self) -> Iterator[Track]:
         if self._seen and not self._original.started:
-            raise ImuqError(
-                f"{self._name} shares no time with the track",
-                "Give tracks on one clock; `imuq compare --offset auto` finds the offset of two.",
-            )
+            remedy = "Give tracks on one clock; `imuq compare --offset auto` finds their offset."
+            raise ImuqError(f"{self._name} shares no time with the track", remedy)
         if missed := self._rows - self._kept:
             message = f"{self._name} does not cover {missed:,} of the track's {self._rows:,} rows"
             remedy = "They were left out. --start and --end choose the times that both have."
@@ -295,12 +282,10 @@ class _Trim(Stage[Track, Track]):
         self._original, self._kept = original, 0
 
     def limits(self, origin: int) -> tuple[float, float]:
-        """--start and --end in s after `origin`; ±inf if not given, NaN if +T has no first row yet."""
+        """--start and --end in s after `origin`: ±inf if absent, NaN for +T before any row."""
         (start, end), first = self._moments, self._original.first
-        return (
-            start.locate(origin, first) if start else -math.inf,
-            end.locate(origin, first) if end else math.inf,
-        )
+        low = start.locate(origin, first) if start else -math.inf
+        return low, end.locate(origin, first) if end else math.inf
 
     def keeps(self, block: Track) -> Mask:
         """Which rows of the block lie within the limits."""

@@ -41,8 +41,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         top = module.partition(".")[0]
         package = {"matio": "mat-io", "python_calamine": "python-calamine"}.get(top, top)
-        raise ImuqError(
-            f"{purpose} needs {package}, from the extra imuq[{extra}]",
-            "Install it with "
-            f"`pip install {package}`, or `pip install '.[{extra}]'` in imuq's folder.",
-        ) from error
+        problem = f"{purpose} needs {package}, from the extra imuq[{extra}]"
+        ways = f"`pip install {package}`, or `pip install '.[{extra}]'` in imuq's folder"
+        raise ImuqError(problem, f"Install it with {ways}.") from error

@@ -19,38 +19,22 @@ from imuq.errors import UsageError
 from imuq.units import ACCEL_UNITS, GYRO_UNITS, time_unit
 
 PROTOCOLS = (
-    "lines",
-    "labelled",
-    "witmotion",
-    "witmotion-ble",
-    "ximu3",
-    "ximu3-binary",
-    "vectornav",
-    "xsens",
-    "mavlink",
+    *("lines", "labelled", "witmotion", "witmotion-ble", "ximu3", "ximu3-binary"),
+    *("vectornav", "xsens", "mavlink"),
 )
-
 KINDS = (
     *("track", "quat", "xyzw", "jpl", "euler", "matrix", "axis-angle", "rotvec", "gibbs", "mrp"),
     *("rates", "tum", "jsonl", "opensim"),
 )
-
-# The kinds that are not CSV, and the endings of their files.
-FORMATS = {"tum": "tum", "jsonl": "jsonl", "opensim": "sto"}
-
+FORMATS = {
+    "tum": "tum",
+    "jsonl": "jsonl",
+    "opensim": "sto",
+}  # File endings of kinds other than CSV.
 WITH_EULER_ANGLES = ("track", "euler", "jsonl")
-
 INTERPOLATIONS = ("slerp", "nlerp")
-
-_ORDERS = ["".join(axes) for axes in itertools.product("XYZ", repeat=3)]
-
-SEQUENCES = tuple(
-    case(order)
-    for case in (str.upper, str.lower)
-    for order in _ORDERS
-    if order[0] != order[1] != order[2]
-)
-
+_INTRINSIC = [a + b + c for a, b, c in itertools.product("XYZ", repeat=3) if a != b != c]
+SEQUENCES = (*_INTRINSIC, *map(str.lower, _INTRINSIC))
 ALIGNMENTS = {
     "start": "the attitudes agree at the start",
     "heading": "the headings agree at the start",
@@ -72,9 +56,8 @@ MAX_SIMULATED_VALUE = 1_000_000
 UNIT_LENGTH_TOLERANCE = 0.02  # Lets a start pose be typed to two digits, as in 0.7,0,0,0.7.
 
 Column = str | int  # A column's name, or its number from 1.
-
-# Takes an option's flag and value, and raises a UsageError if the value cannot be right.
-Check = Callable[[str, Any], object]
+Numbers = str | Sequence[float]  # Comma-separated text, or the numbers themselves.
+Check = Callable[[str, Any], object]  # Takes a flag and its value; raises if the value is invalid.
 
 
 @dataclass(frozen=True)
@@ -85,8 +68,7 @@ class Option:
     metavar: str | None = None
     check: Check | None = None
     choices: Collection[str] = ()
-    # What the command line's text is turned into. A keyword's number is turned into it too.
-    kind: type = str
+    kind: type = str  # What the command line's text, or a keyword's number, is converted to.
     section: str = "Options"
 
     def accept(self, flag: str, value: Any) -> Any:
@@ -131,11 +113,13 @@ class Settings:
         return cls(**{f.name: keywords.pop(f.name) for f in fields(cls) if f.name in keywords})
 
 
-def _unpacked(value: Any) -> Any:
-    """A list, array or Series as a tuple, and one of length 1 as its item.
+def _invalid(option: str, value: object, remedy: str) -> UsageError:
+    """The error for an option's value, which it quotes."""
+    return UsageError(f"{option} is {value!r}", remedy)
 
-    So the (1, 4) quaternions of a one-row track give the four numbers.
-    """
+
+def _unpacked(value: Any) -> Any:
+    """A list, array or Series as a tuple; one of length 1, such as a (1, 4) array, as its item."""
     if hasattr(value, "__array__") and hasattr(value, "__len__"):
         value = value.__array__().tolist()
     if not isinstance(value, Sequence) or isinstance(value, str | bytes):
@@ -151,13 +135,13 @@ def _one_number(option: str, value: Any, whole: bool) -> float:
             return float(value)
         if int(value) == value:
             return int(value)
-    raise UsageError(f"{option} is {value!r}", f"Give one {'whole ' * whole}number.")
+    raise _invalid(option, value, f"Give one {'whole ' * whole}number.")
 
 
 def one_of(option: str, value: str | None, choices: Collection[str]) -> None:
     """Require one of the choices, or None."""
     if value is not None and value not in choices:
-        raise UsageError(f"{option} is {value!r}", f"Give one of: {', '.join(choices)}.")
+        raise _invalid(option, value, f"Give one of: {', '.join(choices)}.")
 
 
 def within(low: float, high: float) -> Check:
@@ -176,21 +160,21 @@ def _factor(option: str, value: float) -> None:
         raise UsageError(f"{option} is {value:g}", "Give a finite factor other than zero.")
 
 
-def numbers(option: str, value: str | Sequence[float], names: str) -> tuple[float, ...]:
+def numbers(option: str, value: Numbers, names: str) -> tuple[float, ...]:
     """Parse a finite number for each of the comma-separated `names`."""
     try:
         parsed = tuple(map(float, value.split(",") if isinstance(value, str) else value))
     except (TypeError, ValueError):
         parsed = ()
     if len(parsed) != len(names.split(",")) or not all(map(math.isfinite, parsed)):
-        raise UsageError(f"{option} is {value!r}", f"Give numbers in the form {names}.")
+        raise _invalid(option, value, f"Give numbers in the form {names}.")
     return parsed
 
 
 def _bounded(names: str) -> Check:
     """The check for the comma-separated numbers `names`, each within ±MAX_SIMULATED_VALUE."""
 
-    def check(option: str, value: str | Sequence[float]) -> None:
+    def check(option: str, value: Numbers) -> None:
         if max(map(abs, numbers(option, value, names))) > MAX_SIMULATED_VALUE:
             remedy = f"Give numbers within ±{MAX_SIMULATED_VALUE:,}."
             raise UsageError(f"{option} is {value}", remedy)
@@ -211,16 +195,11 @@ class Moment:
         if value is None:
             return None
         text = str(value).strip()
-        try:
+        with suppress(ValueError, ArithmeticError):
             if abs(float(text)) < LATEST_SECONDS:
                 return cls(Decimal(text), text.startswith("+"))
-        except (ValueError, ArithmeticError):
-            pass
-        raise UsageError(
-            f"{option} is {text!r}",
-            "Give seconds on the track's clock, such as 12.5, "
-            "or seconds after its first row, such as +12.5.",
-        )
+        forms = "on the track's clock, such as 12.5, or seconds after its first row, such as +12.5"
+        raise _invalid(option, text, f"Give seconds {forms}.")
 
     def locate(self, origin: int, first: float) -> float:
         """Seconds after `origin`, in a track whose first row is `first` seconds after it."""
@@ -242,7 +221,7 @@ def _check_order(start: str | float | None, end: str | float | None) -> None:
         raise UsageError(f"--start {start} is after --end {end}", "Swap them.")
 
 
-def _check_mount(option: str, value: str | Sequence[float]) -> None:
+def _check_mount(option: str, value: Numbers) -> None:
     """The check for `level`, or for three angles."""
     if not is_level(value):
         _bounded("ROLL,PITCH,YAW")(option, value)
@@ -255,25 +234,21 @@ def is_level(value: object) -> bool:
 
 def _check_time_unit(option: str, value: str) -> None:
     if not time_unit(value):
-        problem = f"{option} is {value!r}"
-        raise UsageError(problem, "Give s, ms, us, ns, or a multiple such as 10us.")
+        raise _invalid(option, value, "Give s, ms, us, ns, or a multiple such as 10us.")
 
 
 def _check_offset(option: str, value: str | float) -> None:
     try:
         Moment.parse(option, None if value == "auto" else value)
     except UsageError:
-        raise UsageError(f"{option} is {value!r}", "Give seconds, or auto.") from None
+        raise _invalid(option, value, "Give seconds, or auto.") from None
 
 
 def check_sequence(option: str, sequence: str | None) -> None:
     """Require one of the 24 Euler sequences, or None."""
     if sequence is not None and sequence not in SEQUENCES:
-        raise UsageError(
-            f"{option} is {sequence!r}",
-            "Give three axes, none twice in a row: in capitals for intrinsic angles (ZYX, ZXZ), "
-            "or in lower case for extrinsic ones (xyz).",
-        )
+        cases = "in capitals for intrinsic angles (ZYX, ZXZ), or in lower case for extrinsic ones"
+        raise _invalid(option, sequence, f"Give three axes, none twice in a row: {cases} (xyz).")
 
 
 def parse_axes(text: str) -> list[tuple[int, int]]:
@@ -286,7 +261,7 @@ def parse_axes(text: str) -> list[tuple[int, int]]:
 
 
 def compose_axes(first: str | None, then: str | None) -> str:
-    """The one axis map that does what two do in turn."""
+    """The axis map that equals applying `first` and `then`, in that order. None is `x,y,z`."""
     inner = parse_axes(first or "x,y,z")
     return ",".join(
         ("-" if sign * inner[axis][1] < 0 else "") + "xyz"[inner[axis][0]]
@@ -294,16 +269,14 @@ def compose_axes(first: str | None, then: str | None) -> str:
     )
 
 
-def parse_initial(value: str | Sequence[float]) -> tuple[float, ...]:
+def parse_initial(value: Numbers) -> tuple[float, ...]:
     """The unit quaternion that --initial gives."""
     try:
         q = numbers("--initial", value, "W,X,Y,Z")
     except UsageError:
-        raise UsageError(
-            f"--initial is {value!r}",
-            "Give a quaternion W,X,Y,Z or the word level; "
-            "for angles, use --initial-euler ROLL,PITCH,YAW.",
-        ) from None
+        angles = "for angles, use --initial-euler ROLL,PITCH,YAW"
+        remedy = f"Give a quaternion W,X,Y,Z or the word level; {angles}."
+        raise _invalid("--initial", value, remedy) from None
     size = math.hypot(*q)
     if abs(size - 1) > UNIT_LENGTH_TOLERANCE:
         problem = f"--initial has length {size:.3g}, but an attitude's quaternion has length 1"
@@ -312,7 +285,7 @@ def parse_initial(value: str | Sequence[float]) -> tuple[float, ...]:
     return tuple(part / size for part in q)
 
 
-def _parse_bias(value: str | Sequence[float]) -> str | TimeRange | tuple[float, ...]:
+def _parse_bias(value: Numbers) -> str | TimeRange | tuple[float, ...]:
     """The value of --bias: the word `auto`, a TimeRange, or three rates."""
     if isinstance(value, str) and value == "auto":
         return value
@@ -320,19 +293,13 @@ def _parse_bias(value: str | Sequence[float]) -> str | TimeRange | tuple[float, 
         if not isinstance(value, str) or ":" not in value:
             return numbers("--bias", value, "X,Y,Z")
         start, end = value.split(":")
-        times = TimeRange(
-            Moment.parse("--bias", start or None), Moment.parse("--bias", end or None)
-        )
+        low, high = Moment.parse("--bias", start or None), Moment.parse("--bias", end or None)
     except ValueError:
-        raise UsageError(
-            f"--bias is {value!r}",
-            "Give auto, three rates such as 0.01,-0.02,0, or the seconds of a rest such as 0:5.",
-        ) from None
-    low, high = times.start, times.end
+        forms = "auto, three rates such as 0.01,-0.02,0, or the seconds of a rest such as 0:5"
+        raise _invalid("--bias", value, f"Give {forms}.") from None
     if low and high and low.after_first_row == high.after_first_row and low.seconds >= high.seconds:
-        problem = f"--bias is {value!r}"
-        raise UsageError(problem, "Give START:END in seconds, with START before END.")
-    return times
+        raise _invalid("--bias", value, "Give START:END in seconds, with START before END.")
+    return TimeRange(low, high)
 
 
 def kind_for(target: str | Path | None) -> str:
@@ -341,9 +308,7 @@ def kind_for(target: str | Path | None) -> str:
     return next((kind for kind in FORMATS if FORMATS[kind] == ending), "track")
 
 
-# Options and headings that several groups share.
-
-_flag = partial(option, False, kind=bool)
+# The headings in --help, and the kinds of option that several groups share.
 _TIMES = "Times (T is on the track's clock, +T is seconds after its first row)"
 _REFERENCE_TIMES = "Times (T is on REFERENCE's clock, +T is seconds after the first shared time)"
 _UNITS = "Units and axes (worked out when not given)"
@@ -355,88 +320,71 @@ _FORM = "Form of the output"
 _ENDING = "Ending (or press q or Ctrl-C)"
 _MOTION = "Motion and sampling"
 _ERRORS = "Sensor errors (none by default)"
+_POSITIVE = within(1e-9, 1e12)
 
+_flag = partial(option, False, kind=bool)
 _number = partial(option, kind=float)
-_time = partial(option, None, metavar="T", check=Moment.parse, section=_TIMES)
-_axes = partial(option, None, metavar="MAP", check=lambda _, v: parse_axes(v), section=_UNITS)
+_unit = partial(option, None, section=_UNITS)
+_scale = partial(_number, None, metavar="F", check=_factor, section=_UNITS)
+_axes = partial(_unit, metavar="MAP", check=lambda _, value: parse_axes(value))
 _columns = partial(option, None, metavar="X,Y,Z", section=_COLUMNS)
+_source = partial(_columns, metavar="SOURCE")
+_drift = partial(option, None, section=_DRIFT)
+_pose = partial(option, None, section=_START)
+_time = partial(option, None, metavar="T", check=Moment.parse, section=_TIMES)
 _start = partial(_time, "Leave out what is earlier.")
 _end = partial(_time, "Leave out what is later.")
-_sequence = partial(
-    option,
-    None,
-    "Euler angles other than roll, pitch, yaw: ZXZ is intrinsic, zxz extrinsic.",
-    "AXES",
-    check_sequence,
-)
+_SEQUENCE_HELP = "Euler angles other than roll, pitch, yaw: ZXZ is intrinsic, zxz extrinsic."
+_sequence = partial(option, None, _SEQUENCE_HELP, "AXES", check_sequence)
 _unwrap = partial(_flag, "Let Euler angles run on past ±180°.")
 _precision = partial(option, help="Decimals, up to 15.", metavar="N", check=within(1, 15), kind=int)
 _rate_frame = partial(option, "body", "Frame of the rates.", choices=RATE_FRAMES)
-_POSITIVE = within(1e-9, 1e12)
+_form = partial(option, section=_FORM)
 
 
 @dataclass(frozen=True)
 class ReadSettings(Settings):
     """How to read samples."""
 
-    rate: float | None = _number(
-        None, "Rows a second; overrides any timestamps.", "HZ", within(1e-6, 1e9), section=_UNITS
+    rate: float | None = _unit(
+        "Rows a second; overrides any timestamps.", "HZ", within(1e-6, 1e9), kind=float
     )
-    time_unit: str | None = option(
-        None,
-        "Of the timestamps: s, ms, us, ns, or a multiple such as 10us.",
-        "UNIT",
-        _check_time_unit,
-        section=_UNITS,
+    time_unit: str | None = _unit(
+        "Of the timestamps: s, ms, us, ns, or a multiple such as 10us.", "UNIT", _check_time_unit
     )
-    gyro_unit: str | None = option(
-        None,
-        "Of the gyro. rad and deg mean the angle of each step.",
-        choices=GYRO_UNITS,
-        section=_UNITS,
+    gyro_unit: str | None = _unit(
+        "Of the gyro. rad and deg mean the angle of each step.", choices=GYRO_UNITS
     )
-    gyro_scale: float | None = _number(
-        None, "Multiply gyro values by F first.", "F", _factor, section=_UNITS
+    gyro_scale: float | None = _scale("Multiply gyro values by F first.")
+    gyro_range: float | None = _unit(
+        "The gyro is 16-bit counts of ±DPS.", "DPS", _POSITIVE, kind=float
     )
-    gyro_range: float | None = _number(
-        None, "The gyro is 16-bit counts of ±DPS.", "DPS", _POSITIVE, section=_UNITS
-    )
-    accel_unit: str | None = option(
-        None, "Of the accelerometer.", choices=ACCEL_UNITS, section=_UNITS
-    )
-    accel_scale: float | None = _number(
-        None,
-        "Multiply accelerometer values by F first: -1 if they point down at rest.",
-        "F",
-        _factor,
-        section=_UNITS,
+    accel_unit: str | None = _unit("Of the accelerometer.", choices=ACCEL_UNITS)
+    accel_scale: float | None = _scale(
+        "Multiply accelerometer values by F first: -1 if they point down at rest."
     )
     axes: str | None = _axes("Body x, y, z as the sensor's axes, such as x,-z,y.")
     accel_axes: str | None = _axes("The accelerometer's map, if it is not --axes.")
     mag_axes: str | None = _axes("The magnetometer's, if not the accelerometer's.")
-    mount: str | Sequence[float] | None = option(
-        None,
+    mount: Numbers | None = _unit(
         "The sensor's attitude on the body in degrees, after --axes; or level, if the body "
         "starts level and at rest.",
         "ROLL,PITCH,YAW|level",
         _check_mount,
-        section=_UNITS,
     )
     time: Column | None = _columns("Timestamps.", metavar="COL")
     gyro: str | Sequence[Column] | None = _columns("Gyro.")
     accel: str | Sequence[Column] | None = _columns("Accelerometer.")
     mag: str | Sequence[Column] | None = _columns("Magnetometer.")
-    accel_from: str | None = _columns(
-        "The accelerometer's own file, or a member or topic of the log.", metavar="SOURCE"
+    accel_from: str | None = _source(
+        "The accelerometer's own file, or a member or topic of the log."
     )
-    mag_from: str | None = _columns("The magnetometer's, likewise.", metavar="SOURCE")
+    mag_from: str | None = _source("The magnetometer's, likewise.")
     topic: str | None = _columns(
         "Which of several: a bag's topic, a zip's file, a table's device.", metavar="NAME"
     )
     protocol: str | None = _columns(
-        f"Wire format of a port or capture: {', '.join(PROTOCOLS)}.",
-        metavar="NAME",
-        choices=PROTOCOLS,
+        f"A port's or capture's format: {', '.join(PROTOCOLS)}.", metavar="NAME", choices=PROTOCOLS
     )
     timing: str = option(
         "auto",
@@ -479,11 +427,8 @@ class TrackReadSettings(ReadSettings):
     quat: str | Sequence[Column] | None = _columns(
         "A quaternion that the file holds, by name or by number from 1.", metavar="W,X,Y,Z"
     )
-    angle_unit: str | None = option(
-        None,
-        "Of roll, pitch and yaw columns that name none.",
-        choices=("deg", "rad"),
-        section=_UNITS,
+    angle_unit: str | None = _unit(
+        "Of roll, pitch and yaw columns that name none.", choices=("deg", "rad")
     )
     invert: bool = _flag("The file's attitudes run from world to body.", section=_UNITS)
 
@@ -492,50 +437,32 @@ class TrackReadSettings(ReadSettings):
 class TrackSettings(Settings):
     """How to turn samples into attitude. The defaults give the textbook update."""
 
-    bias: str | Sequence[float] | None = option(
-        None,
-        "Remove the gyro's bias: as the rests show it, as given in the log's gyro unit, "
-        "or as the mean over a span of seconds (+0:+5 is the first five).",
+    bias: Numbers | None = _drift(
+        "Remove the gyro's bias: measured at rest (auto), given in the log's gyro unit, "
+        "or the mean over a range of seconds (+0:+5 is the first five).",
         "auto|X,Y,Z|START:END",
         lambda _, value: _parse_bias(value),
-        section=_DRIFT,
     )
-    calibration: str | Path | None = option(
-        None, "Apply a file from `imuq calibrate`.", "FILE", section=_DRIFT
-    )
-    fuse: str | None = option(
-        None,
-        "Correct tilt by gravity (6d), and also heading by the magnetometer (9d).",
-        choices=("6d", "9d"),
-        section=_DRIFT,
+    calibration: str | Path | None = _drift("Apply a file from `imuq calibrate`.", "FILE")
+    fuse: str | None = _drift(
+        "Correct tilt by gravity (6d), and heading too by magnetometer (9d).", choices=("6d", "9d")
     )
     smooth: bool = _flag("With --fuse, also use later samples (files only).", section=_DRIFT)
     uncertainty: bool = _flag("With --fuse, add 1-sigma tilt and heading.", section=_DRIFT)
-    declination: float | None = _number(
-        None,
+    declination: float | None = _drift(
         "With --fuse 9d, give headings from true north. East is positive.",
         "DEG",
         within(-180, 180),
-        section=_DRIFT,
+        kind=float,
     )
-    acceleration: str | None = option(
-        None,
-        "Add the acceleration without gravity, in this frame.",
-        choices=RATE_FRAMES,
-        section=_FORM,
+    acceleration: str | None = _form(
+        None, "Add the acceleration without gravity, in this frame.", choices=RATE_FRAMES
     )
-    initial: str | Sequence[float] | None = option(
-        None,
-        "Start pose as a quaternion, or level to take the tilt from gravity.",
-        "W,X,Y,Z|level",
-        section=_START,
+    initial: Numbers | None = _pose(
+        "Start pose as a quaternion, or level to take the tilt from gravity.", "W,X,Y,Z|level"
     )
-    initial_euler: str | Sequence[float] | None = option(
-        None,
-        "Start pose in degrees.",
-        "ROLL,PITCH,YAW",
-        _bounded("ROLL,PITCH,YAW"),
-        section=_START,
+    initial_euler: Numbers | None = _pose(
+        "Start pose in degrees.", "ROLL,PITCH,YAW", _bounded("ROLL,PITCH,YAW")
     )
     world: str = option(
         "enu", "World frame of --fuse and --initial level.", choices=WORLDS, section=_START
@@ -564,10 +491,10 @@ class TrackSettings(Settings):
             raise UsageError("A start pose and --declination both set the heading", "Give one.")
         for flag, value in ("--fuse", self.fuse), ("--calibration", self.calibration):
             if value and self.rate_frame == "world":
-                raise UsageError(
-                    f"{flag} needs the rates that a gyro measures, which are in the body frame",
-                    f"Drop {flag} or --rate-frame world.",
+                problem = (
+                    f"{flag} needs the rates that a gyro measures, which are in the body frame"
                 )
+                raise UsageError(problem, f"Drop {flag} or --rate-frame world.")
 
     @property
     def starts_level(self) -> bool:
@@ -598,7 +525,7 @@ class TrackSettings(Settings):
 class OutputSettings(Settings):
     """How to write a track. The defaults give the standard track file."""
 
-    to: str = option("track", f"{', '.join(KINDS)}.", "KIND", choices=KINDS, section=_FORM)
+    to: str = _form("track", f"{', '.join(KINDS)}.", "KIND", choices=KINDS)
     sequence: str | None = _sequence(section=_FORM)
     radians: bool = _flag("Angles in radians, not degrees.", section=_FORM)
     unwrap: bool = _unwrap(section=_FORM)
@@ -738,6 +665,7 @@ class LiveSettings(Settings):
 
 _density = partial(_number, 0.0, metavar="D", check=within(0, MAX_SIMULATED_VALUE), section=_ERRORS)
 _vector = partial(option, None, metavar="X,Y,Z", check=_bounded("X,Y,Z"), section=_ERRORS)
+_motion = partial(option, section=_MOTION)
 
 
 @dataclass(frozen=True)
@@ -747,19 +675,14 @@ class SimulationSettings(Settings):
     motion: str = "handheld"
     duration: float = _number(60.0, "Seconds.", "S", _POSITIVE, section=_MOTION)
     rate: float = _number(100.0, "Samples a second.", "HZ", within(1e-6, 1e5), section=_MOTION)
-    sampling: str = option(
+    sampling: str = _motion(
         "instant",
-        "A gyro sample is the rate at its instant, or the mean since the sample before, "
-        "as most IMUs give.",
+        "A gyro sample is the rate at its instant, or (as in most IMUs) the mean since the last.",
         choices=("instant", "mean"),
-        section=_MOTION,
     )
     spin: str | None = _vector("Rate of spin, deg/s. Default: 0,0,90.", section=_MOTION)
-    cone: str | None = _vector(
-        "Half-angle and frequency of coning. Default: 10,2.",
-        metavar="DEG,HZ",
-        check=_bounded("DEG,HZ"),
-        section=_MOTION,
+    cone: str | None = _motion(
+        None, "Half-angle and frequency of coning. Default: 10,2.", "DEG,HZ", _bounded("DEG,HZ")
     )
     precision: int = _precision(12, section=_MOTION)
     noise: float = _density("Gyro noise, deg/s/√Hz. Typical: 0.01.")

@@ -88,19 +88,16 @@ def build(
     A caller's own stages go in `before_repair` of the clock, or `after_cleaning`.
     """
     stages = [*cleaning_stages(decisions, reading, report, before_repair), *after_cleaning]
-    checks, source = (
-        Checks(decisions, reading, tracking, report, live),
-        decisions.source.remapped(reading),
-    )
+    checks = Checks(decisions, reading, tracking, report, live)
+    source = decisions.source.remapped(reading)
     if not tracking:
         return Pipeline(checks, *stages, Tap(checks))
     if live:
         tracking.require_live()
     stages += [*_corrections(source, tracking, report, live), Tap(checks)]
     z_down = decisions.header.logger.z_down
-    track_check: Stage[Track, Track] = TrackCheck(
-        checks, bool(source.mount), z_down, tracking, report
-    )
+    track_check: Stage[Track, Track]
+    track_check = TrackCheck(checks, bool(source.mount), z_down, tracking, report)
     if source.mount:
         if tracking.rate_frame == "world":
             raise UsageError(
@@ -109,9 +106,8 @@ def build(
             )
         stages.append(mounting := Mounting(source, tracking.world, report))
         track_check = mounting.in_sensor_frame(track_check)
-    return Pipeline(
-        checks, *stages, _attitude(source, tracking, report), track_check, ZeroAtMarks()
-    )
+    attitude = _attitude(source, tracking, report)
+    return Pipeline(checks, *stages, attitude, track_check, ZeroAtMarks())
 
 
 def _corrections(source: Source, settings: TrackSettings, report: Report, live: bool) -> Stages:
@@ -131,12 +127,9 @@ def _corrections(source: Source, settings: TrackSettings, report: Report, live: 
 
     def unbiased(log: Iterable[Samples]) -> Iterator[Samples]:
         """The whole log less the bias that its rests, or the chosen time range, show."""
-        found = (
-            bias_from_range(log, choice, report)
-            if isinstance(choice, TimeRange)
-            else bias_from_rests(log, report)
-        )
-        return map(partial(remove_bias, bias=found), log)
+        if isinstance(choice, TimeRange):
+            return map(partial(remove_bias, bias=bias_from_range(log, choice, report)), log)
+        return map(partial(remove_bias, bias=bias_from_rests(log, report)), log)
 
     if choice == "auto" or isinstance(choice, TimeRange):
         stages.append(BiasLearner(report) if live else MultiPass(unbiased))

@@ -14,19 +14,17 @@ from imuq.stream import Block, Floats, Integers
 from imuq.units import RAD_S, Unit, split_unit
 
 SENSORS = ("gyro", "accel", "mag")
-# The last column of a recording. It also shows that the clock needs no repair.
-MARKS_COLUMN = "imuq marks"
+MARKS_COLUMN = "imuq marks"  # A recording's last column. It shows that the clock needs no repair.
 
 _MAP = r"(-?[xyz] -?[xyz] -?[xyz])"
 _MOUNT = r"(level|(?:-?\d{1,9}\.\d+ ){2}-?\d{1,9}\.\d+)"
 _SOURCE_COLUMN = re.compile(
-    rf"imuq source \(gyro in (\S+); "
-    rf"axes {_MAP} / {_MAP} / {_MAP}(?:; mount {_MOUNT})?\)"
+    rf"imuq source \(gyro in (\S+); axes {_MAP} / {_MAP} / {_MAP}(?:; mount {_MOUNT})?\)"
 )
 
 
 def mount_text(degrees: Iterable[float]) -> str:
-    """Roll, pitch and yaw as `--mount` takes them, with no digit lost that matters."""
+    """Roll, pitch and yaw in degrees as the text that `--mount` takes, with nine decimals."""
     return ",".join(f"{math.remainder(angle, 360):z.9f}" for angle in degrees)
 
 
@@ -38,10 +36,8 @@ class Source:
     """
 
     gyro_unit: Unit = RAD_S
-    axes: tuple[str, ...] = ("x,y,z",) * len(SENSORS)
-    """The map that each of SENSORS has been through."""
-    mount: str | None = None
-    """As `--mount` takes it. It is applied last, so a recording holds samples from before it."""
+    axes: tuple[str, ...] = ("x,y,z",) * len(SENSORS)  # The map applied to each of SENSORS.
+    mount: str | None = None  # As `--mount` takes it. A recording holds samples from before it.
 
     def remapped(self, settings: ReadSettings) -> Self:
         """The source of the same samples, once they have been through the settings' maps too."""

@@ -67,7 +67,7 @@ class Sampling:
 
     @property
     def jump_threshold(self) -> float:
-        """The size of step, forwards or backwards, that jitter and a few lost samples stay under."""
+        """The largest step, of either sign, that jitter and a few lost samples can cause."""
         return max(JUMP_STEP * self.interval, DROPOUT_STEP * self.batch_interval)
 
     def gap_threshold(self, max_gap: float | None = None) -> float:

@@ -23,7 +23,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-BLOCK_ROWS = 1 << 15  # Enough to hide numpy's cost per call, few enough to stay in cache.
+BLOCK_ROWS = 1 << 15  # Large against numpy's cost per call, and small against the CPU's cache.
 SPLIT_ROWS = 2 * BLOCK_ROWS  # For arrays already in memory, which share the cache with no text.
 
 
@@ -250,8 +250,8 @@ def observe_all(blocks: Iterable[In], *observers: Observer[In]) -> None:
 
 
 T = TypeVar("T")
-
-IN_MEMORY_BYTES = 1 << 23
+IN_MEMORY_BYTES = 1 << 23  # A Spool moves to disk beyond this size.
+AHEAD = 2  # Calls that `call_ahead` queues beyond the one it waits for.
 
 
 class Spool(Generic[T]):
@@ -270,11 +270,9 @@ class Spool(Generic[T]):
             pickle.dump(block, self._file, pickle.HIGHEST_PROTOCOL)
             self._file.flush()
         except OSError as error:
-            raise ImuqError(
-                f"Cannot keep the rows for a second pass in {tempfile.gettempdir()}: "
-                f"{error.strerror}",
-                "Free some space there, or set TMPDIR to another folder.",
-            ) from error
+            problem = f"Cannot keep the rows for a second pass in {tempfile.gettempdir()}"
+            remedy = "Free some space there, or set TMPDIR to another folder."
+            raise ImuqError(f"{problem}: {error.strerror}", remedy) from error
         self._count += 1
 
     def __iter__(self) -> Iterator[T]:
@@ -290,9 +288,6 @@ class Spool(Generic[T]):
 
     def __exit__(self, *_: object) -> None:
         self._file.close()
-
-
-AHEAD = 2  # Calls that `call_ahead` queues beyond the one it waits for.
 
 
 def call_ahead(calls: Iterable[Callable[[], T]]) -> Iterator[T]:

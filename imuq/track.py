@@ -58,7 +58,7 @@ class Track(Block):
             return self
         track = rising(self)
         if rate is not None:
-            refuse_too_many_rows(count_grid(track, rate) - len(track), rate)
+            limit_rows(grid_size(track, rate) - len(track), rate)
             t = np.concatenate(list(grid(track, rate, track.t[0])))
         elif isinstance(at, Block):
             t = at.t + (at.origin - self.origin)
@@ -120,8 +120,7 @@ class Track(Block):
 
 
 MAX_ADDED_ROWS = 50_000_000  # The most that resampling may add to a track: nearly a week at 100 Hz.
-# Seconds. Times this close are one time, because files give them to the nanosecond.
-SAME_TIME = 1e-9
+SAME_TIME = 1e-9  # s. Times this close count as equal, because files give them to the nanosecond.
 
 
 def rising(track: Track, after: float = -math.inf) -> Track:
@@ -139,20 +138,18 @@ def _stretches(track: Track, start: float, end: float) -> tuple[Floats, Floats]:
     return starts[kept], ends[kept]
 
 
-def count_grid(track: Track, rate: float, start: float = -math.inf, end: float = math.inf) -> float:
+def grid_size(track: Track, rate: float, start: float = -math.inf, end: float = math.inf) -> float:
     """About how many times `grid` would give."""
     starts, ends = _stretches(track, start, end)
     return float((ends - starts).sum() * rate)
 
 
-def refuse_too_many_rows(added: float, rate: float) -> None:
+def limit_rows(added: float, rate: float) -> None:
     """Raise if resampling at `rate` Hz would add more than MAX_ADDED_ROWS rows."""
     if added > MAX_ADDED_ROWS:
-        raise ImuqError(
-            f"Resampling at {rate:g} Hz would add {added:,.0f} rows, "
-            f"and the limit is {MAX_ADDED_ROWS:,}",
-            "Check the unit of time, lower the rate, or choose a part with --start and --end.",
-        )
+        problem = f"Resampling at {rate:g} Hz would add {added:,.0f} rows"
+        remedy = "Check the unit of time, lower the rate, or choose a part with --start and --end."
+        raise ImuqError(f"{problem}, and the limit is {MAX_ADDED_ROWS:,}", remedy)
 
 
 def grid(

@@ -89,7 +89,7 @@ _SPELLINGS = [
 
 
 def time_unit(text: str) -> Unit | None:
-    """A unit of time, or a multiple of one such as `10us`."""
+    """The unit of time that the text names, which may be a multiple such as `10us`; or None."""
     found = re.fullmatch(r"(\d*\.?\d+(?:e-?\d+)?)? ?([mun]?s)", str(text).replace("µ", "u"))
     size = float(f"{float(found[1] or 1) * TIME_UNITS[found[2]].size:.15g}") if found else 0.0
     return Unit(text, "time", size) if 1e-15 <= size <= 1e6 else None

@@ -13,15 +13,14 @@ from imuq.stream import BLOCK_ROWS, Floats
 
 POINTS_PER_DECADE = 8
 MIN_CLUSTERS = 4  # The curve ends at the averaging time that fits into the log this often.
-TRUSTED_CLUSTERS = 10  # A figure must show at averaging times that fit this often.
+FIGURE_CLUSTERS = 10  # A figure must show at averaging times that fit this often.
 SHORTEST_FITTED_SECONDS = 0.1  # Below this, the sensor's own low-pass filter bends the curve.
 MIN_FITTED_POINTS = 6
 # No sensor follows the model to better than 5 %, which so many degrees of freedom would claim.
 MAX_FREEDOM = 800
 TERM_COST = 16.0  # By how much a further term must lower the deviance, to be more than chance.
-DOMINANT = 0.7
-# The curve's floor is 0.664 times the bias instability.
-FLICKER_FLOOR = math.sqrt(2 * math.log(2) / math.pi)
+DOMINANT = 0.7  # Of the variance at the longest time. A term with more is taken as measured.
+FLICKER_FLOOR = math.sqrt(2 * math.log(2) / math.pi)  # 0.664: least deviation / bias instability.
 RESOLUTION = 1e-12  # A smaller deviation is rounding.
 
 
@@ -77,15 +76,15 @@ def read_noise(curve: AllanCurve) -> Noise:
         return Noise(density=0.0, walk_bound=0.0)
     tau, variance = curve.tau[fitted], curve.deviation[fitted] ** 2
     weights = _fit(_basis(tau), variance, np.minimum(curve.duration / tau, MAX_FREEDOM))
-    trusted = np.geomspace(tau[0], curve.duration / TRUSTED_CLUSTERS, 100)
-    terms = _basis(trusted) * weights
+    tau_grid = np.geomspace(tau[0], curve.duration / FIGURE_CLUSTERS, 100)
+    terms = _basis(tau_grid) * weights
     white, _, walk = terms[-1] / terms[-1].sum()
     levels_off = white - walk < 1 - DOMINANT
     return Noise(
         density=math.sqrt(weights[0]),
         instability=math.sqrt(terms.sum(axis=1).min()) / FLICKER_FLOOR if levels_off else None,
         walk=math.sqrt(weights[2]) if walk > DOMINANT else None,
-        walk_bound=math.sqrt(3 * terms[-1].sum() / trusted[-1]),
+        walk_bound=math.sqrt(3 * terms[-1].sum() / tau_grid[-1]),
     )
 
 

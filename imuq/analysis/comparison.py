@@ -37,12 +37,11 @@ if TYPE_CHECKING:
 
 ERRORS = ("total", "heading", "inclination")
 JSON_VERSION = 1
-SIMILAR_STEPS = 1.01
-NOTABLE_ERROR = math.radians(2)
+SIMILAR_STEPS = 1.01  # The reference is sparser if its sample interval is longer by this factor.
+NOTABLE_ERROR = math.radians(2)  # rad RMS. With less, no other frames are suggested.
 # Other frames are suggested if they leave only this share. Of a steady drift they leave half.
 MAX_REMAINING = 0.35
-# RMS, about a second axis. With less, the mounting is not determined.
-MIN_ROTATION = math.radians(1)
+MIN_ROTATION = math.radians(1)  # rad RMS about a second axis, which determines the mounting.
 OUTLIER = math.radians(30)  # A row is left out of a fit if its error is so far above the median.
 LITTLE_OVERLAP = 0.1  # Of the shorter track's duration.
 
@@ -112,7 +111,7 @@ def compare_tracks(
         if not frames.determined:
             report.warn(
                 "frames",
-                "the motion cannot tell the mounting from the world's rotation, "
+                "the motion does not separate the mounting from the world's rotation, "
                 "so the smallest mounting that fits was taken",
                 "The errors hold. To find the mounting, record turns about two axes or more.",
             )
@@ -122,20 +121,16 @@ def compare_tracks(
     if np.median(inclination) > np.pi / 2:
         remedy = "If their worlds or axes differ, use `imuq convert` with --world or --axes first."
         report.warn("upside down", "the track is upside down against the reference", remedy)
-    return Comparison(
-        track, reference, total, heading, inclination, settings.align, origins + shift, frames
-    )
+    offset = origins + shift
+    return Comparison(track, reference, total, heading, inclination, settings.align, offset, frames)
 
 
 def error_angles(q: Floats, reference: Floats) -> tuple[Floats, Floats, Floats]:
     """Total, signed heading and inclination error, rad. The world's z axis is the vertical."""
     w, x, y, z = shortest(multiply(q, conjugate(reference))).T
     tilt = np.hypot(x, y)
-    return (
-        2 * np.arctan2(np.hypot(tilt, z), w),
-        2 * np.arctan2(z, w),
-        2 * np.arctan2(tilt, np.hypot(w, z)),
-    )
+    total, heading = 2 * np.arctan2(np.hypot(tilt, z), w), 2 * np.arctan2(z, w)
+    return total, heading, 2 * np.arctan2(tilt, np.hypot(w, z))
 
 
 def _usable(track: Track) -> Track:
@@ -172,7 +167,7 @@ class Frames:
         return multiply(multiply(self.world, reference), self.mount)
 
     def to_dict(self) -> dict[str, Any]:
-        """Each as roll, pitch and yaw."""
+        """`world` and `mount` as roll, pitch and yaw in degrees, for `--json`."""
         world, mount = np.degrees(to_euler([self.world, self.mount])).tolist()
         return {"mount_deg": mount, "world_deg": world, "determined": self.determined}
 
@@ -261,10 +256,8 @@ def _at_shared_times(
     if overlap < LITTLE_OVERLAP * min(np.ptp(track.t), np.ptp(reference.t)):
         message = f"the tracks share only {overlap:.3f} s: {ranges}"
         report.warn("little overlap", message, "If their clocks differ, give --offset auto.")
-    sparser_reference = (
-        Sampling.of(reference.t).interval > SIMILAR_STEPS * Sampling.of(track.t).interval
-    )
-    t = reference.t if sparser_reference else track.t
+    own_step, reference_step = (Sampling.of(each.t).interval for each in (track, reference))
+    t = reference.t if reference_step > SIMILAR_STEPS * own_step else track.t
     clock = reference.origin, max(track.t[0], reference.t[0])
     start = _locate("--start", settings.start, *clock, -math.inf)
     end = _locate("--end", settings.end, *clock, math.inf)
@@ -298,9 +291,7 @@ def summarize(comparison: Comparison) -> dict[str, str]:
     if comparison.offset:
         lines["offset"] = f"{comparison.offset:+z.4f} s, added to the track's times"
     if fit := found.get("fit"):
-        mount, world = (
-            ",".join(f"{a:z.2f}" for a in fit[key]) for key in ("mount_deg", "world_deg")
-        )
+        mount, world = (",".join(f"{a:z.2f}" for a in fit[k]) for k in ("mount_deg", "world_deg"))
         lines["mounting"] = f"--mount={mount} (the track's sensor on the reference's body)"
         lines["world"] = f"{world} (roll, pitch and yaw of the reference's world in the track's)"
     lines[""] = "".join(f"{title:>10} " for title in ("RMS", "max", "final")) + f"{'drift':>10}"

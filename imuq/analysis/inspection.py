@@ -22,7 +22,7 @@ from imuq.sampling import LONG_STEP, SHORT_STEP, Sampling
 from imuq.stream import Floats, Mark, Observer, Tap
 
 RANGE_UNITS = {"gyro": ("deg/s", np.degrees(1)), "accel": ("m/s²", 1.0), "mag": ("as written", 1.0)}
-MAX_TRIALS = 3
+MAX_TRIALS = 3  # Further readings of a log, each with the options that the last one advised.
 
 S = TypeVar("S", bound=Settings)
 
@@ -108,7 +108,7 @@ def _read(
 def _figures(
     log: Log, reading: ReadSettings, tracking: TrackSettings, report: Report
 ) -> dict[str, Any]:
-    """Run the whole pipeline on a log, and return the figures about its clock, sensors and rests."""
+    """Run the pipeline on a log, and return the figures about its clock, sensors and rests."""
     known, origin = log.decisions, log.decisions.clock.origin
     clock, ranges, rests = ClockSurvey(known.sampling), RangeSurvey(), RestFinder()
     taps = {"before_repair": [Tap(clock)], "after_cleaning": [Tap(ranges, rests)]}

@@ -34,7 +34,7 @@ class SensorNoise:
 
     @property
     def rate(self) -> float:
-        """Hz."""
+        """The sample rate, in Hz."""
         return float(1 / self.curves[0].tau[0])
 
 
@@ -56,9 +56,8 @@ def survey(blocks: Iterable[Samples], source: str, report: Report, still: bool =
     with Spool(blocks) as log:
         if rests := [_as_one_rest(log)] if still else find_rests(log):
             report.state("still", describe_rests(rests))
-            longest = max(
-                _groups_in_one_pose(rests), key=lambda group: sum(r.duration for r in group)
-            )
+            groups = _groups_in_one_pose(rests)
+            longest = max(groups, key=lambda group: sum(rest.duration for rest in group))
             gyro, accel = _noise(log, longest, "gyro"), _noise(log, longest, "accel")
             if gyro is None:
                 raise ImuqError(f"{source} is too short to calibrate from", "Record 10 s or more.")
@@ -123,15 +122,13 @@ def _noise(log: Iterable[Samples], rests: Sequence[Rest], sensor: str) -> Sensor
     durations = (lasts - firsts)[np.isfinite(firsts)]
     if not durations.sum() > 0:
         return None
-    sums, curves = np.zeros(count + 1), []
+    sums, curves, step = np.zeros(count + 1), [], durations.sum() / (count - len(durations))
     for axis in range(3):
         filled = 1
         for t, values in readings():
             sums[filled : filled + len(t)] = values[:, axis] - total[axis] / count
             filled += len(t)
-        curves.append(
-            allan_curve(np.cumsum(sums, out=sums), durations.sum() / (count - len(durations)))
-        )
+        curves.append(allan_curve(np.cumsum(sums, out=sums), step))
     return SensorNoise(curves, [read_noise(curve) for curve in curves])
 
 
@@ -151,9 +148,7 @@ def calibration_file(survey: Survey, source: str, axes: Sequence[str]) -> str:
         figures = [survey.gyro.figures[i] for i in np.abs(axes_matrix(axes[0])).argmax(axis=0)]
         for name, key in NOISE_KEYS.items():
             document[key] = [getattr(noise, name) for noise in figures]
-    rounded = json.loads(
-        json.dumps(document), parse_float=lambda text: float(f"{float(text):z.7g}")
-    )
+    rounded = json.loads(json.dumps(document), parse_float=lambda s: float(f"{float(s):z.7g}"))
     text = json.dumps(rounded, indent=2)
     return re.sub(r"\[\n[^][]*\]", lambda row: json.dumps(json.loads(row[0])), text) + "\n"
 
@@ -167,9 +162,8 @@ def _state_noise(gyro: SensorNoise, report: Report) -> None:
         if not any(value is not None for value in values):
             report.state(label, f"unknown: {too_short}")
         else:
-            report.state(
-                label, f"{shown} {unit}" + (f" (?: {too_short})" if None in values else "")
-            )
+            remark = f" (?: {too_short})" if None in values else ""
+            report.state(label, f"{shown} {unit}{remark}")
 
 
 def _short(value: float) -> str:

@@ -1,8 +1,7 @@
 """The offset between two clocks, from a motion that both recorded.
 
-A correlation of angular speeds, which are the same in every frame, finds the place among all
-lags. A search then refines it on the body rates, allowing for another mounting and for a gyro's
-bias.
+The cross-correlation of the angular speeds, which are the same in every frame, gives a coarse lag.
+A grid search refines it on the body rates, allowing for another mounting and for a gyro's bias.
 """
 
 import numpy as np
@@ -30,12 +29,8 @@ SEARCH_POINTS, SEARCH_ROUNDS, SEARCH_TRIES = 10_000, 6, 7
 def find_offset(track: Track, reference: Track, report: Report) -> float:
     """Seconds to add to `track.t` to give `reference.t`. The times of both must rise."""
     longest = max(np.ptp(track.t), np.ptp(reference.t))
-    step = max(
-        FINEST_STEP,
-        Sampling.of(track.t).interval,
-        Sampling.of(reference.t).interval,
-        longest / MAX_LAGS,
-    )
+    intervals = (Sampling.of(each.t).interval for each in (track, reference))
+    step = max(FINEST_STEP, *intervals, longest / MAX_LAGS)
     # The square root keeps a marker's glitch from outweighing the motion.
     ours, theirs = (
         np.sqrt(length(_rates(one, np.arange(one.t[0], one.t[-1] - step, step), step))[:, 0])
@@ -100,10 +95,8 @@ def _peaks(correlation: Floats, best: float) -> Integers:
 def _refine(track: Track, reference: Track, offset: float, reach: float) -> float:
     """The offset, in s within ±`reach`, at which the body rates fit best, by a shrinking grid."""
     seconds = max(RATE_SECONDS, reach)
-    start, end = (
-        max(track.t[0] + offset, reference.t[0]),
-        min(track.t[-1] + offset, reference.t[-1]),
-    )
+    start = max(track.t[0] + offset, reference.t[0])
+    end = min(track.t[-1] + offset, reference.t[-1])
     t = np.linspace(start, end, SEARCH_POINTS)
     theirs = _rates(reference, t, seconds)
     for _ in range(SEARCH_ROUNDS):
@@ -117,7 +110,7 @@ def _refine(track: Track, reference: Track, offset: float, reach: float) -> floa
 
 
 def _rate_residual(a: Floats, b: Floats) -> float:
-    """The distance left between vectors after the best shift and turn (orthogonal Procrustes)."""
+    """Σ |a − b| of (n, 3) rates after the best offset and rotation (orthogonal Procrustes)."""
     a, b = a - a.mean(axis=0), b - b.mean(axis=0)
     left, _, right = np.linalg.svd(a.T @ b)
     return float(length(a @ left @ right - b).sum())

@@ -23,8 +23,8 @@ MIN_VARIANCE = 1e-24  # (rad/s)². Keeps noiseless data from dividing by zero.
 class BiasCurve:
     """A bias over time: linear between its knots, and constant before and after them."""
 
-    t: Floats
-    rates: Floats
+    t: Floats  # (n,) times of the knots, s.
+    rates: Floats  # (n, 3) bias at each, rad/s.
 
     @classmethod
     def through(cls, rests: Sequence[Rest]) -> Self:
@@ -66,7 +66,7 @@ def _smooth(t: Floats, rates: Floats, variances: Floats) -> Floats:
 
 
 LISTED_RESTS = 3
-LARGE_BIAS = math.radians(3)
+LARGE_BIAS = math.radians(3)  # rad/s. From a single rest, a larger one may be a steady turn.
 MAX_REST_STD = math.radians(3)  # rad/s. A time range whose rates scatter more was no rest.
 
 
@@ -84,7 +84,7 @@ def describe_rests(rests: Sequence[Rest]) -> str:
 
 
 def mean_rate(rests: Sequence[Rest]) -> Floats:
-    """The gyro's mean reading over all the rests."""
+    """The gyro's (3,) mean rate over the rests, weighted by their durations, in rad/s."""
     weights = [rest.duration for rest in rests] if len(rests) > 1 else None
     return np.average([rest.rate for rest in rests], 0, weights)
 
@@ -111,13 +111,9 @@ def bias_from_rests(blocks: Iterable[Samples], report: Report) -> Floats | BiasC
 def warn_of_no_rest(report: Report, live: bool = False) -> None:
     """Warn that --bias auto found no rest, and so removed nothing."""
     report.state("bias", "not removed: no rest found")
-    report.warn(
-        "no rest",
-        "--bias auto found no rest, so no bias was removed",
-        "Keep the sensor still for 3 s or more"
-        + ("" if live else ", or name a still span with --bias START:END")
-        + ". With --fuse, no rest is needed.",
-    )
+    or_range = "" if live else ", or name a still time with --bias START:END"
+    remedy = f"Keep the sensor still for 3 s or more{or_range}. With --fuse, no rest is needed."
+    report.warn("no rest", "--bias auto found no rest, so no bias was removed", remedy)
 
 
 def bias_from_range(blocks: Iterable[Samples], times: TimeRange, report: Report) -> Floats:
@@ -129,18 +125,13 @@ def bias_from_range(blocks: Iterable[Samples], times: TimeRange, report: Report)
             first, origin = block.t[0], block.origin
             start, end = _locate(times, origin, first)
         rates = block.gyro[(block.t >= start) & (block.t <= end)]
-        count, total, squares = (
-            count + len(rates),
-            total + rates.sum(0),
-            squares + (rates**2).sum(0),
-        )
+        count, total = count + len(rates), total + rates.sum(axis=0)
+        squares = squares + (rates**2).sum(axis=0)
         last = block.t[-1]
     if not count:
-        raise ImuqError(
-            f"The span of --bias holds no sample: the log runs from t = {origin + first:.3f} to "
-            f"{origin + last:.3f} s",
-            "Give times within it, or +0:+5 for its first 5 s.",
-        )
+        runs = f"the log runs from t = {origin + first:.3f} to {origin + last:.3f} s"
+        remedy = "Give times within it, or +0:+5 for its first 5 s."
+        raise ImuqError(f"The span of --bias holds no sample: {runs}", remedy)
     mean = total / count
     where = f"t = {origin + max(start, first):z.1f} to {origin + min(end, last):z.1f} s"
     report.state("bias", f"{describe_rate(mean)} from {where}")
@@ -167,7 +158,7 @@ HOLD_STILL = Hint("hold still", "the bias is learned at rest", "Hold the sensor 
 
 LEARNING_SECONDS = 0.5  # The bias is estimated anew this often.
 STARTING_SECONDS = 2.0  # A bias that is known by then is taken to have been there from the start.
-REMEMBERED_PARTS = 8
+REMEMBERED_PARTS = 8  # The bias is estimated from this many latest parts of rests.
 
 
 class BiasLearner(Stage[Samples, Samples]):
@@ -205,7 +196,6 @@ class BiasLearner(Stage[Samples, Samples]):
     def flush(self) -> Iterator[Samples]:
         self._finder.conclude()
         self._learn()
-
         if self._bias is None:
             warn_of_no_rest(self._report, live=True)
         yield from ()

@@ -3,9 +3,9 @@
     reading = S Rᵀ h + b
 
 R is the attitude and h the local field. The offset b is hard iron; S holds soft iron, the axes'
-gains and their turn against the gyro's. h is taken to be constant only within windows of a few
-seconds, so the fit needs no heading and survives a building's disturbances. The gyro's bias and
-scale and the readings' delay would pass for iron, so they are fitted too.
+gains and their rotation against the gyro's. h is taken to be constant only within windows of a few
+seconds, so the fit needs no heading and tolerates a building's disturbances. The gyro's bias and
+scale and the readings' delay would be mistaken for iron, so they are fitted too.
 """
 
 import math
@@ -18,10 +18,9 @@ from imuq.stream import Floats, Integers
 
 FIELD_WINDOW_SECONDS = 6.0
 MAX_FIELD_WINDOWS = 256  # Of a longer log, so many are taken, evenly spread.
-# Turning by less than this within a window shows nothing: it may be the attitudes' own error.
-ATTITUDE_ERROR = math.radians(2)
+ATTITUDE_ERROR = math.radians(2)  # rad. A smaller rotation in a window may be the attitudes' error.
 MIN_FIELD_NOISE = 1e-3  # Of the field's strength.
-OUTLIER_SIGMAS = 2.0
+OUTLIER_SIGMAS = 2.0  # The scale of the Cauchy weights.
 # The first iterations fit only the offset. Up to the second count, rows are taken as independent,
 # or a large error's residuals would be taken for a slow disturbance.
 LINEAR_ITERATIONS, UNCORRELATED_ITERATIONS, ITERATIONS = 3, 7, 12

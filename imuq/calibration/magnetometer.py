@@ -25,12 +25,11 @@ from imuq.rotation import from_matrix, to_matrix, to_rotvec
 from imuq.samples import Samples
 from imuq.stream import Floats, Mark, Mask
 
-INTERVAL_SECONDS = 0.1
-MAX_SOFT_SIGMA, MAX_TURN_SIGMA = 0.02, math.radians(1)
+INTERVAL_SECONDS = 0.1  # Attitudes and readings are averaged over this long for the fit.
+MAX_SOFT_SIGMA, MAX_TURN_SIGMA = 0.02, math.radians(1)  # A gain, and rad. Less certain terms are 0.
 MAX_OFFSET_SIGMA, FINE_OFFSET_SIGMA, MAX_FIELD_RESIDUAL = 0.1, 0.02, 0.2  # Of the field's strength.
 MAX_STRETCH = 3.0  # The most that soft iron may strengthen the field one way, against another.
-# Any mounting is within this of an axis map, which should then be used.
-MAX_TURN = math.radians(63)
+MAX_TURN = math.radians(63)  # rad. Any larger rotation is nearer to another axis map.
 # The length of a body axis's mean direction if it kept within some 25°, or swept a half turn.
 STEADY_AXIS, SWEPT_AXIS = 0.9, 0.7
 # Cells of equal area on the sphere: even steps of z, and of the angle about z.
@@ -58,9 +57,8 @@ class FieldFit:
     def covered(self) -> Mask:
         """(BANDS, SECTORS): whether an undisturbed field ever pointed that way in the body."""
         field = self.correction.apply(self.readings)
-        x, y, z = field[
-            np.abs(np.linalg.norm(field, axis=1) / self.strength - 1) < MAX_FIELD_RESIDUAL
-        ].T
+        undisturbed = np.abs(np.linalg.norm(field, axis=1) / self.strength - 1) < MAX_FIELD_RESIDUAL
+        x, y, z = field[undisturbed].T
         directions = np.sin(np.arctan2(z, np.hypot(x, y))), np.arctan2(y, x)
         return np.histogram2d(*directions, (BANDS, SECTORS), [(-1, 1), (-np.pi, np.pi)])[0] > 0
 
@@ -89,9 +87,8 @@ def fit_magnetometer(
     field_fit = FieldFit(t, readings, correction, strength, determined)
     if determined:
         residual, covered = iron.residual / strength, field_fit.covered.mean()
-        report.state(
-            "field", f"{strength:.3g}, fitted within {residual:.1%}, in {covered:.0%} of directions"
-        )
+        quality = f"fitted within {residual:.1%}, in {covered:.0%} of directions"
+        report.state("field", f"{strength:.3g}, {quality}")
     return field_fit, False
 
 
@@ -137,12 +134,9 @@ def _turn_and_stretches(matrix: Floats) -> tuple[Floats, Floats]:
 def _is_plausible(iron: Iron) -> bool:
     """Whether the fit is close and could be iron. A wrong axis map fits too, but is not iron."""
     turn, stretches = _turn_and_stretches(iron.matrix)
-    return bool(
-        iron.residual < MAX_FIELD_RESIDUAL * iron.strength
-        and np.linalg.det(iron.matrix) > 0
-        and math.hypot(*turn) < MAX_TURN
-        and stretches[0] < MAX_STRETCH * stretches[-1]
-    )
+    close = iron.residual < MAX_FIELD_RESIDUAL * iron.strength
+    small = math.hypot(*turn) < MAX_TURN and stretches[0] < MAX_STRETCH * stretches[-1]
+    return bool(close and small and np.linalg.det(iron.matrix) > 0)
 
 
 def _single_axis(attitudes: Floats) -> Floats | None:

@@ -142,8 +142,7 @@ class StrengthCheck(Observer[Samples]):
     """Warns if the first readings do not fit the magnetometer's correction, as in another unit."""
 
     READINGS = 200
-    # A factor. The Earth's field varies by about this over the globe; units by 10 or more.
-    TOLERANCE = 2.5
+    TOLERANCE = 2.5  # A factor. The Earth's field varies this much; units differ by 10 or more.
 
     def __init__(
         self, correction: Correction, strength: float, path: str | Path, report: Report

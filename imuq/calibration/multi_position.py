@@ -1,9 +1,8 @@
-"""Multi-position calibration: the errors of gyro and accelerometer, from rests in many poses and
-the turns between them.
+"""Multi-position calibration of gyro and accelerometer, from rests and the turns between them.
 
 Gravity has one norm at every rest, and gravity at one rest, carried through the turn by the gyro,
 must be gravity at the next (Tedaldi, Pretto and Menegatti, ICRA 2014). One sensor's errors would
-pass for the other's, so both are fitted at once. The result is in the accelerometer's frame.
+be mistaken for the other's, so both are fitted at once. The result is in the accelerometer's frame.
 """
 
 import itertools
@@ -30,20 +29,19 @@ ACCEL_OFFSET, ACCEL_SCALE, ACCEL_SKEW = slice(9, 12), slice(12, 15), slice(15, 1
 PRIORS = np.array([0.05] * 9 + [0.1] * 3 + [0.03] * 3 + [0.01] * 3)
 POSE_ERROR = math.radians(0.03)  # rad, or g: the least error that is assumed of gravity at a rest.
 DRIFT = math.radians(0.01)  # rad/s: what each second of a turn adds to it.
-OUTLIER_SIGMAS = 3.0
+OUTLIER_SIGMAS = 3.0  # The scale of the Cauchy weights.
 ITERATIONS = 10
-# An error that is so many times its uncertainty is better corrected roughly than not at all.
-CLEAR_SIGMAS = 4.0
+CLEAR_SIGMAS = 4.0  # An error of this many sigmas is corrected, even if its sigma is large.
 
 
 @dataclass(frozen=True, eq=False)
 class Turn:
     """The motion from one rest to the next."""
 
-    before: Floats
-    after: Floats  # The accelerometer's mean reading in each rest, in g.
+    before: Floats  # The accelerometer's (3,) mean reading in the first rest, in g,
+    after: Floats  # and in the second.
     increments: Floats  # (n, 3) rate × step, without bias, rad.
-    duration: float
+    duration: float  # s.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +58,7 @@ class Posterior:
     def unknown(self, group: slice, limit: float) -> Floats:
         """As rows, the eigenvectors of a group's covariance whose sigma exceeds `limit`.
 
-        One whose estimate is more than CLEAR_SIGMAS times its sigma is left out, as known well
-        enough.
+        One whose estimate exceeds CLEAR_SIGMAS times its sigma counts as known, and is left out.
         """
         variances, combinations = np.linalg.eigh(self.covariance[group, group])
         sizes = np.abs(self.errors[group] @ combinations)
@@ -136,7 +133,7 @@ def _unweighted_fit(poses: Floats) -> Floats:
 
 
 def gyro_matrix(errors: Floats) -> Floats:
-    """true rate = matrix · reading."""
+    """The gyro's 3 × 3 matrix M in true rate = M · reading, from the fitted errors."""
     return np.eye(3) + errors[GYRO].reshape(3, 3)
 
 
@@ -154,7 +151,7 @@ def _weights(norms: Floats, expected: Floats) -> Floats:
 
 
 def _norm_residual(pose: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """|g| − 1, and its derivatives by the errors."""
+    """The residual |g| − 1 of a pose corrected by the `errors`, in g, and its Jacobian by them."""
     basis = _accel_basis(pose)
     gravity = pose + basis @ errors[ACCEL]
     norm = math.hypot(*gravity)
@@ -164,7 +161,10 @@ def _norm_residual(pose: Floats, errors: Floats) -> tuple[Floats, Floats]:
 
 
 def _turn_residual(turn: Turn, errors: Floats) -> tuple[Floats, Floats]:
-    """R g′ − g, and its derivatives by the errors."""
+    """The residual R g′ − g of a turn, in g, and its Jacobian by the `errors`.
+
+    R is the gyro's rotation; g and g′ are the corrected gravity before and after it.
+    """
     steps = from_rotvec(turn.increments @ gyro_matrix(errors).T)
     attitudes = to_matrix(running_product(IDENTITY, steps))
     basis_before, basis_after = _accel_basis(turn.before), _accel_basis(turn.after)
@@ -184,7 +184,7 @@ def _accel_basis(reading: Floats) -> Floats:
     return np.hstack([np.eye(3), np.diag(reading), [[0, z, y], [z, 0, x], [y, x, 0]]])
 
 
-MAX_TURN_SECONDS = 30.0
+MAX_TURN_SECONDS = 30.0  # Over a longer one, the gyro's drift would dominate.
 MAX_TURN_ROWS = 1 << 20  # Of all the turns that are kept in memory.
 
 
@@ -217,11 +217,11 @@ def _moves(log: Iterable[Samples], pairs: Sequence[tuple[Rest, Rest]]) -> Iterat
             index, rows, pieces = index + 1, rows + len(move), []
 
 
-SAME_POSE = 0.05  # Gravity moves by less than this part of itself between rests in one pose.
+SAME_POSE = 0.05  # g. Gravity changes by less between two rests in one pose.
 MIN_POSES = 6
 MAX_SIGMA = 0.01  # Of an entry of the gyro's matrix, and of the accelerometer's offset in g.
-MAX_SCALE_SIGMA, MAX_SKEW_SIGMA = 0.005, 0.0025
-MAX_RESIDUAL = math.radians(1)
+MAX_SCALE_SIGMA, MAX_SKEW_SIGMA = 0.005, 0.0025  # Of entries of the accelerometer's matrix.
+MAX_RESIDUAL = math.radians(1)  # rad, or g. A fit with a larger median residual is rejected.
 
 
 def corrections_from_poses(
@@ -274,11 +274,8 @@ def _accelerometer(whole: PoseFit, report: Report) -> Correction | None:
     fit, skew_held = fit.determined(ACCEL_SKEW, MAX_SKEW_SIGMA)
     correction = accel_correction(fit.errors)
     residual = max(whole.residual, whole.norm_residual)  # Both are fractions of gravity.
-    if (
-        residual > MAX_RESIDUAL
-        or len(offset_held) > 1
-        or not MIN_ACCEL_GAIN < correction.gain < MAX_ACCEL_GAIN
-    ):
+    plausible = MIN_ACCEL_GAIN < correction.gain < MAX_ACCEL_GAIN
+    if residual > MAX_RESIDUAL or len(offset_held) > 1 or not plausible:
         report.state("accelerometer", "left out: the poses are too alike, or do not agree")
         return None
     error = np.linalg.inv(correction.matrix) - np.eye(3)

@@ -39,11 +39,13 @@ MAX_HARD_IRON = 0.3  # Of the field's strength.
 def check_accelerometer(
     statistics: WindowStatistics, scale: Scale | None, results: CheckResults
 ) -> list[Finding]:
-    """The findings on its range, unit and offset. The usable rests are written to `results`."""
+    """Findings on the accelerometer's range, unit and offset. Writes the rests to `results`.
+
+    An offset or a wrong scale is | |f| / g − 1 | above a tolerance, for the specific force f.
+    """
     if not statistics.has_accel.any():
-        results.unchecked |= dict.fromkeys(
-            [GYRO_CHECK, ACCEL_CHECK], "the log has no accelerometer"
-        )
+        reason = "the log has no accelerometer"
+        results.unchecked |= {GYRO_CHECK: reason, ACCEL_CHECK: reason}
         return []
     windows, findings = statistics.windows, _check_clipping(statistics.windows)
     rests = statistics.rests & statistics.has_accel
@@ -59,11 +61,10 @@ def check_accelerometer(
         if abs(norm - 1) > REST_NORM_TOLERANCE:
             return [*findings, _offset_finding(f"{norm:.2f} g at rest")]
         results.rests = windows.take(rests & (np.abs(norms - norm) < SAME_NORM)) or None
-    elif (
-        not findings
-        and abs((norm := statistics.moving_gravity_norm / GRAVITY) - 1) > MOVING_NORM_TOLERANCE
-    ):
-        return [_offset_finding(f"{norm:.2f} g on average")]
+    elif not findings:
+        norm = statistics.moving_gravity_norm / GRAVITY
+        if abs(norm - 1) > MOVING_NORM_TOLERANCE:
+            return [_offset_finding(f"{norm:.2f} g on average")]
     return findings
 
 
@@ -101,10 +102,8 @@ def _check_clipping(windows: Windows) -> list[Finding]:
     level = windows.accel_flat_top.max()
     rows = np.flatnonzero(windows.accel_flat_top > SAME_LEVEL * level)
     moving = np.count_nonzero(bin_std(windows.accel[rows]) > MIN_CLIPPED_STD * level)
-    if (
-        moving < MIN_CLIPPED_WINDOWS
-        or np.abs(level / ACCEL_RANGES - 1).min() >= ACCEL_RANGE_TOLERANCE
-    ):
+    at_range = np.abs(level / ACCEL_RANGES - 1).min() < ACCEL_RANGE_TOLERANCE
+    if moving < MIN_CLIPPED_WINDOWS or not at_range:
         return []
     problem = f"the accelerometer clips at {level / GRAVITY:.2g} g, near {windows.place(rows[0])}"
     remedy = "The tilt is less certain there. Record with a wider range."
@@ -114,7 +113,7 @@ def _check_clipping(windows: Windows) -> list[Finding]:
 def check_magnetometer(
     statistics: WindowStatistics, results: CheckResults
 ) -> tuple[list[Finding], Floats | None]:
-    """Its findings, and its map to the gyro's axes up to the sign, or None if that is unknown."""
+    """The magnetometer's findings, and its map to the gyro's axes up to the sign, or None."""
     windows = statistics.windows
     if not np.isfinite(windows.mag).any():
         results.unchecked[MAG_CHECK] = "the log has no magnetometer"
@@ -141,5 +140,7 @@ def check_magnetometer(
     if (offset := magnetic.relative_offset) <= MAX_HARD_IRON:
         return [], axes
     problem = f"the magnetometer has an offset (hard iron) of {offset:.2g} times the field"
-    remedy = "--fuse 9d learns it as the sensor turns; `imuq calibrate` measures it for good."
+    remedy = (
+        "--fuse 9d learns it as the sensor turns; `imuq calibrate` measures it once for all logs."
+    )
     return [Finding("mag offset", problem, remedy)], axes

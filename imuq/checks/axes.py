@@ -103,7 +103,7 @@ def _accelerometer_is_wrong(statistics: WindowStatistics, gyro: Floats, mag: Flo
 
 
 def _preference(statistics: WindowStatistics, accel: Floats) -> tuple[bool, float]:
-    """A sort key for an accelerometer's map and its negative: z up first, then fewer minus signs."""
+    """A sort key for the two signs of an accelerometer's map: z up, then fewer minus signs."""
     return bool((accel @ _first_force(statistics))[2] > Z_UP), float(accel.sum())
 
 
@@ -125,15 +125,11 @@ def _axes_options(
     An option defaults to the one before it, and is left out where that is right.
     """
     options, default = [], "x,y,z"
-    flags = {
-        "--axes": reading.axes,
-        "--accel-axes": reading.accel_axes,
-        "--mag-axes": reading.mag_axes,
-    }
+    flags = "--axes", "--accel-axes", "--mag-axes"
+    givens = reading.axes, reading.accel_axes, reading.mag_axes
     present = True, statistics.has_accel.any(), np.isfinite(statistics.windows.mag).any()
-    for (flag, given), current, change, has_sensor in zip(
-        flags.items(), reading.axis_maps, changes, present, strict=True
-    ):
+    sensors = zip(flags, givens, reading.axis_maps, changes, present, strict=True)
+    for flag, given, current, change, has_sensor in sensors:
         if has_sensor:
             wanted = compose_axes(current, axes_name(change))
             if wanted != (compose_axes(given, None) if given else default):

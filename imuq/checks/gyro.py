@@ -30,7 +30,7 @@ from imuq.units import DEG, DEG_S, DEGREE, GYRO_UNITS, MDPS, RAD, RAD_S
 
 # Comparing units.
 OTHER_UNITS = RAD_S, DEG_S, RAD, DEG, MDPS
-MIN_UNIT_RATIO = 10  # Units that differ by less cannot be told from a wrong scale.
+MIN_UNIT_RATIO = 10  # A unit that differs by a smaller factor looks like a wrong range setting.
 OTHER_UNIT_PRIOR, RANK_PRIOR = 0.5, 0.01  # Penalties for another unit, and per place in the list.
 OTHER_RANGES = 1 / 4, 4  # Factors that a wrong range setting would give.
 LIKELY_MIX_UPS = {RAD_S: RAD, DEG_S: DEG, RAD: DEG, DEG: DEG_S}  # Of a rate and an increment.
@@ -49,14 +49,11 @@ TILT_TO_ROTATION, MAX_DEAD_GYRO_FLOOR = 5, 5 * NOISE_FLOOR
 
 
 class ScaleCheck:
-    """Scores the gyro's unit against the others, and words the finding for a wrong scale."""
+    """Scores the gyro's unit against the others, and makes the finding for a wrong scale."""
 
     def __init__(self, decisions: Decisions, reading: ReadSettings) -> None:
-        self._scale, self._peak, self._range = (
-            decisions.scales["gyro"],
-            decisions.peak,
-            reading.gyro_range,
-        )
+        self._scale, self._peak = decisions.scales["gyro"], decisions.peak
+        self._range = reading.gyro_range
         self._resolution, interval = decisions.resolution, decisions.sampling.interval
         own = self._scale.unit
         units = [unit for unit in OTHER_UNITS if unit != own and not reading.gyro_range]
@@ -77,9 +74,9 @@ class ScaleCheck:
         ratios = [r for unit, r in self._ratios.items() if unit != MDPS and _is_other_unit(r)]
         if not ratios:
             return 1.0
-        own, *others, lower, higher = unit_scores.score_units(
-            statistics, peak, self._resolution, [1.0, *ratios, *OTHER_RANGES]
-        )
+        sizes = [1.0, *ratios, *OTHER_RANGES]
+        scores = unit_scores.score_units(statistics, peak, self._resolution, sizes)
+        own, *others, lower, higher = scores
         total, best = unit_scores.rank_units(others, priors=RANK_PRIOR * np.arange(len(others)))[0]
         if (lead := own.total - total) > unit_scores.MIN_UNIT_LEAD + OTHER_UNIT_PRIOR:
             self._reason = others[best].reason_over(own)
@@ -94,11 +91,10 @@ class ScaleCheck:
         scale = self._scale
         message = f"the gyro was read as {scale} ({scale.reason})"
         if by_default := scale.unit == RAD_S and scale.reason == "assumed":
-            message = (
-                f"nothing gives the gyro's unit, so rad/s was assumed (its values reach {peak:.3g})"
-            )
-        other = DEG_S if by_default else LIKELY_MIX_UPS[scale.unit]
-        remedy = f"Give --gyro-unit {other.name} if that is wrong, or --gyro-unit {scale.unit.name} to confirm."
+            reach = f"its values reach {peak:.3g}"
+            message = f"nothing gives the gyro's unit, so rad/s was assumed ({reach})"
+        other, own = (DEG_S if by_default else LIKELY_MIX_UPS[scale.unit]).name, scale.unit.name
+        remedy = f"Give --gyro-unit {other} if that is wrong, or --gyro-unit {own} to confirm."
         if by_default and scale.factor == 1 and is_best and peak < unit_scores.FAST_RATE:
             return Hint("gyro unit", message, remedy)
         return Finding("gyro unit", message, remedy)
@@ -112,10 +108,8 @@ class ScaleCheck:
             return self._unconfirmed
         message = f"the gyro turns {_times(ratio, '.3g')} than {reference} does"
         if not reference:
-            message = (
-                f"read as {self._scale}, the gyro's rates are far too "
-                f"{'low' if ratio > 1 else 'high'}, going by {self._reason}"
-            )
+            rates = f"the gyro's rates are far too {'low' if ratio > 1 else 'high'}"
+            message = f"read as {self._scale}, {rates}, going by {self._reason}"
         assumed, advice = self._scale.basis is Basis.ASSUMED, self._advice(ratio)
         kind, options = "gyro unit" if assumed else "gyro scale", as_typed(advice.options)
         if not (reference or self._excludes_range or assumed):
@@ -123,9 +117,8 @@ class ScaleCheck:
             return [Finding(kind, message, remedy)]
         self.bias_unit = PER_SECOND.get(advice.unit, advice.unit) if advice.unit else self.bias_unit
         unless = ", unless the sample rate is wrong" if advice.factor or advice.range_dps else ""
-        return [
-            Finding(kind, message, f"It agrees with {options}{unless}.", options=advice.options)
-        ]
+        remedy = f"It agrees with {options}{unless}."
+        return [Finding(kind, message, remedy, options=advice.options)]
 
     def _advice(self, ratio: float) -> ScaleAdvice:
         """The options that multiply the rates by about `ratio`: a unit, else a range or a scale."""
@@ -177,11 +170,8 @@ def best_gyro_hypothesis(
         return statistics, hypotheses.Hypothesis(UNCHANGED, unit_ratio), ""
     if found.part and unit_ratio != 1:  # The other unit suits only a part of the log.
         first = hypotheses.best_hypothesis(as_read.gravity) if as_read.gravity else None
-        return (
-            statistics,
-            first if first and first.part else replace(found, scale=unit_ratio),
-            reference,
-        )
+        found = first if first and first.part else replace(found, scale=unit_ratio)
+        return statistics, found, reference
     scale = 1.0 if hypotheses.same_scale(found.scale * unit_ratio, 1) else found.scale * unit_ratio
     return as_read.mapped(scale * UNCHANGED), replace(found, scale=scale), reference
 
@@ -196,21 +186,16 @@ def changed_part(windows: Windows, hypothesis: hypotheses.Hypothesis) -> Finding
     """The warning for a gyro whose scale or axes are different in one part of the log."""
     start, end = map(windows.place, hypothesis.part or ())
     fault = f"turns {_times(hypothesis.scale, '.2g')} than gravity does"
-    return Finding(
-        "gyro changes",
-        f"from about {start} to {end}, the gyro "
-        + ("has other axes than gravity shows" if hypothesis.scale == 1 else fault),
-        "Its range, or the device, may have changed. No one option corrects that: "
-        "split the log there.",
-    )
+    fault = "has other axes than gravity shows" if hypothesis.scale == 1 else fault
+    cause = "Its range, or the device, may have changed."
+    remedy = f"{cause} No one option corrects that: split the log there."
+    return Finding("gyro changes", f"from about {start} to {end}, the gyro {fault}", remedy)
 
 
 def check_sample_rate(windows: Windows) -> Finding | None:
     """A warning if mean |ω[k] − ω[k−1]| × Δt exceeds MAX_SAMPLING_ERROR: the motion is aliased."""
-    if (
-        len(rows := np.flatnonzero(windows.sampling_error > MAX_SAMPLING_ERROR))
-        < MIN_FAULTY_WINDOWS
-    ):
+    rows = np.flatnonzero(windows.sampling_error > MAX_SAMPLING_ERROR)
+    if len(rows) < MIN_FAULTY_WINDOWS:
         return None
     rate, error = windows.rows / windows.dt[rows[0]].sum(), windows.sampling_error.max() / DEGREE
     return Finding(
@@ -249,13 +234,12 @@ def check_bias(
         options = ["--bias=" + ",".join(f"{axis:.5g}" for axis in total)]
     problem = f"the gyro reads {math.degrees(math.hypot(*rate)):.3g} °/s {where}"
     remedy = f"Remove it with {as_typed(options) or '--bias X,Y,Z'}.{caution}"
-    return [
-        Finding("gyro bias", f"{problem}, a bias too large for --bias auto", remedy, 1, (*options,))
-    ], None
+    message = f"{problem}, a bias too large for --bias auto"
+    return [Finding("gyro bias", message, remedy, options=tuple(options))], None
 
 
 def _large_bias_from_gravity(statistics: WindowStatistics) -> Floats | None:
-    """A bias above MAX_BIAS, in rad/s, whose removal clearly lowers the gravity residual; or None."""
+    """A bias above MAX_BIAS, in rad/s, whose removal clearly lowers the gravity residual."""
     windows, rest_rate = statistics.windows, statistics.rest_rate
     gravity = ReferenceVector.of(windows, windows.accel, statistics.gravity_norm)
     if gravity is None or statistics.may_turn_steadily or not gravity.has_large_residual:
@@ -288,9 +272,8 @@ def check_remaining_faults(statistics: WindowStatistics, decisions: Decisions) -
         yield Finding("gyro changes", problem, remedy)
     rotation, tilt = (length(gravity.gyro)[..., 0] * gravity.dt).sum(axis=1), gravity.baseline
     dead = (tilt > MIN_UNEXPLAINED_TILT) & (rotation < tilt / TILT_TO_ROTATION)
-    dead &= (gravity.floor < MAX_DEAD_GYRO_FLOOR) & (
-        gravity.excess(tilt - MIN_UNEXPLAINED_TILT / 2) > 0
-    )
+    dead &= gravity.floor < MAX_DEAD_GYRO_FLOOR
+    dead &= gravity.excess(tilt - MIN_UNEXPLAINED_TILT / 2) > 0
     if len(rows := gravity.rows[dead]) >= MIN_FAULTY_WINDOWS:
         problem = f"gravity turns near {windows.place(rows[0])}, but the gyro reads almost nothing"
         remedy = "The turn is lost. Check the gyro, and its columns and scale."

@@ -1,4 +1,4 @@
-"""Runs the checks on a stream of samples: once at its end, and for a live stream also on the way."""
+"""Runs the checks on a stream of samples: at its end, and at intervals if it is live."""
 
 import math
 from collections.abc import Iterable
@@ -67,10 +67,8 @@ class Checks(Observer[Samples]):
         self.has_accel |= block.accel is not None
         self.sampler.observe(block)
         if self._live and (count := self.sampler.count) >= self._tested_at + LIVE_INTERVAL:
-            self._tested_at, changed = (
-                count,
-                _has_changed(self.sampler.windows(count - LIVE_WINDOWS)),
-            )
+            self._tested_at = count
+            changed = _has_changed(self.sampler.windows(count - LIVE_WINDOWS))
             if count >= self._checked_at + (self._wait if changed else self._checked_at):
                 self._checked_at, self._wait = count, min(2 * self._wait, LIVE_WINDOWS)
                 self._warn(finding for finding in self._findings() if not isinstance(finding, Hint))
@@ -99,9 +97,8 @@ class Checks(Observer[Samples]):
             return []
         windows, tracking = self.sampler.windows(), self._tracking or TrackSettings()
         if windows and "frozen gyro" in self._warned:
-            windows = (
-                windows.take(windows.gyro_std.max(axis=1) > max(self._tolerance, 1e-9)) or None
-            )
+            varying = windows.gyro_std.max(axis=1) > max(self._tolerance, 1e-9)
+            windows = windows.take(varying) or None
         found = check_windows(windows, self._decisions, self._reading, tracking, self.results)
         used = ACCEL_FAULTS * bool(tracking.fuse or tracking.starts_level or tracking.acceleration)
         used += MAG_FAULTS * (tracking.fuse == "9d")
@@ -118,14 +115,11 @@ class Checks(Observer[Samples]):
 
     def _check_frozen(self, rows: Samples) -> None:
         """Warn if the gyro freezes in these rows, which are around a run of equal readings."""
-        if (
-            "frozen gyro" not in self._warned
-            and (row := frozen_row(rows, self._tolerance)) is not None
-        ):
+        row = None if "frozen gyro" in self._warned else frozen_row(rows, self._tolerance)
+        if row is not None:
             problem = f"the gyro freezes on one reading, from {rows.place(row)}"
-            remedy = (
-                "The track may be wrong from there. Check the driver; --fuse 6d recovers the tilt."
-            )
+            remedy = "Check the driver; --fuse 6d recovers the tilt."
+            remedy = f"The track may be wrong from there. {remedy}"
             self._warn([Finding("frozen gyro", problem, remedy)])
 
     def _hint_at_bias(self) -> None:
@@ -133,10 +127,8 @@ class Checks(Observer[Samples]):
         rate = 0.0 if self.results.bias is None else math.hypot(*self.results.bias)
         drift = rate * (self.steps.extent.end - self.steps.extent.start)
         if rate > self.results.bias_uncertainty and drift > MIN_HINTED_DRIFT:
-            problem = (
-                f"the gyro reads {rate / DEGREE:.2g} °/s where the sensor seems still, which "
-                f"makes up to {drift / DEGREE:,.0f}° of drift here"
-            )
+            reads = f"the gyro reads {rate / DEGREE:.2g} °/s where the sensor seems still"
+            problem = f"{reads}, which makes up to {drift / DEGREE:,.0f}° of drift here"
             self._report.hint("bias", problem, "If it was still, add --bias auto.", ["--bias=auto"])
 
 
@@ -161,9 +153,8 @@ def check_windows(
     if any(finding.kind == "no gravity" for finding in findings):
         statistics = statistics.without_gravity()
 
-    statistics, hypothesis, reference = best_gyro_hypothesis(
-        statistics, scale.compare_units(statistics)
-    )
+    unit_ratio = scale.compare_units(statistics)
+    statistics, hypothesis, reference = best_gyro_hypothesis(statistics, unit_ratio)
     if hypothesis.part:
         return [*findings, *scale.findings(1.0, ""), changed_part(statistics.windows, hypothesis)]
     findings += scale.findings(hypothesis.scale, reference)

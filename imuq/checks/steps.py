@@ -72,18 +72,14 @@ def frozen_row(rows: Samples, tolerance: float) -> int | None:
         last, resumed = changed[k], ends[k]
         if k < LEAD_CHANGES or resumed - last < 2 * (last - changed[k - LEAD_CHANGES]):
             continue  # Such repeats are usual in this stream.
-        held, variation = (
-            rows.gyro[last + 1],
-            np.ptp(rows.gyro[last + 1 : resumed + 1], axis=0).max(),
-        )
+        held = rows.gyro[last + 1]
+        variation = np.ptp(rows.gyro[last + 1 : resumed + 1], axis=0).max()
         if variation > tolerance or (variation and np.abs(held).min() < MIN_FROZEN_RATE / 2):
             continue
         before = changes[changed[k - LEAD_CHANGES : k]]
         singular, sizes = np.linalg.svd(before, compute_uv=False), np.abs(before)
-        abrupt = (
-            singular[1] > COLLINEAR * singular[0]
-            and sizes[-1].max() > MIN_LAST_CHANGE * sizes.max()
-        )
+        along_a_line = singular[1] <= COLLINEAR * singular[0]
+        abrupt = not along_a_line and sizes[-1].max() > MIN_LAST_CHANGE * sizes.max()
         noisy = np.count_nonzero(before[1:] * before[:-1] < 0) >= MIN_REVERSALS
         fine = sizes.max() > MIN_CHANGE_RATIO * sizes[sizes > 0].min() and held.all()
         fast = np.abs(rows.gyro[last : last + 2]).max() > MIN_FROZEN_RATE

@@ -65,7 +65,7 @@ class TrackCheck(Stage[Track, Track]):
         yield from ()
 
     def _record(self, block: Track) -> None:
-        """Store the attitude at each new window that the block has reached, and its last seconds."""
+        """Store the attitude at each new window up to the block's end, and the recent attitudes."""
         times, first, last = self._checks.sampler.times, block.t.item(0), block.t.item(-1)
 
         def attitude_at(t: float) -> Floats:
@@ -101,12 +101,11 @@ class TrackCheck(Stage[Track, Track]):
         given = [name for name in ("fuse", "bias", "calibration") if getattr(tracking, name)]
         if given and np.percentile(errors, TILT_PERCENTILE) > MAX_TILT_ERROR:
             problem = f"{text} at the rest at {rests.place(worst)}, in spite of --{given[0]}"
-            remedy, options = (
-                "--fuse 6d follows a changing bias, and holds the tilt.",
-                ["--fuse=6d"],
-            )
             if tracking.fuse:
                 remedy, options = "Run `imuq inspect` to look for a fault of the sensors.", []
+            else:
+                remedy = "--fuse 6d follows a changing bias, and holds the tilt."
+                options = ["--fuse=6d"]
             self._report.warn("drift", problem, remedy, options=options)
 
     def _hint_at_pose(self, start: Floats) -> None:

@@ -115,6 +115,6 @@ def distinct_stems(logs: Sequence[str]) -> list[str]:
 
 
 def short_names(paths: Sequence[str]) -> list[str]:
-    """What a picture calls each file: its name, or its path if names do not tell them apart."""
+    """A label for each file: its name, or its path if some names are equal."""
     names = [Path(input_name(path)).name for path in paths]
     return names if len(set(names)) == len(paths) else list(paths)

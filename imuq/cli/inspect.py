@@ -105,13 +105,10 @@ def _figures(found: dict[str, Any]) -> dict[str, str]:
 
 def _gravity(gravity: dict[str, Any]) -> str:
     """The summary line on whether gravity agrees with the gyro."""
-    fit, parts = (
-        f"scale {gravity['scale']:.2g}",
-        {"axes_agree": "axes or signs", "unit_agrees": "unit"},
-    )
+    fit = f"scale {gravity['scale']:.2g}"
+    parts = {"axes_agree": "axes or signs", "unit_agrees": "unit"}
     if wrong := [part for key, part in parts.items() if not gravity[key]]:
         return f"disagrees with the gyro's {' and '.join(wrong)} (best fit: {fit})"
-    untested = (
-        gravity["untested"] and f"; too little tilt to test {' and '.join(gravity['untested'])}"
-    )
+    axes = " and ".join(gravity["untested"])
+    untested = f"; too little tilt to test {axes}" if axes else ""
     return f"agrees with the gyro's unit, axes and signs ({fit}){untested}"

@@ -47,7 +47,6 @@ def integrate(
       imuq integrate counts.txt --gyro 4,5,6 --rate 100 --gyro-range 250
       imuq integrate logs/*.csv --output-dir tracks
     """
-
     if output is not None and (len(logs) > 1 or output_dir is not None):
         raise UsageError("-o names a single track", "Give one log and -o, or only --output-dir.")
     if "-" in logs and len(logs) > 1:
@@ -151,9 +150,8 @@ def _integrate(job: Job, report: Report, progress: Callable[[int], None] | None)
     view = PlotSettings(start=job.writing.start, end=job.writing.end)
     overview = Overview(Path(job.log).name, view) if job.picture else None
     with open_log(job.log, job.reading, report, progress, job.tracking.fuse) as log:
-        track = _reporting_final_attitude(
-            track_of(log, job.reading, job.tracking, report, overview), report
-        )
+        track = track_of(log, job.reading, job.tracking, report, overview)
+        track = _reporting_final_attitude(track, report)
         save_track(track, job.target, job.writing, report, job.reading.strict)
     if overview and job.picture:
         draw([overview], job.picture, view, job.tracking.world)

@@ -45,13 +45,9 @@ def simulate(output: str | None, truth: str | None, simulating: SimulationSettin
         None if named[0] or is_simulated(output) else output,
         None if named[1] or (truth and is_simulated(output, truth)) else truth,
     ]
+    remedy = "It is not a simulated one. Name the files with -o and --truth."
     try:
-        guard(
-            [],
-            [output, truth],
-            foreign,
-            "It is not a simulated one. Name the files with -o and --truth.",
-        )
+        guard([], [output, truth], foreign, remedy)
     except ImuqError as error:
         raise UsageError(error.problem, error.remedy) from None
     report = Report()

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from itertools import permutations
 
 import numpy as np
 
@@ -22,12 +21,9 @@ from imuq.rotation.algebra import length
 from imuq.stream import Floats, Mask
 from imuq.units import DEGREE
 
-SIGNED_PERMUTATIONS = [
-    UNCHANGED[list(order)] * np.array(signs)[:, None]
-    for order, signs in itertools.product(
-        permutations(range(3)), itertools.product((1, -1), repeat=3)
-    )
-]
+_SIGNS = [np.array(signs)[:, None] for signs in itertools.product((1, -1), repeat=3)]
+_ORDERS = [UNCHANGED[list(order)] for order in itertools.permutations(range(3))]
+SIGNED_PERMUTATIONS = [order * signs for order in _ORDERS for signs in _SIGNS]
 # All 48 axis maps, the nearest to the identity first.
 MAPS = np.array(sorted(SIGNED_PERMUTATIONS, key=lambda each: np.abs(each - UNCHANGED).sum()))
 SCALES = 2.0 ** (np.setdiff1d(np.arange(-42, 37), [-1, 0, 1]) / 3)  # 1/16,384 to 4,096; not near 1.
@@ -38,8 +34,7 @@ CANDIDATES = np.concatenate(
 OTHER_AXES_AND_RANGE = np.concatenate([scale * MAPS[1:] for scale in (1 / 2, 2, 1 / 4, 4)])
 
 SCREENING_WINDOWS, SHORTLIST = 24, 8  # All candidates are scored on 24 windows, the best 8 on all.
-# Of the baseline. With a smaller residual, the gyro is not wrong by a factor of 2.
-EXPLAINED = 0.35
+EXPLAINED = 0.35  # Of the baseline. A smaller residual rules out an error by a factor of 2.
 NEARLY_BEST = 0.93  # Of the best score. The simplest candidate that reaches this is taken.
 MAX_BIN_ANGLE = 1.0  # rad. A scale that rotates the body further in one bin cannot be evaluated.
 SCALE_TOLERANCE = 1.45  # Accelerations bias a fit by tens of percent; a wrong range is ×2 or more.
@@ -77,7 +72,7 @@ def axes_name(matrix: Floats) -> str:
 
 
 def same_scale(scale: float, other: float) -> bool:
-    """Whether two scales are within a factor of SCALE_TOLERANCE, too close for a fit to separate."""
+    """Whether two scales are within a factor of SCALE_TOLERANCE, which no fit can resolve."""
     return 1 / SCALE_TOLERANCE < scale / other < SCALE_TOLERANCE
 
 
@@ -117,9 +112,8 @@ def _search(gravity: ReferenceVector, maps: Floats, min_score: float) -> Hypothe
     ratios = np.log(to_beat / residuals)
     # A window with nothing to gain still counts against a map that raises its residual.
     losses = (ratios + PENALTY).clip(-MAX_LOSS, 0)
-    runs = [
-        best_run(each) for each in np.where(informative, penalised(ratios, informative), losses)
-    ]
+    scores = np.where(informative, penalised(ratios, informative), losses)
+    runs = [best_run(each) for each in scores]
     if (score := max(run[0] for run in runs)) < min_score:
         return None
     best = next(k for k, run in enumerate(runs) if run[0] > NEARLY_BEST * score)
@@ -129,14 +123,15 @@ def _search(gravity: ReferenceVector, maps: Floats, min_score: float) -> Hypothe
     return _refined(gravity.take(run), maps[best], score, harm >= MAX_HARM)
 
 
-def _refined(
-    run: ReferenceVector, matrix: Floats, score: float, partial: bool
-) -> Hypothesis | None:
-    """A map with its scale fitted on its best `run` of windows; None if it could be an artefact."""
+def _refined(run: ReferenceVector, matrix: Floats, score: float, part: bool) -> Hypothesis | None:
+    """The map with its scale fitted on its best `run` of windows; None if it may be an artefact.
+
+    `part` says that the map is worse than the gyro as read outside that run.
+    """
     rough_scale = float(np.abs(matrix).max())
     axes, scale = matrix / rough_scale, fit_scale(run, matrix) * rough_scale
     if same_scale(scale, 1):
-        if np.array_equal(axes, UNCHANGED) or (partial and score < MIN_PART_SCORE):
+        if np.array_equal(axes, UNCHANGED) or (part and score < MIN_PART_SCORE):
             return None
         scale = 1.0
     else:
@@ -145,7 +140,7 @@ def _refined(
         needed = MAST_POSE_CHANGE if 1 < scale < MAST_SCALE else MIN_POSE_CHANGE
         if pose_change < needed or (scale > SUSPENSION_SCALE and score < STRONG_SCORE):
             return None
-    return Hypothesis(axes, scale, (int(run.rows[0]), int(run.rows[-1])) if partial else None)
+    return Hypothesis(axes, scale, (int(run.rows[0]), int(run.rows[-1])) if part else None)
 
 
 def _axes_without_excess(gravity: ReferenceVector) -> Hypothesis | None:

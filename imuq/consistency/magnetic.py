@@ -99,7 +99,7 @@ class MagneticResidual:
 
     @property
     def is_inconsistent(self) -> bool:
-        """Whether the median residual exceeds NO_FIT in rotations that a magnetometer can follow."""
+        """Whether the median residual exceeds NO_FIT in windows under MAX_FOLLOWED_RATE."""
         slow = np.abs(self.windows.gyro).max(axis=(1, 2)) < MAX_FOLLOWED_RATE
         residuals = self._as_read[0][slow]
         return len(residuals) >= MIN_WINDOWS and bool(np.median(residuals) > NO_FIT)

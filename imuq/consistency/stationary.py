@@ -26,8 +26,8 @@ SHORT_WINDOW_SECONDS = 0.2
 NEIGHBOURS = 2  # Windows on each side that a steady one must agree with.
 MIN_NOISE = math.radians(0.1)  # rad/s. Assumed where samples are too few or too coarse to show it.
 MEAN_TOLERANCE = math.radians(0.1)  # rad/s between neighbouring means, besides their noise.
-NOISE_SIGMAS = 3.5
-MAX_PAUSE_SECONDS = 2.5
+NOISE_SIGMAS = 3.5  # Standard errors by which a steady window's mean may differ.
+MAX_PAUSE_SECONDS = 2.5  # Between the windows of one rest.
 MAX_SHORT_WINDOW_ROWS = 1 << 16  # Bounds the memory when a clock stands still.
 
 
@@ -38,11 +38,10 @@ class WindowMeans(Block):
     end: Floats  # The time of its last sample.
     count: Integers
     quiet: Mask  # No gap, a rate under MAX_BIAS and noise under MAX_NOISE.
-    gyro: Floats
-    variance: Floats  # Of the gyro's samples about their mean.
-    accel: Floats
-    # Means, as `gyro` and `accel` are. NaN without a reading, and perhaps when not quiet.
-    mag: Floats
+    gyro: Floats  # (n, 3) rad/s.
+    variance: Floats  # (n, 3) of the gyro's samples about their mean.
+    accel: Floats  # (n, 3) m/s². NaN without a reading, and perhaps in a window that is not quiet.
+    mag: Floats  # Likewise, in the log's unit.
 
 
 class WindowAverager(Stage[Samples, WindowMeans]):
@@ -80,16 +79,9 @@ def _window_means(samples: Samples, starts: Integers) -> WindowMeans:
         for values in (samples.accel, samples.mag)
     )
     return WindowMeans(
-        samples.t[starts],
-        samples.origin,
-        end=samples.t[stops - 1],
-        count=count,
-        quiet=quiet,
-        gyro=gyro,
-        variance=variance,
-        accel=accel,
-        mag=mag,
-    )
+        samples.t[starts], samples.origin, end=samples.t[stops - 1], count=count, quiet=quiet,
+        gyro=gyro, variance=variance, accel=accel, mag=mag,
+    )  # fmt: skip
 
 
 def _means(values: Floats, starts: Integers) -> Floats:
@@ -150,8 +142,8 @@ MAX_MEAN_ERROR = math.radians(0.12)  # rad/s. The largest standard error of a re
 BIAS_SLEW = math.radians(0.05)  # rad/s². Even a gyro that is warming up drifts more slowly.
 MIN_TURN_RATE = math.radians(0.1)  # rad/s. A sensor's own drift can rotate its vector this fast.
 MAX_FORCE_STD = 0.02  # g, of the accelerometer's window means.
-TREND_SIGMAS = 4.0
-MAX_CORRELATION = 0.9
+TREND_SIGMAS = 4.0  # Standard errors beyond which a slope is significant.
+MAX_CORRELATION = 0.9  # The cap on ρ in `_trend`.
 
 
 def is_still(windows: WindowMeans) -> bool:
@@ -161,13 +153,10 @@ def is_still(windows: WindowMeans) -> bool:
     if len(windows) < MIN_STILL_WINDOWS:
         return False
     t = (windows.t + windows.end) / 2
-    return not (
-        variance_of_mean(windows) > MAX_MEAN_ERROR**2
-        or math.hypot(*_trend(t, windows.gyro)) > BIAS_SLEW
-        or _accelerates(windows.accel)
-        or _rotates(t, windows.accel)
-        or _rotates(t, windows.mag)
-    )
+    drifts = math.hypot(*_trend(t, windows.gyro)) > BIAS_SLEW
+    if drifts or variance_of_mean(windows) > MAX_MEAN_ERROR**2 or _accelerates(windows.accel):
+        return False
+    return not (_rotates(t, windows.accel) or _rotates(t, windows.mag))
 
 
 def window_rate(windows: WindowMeans) -> Floats:
@@ -228,10 +217,9 @@ def _trend(t: Floats, vectors: Floats) -> Floats:
 # Test 3: the rests agree on the bias.
 
 PART_WINDOWS = 40  # A long rest is tested and stored in parts of about this many windows.
-# rad/s by which two rests may differ however close they are, besides their noise.
-BIAS_JUMP = math.radians(0.25)
-JUMP_SIGMAS = 4.0
-USUAL_BIAS = math.radians(1)  # rad/s.
+BIAS_JUMP = math.radians(0.25)  # rad/s by which even adjacent rests may differ,
+JUMP_SIGMAS = 4.0  # plus this many standard errors.
+USUAL_BIAS = math.radians(1)  # rad/s. The scale of the prior in `_consistent`.
 MAX_SKIPPED_RESTS = 16  # Consecutive candidates that can be rejected as steady turns.
 
 B = TypeVar("B", bound=Block)
@@ -247,7 +235,7 @@ class Rest:
     rate: Floats  # (3,) mean reading of the gyro, rad/s.
     variance: float  # Of each axis of that mean.
     gravity: Floats  # (3,) mean reading of the accelerometer, or NaN.
-    divisions: tuple["Rest", ...] = ()
+    divisions: tuple["Rest", ...] = ()  # The parts from which it was merged.
 
     @property
     def duration(self) -> float:
@@ -261,15 +249,10 @@ class Rest:
     def extended(self, part: "Rest") -> "Rest":
         """This rest merged with the part that directly follows it, weighted by duration."""
         share = part.duration / (self.duration + part.duration)
-        return Rest(
-            self.origin,
-            self.start,
-            part.end,
-            self.rate + share * (part.rate - self.rate),
-            (1 - share) ** 2 * self.variance + share**2 * part.variance,
-            self.gravity + share * (part.gravity - self.gravity),
-            (*self.parts, part),
-        )
+        rate = self.rate + share * (part.rate - self.rate)
+        variance = (1 - share) ** 2 * self.variance + share**2 * part.variance
+        gravity = self.gravity + share * (part.gravity - self.gravity)
+        return Rest(self.origin, self.start, part.end, rate, variance, gravity, (*self.parts, part))
 
 
 class RestFinder(Observer[Samples]):
@@ -348,14 +331,9 @@ class RestFinder(Observer[Samples]):
 def _extend(rest: Rest | None, windows: WindowMeans) -> Rest:
     """The rest extended by still windows, or a new rest of those windows if it is None."""
     accel = finite_rows(windows.accel)
-    part = Rest(
-        windows.origin,
-        float(windows.t[0]),
-        float(windows.end[-1]),
-        window_rate(windows),
-        variance_of_mean(windows),
-        accel.mean(axis=0) if len(accel) else np.full(3, np.nan),
-    )
+    gravity = accel.mean(axis=0) if len(accel) else np.full(3, np.nan)
+    times = windows.origin, float(windows.t[0]), float(windows.end[-1])
+    part = Rest(*times, window_rate(windows), variance_of_mean(windows), gravity)
     return rest.extended(part) if rest else part
 
 

@@ -87,11 +87,8 @@ class WindowStatistics:
         low, high = MOVING_NORM_RANGE
         norm = next((g for g in GRAVITY_NORMS if low < norm / g < high), norm)
         ratios = self.force_norms[self.has_accel] / (norms + 1e-300)
-        return (
-            norm
-            if norm == GRAVITY or (norm and np.percentile(ratios, 75) > MIN_MEAN_FORCE)
-            else 0.0
-        )
+        has_mean = norm == GRAVITY or (norm and np.percentile(ratios, 75) > MIN_MEAN_FORCE)
+        return norm if has_mean else 0.0
 
     @property
     def force_has_mean(self) -> bool:
@@ -154,7 +151,7 @@ class WindowStatistics:
 
     @property
     def rest_rate_recurs(self) -> bool:
-        """Whether the gyro returns to `rest_rate` after rotating about other axes, as a bias does."""
+        """Whether the gyro returns to `rest_rate` after rotating about other axes: a bias does."""
         rate, rows = self.rest_rate, np.flatnonzero(self.rests)
         usable = self.noise and self.rests_are_quiet
         if rate is None or not usable or np.abs(rate).max() > MAX_RECURRING_BIAS:
@@ -212,7 +209,7 @@ class WindowStatistics:
 
     @cached_property
     def rate_per_g(self) -> float:
-        """The gyro's `bin_std` over the accelerometer's, in g; infinite with little acceleration."""
+        """`bin_std` of the gyro over that of the specific force in g; inf if that hardly varies."""
         if not self.gravity:
             return math.inf
         force_std = bin_std(self.windows.accel) / self.gravity_norm

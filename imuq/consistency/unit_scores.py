@@ -110,16 +110,13 @@ def _motion_penalties(statistics: WindowStatistics, scales: Floats) -> dict[str,
     """Penalties for each scale from the magnetic and gravity residuals, and from `rate_per_g`."""
     penalties = {}
     if statistics.field:
-        scores = statistics.field.score_scales(scales)[0]
-        penalties["agreement with the magnetic field"] = -(scores - CHANCE_SCORE).clip(
-            0, MAX_PENALTY
-        )
+        support = (statistics.field.score_scales(scales)[0] - CHANCE_SCORE).clip(0, MAX_PENALTY)
+        penalties["agreement with the magnetic field"] = -support
     if statistics.gravity:
         scores, shrunk = statistics.gravity.score_scales(scales)
         support = (scores - CHANCE_SCORE).clip(0, MAX_PENALTY)
-        penalties["agreement with gravity"] = (
-            MIN_SCORE * np.digitize(shrunk, SHRUNK_FRACTIONS) - support
-        )
+        shrinkage = MIN_SCORE * np.digitize(shrunk, SHRUNK_FRACTIONS)
+        penalties["agreement with gravity"] = shrinkage - support
         slow = (statistics.rate_per_g * np.abs(scales) < MIN_RATE_PER_G) & (scores < MIN_SCORE)
         penalties = {"its rotation under acceleration": slow * (MIN_SCORE - PENALTY)} | penalties
     return penalties

@@ -143,7 +143,7 @@ class WindowSampler(Observer[Samples]):
         return Samples.join(parts)
 
     def _add_windows(self, start: int, block: Samples) -> None:
-        """Decimate a block whose first row has index `start`, and score each window it completes."""
+        """Decimate a block that begins at row `start`, and score each window that it completes."""
         stride, half = self._rows // COARSE_BINS, COARSE_BINS // 2
         rows = slice(-start % stride, None, stride)
         decimated = np.zeros((len(block.t[rows]), 6))

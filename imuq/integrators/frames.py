@@ -18,12 +18,10 @@ from imuq.track import Track, describe_attitude, reframed
 from imuq.units import GRAVITY
 
 LEVELLING_SECONDS = 0.5  # How much of the accelerometer's first readings is averaged.
-# Bounds the wait for an accelerometer that never reads, or a clock that stands still.
-MAX_ROWS = 1 << 14
+MAX_ROWS = 1 << 14  # Bounds the wait for an accelerometer that never reads, or a constant clock.
 MAX_FORCE_ERROR = 0.1  # g. More scatter, or a norm further from 1 g, means other forces.
 MAX_REST_CHANGE = 0.02  # g, between the means of the two halves of a rest.
-# Degrees. Beyond it, a degree of tilt moves the heading of the x axis by more than five.
-STEEPEST_PITCH = 80.0
+STEEPEST_PITCH = 80.0  # Degrees. Beyond it, 1° of tilt moves the x axis's heading by over 5°.
 
 
 def from_degrees(option: str, angles: str | Sequence[float]) -> Floats:
@@ -110,8 +108,7 @@ class LevelStart(Stage[Samples, Out]):
     def _begin(self, held: Samples) -> Iterator[Out]:
         """Make the stage from the tilt of the held rows, and push them through it."""
         self._held = None
-        # The world's z axis.
-        x, y, z = self._mean_force(held) * (-1 if self._world == "ned" else 1)
+        x, y, z = self._mean_force(held) * (-1 if self._world == "ned" else 1)  # The world's z.
         tilt = math.atan2(y + 0.0, z), math.atan2(-x, math.hypot(y, z))
         self._stage = self._make(from_euler([*tilt, 0.0]))
         return self._stage.push(held)
@@ -124,28 +121,22 @@ class LevelStart(Stage[Samples, Out]):
         """
         accel = samples.accel
         if accel is None or not (rows := _levelling_rows(samples, accel)[0]).any():
-            raise ImuqError(
-                f"{self._option} level needs an accelerometer, "
-                "and the first samples have no reading of one",
-                "Name its columns with --accel, or give the angles instead.",
-            )
+            problem = "needs an accelerometer, and the first samples have no reading of one"
+            remedy = "Name its columns with --accel, or give the angles instead."
+            raise ImuqError(f"{self._option} level {problem}", remedy)
         (track,), accel = GyroIntegrator().run([samples]), accel[rows]
         readings = min(accel, rotate(track.q[rows], accel), key=_rms_deviation)
         up = readings.mean(axis=0)
-        unsteady = (
-            max(_rms_deviation(readings), abs(math.hypot(*up) - GRAVITY))
-            > MAX_FORCE_ERROR * GRAVITY
-        )
+        error = max(_rms_deviation(readings), abs(math.hypot(*up) - GRAVITY))
+        unsteady = error > MAX_FORCE_ERROR * GRAVITY
         if self._at_rest and len(accel) > 1:
             early, late = (half.mean(axis=0) for half in np.array_split(accel, 2))
             unsteady |= math.dist(early, late) > MAX_REST_CHANGE * GRAVITY
         if unsteady:
-            self._report.warn(
-                "level",
-                "the accelerometer does not show gravity alone at the start, so the tilt of "
-                f"{self._option} level is uncertain",
-                "Start at rest, or " + ("give the angles." if self._at_rest else "use --fuse 6d."),
-            )
+            cause = "the accelerometer does not show gravity alone at the start"
+            message = f"{cause}, so the tilt of {self._option} level is uncertain"
+            otherwise = "give the angles" if self._at_rest else "use --fuse 6d"
+            self._report.warn("level", message, f"Start at rest, or {otherwise}.")
         return up
 
 
@@ -174,8 +165,7 @@ class WithAcceleration(Stage[Samples, Track]):
     """
 
     HOLD_SECONDS = 0.25
-    # Few bodies keep this up through a log, but a vertical that is 15° off leaves as much.
-    LARGEST_MEAN = 0.25 * GRAVITY
+    LARGEST_MEAN = 0.25 * GRAVITY  # m/s². Few bodies sustain it; a vertical 15° off gives as much.
 
     def __init__(
         self, integrator: Stage[Samples, Track], frame: str, world: str, report: Report
@@ -195,12 +185,9 @@ class WithAcceleration(Stage[Samples, Track]):
     def flush(self) -> Iterator[Track]:
         yield from map(self._with_acceleration, filter(None, self._integrator.flush()))
         if (mean := math.hypot(*self._total) / max(self._count, 1)) > self.LARGEST_MEAN:
-            self._report.warn(
-                "gravity left",
-                f"the acceleration averages {mean:.1f} m/s² in one direction, as if gravity "
-                "were left in it",
-                "Check the start pose and --world, or let --fuse 6d find the vertical.",
-            )
+            found = f"the acceleration averages {mean:.1f} m/s² in one direction"
+            remedy = "Check the start pose and --world, or let --fuse 6d find the vertical."
+            self._report.warn("gravity left", f"{found}, as if gravity were left in it", remedy)
 
     def _with_acceleration(self, track: Track) -> Track:
         """The track with the linear acceleration from its rows' waiting readings."""

@@ -51,9 +51,8 @@ class GyroIntegrator(Stage[Samples, Track]):
             q = running_product(self._q, steps)
             self._q = q[-1]
             marks = None if samples.marks is None else samples.marks[rows]
-            tracks.append(
-                Track(samples.t[rows], samples.origin, marks, q=conjugate(q) if self._world else q)
-            )
+            q = conjugate(q) if self._world else q
+            tracks.append(Track(samples.t[rows], samples.origin, marks, q=q))
         self._keep(samples, rows.stop)
         return iter(tracks)
 

@@ -201,7 +201,7 @@ def _lagrange(positions: Floats, nodes: Floats) -> Floats:
     """The (nodes, width, n) Lagrange weights of the samples. No node may lie on a sample."""
     distances = nodes[:, None, None] - positions
     denominators = np.ones_like(positions)
-    with np.errstate(all="ignore"):  # Stamps too close to tell apart fail the test of noise.
+    with np.errstate(all="ignore"):  # Nearly equal times then fail the test of noise gain.
         for row, position in enumerate(positions):
             apart = positions - position
             apart[row] = 1.0

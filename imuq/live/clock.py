@@ -17,16 +17,15 @@ from imuq.samples import Samples
 from imuq.stream import Floats, Stage, differences
 
 MEMORY_SECONDS = 10.0  # How long an arrival counts in the fit.
-STEERING_SECONDS = 1.0
+STEERING_SECONDS = 1.0  # The time in which an offset from the line is removed.
 MAX_SLOWING, MAX_SPEEDING = 0.5, 1.0  # Of the interval, while steering.
-MIN_FIT_SECONDS = 0.3
-MIN_ARRIVALS = 3
+MIN_FIT_SECONDS, MIN_ARRIVALS = 0.3, 3  # Needed before the line is used.
 MAX_WAIT_SECONDS = 2.0  # After this silence, samples are released even if they are too few to fit.
 # An arrival this far behind the line, by both measures, is late.
 LATE_SECONDS, LATE_PERIODS = 0.15, 3
 # A stalled link catches up within this time. A device that paused never does.
 CATCH_UP_SECONDS = 0.2
-SHORTEST_PERIOD = 1e-6
+SHORTEST_PERIOD = 1e-6  # s.
 
 
 class _LineFit:
@@ -62,8 +61,7 @@ class HostClock:
     """Replaces each sample's index, in `t`, by seconds from the first, using the arrival times."""
 
     def __init__(self) -> None:
-        # Whether samples had to be timed before there were arrivals enough.
-        self.rate_is_guessed = False
+        self.rate_is_guessed = False  # Whether samples were timed with under MIN_ARRIVALS.
         self._line = _LineFit()
         self._first_time = self._last_time = self._now = 0.0
         self._count = self._first_late = 0
@@ -135,7 +133,7 @@ class HostClock:
         self._late.clear()
 
     def _times(self, index: Floats) -> Floats:
-        """The times, in s, for these sample indices: steered towards the line, with pauses added."""
+        """The times in s for these sample indices: steered towards the line, plus the pauses."""
         period = self._line.period
         if self._index is None:
             self._index, self._smooth_time = index[0], self._line.at(index[0])
@@ -173,9 +171,8 @@ class Reorder(Stage[Samples, Samples]):
         self._too_late = 0
 
     def push(self, block: Samples) -> Iterator[Samples]:
-        jumps = np.flatnonzero(
-            np.abs(differences(block.t, self._stamp)) > OVERTAKEN_SECONDS
-        ).tolist()
+        steps = np.abs(differences(block.t, self._stamp))
+        jumps = np.flatnonzero(steps > OVERTAKEN_SECONDS).tolist()
         self._stamp = block.t.item(-1)
         for start, stop in zip([None, *jumps], [*jumps, None], strict=True):
             if start is not None:
@@ -188,7 +185,7 @@ class Reorder(Stage[Samples, Samples]):
         yield from held
 
     def _sorted(self, block: Samples) -> Samples:
-        """The sorted rows that are older than the hold time. Rows that come too late are dropped."""
+        """The rows that are older than the hold time, sorted. Those too late are dropped."""
         newest = np.maximum.accumulate(np.maximum(block.t, self._newest))
         self._newest = newest.item(-1)
         self._hold = min(max(self._hold, 2 * (newest - block.t).max()), LONGEST_HOLD_SECONDS)

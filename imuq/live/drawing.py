@@ -17,7 +17,7 @@ from imuq.stream import Floats
 from imuq.writers.plots.scene import Body
 from imuq.writers.plots.style import XYZ, has_display, plain, styled
 
-SPAN_SECONDS = 10
+SHOWN_SECONDS = 10
 FRAME_MS = 33
 INCHES = (10, 4.4)
 ROW_BYTES = 5 * 8
@@ -34,7 +34,7 @@ class Picture:
             for (name, _), style in zip(ANGLES, XYZ, strict=True)
         ]
         # A line that touched the edge would leave marks there, which blitting never wipes.
-        chart.set(xlim=(-SPAN_SECONDS, 0.1), ylim=(-185, 185), yticks=range(-180, 181, 45))
+        chart.set(xlim=(-SHOWN_SECONDS, 0.1), ylim=(-185, 185), yticks=range(-180, 181, 45))
         chart.set(xlabel="time before now (s)", ylabel="angle (°)")
         chart.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0.2)
         scene.set_title("z zeroes, q quits")
@@ -62,6 +62,7 @@ def _receive(rows: deque[bytes]) -> None:
 
 
 def _send_key(event: Any) -> None:
+    """Write a press of z or q to standard output, which the run reads."""
     if event.key in ("z", "q"):
         print(event.key, end="", flush=True)
 
@@ -73,7 +74,7 @@ def main(title: str, world: str) -> None:
     from matplotlib import pyplot
     from matplotlib.animation import FuncAnimation
 
-    rows: deque[bytes] = deque(maxlen=SPAN_SECONDS * POINTS_PER_SECOND + 1)
+    rows: deque[bytes] = deque(maxlen=SHOWN_SECONDS * POINTS_PER_SECOND + 1)
     with styled(), pyplot.rc_context({"toolbar": "none"}):
         figure = pyplot.figure(f"imuq live: {plain(title)}", figsize=INCHES)
         picture = Picture(figure, world)

@@ -17,6 +17,8 @@ CONNECT_SECONDS = 3.0
 
 
 class Endpoint(NamedTuple):
+    """A network address: a host's name or IP address, and a port."""
+
     host: str
     port: int
 
@@ -37,7 +39,7 @@ class Endpoint(NamedTuple):
 
 
 def unreachable(url: str, error: Exception, remedy: str) -> ImuqError:
-    """The message for a connection that cannot be made."""
+    """The error for a connection that cannot be made, with the system's reason."""
     cause = getattr(error, "strerror", None) or str(error)[:80] or type(error).__name__
     return ImuqError(f"{url} cannot be reached: {cause}", remedy)
 
@@ -111,7 +113,7 @@ SYSTEM_BUFFER_BYTES = 1 << 22
 DATAGRAMS_AT_ONCE = 256
 # A sender that is silent for so long may have restarted, and so have a new port.
 VACANT_SECONDS = 2.0
-# Of datagrams whose sender may yet be followed. The oldest make way.
+# Limits on the datagrams of senders that may yet be followed. The oldest are dropped.
 MOST_HELD, HELD_BYTES = 4096, 1 << 20
 MOST_SENDERS = 16  # The number that are tested at a time, and remembered as other devices.
 FEWEST_PORTS = 4  # A sender with so many ports, each used once, opens a socket for every datagram.
@@ -225,9 +227,8 @@ class UdpLink(Link):
         lines = b"".join(map(_as_line, recent))[-DETECTION_BYTES:]
         try:
             is_binary = detect(stream, self._protocol) in BINARY
-            self._lacks_line_ends = not is_binary and _distinct_line_bytes(
-                lines
-            ) < _distinct_line_bytes(stream)
+            more_regular = _distinct_line_bytes(lines) < _distinct_line_bytes(stream)
+            self._lacks_line_ends = more_regular and not is_binary
             return bool(detect(lines if self._lacks_line_ends else stream, self._protocol))
         except ImuqError:  # Such as two different headers.
             return False

@@ -104,7 +104,7 @@ class PhoneReadings(Decoder):
         self.samples = waiting + self.samples * bool(self._parts)
 
     def _close(self) -> None:
-        """Readings come whole."""
+        """Do nothing: the links pass on only whole lines, so no bytes are left over."""
 
     def _release(self, force: bool) -> Rows | None:
         if force and self.samples and not self.header:
@@ -144,11 +144,8 @@ class PhoneReadings(Decoder):
             self.platform = sensor_logger_platform(norms, norms.values())
             units["accel"] = phone_unit(norms[self._parts["accel"][-1]]).name
         streams = ", ".join(" + ".join(parts) for parts in self._parts.values())
-        self.header = Header(
-            self.source,
-            f"{app.name} ({streams})",
-            ("time (ns)", *(name for each in self._parts for name in triple(each, units[each]))),
-        )
+        names = (name for sensor in self._parts for name in triple(sensor, units[sensor]))
+        self.header = Header(self.source, f"{app.name} ({streams})", ("time (ns)", *names))
         self._start_joining()
 
     def _start_joining(self) -> None:
@@ -263,16 +260,12 @@ class Phyphox(Link):
         return b"".join(lines)
 
     def _latest(self, buffers: dict[str, list[str]]) -> dict[str, float]:
-        """The time of each stream's last reading."""
+        """The time of each stream's last reading, in s; −inf if it has none."""
         clocks = {stream: names[0] for stream, names in buffers.items()}
         answer = self._get("/get?" + "&".join(quote(name, "") for name in clocks.values()))
-        return {
-            stream: max(
-                (float(t) for t in answer["buffer"][name]["buffer"] if t is not None),
-                default=-math.inf,
-            )
-            for stream, name in clocks.items()
-        }
+        times = {stream: answer["buffer"][name]["buffer"] for stream, name in clocks.items()}
+        known = {stream: [float(t) for t in times[stream] if t is not None] for stream in times}
+        return {stream: max(each, default=-math.inf) for stream, each in known.items()}
 
     def _get(self, path: str) -> Any:
         """The JSON at a path on the phone. Unlike urllib, this uses no proxy and no redirect."""

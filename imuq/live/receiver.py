@@ -92,10 +92,8 @@ class Receiver:
             return
         if not arrivals:
             self._clock.observe(self.decoder.samples + self.decoder.lost, now)
-        due = (
-            now - self.first_time >= DECIDE_SECONDS
-            and self.decoder.samples >= MIN_SAMPLES_TO_DECIDE
-        )
+        enough = self.decoder.samples >= MIN_SAMPLES_TO_DECIDE
+        due = enough and now - self.first_time >= DECIDE_SECONDS
         force = due and (not self.decisions or now - self._last_time >= QUIET_SECONDS)
         if force:
             self._store_rows(self.decoder, self.decoder.settle(), self._last_time)
@@ -156,9 +154,8 @@ class Receiver:
         if not self._reader:
             if decoder.platform:
                 decoder.platform.add_to(self._report)
-            known = Decisions(
-                decoder.header, platform=decoder.platform, sparse_accel=decoder.sparse
-            )
+            sparse = decoder.sparse
+            known = Decisions(decoder.header, platform=decoder.platform, sparse_accel=sparse)
             self._reader = LogReader(known, self._settings, self._report, live=True)
         rows, self._rows = self._rows, []
         samples = self._reader.push(Rows.join(rows)) if rows else None
@@ -177,12 +174,10 @@ class Receiver:
         if decisions and (timebase := decisions.clock.timestamps):
             step = decisions.sampling.interval
             if step and not 1 / WRONG_UNIT_RATIO < step / period < WRONG_UNIT_RATIO:
-                self._report.warn(
-                    "clock speed",
-                    f"the device's clock, read as {timebase.unit}, gives {1 / step:.4g} "
-                    f"Hz, but samples arrive at {1 / period:.3g} Hz",
-                    "Unless this is a replay, start again with the right --time-unit.",
-                )
+                clock = f"the device's clock, read as {timebase.unit}, gives {1 / step:.4g} Hz"
+                message = f"{clock}, but samples arrive at {1 / period:.3g} Hz"
+                remedy = "Unless this is a replay, start again with the right --time-unit."
+                self._report.warn("clock speed", message, remedy)
 
     def _after_reconnection(self, samples: Samples, decisions: Decisions) -> Samples:
         """Mark a gap at the first sample after a lost link. Under --rate, add the pause to t."""

@@ -30,8 +30,8 @@ from imuq.writers.destinations import GrowingFile, dated_name, guard
 from imuq.writers.tracks import TrackWriter
 
 DEMO = "the simulated device"
-RESCUED_BYTES = 1 << 20
-IDLE_SECONDS = 0.05
+RESCUED_BYTES = 1 << 20  # The latest raw bytes, which are saved after an error.
+IDLE_SECONDS = 0.05  # The longest wait for arrivals, before the keys and the display are served.
 # Arrivals gather this long when no program waits for the rows, which saves processor time.
 FILE_SECONDS = 0.04
 
@@ -49,12 +49,9 @@ class LiveRun:
     ) -> None:
         self.source = live.port or DEMO
         target = live.output or dated_name(writing.suffix)
-        guard(
-            [tracking.calibration, writing.at],
-            [target, live.record],
-            [] if live.overwrite else [target, live.record],
-            "Choose another name, or replace it with --overwrite.",
-        )
+        inputs, outputs = [tracking.calibration, writing.at], [target, live.record]
+        remedy = "Choose another name, or replace it with --overwrite."
+        guard(inputs, outputs, [] if live.overwrite else outputs, remedy)
         self._files = ExitStack()
         times = self._files.enter_context(open_times(writing))
         self.outputs = Outputs(target, live, writing, times, report)
@@ -204,7 +201,7 @@ class LiveRun:
         self._stopped |= "q" in keys.lower()
 
     def _announce(self, decisions: Decisions, notify: Callable[[str], None]) -> None:
-        """Print how the stream is read at once, so that a wrong guess need not spoil a long run."""
+        """Print the stream's format and the hints so far, so that a wrong guess is seen early."""
         reading = decisions.format + (f" at {self._port.baud} baud" if self._has_baud else "")
         self._report.state("format", reading)
         notify(f"Reading {reading}, into {self.outputs.track.name}")
@@ -368,10 +365,6 @@ class Monitor:
             waiting = "listening" + f" at {self._port.baud} baud" * has_baud(self._port.link.name)
         elif self._is_silent(now):
             waiting = "silent"
-        return Status(
-            None if attitude is None else tuple(np.degrees(to_euler(attitude))),
-            (received - earlier) / (now - then) if now > then else None,
-            self._outputs.count,
-            dropped,
-            waiting,
-        )
+        degrees = None if attitude is None else tuple(np.degrees(to_euler(attitude)))
+        rate = (received - earlier) / (now - then) if now > then else None
+        return Status(degrees, rate, self._outputs.count, dropped, waiting)

@@ -46,7 +46,7 @@ class PlainLines:
             _write(f"{angles}  {status.counts()}\n")
 
     def clear(self) -> None:
-        """Make way for other text."""
+        """Erase the display, so that other text can be printed. Plain lines stay."""
 
 
 class Panel(PlainLines):
@@ -91,6 +91,7 @@ def is_terminal(stream: TextIO | None) -> bool:
 
 
 def _columns() -> int:
+    """The width of the terminal on standard error, or 80."""
     try:
         return os.get_terminal_size(sys.stderr.fileno()).columns or 80
     except OSError:

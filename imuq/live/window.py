@@ -1,4 +1,4 @@
-"""The live window, as the run sees it. It is another process, so that drawing delays nothing."""
+"""The run's side of the live window, which is another process so that drawing delays nothing."""
 
 import subprocess
 import sys
@@ -22,7 +22,7 @@ class Window:
 
     def __init__(self, title: str, world: str) -> None:
         self._command = [sys.executable, "-m", f"{__package__}.drawing", title, world]
-        self._blocks: deque[bytes] = deque(maxlen=QUEUED_BLOCKS)  # The oldest give way.
+        self._blocks: deque[bytes] = deque(maxlen=QUEUED_BLOCKS)  # The oldest are dropped.
         self._has_data = threading.Event()
         self._keys: deque[str] = deque()
         self._slot = np.nan

@@ -10,33 +10,20 @@ from imuq.errors import ImuqError, UsageError
 from imuq.options import SEQUENCES, Column
 from imuq.readers.columns import NOT_READINGS, column_number
 from imuq.readers.table import Header, Rows
-from imuq.rotation.forms import (
-    FIXED_FORMS,
-    PER_RADIAN,
-    QUATERNION,
-    Form,
-    axis_angle_form,
-    euler_form,
-)
+from imuq.rotation import forms
+from imuq.rotation.forms import PER_RADIAN, QUATERNION, Form, axis_angle_form, euler_form
 from imuq.units import split_unit
 
 TUM_NAMES = ("timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
 TUM_QUATERNION = 7, 4, 5, 6
-# How far from 1 the length of a quaternion that is printed to two decimals may be.
-UNIT_TOLERANCE = 0.02
+UNIT_TOLERANCE = 0.02  # How far from 1 the norm of a quaternion printed to two decimals may be.
 MIN_UNIT_ROWS = 0.5  # The fraction of a TUM trajectory's rows that must have such a length.
 
-_COMPONENTS = (
-    ("w", "x", "y", "z"),
-    ("real", "i", "j", "k"),
-    ("r", "i", "j", "k"),
-    ("scalar", "x", "y", "z"),
-    ("0", "1", "2", "3"),
-)
+_COMPONENTS = [*map(str.split, ("w x y z", "real i j k", "r i j k", "scalar x y z", "0 1 2 3"))]
 _NUMBERED_QUATERNION = re.compile(r"q\b|quat|orient|attitude")
 _OWN_AXIS = re.compile(r"(?<=roll) x\b|(?<=pitch) y\b|(?<=yaw) z\b")
 _OWN_FORMS = [
-    *(form for kind, form in FIXED_FORMS.items() if kind not in ("quat", "xyzw")),
+    *(form for kind, form in forms.FIXED_FORMS.items() if kind not in ("quat", "xyzw")),
     *(axis_angle_form(unit) for unit in PER_RADIAN),
     *(euler_form(sequence, unit) for sequence in (None, *SEQUENCES) for unit in PER_RADIAN),
 ]
@@ -87,7 +74,7 @@ def tum_quaternion(header: Header, head: Rows) -> Attitude | None:
 
 
 def no_attitude(header: Header) -> ImuqError:
-    """The message for a source in which none was found."""
+    """The error for a source whose column names give no attitude."""
     return ImuqError(
         f"{header.source} has no columns whose names give an attitude and its convention "
         f"({header.listing()})",

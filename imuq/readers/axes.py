@@ -22,14 +22,11 @@ class Axes(Stage[Samples, Samples]):
                 report.state(label, _in_words(axes))
 
     def push(self, block: Samples) -> Iterator[Samples]:
-        gyro, accel, mag = self._maps
-        yield replace(
-            block,
-            gyro=_remap(block.gyro, gyro),
-            accel=None if block.accel is None else _remap(block.accel, accel),
-            mag=None if block.mag is None else _remap(block.mag, mag),
-            source=self._source,
-        )
+        gyro_map, accel_map, mag_map = self._maps
+        accel = None if block.accel is None else _remap(block.accel, accel_map)
+        mag = None if block.mag is None else _remap(block.mag, mag_map)
+        gyro = _remap(block.gyro, gyro_map)
+        yield replace(block, gyro=gyro, accel=accel, mag=mag, source=self._source)
 
 
 def _remap(values: Floats, axes: str | None) -> Floats:

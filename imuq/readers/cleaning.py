@@ -20,7 +20,7 @@ from imuq.stream import Floats, Mark, Mask, Stage, differences
 from imuq.units import DEG_S, DEGREE, RAD_S
 
 IMPOSSIBLE_RUN = 3  # This many impossible rates in a row mean a wrong unit, not damage,
-TRUSTED_ROWS = 100  # unless this many good rows came first and deg/s would not explain them.
+MIN_VALID_ROWS = 100  # unless this many valid rows came first and deg/s would not explain them.
 
 
 def cleaning_stages(
@@ -50,11 +50,8 @@ def _clock_repair(
     if decisions.timing is Timing.RISING:
         return [GapMarker(sampling, max_gap, report)]
     sampling = sampling if sampling.interval else Sampling(interval=1.0)
-    return [
-        ClockUnwrapper(sampling, stamps.seconds_per_count if stamps else 1.0, max_gap, report),
-        GapMarker(sampling, max_gap, report),
-        BatchSpreader(sampling, report),
-    ]
+    unwrap = ClockUnwrapper(sampling, stamps.seconds_per_count if stamps else 1.0, max_gap, report)
+    return [unwrap, GapMarker(sampling, max_gap, report), BatchSpreader(sampling, report)]
 
 
 class IncrementsToRates(Stage[Samples, Samples]):
@@ -138,29 +135,26 @@ class BadRowFilter(Stage[Samples, Samples]):
         if runs.max() < IMPOSSIBLE_RUN:
             return
         row, scale = int(runs.argmax()), self._decisions.scales["gyro"]
-        if self._kept + row >= TRUSTED_ROWS and largest[row] * DEGREE > self._limit:
+        if self._kept + row >= MIN_VALID_ROWS and largest[row] * DEGREE > self._limit:
             return
         advice = ScaleAdvice()
         remedy = "Give --gyro-range for raw counts, or --gyro-scale and --gyro-unit."
         if scale.unit == RAD_S and largest[row] * DEGREE < self._limit:
             advice = ScaleAdvice(DEG_S)
             remedy = f"If the values are deg/s, give {as_typed(advice.options)}."
-        raise ImuqError(
-            f"{self._decisions.header.source}, {samples.place(row)}: read as {scale} "
-            f"({scale.reason}), the gyro turns at an impossible {largest[row] / DEGREE:,.0f} deg/s",
-            remedy,
-            options=advice.options,
-        )
+        place = f"{self._decisions.header.source}, {samples.place(row)}"
+        rate = f"the gyro turns at an impossible {largest[row] / DEGREE:,.0f} deg/s"
+        problem = f"{place}: read as {scale} ({scale.reason}), {rate}"
+        raise ImuqError(problem, remedy, options=advice.options)
 
     def _warn_of_bad_accel(self, samples: Samples, bad: Mask, zero: Mask) -> None:
-        """Warn of bad readings after the first good one. If they are sparse, only of `zero` ones."""
+        """Warn of `bad` readings after the first good one; in a sparse stream, of `zero` ones."""
         if not self._accel_started and bad.all():
             return
         first = 0 if self._accel_started else int(bad.argmin())
         self._accel_started = True
-        if len(
-            rows := first + np.flatnonzero((zero if self._decisions.sparse_accel else bad)[first:])
-        ):
+        reported = zero if self._decisions.sparse_accel else bad
+        if len(rows := first + np.flatnonzero(reported[first:])):
             problem = f"the accelerometer is missing or all zero at {samples.place(rows[0])}"
             remedy = "Such readings are ignored; the gyro of those rows is used."
             self._report.warn("bad accelerometer rows", problem, remedy, len(rows))

@@ -26,6 +26,9 @@ MAX_TOP_ROWS = 256  # A top is recognised within this many rows of its start.
 SLOPE_ROWS = 3  # Before the top, over which the slope is measured.
 MIN_OVERSHOOT, MIN_OVERSHOOT_COUNTS = 0.02, 15  # Of the level, and in quantisation steps.
 HISTORY_ROWS = MAX_TOP_ROWS + SLOPE_ROWS + 1
+REMEDY = (
+    "The track may be wrong from there. Record with a wider range; --fuse 6d recovers the tilt."
+)
 
 
 class ClippingMarker(Stage[Samples, Samples]):
@@ -33,8 +36,7 @@ class ClippingMarker(Stage[Samples, Samples]):
 
     def __init__(self, report: Report) -> None:
         self._report = report
-        # Blocks of rates, which hold the last HISTORY_ROWS rows.
-        self._recent: deque[Floats] = deque()
+        self._recent: deque[Floats] = deque()  # Blocks of rates with the last HISTORY_ROWS rows.
         self._recent_rows = 0
         self._peaks = [MIN_RANGE] * 3
         self._in_top = [False] * 3
@@ -69,14 +71,9 @@ class ClippingMarker(Stage[Samples, Samples]):
                 starts += [(row, axis) for row in np.flatnonzero(first).tolist()]
         if starts:
             row, axis = min(starts)
-            self._report.warn(
-                "clipping",
-                f"the gyro's {'xyz'[axis]} axis clips at "
-                f"{math.degrees(abs(block.gyro[row, axis])):.0f} deg/s at {block.place(row)}",
-                "The track may be wrong from there. Record with a wider range; "
-                "--fuse 6d recovers the tilt.",
-                len(starts),
-            )
+            rate = f"{math.degrees(abs(block.gyro[row, axis])):.0f} deg/s"
+            message = f"the gyro's {'xyz'[axis]} axis clips at {rate} at {block.place(row)}"
+            self._report.warn("clipping", message, REMEDY, len(starts))
         return block
 
 
@@ -103,9 +100,8 @@ def _flat_tops(gyro: Floats, axis: int, earlier_rows: int, peak: float, was_in_t
     found = moving & (count >= MIN_TOP_ROWS - common) & (count <= MAX_TOP_ROWS)
     found &= slope * count > MIN_OVERSHOOT * level
     if found.any():
-        found[found] = (slope * count)[found] > MIN_OVERSHOOT_COUNTS * _resolution(
-            gyro, rows[found]
-        )
+        steps = _resolution(gyro, rows[found])
+        found[found] = (slope * count)[found] > MIN_OVERSHOOT_COUNTS * steps
     found[0] |= was_in_top and rows[0] == earlier_rows
     # Once recognised, a top stays so for as long as it lasts.
     clipped[rows - earlier_rows] = np.maximum.accumulate(np.where(found, start, -1)) == start
@@ -116,8 +112,8 @@ def _resolution(gyro: Floats, rows: Integers) -> Floats:
     """For each row, the smallest non-zero change of any axis in the MAX_TOP_ROWS before it."""
     changes = np.abs(np.diff(gyro, axis=0, prepend=gyro[:1])).T
     smallest = np.minimum.reduce(np.where(changes > 0, changes, np.inf))
-    spans = np.column_stack([np.maximum(rows - MAX_TOP_ROWS, 0), rows + 1]).ravel()
-    return np.minimum.reduceat(np.append(smallest, np.inf), spans)[::2]
+    bounds = np.column_stack([np.maximum(rows - MAX_TOP_ROWS, 0), rows + 1]).ravel()
+    return np.minimum.reduceat(np.append(smallest, np.inf), bounds)[::2]
 
 
 def _is_flat(rates: Floats, rows: Integers) -> Mask:

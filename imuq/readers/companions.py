@@ -30,10 +30,8 @@ from imuq.stream import Floats, Spool
 from imuq.units import G, Unit
 
 NAMES = {"accel": "accelerometer", "mag": "magnetometer"}
-# The loggers whose sign depends on the platform.
-PHONES = ("Sensor Logger", "iOS Core Motion", "a phone")
-# Sample intervals. Sensors further apart in a row were not read together.
-MAX_CLOCK_DIFFERENCE = 10
+PHONES = ("Sensor Logger", "iOS Core Motion", "a phone")  # The sign depends on their platform.
+MAX_CLOCK_DIFFERENCE = 10  # Sample intervals. Sensors further apart were not read together.
 MAX_REPEATED_STAMPS = 0.1  # Fraction of rows. A clock that repeats more is a held value.
 # A linear acceleration's norm is small: against its own upper quartile, or against gravity's.
 MAX_LINEAR_QUARTILE_RATIO, MAX_LINEAR_IN_G = 0.6, 0.5
@@ -74,10 +72,8 @@ class Readings:
         """Whether these are linear accelerations, by their name and their norm."""
         header, (lower, median, upper) = self.table.header, self.norm_quartiles
         named = named_without_gravity(header, self.triple)
-        # Sensor Logger's plain `Accelerometer` has no gravity either.
-        named |= header.logger.name == "Sensor Logger" and not WITH_GRAVITY.search(
-            self.triple.words
-        )
+        if header.logger.name == "Sensor Logger":  # Its plain `Accelerometer` has no gravity.
+            named |= not WITH_GRAVITY.search(self.triple.words)
         if gravity is None:
             return named and lower < MAX_LINEAR_QUARTILE_RATIO * max(upper, 1)
         return named or median * ratio(self, gravity) < MAX_LINEAR_IN_G * gravity.norm_quartiles[1]
@@ -130,17 +126,14 @@ class Companions:
         if side_by_side:
             found = _split_by_clock(main, gyro, found)
         if platform := self._platform(found["accel"]) if "accel" in found else None:
-            unit = (
-                phone_unit(found["accel"][0].norm_quartiles[1]) if main.header.logger.name else None
-            )
+            norm = found["accel"][0].norm_quartiles[1]
+            unit = phone_unit(norm) if main.header.logger.name else None
             platform = replace(platform, accel_unit=unit)
             if self._settings.accel_scale is None:
                 platform.add_to(self._report)
-        if self._settings.topic is None and recording.other_gyros:
-            problem = (
-                f"{recording.name} has other gyros too ({', '.join(recording.other_gyros[:6])})"
-            )
-            self._report.hint("two gyros", problem, "Choose one with --topic.")
+        if self._settings.topic is None and (others := recording.other_gyros):
+            message = f"{recording.name} has other gyros too ({', '.join(others[:6])})"
+            self._report.hint("two gyros", message, "Choose one with --topic.")
         added = {s: p for s, p in found.items() if len(p) > 1 or p[0].table is not main}
         if len(recording.streams) > 1 or added:
             self._report.state("streams", self._describe(found))
@@ -235,10 +228,8 @@ class Companions:
             names = [parts[0].name, *(name for name in recording.streams if "Total" in name)]
             streams = {PurePosixPath(name).stem.lower() for name in names}
             streams.add(parts[0].triple.words.replace(" ", ""))
-            norm_quartiles = [norm] if norm else []
-            return sensor_logger_platform(
-                streams, norm_quartiles, recording.metadata, parts[0].first
-            )
+            norms = [norm] if norm else []
+            return sensor_logger_platform(streams, norms, recording.metadata, parts[0].first)
         if logger in PHONES and norm:
             if phone_unit(norm) == G:
                 return Platform(-1, "Core Motion's names, and g", assumed=logger == "a phone")
@@ -290,12 +281,8 @@ def _has_other_clocks(table: Table, gyro: Triple) -> bool:
     own, *others = table.peek(PEEK_ROWS).readings(clocks).T
     steps = np.diff(own[np.isfinite(own)])
     slack = MAX_CLOCK_DIFFERENCE * np.median(steps) if len(steps) else 0
-    gaps = (
-        np.abs(other - own)
-        for other in others
-        if (np.diff(other) == 0).mean() < MAX_REPEATED_STAMPS
-    )
-    return any(gap[0] < slack < np.nanmax(gap) for gap in gaps)
+    running = [each for each in others if (np.diff(each) == 0).mean() < MAX_REPEATED_STAMPS]
+    return any(apart[0] < slack < np.nanmax(apart) for apart in (abs(c - own) for c in running))
 
 
 def _split_by_clock(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> dict[str, Parts]:
@@ -303,31 +290,24 @@ def _split_by_clock(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> di
     header, spool = main.header, Spool(main.rows)
 
     def view(triple: Triple, stream: str) -> Table:
-        """The table with only the triple's own clock, and only the rows in which that has a time."""
+        """The table with the triple's own clock only, and the rows in which that has a time."""
         own, *others = clocks_of_one_kind(header, triple)
         names = tuple("" if c in others else name for c, name in enumerate(header.names))
 
         def filled(rows: Rows) -> Rows:
-            """The rows with this clock's time, and those with no time at all, to be reported as
-            bad.
-            """
+            """The rows with a time on this clock, and the bad rows with a time on none."""
             untimed = np.isnan(rows.readings([own, *others]))
             return replace(rows.take(~untimed[:, 0] | untimed.all(axis=1)), skipped=rows.skipped)
 
         return Table(replace(header, names=names, stream=stream), map(filled, spool))
 
-    def name(triple: Triple) -> str:
-        return f"{header.label(triple.columns[0])}, …"
+    def apart(part: Readings) -> Readings:
+        name = f"{header.label(part.triple.columns[0])}, …"
+        return Readings(view(part.triple, name), part.triple) if part.table is main else part
 
     table = view(gyro, header.stream)
     main.header, main.rows = table.header, table.rows
-    return {
-        sensor: [
-            Readings(view(p.triple, name(p.triple)), p.triple) if p.table is main else p
-            for p in parts
-        ]
-        for sensor, parts in found.items()
-    }
+    return {sensor: [*map(apart, parts)] for sensor, parts in found.items()}
 
 
 def _no_gravity(accel: Readings) -> ImuqError:

@@ -44,8 +44,7 @@ class Decisions:
     sampling: Sampling = Sampling()
     timing: Timing = Timing.RISING
     time_unit_is_wrong: bool = False  # The sensors agree only with another unit of time.
-    # The warning about a guessed unit of time. The checks report it unless gravity confirms it.
-    unconfirmed_time_unit: Finding | None = None
+    unconfirmed_time_unit: Finding | None = None  # Reported unless the gravity check confirms it.
 
     # Units.
     scales: Mapping[str, Scale] = field(default_factory=lambda: {"gyro": SI_RATES})

@@ -64,15 +64,13 @@ def names_by_place(head: Rows, role: str, exactly: bool) -> tuple[str, ...] | No
     while len(numeric) > 4 and np.ptp(head.numbers(numeric[0])) == 0:  # Such as a subject's number.
         del numeric[0]
     clocks: list[int] = []
-    while len(numeric) > 3:
-        first, last = (
-            _median_rise(head, c) is not None
-            and (not clocks or np.nanmax(head.numbers(c)) > MIN_SECOND_CLOCK)
-            for c in (numeric[0], numeric[-1])
-        )
-        if not first and (clocks or not last):
-            break
-        clocks.append(numeric.pop(0 if first else -1))
+
+    def is_clock(column: int) -> bool:
+        large = not clocks or np.nanmax(head.numbers(column)) > MIN_SECOND_CLOCK
+        return _median_rise(head, column) is not None and bool(large)
+
+    while len(numeric) > 3 and (is_clock(numeric[0]) or (not clocks and is_clock(numeric[-1]))):
+        clocks.append(numeric.pop(0 if is_clock(numeric[0]) else -1))
     if len(numeric) < 3 or (exactly and len(numeric) > 3):
         return None
     varying = [c for c in numeric if np.nanstd(head.readings([c]))]

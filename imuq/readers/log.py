@@ -73,9 +73,8 @@ def as_recording(table: Table, settings: ReadSettings, report: Report) -> tuple[
     """Steps 2 and 3 for a table in memory, which may hold gravity in columns of its own."""
     if settings.accel_from or settings.mag_from:
         raise UsageError("accel_from and mag_from go with a log's path", "Give the path instead.")
-    return _with_other_sensors(
-        Recording.of(table), table, Opener(ExitStack(), settings, report), ()
-    )
+    opener = Opener(ExitStack(), settings, report)
+    return _with_other_sensors(Recording.of(table), table, opener, ())
 
 
 def _with_other_sensors(
@@ -158,7 +157,7 @@ class LogReader:
         return self._convert_held()
 
     def _try_deciding(self, head_rows: int) -> bool:
-        """Decide on so many rows, and report that, unless they give an error or an ambiguous unit."""
+        """Decide on the first `head_rows`, and report it; False after an error or an ambiguity."""
         try:
             if certain := self._decide(head_rows, attempt := Report()):
                 self._report.extend(attempt)
@@ -174,14 +173,9 @@ class LogReader:
         self.decisions = _choose_clock(self.decisions, head, settings, report, self._live)
         first = units.FirstRows.of(head, self.decisions.clock, self.decisions.triples)
         self.decisions = _choose_units(self.decisions, first, settings, report)
-        assumed = {
-            s for s, scale in self.decisions.scales.items() if scale.basis is units.Basis.ASSUMED
-        }
-        factor = (
-            1.0
-            if self._live
-            else units.time_unit_factor(self.decisions.clock, first, self.decisions.scales)
-        )
+        clock, scales = self.decisions.clock, self.decisions.scales
+        assumed = {s for s, scale in scales.items() if scale.basis is units.Basis.ASSUMED}
+        factor = 1.0 if self._live else units.time_unit_factor(clock, first, scales)
         self.decisions = _settle_time_unit(self.decisions, factor, report, self._live)
         return "gyro" not in assumed if self._live else not assumed and factor is not None
 
@@ -220,19 +214,16 @@ def _choose_columns(
     triples = {s: triple for s, triple in found.items() if taken.isdisjoint(triple.columns)} | given
     if "gyro" not in triples:
         problem = "has an accelerometer but no gyro, and turning is measured by a gyro"
-        raise ImuqError(
-            f"{header.source} {problem if 'accel' in triples else 'has no gyro columns'} "
-            f"({header.listing()})",
-            "Use a log with angular rates, or give their columns with --gyro X,Y,Z.",
-        )
+        problem = problem if "accel" in triples else "has no gyro columns"
+        remedy = "Use a log with angular rates, or give their columns with --gyro X,Y,Z."
+        raise ImuqError(f"{header.source} {problem} ({header.listing()})", remedy)
     if triples["gyro"].guessed:
         numbers = ",".join(str(column + 1) for column in triples["gyro"].columns)
         problem = f"there is no header, so the gyro was guessed to be columns {numbers}"
         remedy = f"Confirm with --gyro {numbers}, or give the right ones."
         report.warn("columns", problem, remedy, options=[f"--gyro={numbers}"])
-    known = replace(
-        known, triples={s: triples[s] for s in SENSORS if s in triples}, time_column=time
-    )
+    triples = {s: triples[s] for s in SENSORS if s in triples}
+    known = replace(known, triples=triples, time_column=time)
     report.state("format", known.format)
     for sensor in known.triples:
         report.state(sensor, ", ".join(known.labels(sensor)))
@@ -243,11 +234,9 @@ def _rows_with_gyro(known: Decisions, head: Rows) -> Rows:
     """The rows that have three numbers for the gyro. It is an error if there are none."""
     valid = np.isfinite(head.readings(known.triples["gyro"].columns).sum(axis=1))
     if not valid.any():
-        raise ImuqError(
-            f"{known.header.source} has no row with three numbers for the gyro "
-            f"({known.labels('gyro')[0]}, …)",
-            "Check the file, or give other columns with --gyro.",
-        )
+        problem = f"has no row with three numbers for the gyro ({known.labels('gyro')[0]}, …)"
+        remedy = "Check the file, or give other columns with --gyro."
+        raise ImuqError(f"{known.header.source} {problem}", remedy)
     return head if valid.all() else head.take(valid)
 
 
@@ -267,13 +256,10 @@ def _choose_units(
 ) -> Decisions:
     """Step 6: each sensor's scale, and the properties of the gyro that follow from it."""
     header, triples, scales = known.header, known.triples, {}
-    if "accel" in triples:
-        scales["accel"] = units.accel_scale(
-            header, triples["accel"], settings, first, known.platform
-        )
-    gyro = scales["gyro"] = units.gyro_scale(
-        header, triples["gyro"], settings, first, scales.get("accel")
-    )
+    if accel := triples.get("accel"):
+        scales["accel"] = units.accel_scale(header, accel, settings, first, known.platform)
+    gyro = units.gyro_scale(header, triples["gyro"], settings, first, scales.get("accel"))
+    scales["gyro"] = gyro
     _warn_if_swapped(any(header.names), first, report)
     for sensor, scale in scales.items():
         report.state(sensor, f"{', '.join(known.labels(sensor))}: {scale} ({scale.reason})")
@@ -303,39 +289,35 @@ def _warn_if_swapped(has_names: bool, first: units.FirstRows, report: Report) ->
         swapped = any(abs(norm / g - 1) < GRAVITY_LIKE for g in gravities)
         swapped &= bool(np.ptp(first.gyro, 0).all())
     else:
-        swapped = (
-            units.gravity_unit(norm) is not None
-            and units.gravity_unit(units.steady_norm(first.accel)) is None
-        )
+        accel_is_gravity = units.gravity_unit(units.steady_norm(first.accel)) is not None
+        swapped = units.gravity_unit(norm) is not None and not accel_is_gravity
     if swapped:
-        report.warn(
-            "swapped",
-            f"the gyro has a constant size of {norm:.3g}, as an accelerometer has from gravity",
-            "If the columns are swapped or mislabelled, give the right ones with --gyro.",
+        message = (
+            f"the gyro has a constant size of {norm:.3g}, as an accelerometer has from gravity"
         )
+        remedy = "If the columns are swapped or mislabelled, give the right ones with --gyro."
+        report.warn("swapped", message, remedy)
 
 
 def _settle_time_unit(
     known: Decisions, factor: float | None, report: Report, live: bool
 ) -> Decisions:
-    """Warn of a doubtful unit of time now, unless the gravity check may still confirm it.
+    """Warn of an uncertain unit of time now, unless the gravity check may still confirm it.
 
     `factor` is the result of `time_unit_factor`.
     """
     warning, wrong = known.unconfirmed_time_unit, False
     if (stamps := known.clock.timestamps) and known.sampling.interval and not (live or stamps.text):
         rate = 1 / known.sampling.interval
-        reading = (
-            f"the clock was read as {stamps.unit} ({stamps.reason}), which gives {rate:.4g} Hz"
-        )
+        clock = f"the clock was read as {stamps.unit} ({stamps.reason}), which gives {rate:.4g} Hz"
         if factor and (wrong := factor != 1):
             us = stamps.seconds_per_count * factor * 1e6
             unit = {1e-3: "ns", 1: "us", 1e3: "ms", 1e6: "s"}.get(round(us, 6), f"{us:g}us")
-            problem = f"{reading}, but the sensors agree only at {rate / factor:.4g} Hz"
+            problem = f"{clock}, but the sensors agree only at {rate / factor:.4g} Hz"
             remedy = f"Give --time-unit {unit}, unless it is the gyro's scale that is wrong."
             warning = Finding("time unit", problem, remedy, options=(f"--time-unit={unit}",))
         elif rate > USUAL_RATES_IN_SECONDS_HZ[1] and not warning:
-            problem = f"{reading}, faster than any gyro"
+            problem = f"{clock}, faster than any gyro"
             warning = Finding("time unit", problem, "Check it; see --time-unit.")
     if warning and (live or wrong or "accel" not in known.triples):
         report.add(warning)

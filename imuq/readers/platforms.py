@@ -39,12 +39,9 @@ class Platform:
         report.state("platform", f"the accelerometer points {way} ({self.reason})")
         if self.assumed:
             option = f"--accel-scale={-self.accel_sign}"
-            report.hint(
-                "platform",
-                f"nothing names the phone's system, so its accelerometer was taken to point {way}",
-                f"If a fused track is upside down, give {option}.",
-                [option],
-            )
+            message = "nothing names the phone's system, so its accelerometer was taken to point"
+            remedy = f"If a fused track is upside down, give {option}."
+            report.hint("platform", f"{message} {way}", remedy, [option])
 
 
 def phone_unit(norm: float) -> Unit:
@@ -82,6 +79,5 @@ def sensor_logger_platform(
 def _single_precision(values: Floats) -> bool:
     """Whether the values are exactly float32, as Android's are. iOS scales its by 9.80665."""
     fractional = values[np.isfinite(values) & (values != np.round(values, ROUND_DECIMALS))]
-    return len(fractional) > MIN_PRECISE_VALUES and np.allclose(
-        fractional.astype(np.float32), fractional, 1e-12, 0
-    )
+    exact = np.allclose(fractional.astype(np.float32), fractional, 1e-12, 0)
+    return len(fractional) > MIN_PRECISE_VALUES and exact

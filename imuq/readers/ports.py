@@ -19,15 +19,16 @@ from imuq.readers.protocols import DECODERS, detect
 from imuq.readers.protocols.decoder import Decoder, is_text
 from imuq.report import Finding
 
-POLL_SECONDS = 0.002
-# Bytes are handed on at most this often: each handing costs the same, however few they are.
-BATCH_SECONDS = 0.015
-RETRY_SECONDS = 0.2
-BATCH_BYTES = 1 << 16
-# A port that gave less than this need not be read between batches: its buffer holds 4096.
-SAFE_BYTES = 1500
+POLL_SECONDS = 0.002  # Between reads.
+BATCH_SECONDS, BATCH_BYTES = (
+    0.015,
+    1 << 16,
+)  # Bytes are queued in batches, as each has a fixed cost.
+RETRY_SECONDS = 0.2  # Between attempts to reconnect.
+WRITE_SECONDS = 0.05  # The timeout of a write.
+SAFE_BYTES = 1500  # After a smaller batch, no read is needed until the next: the buffer holds 4096.
 BACKLOG_BYTES = 1 << 24  # With this much untaken, reading waits, so that memory is bounded.
-MOST_UNSENT = 32
+MOST_UNSENT = 32  # Messages.
 
 
 class Link:
@@ -38,8 +39,7 @@ class Link:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        # Messages for the user that have not been shown yet.
-        self.notices: deque[str | Finding] = deque(maxlen=64)
+        self.notices: deque[str | Finding] = deque(maxlen=64)  # For the user, and not yet shown.
         self.ignored = 0  # How many messages were another sender's, or of no use.
 
     def read(self, size: int) -> bytes:
@@ -192,9 +192,6 @@ def known_ports() -> dict[str, str]:
     }
 
 
-WRITE_SECONDS = 0.05
-
-
 class SerialLink(Link):
     """A serial port or pyserial URL. Reads never wait, or an unplugging would lose their bytes."""
 
@@ -238,11 +235,8 @@ def _explain(name: str, error: OSError) -> str:
         found = ", ".join(known_ports()) or "none"
         return f"does not exist. Plug the device in and see `imuq live --list` (now: {found})"
     if error.errno in (errno.EACCES, errno.EPERM):
-        group = _group(name)
-        return (
-            f"needs a permission that you lack. Join its group with `sudo usermod -aG {group} "
-            "$USER`, then log in again"
-        )
+        join = f"Join its group with `sudo usermod -aG {_group(name)} $USER`, then log in again"
+        return f"needs a permission that you lack. {join}"
     if error.errno in (errno.EAGAIN, errno.EBUSY) or "PermissionError" in text:
         return "is in use. Close the program that has it, such as the Arduino serial monitor"
     return f"cannot be opened as a serial port: {text}. See `imuq live --list`"
@@ -253,11 +247,9 @@ def _group(name: str) -> str:
     if sys.platform != "win32":
         import grp
 
-        try:
+        with suppress(OSError, KeyError):
             if group := os.stat(name).st_gid:  # noqa: PTH116
                 return grp.getgrgid(group).gr_name
-        except (OSError, KeyError):
-            pass
     return "dialout"
 
 
@@ -268,15 +260,14 @@ BAUDS = (
     *(115_200, 9600, 38_400, 57_600, 230_400, 921_600, 460_800),
     *(19_200, 250_000, 500_000, 1_000_000, 2_000_000, 4800),
 )
-# A rate is left after this long of bytes that mean nothing, or after DWELL_BYTES of them.
-DWELL_SECONDS = 1.2
-DWELL_BYTES = 4096
-LEAST_DWELL_SECONDS = 0.3  # Boot messages at another rate, as from an ESP8266, are over by then.
-GIVE_UP_SECONDS = 8.0
-DETECTION_BYTES = 1 << 14
-KEPT_BYTES = 1 << 20
-SHOWN_BYTES = 60
-LEAST_TEXT_BYTES = 12
+DWELL_SECONDS, DWELL_BYTES = 1.2, 4096  # A rate is left after this much that cannot be decoded,
+LEAST_DWELL_SECONDS = (
+    0.3  # but not before boot messages at another rate, as an ESP8266's, are over.
+)
+GIVE_UP_SECONDS = 8.0  # Of undecodable bytes, with every rate tried.
+DETECTION_BYTES = 1 << 14  # The latest bytes, in which a protocol is sought.
+KEPT_BYTES = 1 << 20  # The most that is kept for the decoder.
+SHOWN_BYTES, LEAST_TEXT_BYTES = 60, 12  # Quoted in a message; needed to recognise text.
 
 
 def has_baud(name: str) -> bool:
@@ -297,8 +288,7 @@ class Search:
         self._bauds = BAUDS if baud is None else (baud,)
         self._has_baud = has_baud(source)
         self._changes = 0
-        # The decoder of --protocol, which may have to send a request first.
-        self.expected = DECODERS[protocol](source) if protocol else None
+        self.expected = DECODERS[protocol](source) if protocol else None  # It may send a request.
         self.kept: deque[Arrival] = deque()
         self._kept_bytes = 0
         self._recent_bytes = b""
@@ -314,9 +304,8 @@ class Search:
     def push(self, arrival: Arrival) -> Decoder | None:
         """The decoder, once the bytes show which. It has not been fed `kept`."""
         self._keep(arrival)
-        self._recent_bytes = (self._recent_bytes + arrival.data)[
-            -max(DETECTION_BYTES, len(arrival.data)) :
-        ]
+        count = max(DETECTION_BYTES, len(arrival.data))
+        self._recent_bytes = (self._recent_bytes + arrival.data)[-count:]
         if name := detect(self._recent_bytes, self._protocol):
             return self.expected or DECODERS[name](self.source)
         if arrival.data and self._has_baud:

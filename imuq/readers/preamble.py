@@ -18,11 +18,9 @@ _HIGH_RESOLUTION = re.compile(r"(H |\W*)blackbox_high_resolution\W+(1|ON)\b")
 _VALUE = r"[)\]]?[\s:=,;\"±+/-]*(?P<value>\d+(?:[.,]\d+)?(?:e-?\d+)?) ?"
 _HERTZ = r"k?hz|hertz|[sf]ps|samples? ?(?:/|per) ?s[a-z]*"
 _SECONDS = r"(?:[mu]?s|[mu]?sec\w*|milli\w*|micro\w*)\b"
-_OF_SAMPLES = (
-    r"(?:sampl\w*|update|output|data|log\w*|record\w*|acquisition|capture|frame|imu|gyr\w*)"
-)
+_OF_SAMPLES = r"sampl\w*|update|output|data|log\w*|record\w*|acquisition|capture|frame|imu|gyr\w*"
 _RATE = re.compile(
-    rf"(?:{_OF_SAMPLES}[ _]?(?:rate|freq\w*|hz|(?P<period>period|interval|step))"
+    rf"(?:(?:{_OF_SAMPLES})[ _]?(?:rate|freq\w*|hz|(?P<period>period|interval|step))"
     r"|abtastrate|采样[率频]率?|\bodr|^\W*(?:rate|fs|freq\w*|hz|sps|samples per second"
     r"|(?P<step>dt|delta[ _]?t|period|interval|time[ _]?step|sampl\w*[ _]?time)))"
     rf"(?: is| of| set to)?[ _(\[]*(?P<before>{_HERTZ}|{_SECONDS})?{_VALUE}(?P<after>[a-z]*)"
@@ -62,7 +60,7 @@ def stated_scale(header: Header, quantity: str) -> float | None:
 def stated_rate(header: Header) -> float | None:
     """The sample rate in the preamble, in Hz; None if there is none or several differ.
 
-    A rate that is labelled as one beats a bare frequency, and the gyro's beats any other.
+    A labelled rate is preferred to a bare frequency, and the gyro's to any other.
     """
     rates: dict[tuple[bool, bool], set[float]] = {}
     for line in chain.from_iterable(map(_CLAUSES.split, _lines(header))):
@@ -74,11 +72,8 @@ def stated_rate(header: Header) -> float | None:
         return chosen.pop() if len(chosen := rates[min(rates)]) == 1 else None
     # A number alone under a title, just above the header, as Vicon writes it.
     for title, line in pairwise(line.strip(',;\t "') for line in header.preamble[-3:]):
-        if (
-            title
-            and not _NO_TITLE.search(title.lower())
-            and LONE_RATE_HZ[0] <= parse_number(line) <= LONE_RATE_HZ[1]
-        ):
+        plausible = LONE_RATE_HZ[0] <= parse_number(line) <= LONE_RATE_HZ[1]
+        if plausible and title and not _NO_TITLE.search(title.lower()):
             return parse_number(line)
     return None
 
@@ -98,9 +93,7 @@ def _in_hertz(found: re.Match[str]) -> float | None:
 
 def stated_range(header: Header, sensor: str) -> float | None:
     """The full scale in the preamble: of the `gyro` in deg/s, or of the `accel` in g."""
-    lines = (
-        _UNIT_FIRST.sub(r" \2 \1", line) for line in _lines(header) if _OF_A_RANGE.search(line)
-    )
+    lines = (_UNIT_FIRST.sub(r" \2 \1", s) for s in _lines(header) if _OF_A_RANGE.search(s))
     ranges = {float(value) for line in lines for value in _RANGES[sensor].findall(line)}
     return ranges.pop() if len(ranges) == 1 else None
 
@@ -120,8 +113,8 @@ def stated_count_size(header: Header) -> tuple[float, Unit | None] | None:
             return 1 / value, unit
         elif value < 1 or (unit and re.search(rf"(/|per) ?{_COUNT}", words)):
             return value, unit
-    span = stated_range(header, "gyro")
-    return (span / FULL_SCALE_COUNTS, DEG_S) if span else None
+    full_scale = stated_range(header, "gyro")
+    return (full_scale / FULL_SCALE_COUNTS, DEG_S) if full_scale else None
 
 
 def _lines(header: Header) -> list[str]:

@@ -42,8 +42,7 @@ class Format:
     name: str
     start: bytes
     open: Callable[[Path, str | None, Report], AbstractContextManager[Streams]]
-    # For a format that is a zip, a pattern for its members' names, one to a line.
-    member: str | None = None
+    member: str | None = None  # For a format that is a zip: a pattern for its listing of members.
 
     def fits(self, start: bytes, listing: str) -> bool:
         """Whether a file's first bytes, or the listing of a zip's members, are in this format."""
@@ -133,17 +132,12 @@ class Opener:
     for_times: bool = False
 
     def recording(self, path: str | Path, side_by_side: int = 1) -> Recording:
-        """A file, a folder, or standard input for `-`. `side_by_side` is as `byte_stream` takes it."""
+        """Open a file, a folder or `-`. `side_by_side` is the number of files read at once."""
         name = files.name_of(path)
         if str(path) != "-" and os.path.isdir(path):
             if os.path.isfile(Path(path, "metadata.yaml")) and _holds_a_bag(Path(path)):
                 return self._by_library(ROS2_BAG, Path(path))
-            return self._of_members(
-                name,
-                files.folder_members(path),
-                lambda member: self.recording(Path(path, member), len(SENSORS)),
-                path,
-            )
+            return self._of_members(name, files.folder_members(path), partial(self._in, path), path)
         file = self.stack.enter_context(files.open_file(path, self.progress))
         start, archive = file.peek(), None
         if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -164,6 +158,10 @@ class Opener:
             return self._of_bytes(files.byte_stream(file, inner, len(SENSORS)))
 
         return self._of_members(name, files.likely_logs(archive.namelist()), member_of, archive)
+
+    def _in(self, folder: str | Path, member: str) -> Recording:
+        """Open one of a folder's files."""
+        return self.recording(Path(folder, member), len(SENSORS))
 
     def _of_members(
         self, name: str, members: list[str], member_of: Callable[[str], Recording], root: Any
@@ -222,17 +220,15 @@ class Opener:
             table = open_delimited(widened, report)
             table.header = replace(table.header, format=LIST)
             return Recording.of(table)
-        streams = (
-            None if protocol else open_records(stream, metadata) or open_events(stream, report)
-        )
-        if streams and "" not in streams:
-            return Recording(name, streams, metadata=metadata)
-        table = (
-            streams[""]()
-            if streams
-            else open_capture(stream.head, stream.rest, name, protocol, report)
-            or open_delimited(stream, report)
-        )
+        if not protocol and (
+            streams := open_records(stream, metadata) or open_events(stream, report)
+        ):
+            if "" not in streams:
+                return Recording(name, streams, metadata=metadata)
+            table = streams[""]()
+        else:
+            capture = open_capture(stream.head, stream.rest, name, protocol, report)
+            table = capture or open_delimited(stream, report)
         # In a track that imuq wrote, `t` is seconds however slow the rows are.
         names = table.header.names
         own = _OWN_TIMES.match(stream.head) and (self.for_times or named_attitudes(table.header))
@@ -272,11 +268,9 @@ def _library_call(known: Format, path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = printable(str(error) or type(error).__name__, 120).rstrip(".")
-        raise ImuqError(
-            f"Cannot read {path} ({known.name}): {cause}",
-            "If it is damaged or was not closed, "
-            "repair it with its own tools, or export the IMU's data as CSV.",
-        ) from error
+        repair = "repair it with its own tools, or export the IMU's data as CSV"
+        problem = f"Cannot read {path} ({known.name}): {cause}"
+        raise ImuqError(problem, f"If it is damaged or was not closed, {repair}.") from error
 
 
 HEAD_BYTES = 1 << 16
@@ -340,6 +334,5 @@ def _widened(stream: files.ByteStream) -> files.ByteStream | None:
 
     body = files.whole_lines(chain([stream.head[first.start() :]], stream.rest), stream.name)
     rows = (padded(text, "0") for text in body)
-    return files.ByteStream(
-        stream.name, padded(stream.head[: first.start()], "unused") + next(rows), rows
-    )
+    head = padded(stream.head[: first.start()], "unused") + next(rows)
+    return files.ByteStream(stream.name, head, rows)

@@ -24,7 +24,7 @@ _AUTOPILOT = ("sensor_combined", "IMU", "vehicle_angular_velocity", "GYR", "GYR1
 _SUFFIX = re.compile(r"(\.[A-Za-z][A-Za-z0-9]{1,6})(\.gz)?$")
 _WHOLE_IMU = re.compile(r"imu|inertial|motion|combined", re.I)
 _LESS_PREFERRED = re.compile(r"uncal|filt|\braw\b(?<!data raw)")
-# Words that tell the streams of one device apart, besides the sensors' own.
+# Words that differ between the streams of one device, besides the sensors' names.
 _NO_DEVICE = re.compile(
     r"raw|uncal\w*|calibrated|filtered|total|data|samples?|type|sensors?|imu|vehicle|combined|field"
     r"|angular|velocity|rate|rotation|grav\w*|with|g|t|time\w*|[xyz]"
@@ -37,8 +37,7 @@ class Recording:
 
     name: str
     streams: Streams
-    # Whether the streams are the files of a folder or zip, and may be anything.
-    of_files: bool = False
+    of_files: bool = False  # Whether the streams are a folder's or zip's files, of any content.
     metadata: Mapping[str, str] = field(default_factory=dict)
     chosen: str = ""  # The main stream, once it is known.
     # Files among the streams that have proved to be recordings of several streams themselves.
@@ -177,10 +176,8 @@ class Recording:
             if len(failures) == len(group) == 1:
                 raise failures[0]
             if tables:
-                raise ImuqError(
-                    f"{self.name} holds {printable(', '.join(tables), 300)}, and none names a gyro",
-                    "Choose the log with --topic NAME.",
-                )
+                problem = f"holds {printable(', '.join(tables), 300)}, and none names a gyro"
+                raise ImuqError(f"{self.name} {problem}", "Choose the log with --topic NAME.")
         problem = f"{self.name} holds no gyro data (found: {self.listing() or 'no sensors'})"
         remedy = "Turning is measured by a gyro, so record its angular velocity as well."
         raise ImuqError(problem, remedy)
@@ -204,9 +201,8 @@ class Recording:
                 return _role(name) == role
             return self._holds(name, role) and (autopilot or not self._holds(name, "gyro"))
 
-        distance = {
-            n: len(own ^ _device(n)) for n in self.streams if n != self.chosen and offers(n)
-        }
+        offering = [name for name in self.streams if name != self.chosen and offers(name)]
+        distance = {name: len(own ^ _device(name)) for name in offering}
         near = [n for n in distance if all(distance[n] < len(r ^ _device(n)) for r in other_gyros)]
         return sorted(near, key=lambda name: (distance[name], _preference(name)))
 
@@ -234,20 +230,15 @@ def _on_autopilot(name: str) -> bool:
 def _device(name: str) -> frozenset[str]:
     """The words of a stream's name that identify its device: those that name no sensor."""
     words = columns.name_words(_SUFFIX.sub("", name)).split() if len(name) > 2 else []
-    return frozenset(
-        word
-        for word in words
-        if not (_NO_DEVICE.fullmatch(word) or columns.WITHOUT_GRAVITY.search(word))
-        and all(columns.sensor_rank(word, sensor) != 0 for sensor in columns.SENSOR_WORDS)
-    )
+    words = [w for w in words if not (_NO_DEVICE.fullmatch(w) or columns.WITHOUT_GRAVITY.search(w))]
+    sensors = columns.SENSOR_WORDS
+    return frozenset(w for w in words if all(columns.sensor_rank(w, s) != 0 for s in sensors))
 
 
 def _preference(name: str) -> tuple[int, ...]:
     """A sort key: measured before estimated, calibrated before raw. ROS's `data_raw` is best."""
     words = columns.name_words(name)
-    lesser = (
-        bool(pattern.search(words))
-        for pattern in (columns.WITHOUT_GRAVITY, columns.ESTIMATE, _LESS_PREFERRED)
-    )
+    patterns = columns.WITHOUT_GRAVITY, columns.ESTIMATE, _LESS_PREFERRED
+    lesser = (bool(pattern.search(words)) for pattern in patterns)
     place = _AUTOPILOT.index(name) if name in _AUTOPILOT else 0
     return place, *lesser, "data raw" not in words, "total" not in words, len(name)

@@ -64,13 +64,11 @@ def is_blank(cell: str) -> bool:
 
 
 NO_INTEGER = np.iinfo(np.int64).min  # Stands for a missing value in an int64 column.
-# The wait for a table's first rows ends after so many lines that are text.
-MOST_TEXT_LINES = 100_000
+MOST_TEXT_LINES = 100_000  # The wait for a table's first rows ends after this many lines of text.
 ABSURD = 1e30  # A larger number is damage in any unit, and would overflow sums of squares.
-
-
-# A decoder's column of sample numbers, which count lost samples too, so that --rate stays right.
-COUNT_COLUMN = "imuq count"
+COUNT_COLUMN = (
+    "imuq count"  # A decoder's sample numbers. Lost samples count, so --rate stays right.
+)
 
 
 @dataclass(frozen=True)
@@ -80,14 +78,10 @@ class Header:
     source: str  # The file or port, as the user named it.
     format: str  # For the summary, such as `WitMotion 11-byte frames`.
     names: tuple[str, ...]  # One for each column; empty where it has none.
-    # The text above the data, which may state the rate, a scale or the logger.
-    preamble: tuple[str, ...] = ()
-    # Whether the names are the source's own, and not what imuq knows of its format.
-    has_header: bool = False
-
+    preamble: tuple[str, ...] = ()  # The text above the data, which may state a rate or a scale.
+    has_header: bool = False  # Whether the names are the source's own, and not given by imuq.
     delimiter: str = ""  # Between the cells of a text table.
-    # Which of a recording's streams this is: a file, sheet, variable, topic or type of row.
-    stream: str = ""
+    stream: str = ""  # Its name within a recording: a file, sheet, variable, topic or type of row.
 
     @cached_property
     def logger(self) -> Logger:
@@ -120,8 +114,7 @@ class Rows:
     # are whole and float64 might round them; or objects (str) for text such as dates.
     columns: Mapping[int, NDArray[Any]]
     lines: Integers | None = None  # Each row's line in a text source, from 1.
-    # Lines among these that hold text in place of a row, such as a repeated header.
-    skipped: tuple[int, ...] = ()
+    skipped: tuple[int, ...] = ()  # Lines with text in place of a row, such as a repeated header.
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -173,8 +166,7 @@ class Table:
 
     header: Header
     rows: Iterator[Rows]
-    # Once set, the source may leave other columns out of later rows, to save time.
-    wanted: Collection[int] | None = None
+    wanted: Collection[int] | None = None  # Once set, later rows may lack other columns, for speed.
 
     def peek(self, count: int) -> Rows:
         """The first `count` rows, without consuming them. It is an error if there are none."""
@@ -191,8 +183,7 @@ class Table:
         return Rows.join(parts).take(slice(count))
 
 
-# The parts of a recording by name, each with what opens it.
-Streams = dict[str, Callable[[], Table]]
+Streams = dict[str, Callable[[], Table]]  # The parts of a recording by name, and what opens each.
 
 # For formats that give SI units.
 AXIS_NAMES = {
@@ -209,8 +200,7 @@ def pack(messages: Iterable[Sequence[float]], clocks: int) -> Iterator[Rows]:
     messages = iter(messages)
     with Spool[Rows]() as spool:
         while batch := list(islice(messages, BLOCK_ROWS)):
-            columns = enumerate(zip(*batch, strict=True))
-            spool.append(
-                Rows({i: np.array(c, np.int64 if i < clocks else float) for i, c in columns})
-            )
+            values = [*zip(*batch, strict=True)]
+            types = [np.int64] * clocks + [np.float64] * (len(values) - clocks)
+            spool.append(Rows(dict(enumerate(map(np.array, values, types)))))
         yield from spool

@@ -8,6 +8,7 @@ import numpy as np
 from imuq.errors import ImuqError, UsageError
 from imuq.options import LATEST_SECONDS, ReadSettings, TrackReadSettings, is_level, numbers
 from imuq.readers import attitudes
+from imuq.readers.attitudes import Attitude
 from imuq.readers.formats.layout import FEWEST_NUMBERS
 from imuq.readers.sources import LIST
 from imuq.readers.table import Header, Rows, Table
@@ -23,9 +24,7 @@ from imuq.track import Track, inverted, reframed
 from imuq.units import split_unit
 
 
-def find_attitude(
-    table: Table, settings: TrackReadSettings, report: Report
-) -> attitudes.Attitude | None:
+def find_attitude(table: Table, settings: TrackReadSettings, report: Report) -> Attitude | None:
     """The columns that were given, or else named, or else those of a TUM trajectory."""
     header = table.header
     if settings.quat is not None:
@@ -47,7 +46,7 @@ def read_track(table: Table, settings: TrackReadSettings, report: Report) -> Ite
     if attitudes.tum_quaternion(header, head):  # Its first column is seconds.
         settings = replace(settings, time=settings.time or 1, time_unit=settings.time_unit or "s")
     report.state("format", header.format)
-    reader = _TrackConverter(header, head, attitude, settings, report)
+    reader = _TrackConverter(table, attitude, settings, report)
     labels = ", ".join(map(header.label, attitude.columns))
     report.state("attitude", f"{labels}: {attitude.description}")
     if attitude.assumption:
@@ -64,13 +63,9 @@ class _TrackConverter:
     """Converts a table's rows to a track, and drops those with no time or attitude."""
 
     def __init__(
-        self,
-        header: Header,
-        head: Rows,
-        attitude: attitudes.Attitude,
-        settings: TrackReadSettings,
-        report: Report,
+        self, table: Table, attitude: Attitude, settings: TrackReadSettings, report: Report
     ) -> None:
+        header, head = table.header, table.peek(ESTIMATION_ROWS)
         self._source, self._attitude, self._report = header.source, attitude, report
         words = split_unit(header.names[attitude.columns[0]])[0]
         header = _with_t_in_seconds(header, head, settings, report)
@@ -80,9 +75,7 @@ class _TrackConverter:
         self._mounting = _mounting(settings)
         self._invert = settings.invert
         self._sigma = _columns_named(header, SIGMA_NAMES)
-        frames = {
-            frame: _columns_named(header, names) for frame, names in ACCELERATION_NAMES.items()
-        }
+        frames = {name: _columns_named(header, names) for name, names in ACCELERATION_NAMES.items()}
         self._frame = "body" if frames["body"] else "world"
         self._acceleration = frames[self._frame]
         self.columns = {*attitude.columns, *self._sigma, *self._acceleration, *self._clock.columns}
@@ -92,9 +85,7 @@ class _TrackConverter:
         self._q: Floats | None = None
         sampling = Sampling.of(self._clock.seconds(head)[length(self._quaternions(head))[:, 0] > 0])
         self._max_gap = sampling.gap_threshold(settings.max_gap)
-        self._max_gap_after_bad_rows = (
-            self._max_gap if settings.max_gap else sampling.dropout_threshold
-        )
+        self._max_gap_after_loss = self._max_gap if settings.max_gap else sampling.dropout_threshold
 
     def convert(self, rows: Rows) -> Track:
         """The valid rows as a track. Each kind of invalid row gets a warning."""
@@ -112,10 +103,10 @@ class _TrackConverter:
         remedy = "If these columns are not the attitude, give the right ones with --quat."
         self._warn(lines[kept & (np.abs(norm - 1) > attitudes.UNIT_TOLERANCE)], message, remedy)
         if self._attitude.form.names[1] == "pitch_rad":
+            large = np.abs(rows.numbers(self._attitude.columns[1])) > 2 * np.pi
+            message = "has a pitch of more than a whole turn, read in radians"
             self._warn(
-                lines[np.abs(rows.numbers(self._attitude.columns[1])) > 2 * np.pi],
-                "has a pitch of more than a whole turn, read in radians",
-                "If the angles are in degrees, give --angle-unit deg.",
+                lines[large], message, "If the angles are in degrees, give --angle-unit deg."
             )
         kept[kept] = self._in_order(t[kept], lines[kept])
         sigma = np.radians(_contiguous(rows, self._sigma)) if self._sigma else None
@@ -133,9 +124,8 @@ class _TrackConverter:
             remedy = "Check its rows, or give other columns with --quat and --time."
             raise ImuqError(f"{self._source} has no row with a time and an attitude", remedy)
         gaps = f", with {self._gaps:,} gap{'s' * (self._gaps > 1)}" if self._gaps else ""
-        self._report.state(
-            "rows", f"{self._rows_kept:,} in {self._latest - self._first:.3f} s{gaps}"
-        )
+        seconds = self._latest - self._first
+        self._report.state("rows", f"{self._rows_kept:,} in {seconds:.3f} s{gaps}")
 
     def _quaternions(self, rows: Rows) -> Floats:
         """The (n, 4) quaternions in the rows, not yet normalized; NaN or zero for none."""
@@ -146,10 +136,9 @@ class _TrackConverter:
         """Which times are no earlier than all before them. A fall longer than a gap is an error."""
         behind = np.maximum.accumulate(np.append(self._latest, t))[:-1] - t
         if len(far := np.flatnonzero(behind > self._max_gap)):
-            raise ImuqError(
-                f"{self._source}, line {lines[far[0]]}: time goes back by {behind[far[0]]:.6g} s",
-                "Sort the rows or split the file there, or time the rows with --rate.",
-            )
+            problem = f"line {lines[far[0]]}: time goes back by {behind[far[0]]:.6g} s"
+            remedy = "Sort the rows or split the file there, or time the rows with --rate."
+            raise ImuqError(f"{self._source}, {problem}", remedy)
         message = "is earlier than a row above it, and was left out"
         self._warn(lines[behind > 0], message, "Sort the rows by time to keep them all.")
         remedy = "Where times matter, the first such row counts. Or time the rows with --rate."
@@ -164,7 +153,7 @@ class _TrackConverter:
         if not self._rows_kept:
             self._first = self._latest = track.t[0]
         after_lost_rows = np.diff(index, prepend=self._latest_row) > 1
-        longest = np.where(after_lost_rows, self._max_gap_after_bad_rows, self._max_gap)
+        longest = np.where(after_lost_rows, self._max_gap_after_loss, self._max_gap)
         gaps = np.diff(track.t, prepend=self._latest) > longest
         track = reframed(inverted(track) if self._invert else track, body=self._mounting)
         track = replace(track, q=continuous(track.q, self._q))
@@ -249,9 +238,7 @@ def read_times(table: Table) -> Iterator[Block]:
         t = timebase.seconds(rows)
         if len(bad := np.flatnonzero(~(np.diff(t, prepend=latest) >= 0))):
             place = "" if rows.lines is None else f", line {rows.lines[bad[0]]}"
-            raise ImuqError(
-                f"{header.source}{place}: the time is unreadable, or earlier than the one above",
-                "Correct it, or sort the times.",
-            )
+            problem = "the time is unreadable, or earlier than the one above"
+            raise ImuqError(f"{header.source}{place}: {problem}", "Correct it, or sort the times.")
         latest = t[-1]
         yield from Block(t, timebase.origin).split()

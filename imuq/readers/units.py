@@ -9,10 +9,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from imuq import units
 from imuq.consistency import unit_scores
 from imuq.consistency.gravity import MIN_SCORE, UNCHANGED
 from imuq.consistency.hypotheses import best_hypothesis, same_scale
 from imuq.consistency.statistics import WindowStatistics
+from imuq.consistency.unit_scores import rank_units
 from imuq.consistency.windows import COARSE_BINS, WINDOW_SECONDS, WindowSampler
 from imuq.errors import ImuqError
 from imuq.options import ReadSettings
@@ -26,23 +28,7 @@ from imuq.rotation.algebra import length
 from imuq.samples import Samples
 from imuq.sampling import ESTIMATION_ROWS, Sampling
 from imuq.stream import Floats, Mark, observe_all
-from imuq.units import (
-    ACCEL_UNITS,
-    COUNTS,
-    DEG,
-    DEG_S,
-    DEGREE,
-    GRAVITY,
-    GYRO_UNITS,
-    M_S2,
-    MDPS,
-    MILLI_G,
-    RAD,
-    RAD_S,
-    G,
-    Unit,
-    split_unit,
-)
+from imuq.units import COUNTS, DEG, DEG_S, DEGREE, GRAVITY, M_S2, MDPS, RAD, RAD_S, G, Unit
 
 RANGES_DPS = (125, 250, 500, 1000, 2000, 4000)  # The full scales of common gyros.
 PER_SECOND = {RAD: RAD_S, DEG: DEG_S}  # The unit of rate for each unit of angle increment.
@@ -61,7 +47,7 @@ MAX_STEADY_IQR = 0.5  # Of the median. A norm with a wider interquartile range i
 SPIKE_ROWS, SPIKES_ONE_IN, MAX_SPIKES_ONE_IN = 3, 500, 50  # The peak ignores 3 + n/500 rows, ≤ 2 %.
 MAX_TYPED_VALUES = 8  # Whole numbers with more distinct values are counts, not a typed table.
 START_PEAK = 0.1  # rad/s. The fit of an unknown scale starts from this peak, which is far too slow.
-TIME_FACTORS = 1.0, 10.0, 0.1, 100.0, 1000.0, 0.001  # Tried on a doubtful unit of time, in order.
+TIME_FACTORS = 1.0, 10.0, 0.1, 100.0, 1000.0, 0.001  # Tried on an uncertain unit of time.
 
 
 class Basis(Enum):
@@ -184,28 +170,24 @@ class FirstRows:
 
 
 def accel_scale(
-    header: Header,
-    triple: Triple,
-    settings: ReadSettings,
-    rows: FirstRows,
-    platform: Platform | None,
+    header: Header, triple: Triple, settings: ReadSettings, rows: FirstRows, phone: Platform | None
 ) -> Scale:
     """The accelerometer's scale, from the option, else the header, else gravity's norm."""
-    sign = (platform or header.logger).accel_sign
+    sign = (phone or header.logger).accel_sign
     factor = settings.accel_scale or (stated_scale(header, "accel") or 1.0) * sign
     norm = rows.gravity_norm * abs(factor)
     if settings.accel_unit:
-        scale = Scale(ACCEL_UNITS[settings.accel_unit], "--accel-unit", factor, Basis.OPTION)
-    elif stated := _stated_unit(header, triple, "accel", default_accel_unit(header, platform)):
+        scale = Scale(units.ACCEL_UNITS[settings.accel_unit], "--accel-unit", factor, Basis.OPTION)
+    elif stated := _stated_unit(header, triple, "accel", default_accel_unit(header, phone)):
         scale = Scale(*stated, factor)
     else:
         unit = gravity_unit(norm, rows.sampling.interval) or _unit_by_magnitude(norm)
         if not unit or named_without_gravity(header, triple):
             return Scale(M_S2, "assumed", factor, Basis.ASSUMED)
         scale = Scale(unit, "the size of gravity", factor, Basis.READINGS)
-    return (
-        replace(scale, unit=_count_unit(header, norm or GRAVITY)) if scale.unit == COUNTS else scale
-    )
+    if scale.unit == COUNTS:
+        return replace(scale, unit=_count_unit(header, norm or GRAVITY))
+    return scale
 
 
 def default_accel_unit(header: Header, platform: Platform | None) -> Unit | None:
@@ -228,16 +210,15 @@ def _count_unit(header: Header, norm: float) -> Unit:
 
 
 def gravity_unit(norm: float, interval: float = 0.0) -> Unit | None:
-    """The unit in which gravity has about this norm; with an `interval` in s, perhaps m/s a step."""
-    units = [M_S2, G, MILLI_G]
+    """The unit in which gravity has about this norm. An `interval` in s allows m/s a step."""
+    candidates = [M_S2, G, units.MILLI_G]
     if 0 < interval < MAX_INCREMENT_INTERVAL:
-        units.append(Unit(VELOCITY_STEPS, "accel", 1 / interval))
-    for unit in units:
+        candidates.append(Unit(VELOCITY_STEPS, "accel", 1 / interval))
+    for unit in candidates:
         if UNIT_RANGE[0] < norm * unit.size / GRAVITY < UNIT_RANGE[1]:
             return unit
-    return (
-        COUNTS if any(abs(norm / per_g - 1) < COUNTS_TOLERANCE for per_g in COUNTS_PER_G) else None
-    )
+    in_counts = any(abs(norm / per_g - 1) < COUNTS_TOLERANCE for per_g in COUNTS_PER_G)
+    return COUNTS if in_counts else None
 
 
 def _unit_by_magnitude(norm: float) -> Unit | None:
@@ -255,7 +236,7 @@ def gyro_scale(
         return Scale(DEG_S, "--gyro-range", settings.gyro_range / FULL_SCALE_COUNTS, Basis.OPTION)
     factor = settings.gyro_scale or stated_scale(header, "gyro") or 1.0
     if settings.gyro_unit:
-        return Scale(GYRO_UNITS[settings.gyro_unit], "--gyro-unit", factor, Basis.OPTION)
+        return Scale(units.GYRO_UNITS[settings.gyro_unit], "--gyro-unit", factor, Basis.OPTION)
     stated, reason = _stated_unit(header, triple, "gyro", header.logger.gyro_unit) or (None, "")
     if stated and stated.quantity == "angle" and stated not in PER_SECOND:
         stated, factor = DEG, factor * stated.size / DEGREE
@@ -265,9 +246,8 @@ def gyro_scale(
         if not (count_size := stated_count_size(header)):
             if UNIT_RANGE[0] < _fitted_size(rows, accel) / DEGREE < UNIT_RANGE[1]:
                 return Scale(DEG_S, "agreement with gravity", 1.0, Basis.READINGS)
-            raise _unknown_scale(
-                header, rows, accel, 1.0, "whole numbers that look like raw counts"
-            )
+            what = "whole numbers that look like raw counts"
+            raise _unknown_scale(header, rows, accel, 1.0, what)
         factor, unit = count_size
         if unit:
             return Scale(unit, "the text above the data", factor)
@@ -281,31 +261,29 @@ def _scale_from_readings(
 
     `angle` is rad or deg if the header says so, which may mean per second or per step.
     """
-    units = [PER_SECOND[angle], angle] if angle else [RAD_S, DEG_S]  # The likeliest first.
+    choices = [PER_SECOND[angle], angle] if angle else [RAD_S, DEG_S]  # The likeliest first.
     if accel and accel.unit.name == VELOCITY_STEPS:
-        units = [angle, PER_SECOND[angle]] if angle else [RAD, DEG, RAD_S, DEG_S]
-    units = [unit for unit in units if rows.sampling.interval or unit not in PER_SECOND]
-    sizes = [factor * unit_size(unit, rows.sampling.interval) for unit in units]
+        choices = [angle, PER_SECOND[angle]] if angle else [RAD, DEG, RAD_S, DEG_S]
+    choices = [unit for unit in choices if rows.sampling.interval or unit not in PER_SECOND]
+    sizes = [factor * unit_size(unit, rows.sampling.interval) for unit in choices]
     if rows.peak * min(map(abs, sizes)) > unit_scores.CONSUMER_LIMIT:
         raise _unknown_scale(header, rows, accel, factor, "too large for rad/s or deg/s")
-    if len(units) > 1:
+    if len(choices) > 1:
         scores = unit_scores.score_units(rows.statistics(accel), rows.peak, rows.resolution, sizes)
-        (lowest, best), (next_lowest, second), *_ = unit_scores.rank_units(
-            scores, priors=range(len(units))
-        )
-        if next_lowest - lowest >= unit_scores.MIN_UNIT_LEAD:
+        (lowest, best), (second_lowest, second), *_ = rank_units(scores, priors=range(len(choices)))
+        if second_lowest - lowest >= unit_scores.MIN_UNIT_LEAD:
             reason = scores[best].reason_over(scores[second])
-            return Scale(units[best], reason, factor, Basis.READINGS)
-    if units[0] in PER_SECOND:
-        return Scale(units[0], "as the accelerometer is", factor, Basis.ASSUMED)
+            return Scale(choices[best], reason, factor, Basis.READINGS)
+    if choices[0] in PER_SECOND:
+        return Scale(choices[0], "as the accelerometer is", factor, Basis.ASSUMED)
     reason = "header, taken to mean per second" if angle else "assumed"
-    return Scale(units[0], reason, factor, Basis.ASSUMED)
+    return Scale(choices[0], reason, factor, Basis.ASSUMED)
 
 
 def time_unit_factor(clock: Clock, rows: FirstRows, scales: Mapping[str, Scale]) -> float | None:
-    """The power of ten on a doubtful unit of time with which the sensors agree best.
+    """The power of ten on an uncertain unit of time with which the sensors agree best.
 
-    It is 1 if the unit is not doubtful or cannot be tested, and None if no factor is confirmed.
+    It is 1 if the unit is certain or cannot be tested, and None if no factor is confirmed.
     """
     stamps, gyro, interval = clock.timestamps, scales["gyro"], rows.sampling.interval
     if not (stamps and interval) or stamps.text or gyro.increments or len(scales) == 1:
@@ -353,12 +331,9 @@ def _unknown_scale(
     elif math.isfinite(size):
         advice = ScaleAdvice(RAD_S, float(f"{size:.3g}"))
     suggestion = f" Gravity suggests {as_typed(advice.options)}." if advice.options else ""
-    return ImuqError(
-        f"The gyro values of {header.source} reach {rows.peak * abs(factor):.6g}: {what}",
-        "Give the sensor's range with --gyro-range DPS, or --gyro-scale and --gyro-unit."
-        + suggestion,
-        options=advice.options,
-    )
+    problem = f"The gyro values of {header.source} reach {rows.peak * abs(factor):.6g}: {what}"
+    remedy = "Give the sensor's range with --gyro-range DPS, or --gyro-scale and --gyro-unit."
+    return ImuqError(problem, remedy + suggestion, options=advice.options)
 
 
 def _stated_unit(
@@ -376,7 +351,7 @@ def _stated_unit(
     if sensor == "gyro" and (angles := units_in_names(header, triple, "angle")):
         return angles[0], header.name_source
     for line in reversed(header.preamble):
-        words, unit = split_unit(line)
+        words, unit = units.split_unit(line)
         about_readings = not any(map(str.isdigit, words))  # Not `Gyro range: 500 deg/s`.
         about_sensor = sensor_named_in(line) == sensor or "unit" in words
         if unit and unit.quantity == sensor and about_readings and about_sensor:

@@ -32,15 +32,11 @@ def multiply(p: ArrayLike, q: ArrayLike) -> Floats:
     """The Hamilton product p q (ij = k): the rotation q, then the rotation p."""
     pw, px, py, pz = components(p)
     qw, qx, qy, qz = components(q)
-    return np.stack(
-        [
-            pw * qw - px * qx - py * qy - pz * qz,
-            pw * qx + px * qw + py * qz - pz * qy,
-            pw * qy - px * qz + py * qw + pz * qx,
-            pw * qz + px * qy - py * qx + pz * qw,
-        ],
-        axis=-1,
-    )
+    w = pw * qw - px * qx - py * qy - pz * qz
+    x = pw * qx + px * qw + py * qz - pz * qy
+    y = pw * qy - px * qz + py * qw + pz * qx
+    z = pw * qz + px * qy - py * qx + pz * qw
+    return np.stack([w, x, y, z], axis=-1)
 
 
 def conjugate(q: ArrayLike) -> Floats:

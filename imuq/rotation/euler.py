@@ -11,7 +11,7 @@ from imuq.options import check_sequence
 from imuq.rotation.algebra import Floats, components, multiply
 from imuq.rotation.representations import from_rotvec
 
-POLE = 1e-8  # Within about this many radians of gimbal lock, the attitude counts as being at it.
+POLE = 1e-8  # rad. An attitude this close to gimbal lock counts as being at it.
 TURN = 2 * np.pi
 
 

@@ -1,4 +1,4 @@
-"""What lies between attitudes: other attitudes, and rates."""
+"""Interpolation between attitudes, and angular velocity from their differences."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,13 +29,11 @@ def continuous(q: ArrayLike, previous: ArrayLike | None = None) -> Floats:
     return np.where(np.logical_xor.accumulate(flips)[:, None], -q, q) if flips.any() else q
 
 
-# Angular velocity from attitudes: q̇ = ½ q ω′ = ½ ω q, with ω′ in the body and ω in the world.
-
-
 def mean_rates(t: ArrayLike, q: ArrayLike, frame: str = "body") -> Floats:
     """The (n − 1, 3) steady rates, rad/s, that take each of n attitudes to the next.
 
-    ω′ = 2 log(q[k−1]* q[k]) / Δt and ω = 2 log(q[k] q[k−1]*) / Δt. Times must rise.
+    From q̇ = ½ q ω′ = ½ ω q, they are ω′ = 2 log(q[k−1]* q[k]) / Δt in the body frame, and
+    ω = 2 log(q[k] q[k−1]*) / Δt in the world frame. Times must rise.
     """
     one_of("frame", frame, RATE_FRAMES)
     q = np.asarray(q, dtype=np.float64)

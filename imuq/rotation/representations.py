@@ -81,17 +81,15 @@ def from_matrix(matrix: ArrayLike) -> Floats:
     R gives the outer product 4 q qᵀ. Its row with the largest diagonal entry is the multiple of q
     that is furthest from zero, so the result is accurate at every angle (Shepperd's method).
     """
-    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = np.moveaxis(
-        np.asarray(matrix, dtype=np.float64), (-2, -1), (0, 1)
-    )
-    outer = np.array(
-        [
-            [1 + xx + yy + zz, zy - yz, xz - zx, yx - xy],
-            [zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx],
-            [xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy],
-            [yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz],
-        ]
-    )
+    matrix = np.asarray(matrix, dtype=np.float64)
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = np.moveaxis(matrix, (-2, -1), (0, 1))
+    rows = [
+        [1 + xx + yy + zz, zy - yz, xz - zx, yx - xy],
+        [zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx],
+        [xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy],
+        [yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz],
+    ]
+    outer = np.array(rows)
     largest = np.einsum("ii...->i...", outer).argmax(axis=0)
     row = np.take_along_axis(outer, largest[None, None], axis=0)[0]
     return shortest(normalize(np.moveaxis(row, 0, -1)))

@@ -35,7 +35,7 @@ class WireFormat(NamedTuple):
     """A protocol's encoder for one sample, and the bytes that the device sends first."""
 
     frame: Callable[[Reading], bytes]
-    greeting: bytes = b""  # What the device says when it starts.
+    greeting: bytes = b""  # The bytes that the device sends when it starts.
 
 
 def readings(samples: Samples) -> Iterator[Reading]:
@@ -56,11 +56,13 @@ def _int16s(values: Sequence[float], scale: float) -> bytes:
 
 
 def _line(r: Reading) -> bytes:
+    """A CSV line: µs, deg/s, m/s² and µT."""
     sensors = _text(r.gyro, ".4f", DEGREES), _text(r.accel, ".3f"), _text(r.mag, ".2f")
     return f"{round(r.t * 1e6)},{','.join(sensors)}\r\n".encode()
 
 
 def _labelled(r: Reading) -> bytes:
+    """The lines that Adafruit's MPU6050 example prints."""
     return (
         "Acceleration X: {:.2f}, Y: {:.2f}, Z: {:.2f} m/s^2\r\n"
         "Rotation X: {:.4f}, Y: {:.4f}, Z: {:.4f} rad/s\r\n"
@@ -69,6 +71,7 @@ def _labelled(r: Reading) -> bytes:
 
 
 def _witmotion(r: Reading) -> bytes:
+    """Three 11-byte frames: accelerometer, gyro and magnetometer."""
     bodies = (
         b"\x55\x51" + _int16s(r.accel, WITMOTION_ACCEL) + bytes(2),
         b"\x55\x52" + _int16s(r.gyro, WITMOTION_GYRO) + bytes(2),
@@ -78,22 +81,26 @@ def _witmotion(r: Reading) -> bytes:
 
 
 def _witmotion_ble(r: Reading) -> bytes:
+    """A 20-byte frame, whose angles are zero."""
     sensors = _int16s(r.accel, WITMOTION_ACCEL) + _int16s(r.gyro, WITMOTION_GYRO)
     return b"\x55\x61" + sensors + bytes(6)
 
 
 def _ximu3(r: Reading) -> bytes:
+    """An ASCII inertial message: µs, deg/s and g."""
     gyro, accel = _text(r.gyro, ".4f", DEGREES), _text(r.accel, ".4f", 1 / GRAVITY)
     return f"I,{round(r.t * 1e6)},{gyro},{accel}\n".encode()
 
 
 def _ximu3_binary(r: Reading) -> bytes:
+    """A binary inertial message, escaped and ended by LF."""
     values = *(v * DEGREES for v in r.gyro), *(v / GRAVITY for v in r.accel)
     message = struct.pack("<BQ6f", 0xC9, round(r.t * 1e6), *values)
     return message.replace(b"\xdb", b"\xdb\xdd").replace(b"\n", b"\xdb\xdc") + b"\n"
 
 
 def _vectornav(r: Reading) -> bytes:
+    """A $VNIMU sentence with its XOR checksum."""
     mag = _text(r.mag, "+08.4f", GAUSS_PER_MICROTESLA)
     sensors = f"{mag},{_text(r.accel, '+07.3f')},{_text(r.gyro, '+010.6f')}"
     body = f"VNIMU,{sensors},+21.6,+099.761".encode()
@@ -101,6 +108,7 @@ def _vectornav(r: Reading) -> bytes:
 
 
 def _xsens(r: Reading) -> bytes:
+    """An MTData2 frame with SampleTimeFine and the three sensors as float32."""
     items = struct.pack(">HBI", 0x1060, 4, round(r.t * 1e4) % (1 << 32))
     for identifier, values in (0x4020, r.accel), (0x8020, r.gyro), (0xC020, r.mag):
         items += struct.pack(">HB3f", identifier, 12, *values)
@@ -110,11 +118,13 @@ def _xsens(r: Reading) -> bytes:
 
 @functools.cache
 def _autopilot() -> Any:
+    """The one pymavlink encoder, which keeps the frames' sequence number."""
     dialect = import_extra("pymavlink.dialects.v20.common", "mavlink", "Emulating MAVLink")
     return dialect.MAVLink(None, srcSystem=1, srcComponent=1)
 
 
 def _mavlink(r: Reading) -> bytes:
+    """A HIGHRES_IMU frame in MAVLink 2."""
     link, mag = _autopilot(), (v * GAUSS_PER_MICROTESLA for v in r.mag)
     message = link.highres_imu_encode(round(r.t * 1e6), *r.accel, *r.gyro, *mag, 0, 0, 0, 0, 0x1FF)
     link.seq = (link.seq + 1) % 256

@@ -93,6 +93,7 @@ def _sensor(settings: SimulationSettings) -> Sensor:
 
 
 def _log_rows(samples: Samples, decimals: int) -> bytes:
+    """The samples as CSV lines under HEADER."""
     cells = [Cells(samples.t, max(decimals, LEAST_TIME_DECIMALS), b"")]
     cells += [Cells(column, decimals) for name in UNITS for column in getattr(samples, name).T]
     return format_rows(cells)

@@ -109,14 +109,10 @@ class StopAndGo:
         s, speed, _ = self._progress(t)
         roll, pitch, _ = self.angles.at(s).T
         roll_rate, pitch_rate, yaw_rate = self.angles.at(s, 1).T * speed
-        return np.stack(
-            [
-                roll_rate - yaw_rate * np.sin(pitch),
-                pitch_rate * np.cos(roll) + yaw_rate * np.sin(roll) * np.cos(pitch),
-                yaw_rate * np.cos(roll) * np.cos(pitch) - pitch_rate * np.sin(roll),
-            ],
-            axis=1,
-        )
+        x = roll_rate - yaw_rate * np.sin(pitch)
+        y = pitch_rate * np.cos(roll) + yaw_rate * np.sin(roll) * np.cos(pitch)
+        z = yaw_rate * np.cos(roll) * np.cos(pitch) - pitch_rate * np.sin(roll)
+        return np.stack([x, y, z], axis=1)
 
     def acceleration(self, t: Floats) -> Floats:
         s, speed, speeding = (column[:, None] for column in self._progress(t))

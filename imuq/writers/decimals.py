@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from imuq.stream import Floats, Integers
 
-GROUP = 10_000
-LARGEST = 1e15
-FEW_WHOLES = 200
+GROUP = 10_000  # Four digits.
+LARGEST = 1e15  # A larger value is printed by Python.
+FEW_WHOLES = 200  # Below this, a value's sign and whole part come from one table.
 FEW_ROWS = 100  # Fewer rows are quicker to print one by one.
 
 # The same text for every row, or an array whose items' bytes are each row's text.

@@ -23,7 +23,6 @@ STANDARD_STREAM = "-"
 WINDOWS = sys.platform == "win32"
 MAX_LINKS = 8  # Symbolic links that are followed in search of a descriptor.
 
-
 _DESCRIPTORS = re.compile(r"/dev/fd|/proc/\d+(/task/\d+)?/fd")
 _drafts: set[Path] = set()
 
@@ -174,7 +173,7 @@ def _draft_of(path: Path) -> Iterator[BinaryIO]:
     draft = path.with_name(f".imuq-{os.urandom(6).hex()}.part")
     _drafts.add(draft)
     try:
-        with suppress(FileNotFoundError):  # Any other error, as of a loop of links, is the answer.
+        with suppress(FileNotFoundError):  # Any other error, as of a loop of links, is raised.
             if stat.S_ISDIR(path.stat().st_mode):
                 raise IsADirectoryError("it is a folder")
         with draft.open("xb") as stream:

@@ -70,7 +70,7 @@ class TrackWriter:
         self._stream.writelines(call_ahead(self._encoders(self._edits.run(blocks))))
 
     def _encoders(self, blocks: Iterable[Track]) -> Iterator[Callable[[], bytes]]:
-        """For each block, functions that return its text. The header is written before the first."""
+        """For each block, functions that return its text. Writes the header before the first."""
         for block in blocks:
             if self._text is None:
                 self._text = TrackText(self._settings, block, self._sensors)
@@ -87,9 +87,8 @@ class TrackText:
         if settings.to == "opensim" and sensors[1:]:
             self._groups.append(_Group.derived("", QUATERNION.names * len(sensors[1:])))
         if first.sigma is not None and settings.to not in ("rates", "tum", "opensim"):
-            self._groups.append(
-                _Group("", SIGMA_NAMES, lambda b: np.degrees(cast(Floats, b.sigma)))
-            )
+            sigma = _Group("", SIGMA_NAMES, lambda block: np.degrees(cast(Floats, block.sigma)))
+            self._groups.append(sigma)
         if first.acceleration is not None and settings.to not in ("tum", "opensim"):
             columns = ACCELERATION_NAMES[first.acceleration_frame]
             self._groups.append(_Group("", columns, lambda b: cast(Floats, b.acceleration)))
@@ -161,7 +160,7 @@ class _Group:
 
     @classmethod
     def derived(cls, meaning: str, names: Iterable[str], scale: float = 1.0) -> "_Group":
-        """A group whose values a stage attached to the block, as `Derived.values`, times `scale`."""
+        """A group for the `Derived.values` that a stage attached to the block, times `scale`."""
         return cls(meaning, tuple(names), lambda block: cast(Derived, block).values * scale)
 
 
@@ -179,9 +178,6 @@ def _groups(settings: OutputSettings) -> list[_Group]:
         names = [f"omega_{frame}_{axis}_rad_s" for axis in "xyz"]
         names += [f"alpha_{frame}_{axis}_rad_s2" for axis in "xyz"]
         return [_Group.derived(f"angular velocity and acceleration in the {frame} frame", names)]
-    forms = {
-        **FIXED_FORMS,
-        "axis-angle": axis_angle_form(unit),
-    }
+    forms = FIXED_FORMS | {"axis-angle": axis_angle_form(unit)}
     forms |= {"tum": FIXED_FORMS["xyzw"], "opensim": QUATERNION}
     return [_Group.of(forms[settings.to])]

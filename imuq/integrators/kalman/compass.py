@@ -4,24 +4,8 @@ import math
 
 import numpy as np
 
-from imuq.integrators.kalman import strapdown
-from imuq.integrators.kalman.model import (
-    DISTORTIONS,
-    EARTH_FIELD,
-    HARD_IRON,
-    HEADING,
-    IRONS,
-    SOFT_IRON,
-    SOFT_SHAPES,
-    Estimate,
-    Measurement,
-    Prediction,
-    ProcessNoise,
-    field_residual,
-    matrix,
-    mean_weight,
-    rotation,
-)
+from imuq.integrators.kalman import model, strapdown
+from imuq.integrators.kalman.model import EARTH_FIELD, HARD_IRON, Estimate, Prediction, ProcessNoise
 from imuq.integrators.kalman.noise import FieldNoise, NoiseLevels
 from imuq.integrators.kalman.settings import ALIGNMENT, FIELD, IRON, SIGMA
 from imuq.integrators.kalman.strapdown import Interval, Vector
@@ -57,21 +41,19 @@ class HardIronSearch:
     def observe(self, readings: Floats, drift: Vector, angle_square: float, seconds: float) -> None:
         """Add an interval's 3 × 4 `readings`, the means of R and R m in the strapdown frame.
 
-        That frame has rotated by `drift`, in rad. `angle_square` is the variance of its error,
-        rad².
+        That frame has rotated by `drift`, in rad, with an error of variance `angle_square`, rad².
         """
-        mean = readings if self._mean is None else matrix(rotation(*drift)).dot(self._mean)
+        moved = model.matrix(model.rotation(*drift))
+        mean = readings if self._mean is None else moved.dot(self._mean)
         departure = readings - mean
-        self._mean = mean + mean_weight(seconds, FIELD.memory) * departure
+        self._mean = mean + model.mean_weight(seconds, FIELD.memory) * departure
         decay = math.exp(-seconds / IRON.memory)
         products = self._products = decay * self._products + seconds * departure.T.dot(departure)
         self._gyro_error_sum = decay * self._gyro_error_sum + seconds * angle_square
         across = products.diagonal()[:3].tolist()
         self.rotation_sum = sum(across)
-        self.axes_observed = [
-            was or now > IRON.observable
-            for was, now in zip(self.axes_observed, across, strict=True)
-        ]
+        pairs = zip(self.axes_observed, across, strict=True)
+        self.axes_observed = [was or now > IRON.observable for was, now in pairs]
 
     def offset_error(self, estimate: Estimate, strength: float) -> Floats | None:
         """The (3,) error of the estimate's hard iron if it is significant (an F-test); else None.
@@ -82,19 +64,16 @@ class HardIronSearch:
         x, y, z = estimate.values[HARD_IRON].tolist()
         normal, known = self._products[:3, :3], np.array((-x, -y, -z, 1.0))
         unexplained = self._products.dot(known)
-        total, gate = (
-            unexplained.dot(known),
-            IRON.gate / (1 + IRON.rotation_credit * self.rotation_sum),
-        )
+        total = unexplained.dot(known)
+        gate = IRON.gate / (1 + IRON.rotation_credit * self.rotation_sum)
         from_gyro_errors = self._gyro_error_sum * strength**2
         if self.rotation_sum <= gate * self._gyro_error_sum or total <= gate * from_gyro_errors:
             return None
         minimum = IRON.significance * np.vdot(normal, estimate.covariance[HARD_IRON, HARD_IRON])
         if total <= minimum:
             return None
-        offset = np.linalg.solve(
-            normal + IRON.ridge * self.rotation_sum * np.eye(3), unexplained[:3]
-        )
+        ridge = IRON.ridge * self.rotation_sum * np.eye(3)
+        offset = np.linalg.solve(normal + ridge, unexplained[:3])
         explained = offset.dot(unexplained[:3])
         clear = explained > max(minimum, gate * (total - explained + from_gyro_errors))
         return offset if clear else None
@@ -115,8 +94,7 @@ class Compass:
 
         self._adopting = True  # Whether the next field is to be taken for the earth's.
         self._variance_is_set = False  # Whether the estimate's variance already allows for that.
-        # Whether the field has fitted the readings through rotations about all axes.
-        self._confirmed = False
+        self._confirmed = False  # Whether the field has fitted through rotations about all axes.
         self._candidate: Vector = (0.0, 0.0, 0.0)  # The innovation of a possible new field.
         self._candidate_seconds = self._disturbed_balance = 0.0
 
@@ -130,23 +108,20 @@ class Compass:
 
     def start_from(self, earlier: "Compass", last: Estimate, estimate: Estimate) -> None:
         """Initialise a second pass's `estimate` with the iron that an `earlier` run found."""
-        self._strength, self._iron_observed, self._iron_found = (
-            earlier._strength,
-            earlier._iron_observed,
-            earlier._iron_found,
-        )
-        iron = last.values[IRONS] if earlier._first_iron is None else earlier._first_iron
+        self._strength = earlier._strength
+        self._iron_observed, self._iron_found = earlier._iron_observed, earlier._iron_found
+        iron = last.values[model.IRONS] if earlier._first_iron is None else earlier._first_iron
         self._searching = earlier._first_iron is not None
         raw = self._iron_found and np.linalg.norm(iron[:3]) > IRON.calibrated * self._strength
         sigma = IRON.raw if raw else IRON.calibrated
-        estimate.values[IRONS] = iron if raw else 0.0
+        estimate.values[model.IRONS] = iron if raw else 0.0
         estimate.variances[HARD_IRON] = (sigma * self._strength) ** 2
-        estimate.variances[SOFT_IRON] = sigma**2
+        estimate.variances[model.SOFT_IRON] = sigma**2
         estimate.variances[EARTH_FIELD] = (UNKNOWN_FIELD * self._strength) ** 2
         self._variance_is_set = True  # More noise would cut the first rows off from the field.
 
     def north_variance(self, estimate: Estimate) -> float:
-        """The variance, in rad², of the field's bearing from true north, due to disturbances."""
+        """The variance, in rad², of the field's bearing from magnetic north, by disturbances."""
         x, y, z = estimate.values[EARTH_FIELD].tolist()
         if self._strength_is_implausible or not (level := x * x + y * y):
             return ALIGNMENT.limit**2
@@ -154,10 +129,9 @@ class Compass:
 
     @property
     def _strength_is_implausible(self) -> bool:
-        """Whether the strength fits no unit of the earth's field, with the iron still unobserved."""
-        return not self._iron_observed and not any(
-            a < self._strength < b for a, b in EARTH_STRENGTHS
-        )
+        """Whether the strength is not the earth's in any unit, with the iron still unobserved."""
+        plausible = any(low < self._strength < high for low, high in EARTH_STRENGTHS)
+        return not (self._iron_observed or plausible)
 
     def align_heading(self, estimate: Estimate, sums: Floats, final: bool) -> None:
         """During a coarse alignment, set the field, or the heading if the field is known."""
@@ -178,8 +152,8 @@ class Compass:
         interval: Interval,
         noise: ProcessNoise,
         ahead: NoiseLevels,
-    ) -> list[Measurement]:
-        """The interval's measurement, as a list of one or none. May set states and add to `noise`."""
+    ) -> list[model.Measurement]:
+        """The interval's measurement, in a list of one or none. May change states and `noise`."""
         sums, faults = prediction.sums, noise.heading + interval.clipped
         self._waited += interval.seconds
         self._restart_search_on_jump(interval)
@@ -193,13 +167,13 @@ class Compass:
             interval = interval._replace(seconds=seconds, mag_seconds=mag_seconds)
         if not self._adopting:
             self._set_heading_from_field(estimate, sums, faults)
-            residual, jacobian = field_residual(estimate, sums)
+            residual, jacobian = model.field_residual(estimate, sums)
             if self._look_for_iron(estimate, prediction, interval, jacobian, noise):
-                residual, jacobian = field_residual(estimate, sums)
+                residual, jacobian = model.field_residual(estimate, sums)
         if adopted := self._adopting:
             if not self._adopt(estimate, sums, noise):
                 return []
-            residual, jacobian = field_residual(estimate, sums)
+            residual, jacobian = model.field_residual(estimate, sums)
 
         self._strength = math.hypot(*estimate.values[EARTH_FIELD].tolist())
         north = estimate.heading(from_north=True)
@@ -207,11 +181,10 @@ class Compass:
         x, y, z = parts = residual.tolist()
         innovation = cos * x - sin * y, sin * x + cos * y, z / self._strength
         predicted = float(np.vdot(jacobian.dot(estimate.covariance), jacobian)) / self._strength**2
-        variance = self.noise.add(
-            noise, innovation, 0.0 if adopted else predicted, estimate, interval, ahead
-        )
+        predicted = 0.0 if adopted else predicted
+        variance = self.noise.add(noise, innovation, predicted, estimate, interval, ahead)
         self._track_new_field(interval.seconds)
-        return [Measurement(parts, jacobian, (variance, variance, variance))]
+        return [model.Measurement(parts, jacobian, (variance, variance, variance))]
 
     def _settled(self, faults: float) -> bool:
         """Whether the recent and the predicted innovation², plus `faults`, are within tolerance."""
@@ -227,17 +200,13 @@ class Compass:
             self._search = HardIronSearch()
         self._change, self._jumped = change, jumped
 
-    def _set_heading_from_field(
-        self, estimate: Estimate, sums: Floats, added_variance: float
-    ) -> None:
-        """Set the heading from the reading, if its variance is beyond a linear update."""
-        if estimate.covariance.item(HEADING, HEADING) + added_variance > ALIGNMENT.limit**2:
-            (x, y, _), (north, west, _) = (
-                _measured_field(estimate, sums),
-                estimate.values[EARTH_FIELD],
-            )
+    def _set_heading_from_field(self, estimate: Estimate, sums: Floats, added: float) -> None:
+        """Set the heading from the reading, if its variance + `added` is beyond a linear update."""
+        if estimate.covariance.item(model.HEADING, model.HEADING) + added > ALIGNMENT.limit**2:
+            x, y, _ = _measured_field(estimate, sums)
+            north, west, _ = estimate.values[EARTH_FIELD]
             error = math.atan2(west, north) - math.atan2(y, x)
-            estimate.values[HEADING] += math.remainder(error, math.tau)
+            estimate.values[model.HEADING] += math.remainder(error, math.tau)
 
     def _adopt(self, estimate: Estimate, sums: Floats, noise: ProcessNoise) -> bool:
         """Set the earth's field to the present reading. Returns False if that is zero."""
@@ -262,8 +231,8 @@ class Compass:
     ) -> bool:
         """Update the search, and apply any offset that it finds. Returns whether it did."""
         readings = interval.sums[:, _AXES_AND_FIELD].copy()
-        distortion = jacobian[:, DISTORTIONS].dot(estimate.values[DISTORTIONS])
-        readings[:, 3] -= distortion.dot(matrix(prediction.halfway))
+        distortion = jacobian[:, model.DISTORTIONS].dot(estimate.values[model.DISTORTIONS])
+        readings[:, 3] -= distortion.dot(model.matrix(prediction.halfway))
         angle_square = IRON.drift_seconds**2 * estimate.bias_variance
         angle_square += IRON.fault_weight * (noise.past_tilt + interval.clipped)
         drift = [interval.seconds * rate for rate in prediction.drift_rate]
@@ -276,12 +245,11 @@ class Compass:
         # The stronger the remaining field, the more rotation it takes to rule out a disturbance.
         iron = estimate.values[HARD_IRON] + offset
         field_left = prediction.sums[:, _AXES_AND_FIELD].dot(np.append(-iron, 1.0))
-        if self._search.rotation_sum < IRON.observable * min(
-            field_left.dot(field_left) / self._strength**2, 1.0
-        ):
+        remaining = min(field_left.dot(field_left) / self._strength**2, 1.0)
+        if self._search.rotation_sum < IRON.observable * remaining:
             return False
 
-        before, size = estimate.values[IRONS].copy(), math.hypot(*offset)
+        before, size = estimate.values[model.IRONS].copy(), math.hypot(*offset)
         estimate.values[HARD_IRON] = iron
         noise.hard_iron += size**2
         field = _measured_field(estimate, prediction.sums)
@@ -312,16 +280,13 @@ class Compass:
         iron = values[HARD_IRON]
         if math.hypot(*iron) > FIELD.tolerance * self._strength:
             known = self._search.axes_observed
-            parts = ", ".join(
-                f"{part:z.4g}" if observed else "?"
-                for part, observed in zip(iron, known, strict=True)
-            )
+            pairs = zip(iron, known, strict=True)
+            parts = ", ".join(f"{part:z.4g}" if observed else "?" for part, observed in pairs)
             rest = f"a field of {self._strength:.3g}" if all(known) else "? needs other turns"
             report.state("hard iron", f"{parts} in the magnetometer's unit, at the end; {rest}")
-        distortion = np.abs(
-            np.linalg.eigvalsh(np.tensordot(values[SOFT_IRON], SOFT_SHAPES, 1))
-        ).max()
-        if distortion > max(FIELD.tolerance / 2, 3 * stds[SOFT_IRON].max()):
+        soft_iron = np.tensordot(values[model.SOFT_IRON], model.SOFT_SHAPES, 1)
+        distortion = np.abs(np.linalg.eigvalsh(soft_iron)).max()
+        if distortion > max(FIELD.tolerance / 2, 3 * stds[model.SOFT_IRON].max()):
             report.state("soft iron", f"stretches the field by up to {100 * distortion:.0f} %")
         if self._disturbed_balance > 0:
             report.warn(
@@ -343,6 +308,6 @@ def _measured_field(estimate: Estimate, sums: Floats) -> Vector:
     """The interval's mean reading less the hard iron, in the filter's world frame."""
     iron = sums[:, strapdown.MAG_AXES].dot(estimate.values[HARD_IRON])
     x, y, z = (sums[:, strapdown.FIELD] - iron).tolist()
-    heading = estimate.values.item(HEADING)
+    heading = estimate.values.item(model.HEADING)
     cos, sin = math.cos(heading), math.sin(heading)
     return cos * x - sin * y, sin * x + cos * y, z

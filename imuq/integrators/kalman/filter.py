@@ -8,15 +8,14 @@ import numpy as np
 from imuq.consistency.stationary import MAX_BIAS, PART_WINDOWS, WindowMeans, is_still
 from imuq.integrators.kalman import model, strapdown
 from imuq.integrators.kalman.compass import Compass
+from imuq.integrators.kalman.model import Prediction, ProcessNoise, Quaternion
 from imuq.integrators.kalman.noise import ForceNoise, NoiseLevels
 from imuq.integrators.kalman.settings import ALIGNMENT, INTERVAL_SECONDS, MOTION, REST, VEHICLE
 from imuq.integrators.kalman.strapdown import Interval, Vector
 
 UNKNOWN_ANGLE = math.pi**2 / 3  # The variance of an angle about which nothing is known.
 UNKNOWN_MOTION = 1e3  # Likewise of a speed or a position, in SI units.
-_ALIGNED = np.delete(
-    np.r_[model.DYNAMIC], model.HEADING
-)  # The states that an alignment starts afresh.
+_ALIGNED = np.delete(np.r_[model.DYNAMIC], model.HEADING)  # The states that an alignment resets.
 _NO_FUTURE = NoiseLevels()
 
 
@@ -28,7 +27,7 @@ class Filter:
     """
 
     def __init__(
-        self, start: model.Quaternion, given: bool, with_mag: bool, earlier: "Filter | None" = None
+        self, start: Quaternion, given: bool, with_mag: bool, earlier: "Filter | None" = None
     ) -> None:
         self.estimate = model.first_estimate(start, with_mag)
         self._aligned = model.aligned_covariance(MOTION.start_course if earlier else 0.0)
@@ -48,23 +47,17 @@ class Filter:
     def levels(self) -> NoiseLevels:
         """The NoiseLevels of the last interval."""
         force, disturbance = self._force_noise, self.compass.noise.present if self.compass else 0.0
-        return NoiseLevels(
-            force.tilt_noise,
-            force.tilt_rate_square,
-            force.acceleration,
-            force.speed,
-            force.climb,
-            disturbance,
-        )
+        motion = force.acceleration, force.speed, force.climb
+        return NoiseLevels(force.tilt_noise, force.tilt_rate_square, *motion, disturbance)
 
     @property
     def north_variance(self) -> float:
-        """What the compass adds to the variance of a heading from north."""
+        """The variance, in rad², that field disturbances add to a heading from north; 0 in 6d."""
         return self.compass.north_variance(self.estimate) if self.compass else 0.0
 
     def step(
         self, interval: Interval, still: bool | None = None, ahead: NoiseLevels = _NO_FUTURE
-    ) -> model.Prediction:
+    ) -> Prediction:
         """Predict over an interval, add noise and update. Returns the prediction.
 
         Only the smoother can supply `still`, whether the body rests, and the levels `ahead`.
@@ -75,9 +68,8 @@ class Filter:
         prediction = model.predict(self.estimate, interval)
         prior, rest = prediction.estimate, self._rest
         rest.observe(interval, still)
-        noise = self._force_noise.noise(
-            prediction, interval, not self._alignment, rest.still, ahead
-        )
+        levelled = not self._alignment
+        noise = self._force_noise.noise(prediction, interval, levelled, rest.still, ahead)
         self.resting = rest.measures_bias(prediction, interval, noise)
         if interval.gap:
             noise.tilt = noise.heading = UNKNOWN_ANGLE
@@ -86,9 +78,8 @@ class Filter:
             noise.tilt += ALIGNMENT.aligned**2
 
         # What is set from the readings is part of the update, so the prior keeps its own values.
-        estimate = self.estimate = model.Estimate(
-            prior.frame, prior.values.copy(), prior.covariance
-        )
+        estimate = model.Estimate(prior.frame, prior.values.copy(), prior.covariance)
+        self.estimate = estimate
         if self._alignment:
             noise.velocity = noise.climb = noise.position = noise.course = UNKNOWN_MOTION
             model.add_noise(prediction, interval, noise)
@@ -98,11 +89,9 @@ class Filter:
             return prediction
 
         measurements = []
-        if interval.seconds and interval.accel_seconds:
+        if interval.seconds and (seconds := interval.accel_seconds):
             climb_square = self._force_noise.climb_square
-            measurements.append(
-                model.course_measurement(estimate, climb_square, interval.accel_seconds)
-            )
+            measurements.append(model.course_measurement(estimate, climb_square, seconds))
         if interval.seconds and interval.mag_seconds and self.compass:
             measurements += self.compass.measure(estimate, prediction, interval, noise, ahead)
         if self.resting:
@@ -116,9 +105,7 @@ class Filter:
             estimate.covariance = prior.covariance.copy()
         return prediction
 
-    def _align(
-        self, alignment: "Alignment", prediction: model.Prediction, interval: Interval
-    ) -> None:
+    def _align(self, alignment: "Alignment", prediction: Prediction, interval: Interval) -> None:
         """Set the tilt from the mean specific force, and reset velocity, position and course."""
         if not (correction := alignment.correction(prediction.impulse, interval.accel_seconds)):
             return
@@ -139,14 +126,11 @@ class Filter:
             self.compass.align_heading(estimate, sums, alignment.settled)
 
 
-def _tilt_variance(
-    prediction: model.Prediction, interval: Interval, noise: model.ProcessNoise
-) -> float:
+def _tilt_variance(prediction: Prediction, interval: Interval, noise: ProcessNoise) -> float:
     """The tilt's variance, in rad², once the adaptive and the clipping noise are added."""
-    missed = (
-        interval.clipped
-        and interval.clipped - prediction.sums.item(2, strapdown.CLIPPED_ANGLE) ** 2
-    )
+    missed = interval.clipped
+    if missed:  # The vertical part of the angle that was missed is no tilt.
+        missed -= prediction.sums.item(2, strapdown.CLIPPED_ANGLE) ** 2
     return prediction.estimate.tilt_variance + 2 * (noise.tilt + noise.past_tilt) + missed
 
 
@@ -158,7 +142,7 @@ class Alignment:
         self._seconds = 0.0
         self.settled = False  # Whether the last correction was small and followed an earlier one.
 
-    def correction(self, impulse: Vector, seconds: float) -> model.Quaternion | None:
+    def correction(self, impulse: Vector, seconds: float) -> Quaternion | None:
         """Add an impulse in m/s. Returns the rotation that levels their sum, or None in a fall."""
         self._impulse = x, y, z = [a + b for a, b in zip(self._impulse, impulse, strict=True)]
         self._seconds += seconds
@@ -174,9 +158,8 @@ class Alignment:
 class RestDetector:
     """Decides when the gyro reads only its bias, for a zero-rate update.
 
-    `stationary.is_still` says whether the latest steady intervals are still. A steady turn about
-    the
-    vertical can pass that test, so the rate must also fit what the filter knows of the bias.
+    `stationary.is_still` tests the latest steady intervals. A steady turn about the vertical can
+    pass that test, so the rate must also agree with the filter's estimate of the bias.
     """
 
     def __init__(self) -> None:
@@ -220,12 +203,11 @@ class RestDetector:
         )  # fmt: skip
 
     def measures_bias(
-        self, prediction: model.Prediction, interval: Interval, noise: model.ProcessNoise
+        self, prediction: Prediction, interval: Interval, noise: ProcessNoise
     ) -> bool:
         """Whether to make a zero-rate update: the body is still and its rate passes a χ² gate.
 
-        If a rest contradicts the estimated bias, or proves to have been a turn, the bias gets
-        noise.
+        If a rest contradicts the estimated bias, or proves to be a turn, `noise.bias` is raised.
         """
         if self._retracted:
             noise.bias += math.hypot(*interval.gyro) ** 2

@@ -131,15 +131,8 @@ IRONS = slice(HARD_IRON.start, SOFT_IRON.stop)
 DISTORTIONS = slice(SOFT_IRON.start, MAG_DELAY + 1)
 
 # A basis of the symmetric matrices with no trace. A common scale would only change the unit.
-SOFT_SHAPES = np.array(
-    [
-        [[0, 1, 0], [1, 0, 0], [0, 0, 0]],
-        [[0, 0, 1], [0, 0, 0], [1, 0, 0]],
-        [[0, 0, 0], [0, 0, 1], [0, 1, 0]],
-        np.diag([1, -1, 0]),
-        np.diag([-1, -1, 2]) / math.sqrt(3),
-    ]
-)
+_SHEARS = [np.abs(np.cross(np.eye(3), axis)) for axis in np.eye(3)[::-1]]  # In xy, xz and yz.
+SOFT_SHAPES = np.array([*_SHEARS, np.diag([1, -1, 0]), np.diag([-1, -1, 2]) / math.sqrt(3)])
 
 _IDENTITIES = {size: np.eye(size) for size in (INERTIAL_SIZE, SIZE)}
 
@@ -188,9 +181,7 @@ class Estimate:
         return float(self.covariance.dot(gradient).dot(gradient))
 
     def corrected(self, error: Floats, covariance: Floats) -> "Estimate":
-        """This estimate with an error state added, the tilt by multiplication, and a new
-        covariance.
-        """
+        """This estimate plus an error state (the tilt by multiplication), with a new covariance."""
         values = self.values + error
         values[TILT] = 0.0
         tilt = rotation(error.item(0), error.item(1), 0.0)
@@ -250,7 +241,7 @@ class Prediction:
     halfway: Quaternion  # C in its middle.
     sums: Floats  # That C times the interval's sums.
     drift_rate: Vector  # The mean of R (b + S ω), in the strapdown frame.
-    angle: Vector  # ∫ (ω − b) dt, rad.
+    angle: Vector  # (Σ C R dt) (mean ω − b): the rotation in the interval, rad.
     impulse: Vector  # ∫ true force dt, m/s.
 
 
@@ -262,7 +253,8 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
         c ← Rz(the turn about the vertical) c    c is the course
         p ← p + (v − the mean of c) T + Σ C R f w × (time left)
 
-    The sums are turned by the C of the interval's middle.
+    The sums are rotated by the C of the interval's middle. In p, the accelerometer's errors are
+    taken to act at T / 2.
     """
     values, seconds = estimate.values.copy(), interval.seconds
     x, y, z = interval.sums[:, strapdown.GYRO_ERRORS].dot(values[GYRO_ERRORS]).tolist()
@@ -278,20 +270,13 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
     x, y, z = impulse = x - ex, y - ey, z - ez
     vx, vy, vz, px, py, cx, cy, gravity = values[VELOCITY.start : GRAVITY_ERROR + 1].tolist()
     new_cx, new_cy = cos * cx - sin * cy, sin * cx + cos * cy
-    values[VELOCITY.start : COURSE.stop] = (
-        vx + x,
-        vy + y,
-        vz + z - (GRAVITY + gravity) * interval.accel_seconds,
-        px + seconds * (vx - (ex + cx + new_cx) / 2) + dx,
-        py + seconds * (vy - (ey + cy + new_cy) / 2) + dy,
-        new_cx,
-        new_cy,
-    )
+    climb = vz + z - (GRAVITY + gravity) * interval.accel_seconds
+    px = px + seconds * (vx - (ex + cx + new_cx) / 2) + dx
+    py = py + seconds * (vy - (ey + cy + new_cy) / 2) + dy
+    values[VELOCITY.start : COURSE.stop] = vx + x, vy + y, climb, px, py, new_cx, new_cy
 
-    vertical_displacement = dz - seconds * ez / 2
-    transition = _transition(
-        len(values), sums, impulse, vertical_displacement, (cos, sin), interval
-    )
+    height = dz - seconds * ez / 2
+    transition = _transition(len(values), sums, impulse, height, (cos, sin), interval)
     covariance = transition.dot(estimate.covariance).dot(transition.T)
     predicted = Estimate(product(halfway, half_drift), values, covariance)
     return Prediction(predicted, transition, halfway, sums, drift_rate, turned, impulse)
@@ -309,23 +294,17 @@ _SPARSE_PLACES = {size: _SPARSE[0] * size + _SPARSE[1] for size in _IDENTITIES}
 
 
 def _transition(
-    size: int,
-    sums: Floats,
-    impulse: Vector,
-    vertical_displacement: float,
-    yaw: tuple[float, float],
-    interval: Interval,
+    size: int, sums: Floats, impulse: Vector, height: float, yaw: Vector, interval: Interval
 ) -> Floats:
-    """F, the Jacobian of `predict`. `vertical_displacement` is the vertical part of Σ C R f w ×
-    (time left), in m.
+    """F, the Jacobian of `predict`. `yaw` is the cosine and sine of the turn about the vertical.
 
         δθ, δψ ← δθ, δψ + Δ,  where Δ = −C Σ R (δb + δS ω) dt
         δv ← δv + δθ × impulse + E − δg Σ w,  where E = −C Σ R (δd + δτa ω × a) w
-        δp ← δp + δθ × (0, 0, rise) + T (δv + E / 2 − the mean of δc before and after)
+        δp ← δp + δθ × (0, 0, height) + T (δv + E / 2 − the mean of δc before and after)
         δc ← Rz(the turn about the vertical) δc
 
-    δψ turns velocity and position along with the level frame, so it has no part in them, and
-    gravity can never seem to show the heading.
+    `height` is the vertical part of Σ C R f w × (time left), in m. δψ rotates velocity and position
+    along with the level frame, so it has no part in them, and gravity never measures the heading.
 
     Two effects within the interval are left out. Δ / 2 acts on δv and δp as δθ does, so F lets a
     gyro error reach them half an interval late. And an error of the turn about the vertical,
@@ -339,7 +318,7 @@ def _transition(
     transition[POSITION, ACCEL_ERRORS] = half * opposite[:2, strapdown.ACCEL_ERRORS]
     entries = (
         z, -z, y, -x, -interval.accel_seconds,
-        vertical_displacement, 2 * half, along, across, -vertical_displacement, 2 * half, -across, along,
+        height, 2 * half, along, across, -height, 2 * half, -across, along,
         cos, -sin, sin, cos,
     )  # fmt: skip
     transition.put(_SPARSE_PLACES[size], entries)
@@ -351,8 +330,7 @@ class ProcessNoise:
     """The variance that an interval adds to each state, besides the sensors' constant noise."""
 
     tilt: float = 0.0
-    # A tilt error that has lasted FAULT.lag, and so is correlated with velocity.
-    past_tilt: float = 0.0
+    past_tilt: float = 0.0  # A tilt error FAULT.lag old, and so correlated with velocity.
     heading: float = 0.0
     velocity: float = 0.0
     climb: float = 0.0
@@ -391,12 +369,8 @@ def add_noise(prediction: Prediction, interval: Interval, noise: ProcessNoise) -
         north, west = EARTH_FIELD.start, EARTH_FIELD.start + 1
         along = noise.strength_and_dip / (x * x + y * y or 1.0)
         added[HARD_IRON], added[SOFT_IRON] = noise.hard_iron, noise.soft_iron
-        field = noise.field
-        added[EARTH_FIELD] = (
-            field + along * x * x,
-            field + along * y * y,
-            field + noise.strength_and_dip,
-        )
+        field, up = noise.field, noise.strength_and_dip
+        added[EARTH_FIELD] = field + along * x * x, field + along * y * y, field + up
         shared = covariance.item(north, west) + along * x * y
         covariance[north, west] = covariance[west, north] = shared
     variances = estimate.variances
@@ -471,9 +445,8 @@ def update(estimate: Estimate, measurements: Sequence[Measurement]) -> tuple[Flo
     jacobian = np.concatenate([each.jacobian for each in measurements])
     cross_covariance = jacobian.dot(estimate.covariance)
     innovation_covariance = cross_covariance.dot(jacobian.T)
-    innovation_covariance.ravel()[:: len(innovation_covariance) + 1] += [
-        v for each in measurements for v in each.variances
-    ]
+    variances = [v for each in measurements for v in each.variances]
+    innovation_covariance.ravel()[:: len(variances) + 1] += variances
     gain = cross_covariance.T.dot(np.linalg.inv(innovation_covariance))
     error = gain.dot([r for each in measurements for r in each.residual])
     covariance = estimate.covariance - gain.dot(cross_covariance)

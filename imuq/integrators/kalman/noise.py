@@ -12,16 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imuq.integrators.kalman import model
-from imuq.integrators.kalman.settings import (
-    FAULT,
-    FIELD,
-    IRON,
-    MOTION,
-    SECOND_PASS,
-    SENSOR,
-    VEHICLE,
-)
+from imuq.integrators.kalman import model, settings
+from imuq.integrators.kalman.model import Estimate, Prediction, ProcessNoise, mean_weight
+from imuq.integrators.kalman.settings import FAULT, FIELD, IRON, MOTION, SENSOR, VEHICLE
 from imuq.integrators.kalman.strapdown import Interval, Vector
 from imuq.stream import Floats
 from imuq.units import GRAVITY
@@ -43,8 +36,8 @@ class NoiseLevels(NamedTuple):
 def fault_variance(square: float, expected: float, probability: float, seconds: float) -> float:
     """The variance, in rad², to add to an angle whose innovation has this `square`.
 
-    With x = the `probability` of a gyro fault × square, it is growth × seconds × x × e / (1 + e). e
-    = (x / expected)⁴ makes a soft χ² gate: almost nothing is added for a usual innovation.
+    It is growth × seconds × x × e / (1 + e), with x = `probability` of a gyro fault × `square`.
+    The factor e = (x / expected)⁴ is a soft χ² gate: a usual innovation adds almost nothing.
     """
     attributed = probability * square
     excess = (attributed / expected) ** 4
@@ -70,12 +63,12 @@ class ForceNoise:
 
     def noise(
         self,
-        prediction: model.Prediction,
+        prediction: Prediction,
         interval: Interval,
         levelled: bool,
         still: bool,
         ahead: NoiseLevels,
-    ) -> model.ProcessNoise:
+    ) -> ProcessNoise:
         """Update the statistics with an interval, and return its process noise. With T its length,
 
             tilt      drift_growth T max(|Σ corrections|² − its expectation, 0)    a whiteness test
@@ -90,23 +83,18 @@ class ForceNoise:
         if seconds:
             roll, pitch, _ = prediction.angle
             self.tilt_rate_square = (roll * roll + pitch * pitch) / seconds**2
-            self._mean_tilt_rate_square += model.mean_weight(seconds, FAULT.tilt_rate_memory) * (
-                self.tilt_rate_square - self._mean_tilt_rate_square
-            )
+            change = self.tilt_rate_square - self._mean_tilt_rate_square
+            self._mean_tilt_rate_square += mean_weight(seconds, FAULT.tilt_rate_memory) * change
             if levelled and interval.accel_seconds:
-                self._update_force_statistics(prediction, interval, still)
+                self._divide_force(prediction, interval, still)
 
         drift = FAULT.drift_growth * seconds * max(abs(self._drift) ** 2 - self._drift_variance, 0)
         sustained = max(self._largest_acceleration, self._assumed_acceleration, ahead.acceleration)
-        walk = (
-            seconds
-            * VEHICLE.duration
-            * sustained
-            * (sustained / (sustained + VEHICLE.threshold**2)) ** 2
-        )
+        gate = (sustained / (sustained + VEHICLE.threshold**2)) ** 2
+        walk = seconds * VEHICLE.duration * sustained * gate
         speed_square = MOTION.min_speed**2 + self._mean_speed + ahead.speed
         self.climb_square = MOTION.min_speed**2 + self._mean_climb + ahead.climb
-        return model.ProcessNoise(
+        return ProcessNoise(
             tilt=drift + ahead.tilt_noise,
             past_tilt=self.tilt_noise,
             heading=FAULT.heading_fraction * (self.tilt_noise + drift + ahead.tilt_noise),
@@ -117,66 +105,48 @@ class ForceNoise:
             bias=min(FAULT.bias_fraction * self.tilt_noise, seconds * FAULT.max_bias_walk**2),
         )
 
-    def _update_force_statistics(
-        self, prediction: model.Prediction, interval: Interval, still: bool
-    ) -> None:
+    def _divide_force(self, prediction: Prediction, interval: Interval, still: bool) -> None:
         """Divide the low-passed horizontal force f between a tilt error and an acceleration.
 
         Rotated gravity has |f| = g, and gravity plus a horizontal acceleration has f_z = g. So the
         odds of a gyro fault are the prior odds × exp(((f_z − g)² − (|f| − g)²) / 2σ²): a likelihood
         ratio test between two Gaussian hypotheses.
         """
-        prior, seconds, accel_seconds = (
-            prediction.estimate,
-            interval.seconds,
-            interval.accel_seconds,
-        )
-        x, y, z = prediction.impulse
-        force, (fast, slow, sustained) = (
-            (x / accel_seconds, y / accel_seconds, z / accel_seconds),
-            self._forces,
-        )
-        weight = model.mean_weight(seconds, FAULT.force_memory)
+        prior, seconds = prediction.estimate, interval.seconds
+        force = [impulse / interval.accel_seconds for impulse in prediction.impulse]
+        fast, slow, sustained = self._forces
+        weight = mean_weight(seconds, FAULT.force_memory)
         a, b, c = fast = model.running_mean(fast, force, weight)
         x, y, z = slow = model.running_mean(slow, fast, weight)
-        sustained = model.running_mean(
-            sustained, slow, model.mean_weight(seconds, VEHICLE.smoothing)
-        )
+        sustained = model.running_mean(sustained, slow, mean_weight(seconds, VEHICLE.smoothing))
         self._forces = [fast, slow, sustained]
-        weight = model.mean_weight(seconds, FAULT.variance_memory)
-        self._horizontal_variance += weight * (
-            (a - x) ** 2 + (b - y) ** 2 - self._horizontal_variance
+        weight, horizontal = (
+            mean_weight(seconds, FAULT.variance_memory),
+            (a - x) ** 2 + (b - y) ** 2,
         )
+        self._horizontal_variance += weight * (horizontal - self._horizontal_variance)
         self._vertical_variance += weight * ((c - z) ** 2 - self._vertical_variance)
 
         gravity = GRAVITY + prior.values.item(model.GRAVITY_ERROR)
         variance = FAULT.norm_tolerance**2 + FAULT.norm_variance_weight * self._vertical_variance
         variance += prior.covariance.item(model.GRAVITY_ERROR, model.GRAVITY_ERROR)
-        log_likelihood_ratio = ((z - gravity) ** 2 - (math.hypot(x, y, z) - gravity) ** 2) / (
-            2 * variance
-        )
-        odds = (
-            FAULT.odds
-            + FAULT.resting_odds * still
-            + self._mean_tilt_rate_square / FAULT.tilt_rate**2
-        )
-        odds *= math.exp(min(log_likelihood_ratio, LARGEST_EXPONENT))
+        log_ratio = ((z - gravity) ** 2 - (math.hypot(x, y, z) - gravity) ** 2) / (2 * variance)
+        odds = FAULT.odds + FAULT.resting_odds * still
+        odds += self._mean_tilt_rate_square / FAULT.tilt_rate**2
+        odds *= math.exp(min(log_ratio, LARGEST_EXPONENT))
         fault_probability = odds / (1 + odds)
 
-        expected = (
-            FAULT.min_force**2 + FAULT.variance_gate * self._horizontal_variance
-        ) / GRAVITY**2
-        expected += FAULT.tilt_gate * prior.tilt_variance
-        self.tilt_noise = fault_variance(
-            math.atan2(math.hypot(x, y), z) ** 2, expected, fault_probability, seconds
-        )
+        expected_force = FAULT.min_force**2 + FAULT.variance_gate * self._horizontal_variance
+        expected = expected_force / GRAVITY**2 + FAULT.tilt_gate * prior.tilt_variance
+        tilt = math.atan2(math.hypot(x, y), z)
+        self.tilt_noise = fault_variance(tilt**2, expected, fault_probability, seconds)
         self.acceleration = (1 - fault_probability) * (sustained[0] ** 2 + sustained[1] ** 2)
         decay = _acceleration_decay(seconds, self._mean_tilt_rate_square)
         self._largest_acceleration = max(decay * self._largest_acceleration, self.acceleration)
         self._assumed_acceleration *= 0.0 if still and _is_quiet(force, interval) else decay
 
     def after_update(
-        self, prior: model.Estimate, error: Floats, posterior: model.Estimate, seconds: float
+        self, prior: Estimate, error: Floats, posterior: Estimate, seconds: float
     ) -> None:
         """Rotate the filtered forces by the update's tilt correction, and update the statistics."""
         x, y = error.item(0), error.item(1)
@@ -188,28 +158,24 @@ class ForceNoise:
         removed = prior.tilt_variance - posterior.tilt_variance
         self._drift_variance = kept**2 * self._drift_variance + removed
 
-        x, y, z, *_, course_x, course_y = prior.values[
-            model.VELOCITY.start : model.COURSE.stop
-        ].tolist()
+        x, y, z = prior.values[model.VELOCITY].tolist()
+        course_x, course_y = prior.values[model.COURSE].tolist()
         self.speed, self.climb = (x - course_x) ** 2 + (y - course_y) ** 2, z * z
-        weight = model.mean_weight(seconds, MOTION.speed_memory)
+        weight = mean_weight(seconds, MOTION.speed_memory)
         self._mean_speed += weight * (self.speed - self._mean_speed)
         self._mean_climb += weight * (self.climb - self._mean_climb)
 
 
 def _acceleration_decay(seconds: float, tilt_rate_square: float) -> float:
     """exp(−T (1 / memory + forgetting × tilt rate²)). A body that tilts a lot is no vehicle."""
-    return math.exp(
-        -seconds * (1 / VEHICLE.memory + VEHICLE.tilt_rate_forgetting * tilt_rate_square)
-    )
+    rate = 1 / VEHICLE.memory + VEHICLE.tilt_rate_forgetting * tilt_rate_square
+    return math.exp(-seconds * rate)
 
 
 def _is_quiet(force: Vector, interval: Interval) -> bool:
     """Whether the accelerometer has low noise and gravity's norm, as with no engine running."""
-    return (
-        interval.velocity_noise < VEHICLE.quiet_noise**2 * interval.accel_seconds
-        and abs(math.hypot(*force) - GRAVITY) < VEHICLE.quiet_force
-    )
+    low_noise = interval.velocity_noise < VEHICLE.quiet_noise**2 * interval.accel_seconds
+    return low_noise and abs(math.hypot(*force) - GRAVITY) < VEHICLE.quiet_force
 
 
 class FieldNoise:
@@ -229,10 +195,10 @@ class FieldNoise:
 
     def add(
         self,
-        noise: model.ProcessNoise,
+        noise: ProcessNoise,
         innovation: Vector,
         predicted: float,
-        prior: model.Estimate,
+        prior: Estimate,
         interval: Interval,
         ahead: NoiseLevels,
     ) -> float:
@@ -240,7 +206,7 @@ class FieldNoise:
 
             heading  `fault_variance` of the mean bearing, with probability ω² / (ω² + turning²)
             iron     T (learning × mean |ν|², saturating)² |ω|, plus a slow drift
-            R        strength² (noise² + outlier_noise x (1 + x / expected)) / T
+            R        strength² (noise² + outlier_noise x (1 + x / expected) + ahead) / mag_seconds
 
         x is |ν|² beyond twice the `predicted` value, so R is a robust weight as from Student's t.
         """
@@ -249,10 +215,8 @@ class FieldNoise:
         strength_square = x * x + y * y + z * z
         level = math.sqrt((x * x + y * y) / strength_square)
         square = north * north + across * across + up * up
-        self.present, weight = (
-            min(square, self.MAX_SQUARE),
-            model.mean_weight(interval.mag_seconds, FIELD.memory),
-        )
+        self.present = min(square, self.MAX_SQUARE)
+        weight = mean_weight(interval.mag_seconds, FIELD.memory)
         self.mean = model.running_mean(self.mean, innovation, weight)
         self.recent += weight * (self.present - self.recent)
         self._rate_square += weight * (interval.rate_square - self._rate_square)
@@ -268,16 +232,14 @@ class FieldNoise:
         noise.heading += fault_variance(bearing**2, usual, fault_probability, seconds)
 
         learning = IRON.learning * self.recent / (1 + self.recent / IRON.max_innovation**2)
-        iron = seconds * (
-            learning**2 * math.sqrt(interval.rate_square) + IRON.calibrated**2 / SENSOR.drift_time
-        )
+        drift = IRON.calibrated**2 / SENSOR.drift_time
+        iron = seconds * (learning**2 * math.sqrt(interval.rate_square) + drift)
         noise.soft_iron += iron
         noise.hard_iron += iron * strength_square
         noise.strength_and_dip += seconds * FIELD.walk**2 * strength_square
 
-        self.predicted = (
-            predicted + level**2 * noise.heading + 3 * noise.hard_iron / strength_square
-        )
+        from_iron = 3 * noise.hard_iron / strength_square
+        self.predicted = predicted + level**2 * noise.heading + from_iron
         expected = FIELD.min_usual**2 + self.usual + 2 * self.predicted
         self._seconds = min(self._seconds + interval.mag_seconds, FIELD.usual_memory)
         counted = min(self.present, FIELD.usual_growth * expected)
@@ -290,11 +252,13 @@ class FieldNoise:
 def future_levels(seen: Floats, seconds: Floats, rate_squares: Floats) -> Floats:
     """The NoiseLevels that lie ahead of each interval, from those `seen` in a first pass.
 
-    Speeds, acceleration and disturbance are the filter's running means, run backwards. A gyro fault
-    is detected a second or two late, so its tilt noise is moved back to the intervals before it, in
-    proportion to their ω² T and with a weight that decays as exp(−t / lead).
+    Speeds, acceleration and disturbance are running means, run backwards; all but the acceleration
+    use the speed's memory, and are multiplied by SECOND_PASS.weight. A gyro fault is detected a
+    second or two late, so its tilt noise is moved back to the intervals before it, in proportion to
+    their ω² T and with a weight that decays as exp(−t / lead).
     """
-    fading = np.exp(-seconds / SECOND_PASS.lead)
+    lead, boost = settings.SECOND_PASS.lead, settings.SECOND_PASS.weight
+    fading = np.exp(-seconds / lead)
     weights = seconds * (rate_squares + SENSOR.gyro_bias**2)
     totals, total = np.empty(len(seen)), 0.0
     for index, (kept, weight) in enumerate(zip(fading, weights, strict=True)):
@@ -304,16 +268,12 @@ def future_levels(seen: Floats, seconds: Floats, rate_squares: Floats) -> Floats
     pending = tilt_rate_square = sustained = 0.0
     for index in reversed(range(len(seen))):
         levels, duration = NoiseLevels(*seen[index].tolist()), seconds.item(index)
-        pending += SECOND_PASS.weight * levels.tilt_noise / (totals[index] or 1.0)
-        tilt_rate_square += model.mean_weight(duration, FAULT.tilt_rate_memory) * (
-            levels.tilt_rate_square - tilt_rate_square
-        )
-        sustained = max(
-            sustained * _acceleration_decay(duration, tilt_rate_square), levels.acceleration
-        )
-        means += model.mean_weight(duration, MOTION.speed_memory) * (
-            SECOND_PASS.weight * seen[index, 3:] - means
-        )
+        pending += boost * levels.tilt_noise / (totals[index] or 1.0)
+        change = levels.tilt_rate_square - tilt_rate_square
+        tilt_rate_square += mean_weight(duration, FAULT.tilt_rate_memory) * change
+        sustained *= _acceleration_decay(duration, tilt_rate_square)
+        sustained = max(sustained, levels.acceleration)
+        means += mean_weight(duration, MOTION.speed_memory) * (boost * seen[index, 3:] - means)
         ahead[index] = pending * weights[index], tilt_rate_square, sustained, *means
         pending *= fading[index]
     return ahead

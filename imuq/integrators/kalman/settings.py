@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 from imuq.units import DEGREE
 
-# Between updates. Every sample is used anyway, so a shorter one gains little.
-INTERVAL_SECONDS = 0.4
+INTERVAL_SECONDS = 0.4  # Between updates. Every sample is used anyway, so shorter gains little.
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,7 @@ class VehicleSettings:
 class GyroFaultSettings:
     """Process noise for a gyro fault, which shows as a persistent innovation of tilt or heading."""
 
-    # s, of each of two low-pass filters in series on the specific force.
-    force_memory: float = 0.87
+    force_memory: float = 0.87  # s, of each of two low-pass filters in series on the force.
     variance_memory: float = 2.0  # s, of the squared difference between their outputs.
 
     # The expected square of the horizontal force, and of the field's bearing.

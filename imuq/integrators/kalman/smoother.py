@@ -1,8 +1,8 @@
 """The Rauch–Tung–Striebel smoother, which improves each estimate with the later samples.
 
 A backward pass can only correct what the forward pass had a large variance for, and adaptive noise
-rises late. So the filter runs twice. The second run starts with the iron that the first one found,
-knows all the rests, and has its noise raised before each fault or burst of motion.
+rises late. So the filter runs twice, both times knowing all the rests. The second run starts with
+the iron that the first one found, and has its noise raised before each fault or burst of motion.
 
 The backward pass needs three large matrices per interval. To save memory, the second run stores
 checkpoints of the filter, and the backward pass replays one stretch at a time.
@@ -29,8 +29,7 @@ from imuq.stream import Block, Floats, Mark, Mask, Tap
 from imuq.track import Track
 
 STRETCH = 256  # Intervals between copies of the filter.
-# Added to a correlation matrix's diagonal, so that states which are not in use can be inverted.
-RIDGE = 1e-12
+RIDGE = 1e-12  # Added to a correlation matrix's diagonal, so that unused states can be inverted.
 
 
 def smooth(

@@ -21,11 +21,9 @@ from imuq.stream import Block, Floats, Integers, Mark, Mask
 
 Vector = Sequence[float]
 
-# Of an interval. Keeps rounding from deciding about a row that falls right on a boundary.
-BOUNDARY_SLACK = 1e-6
+BOUNDARY_SLACK = 1e-6  # Of an interval, so that rounding cannot move a row that is on a boundary.
 LARGEST_FORCE = 1e5  # m/s². No accelerometer reads more, even in mg or in counts.
-# Beyond this a reading is a fault in any unit, and the powers taken of it could overflow.
-LARGEST_FIELD = 1e18
+LARGEST_FIELD = 1e18  # A larger reading is a fault in any unit, and its powers could overflow.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +40,7 @@ class Increments(Block):
 
 
 class Strapdown:
-    """Integrates by the coning rule, and divides the rows into intervals.
+    """Integrates with the coning term Δθ[k−1] × Δθ[k] / 12, and divides the rows into intervals.
 
     An interval closes at the first row, every INTERVAL_SECONDS from there, at a gap, and at each
     sensor's first reading.
@@ -74,8 +72,7 @@ class Strapdown:
                 self._awaited.remove(sensor)
         return Increments(
             block.t, block.origin, block.marks,
-            dt=dt, q=q, axes=axes,
-            gyro=block.gyro, accel=accel, mag=mag, closes=closes,
+            dt=dt, q=q, axes=axes, gyro=block.gyro, accel=accel, mag=mag, closes=closes,
         )  # fmt: skip
 
     def _integrate(self, angles: Floats) -> tuple[Floats, Floats]:
@@ -138,10 +135,8 @@ def to_matrix(q: Floats) -> Floats:
 
 # Pre-integration: all that the filter needs to know of an interval, summed a block at a time.
 
-# s. Lets a reading with no time before it, such as the first, still give a direction.
-SHORTEST_WEIGHT = 1e-6
+SHORTEST_WEIGHT = 1e-6  # s, so that a reading with no time before it still gives a direction.
 LONGEST_WEIGHT = 1.0  # s. A reading stands for the time since the one before, up to this.
-
 
 # The columns of an interval's sums, which are vectors in the strapdown frame. R is body to
 # strapdown frame; ω, a and m are the readings; w is the time that a reading stands for.
@@ -175,14 +170,9 @@ class Interval(NamedTuple):
     mag: Vector
 
 
-# An interval as an array holds it.
-RECORD = np.dtype(
-    [
-        ("sums", float, (3, MAG_RATE + 1)),
-        *((name, float) for name in Interval._fields[1:-3]),
-        *((name, float, 3) for name in Interval._fields[-3:]),
-    ]
-)
+_SCALARS = [(name, float) for name in Interval._fields[1:-3]]
+_VECTORS = [(name, float, 3) for name in Interval._fields[-3:]]
+RECORD = np.dtype([("sums", float, (3, MAG_RATE + 1)), *_SCALARS, *_VECTORS])  # One Interval.
 Records = NDArray[np.void]
 NONE: Records = np.empty(0, RECORD)
 
@@ -255,9 +245,8 @@ class Preintegrator:
 
         force, angles = rotated(accel) * w, np.ascontiguousarray(gyro.T) * dt
         sums[:, TIME_INTEGRAL] = total(axes * dt)
-        sums[:, TIME_INTEGRAL.stop : GYRO_ERRORS.stop] = total(axes[:, :, None] * angles).reshape(
-            3, 9, -1
-        )
+        gain_sums = total(axes[:, :, None] * angles).reshape(3, 9, -1)
+        sums[:, TIME_INTEGRAL.stop : GYRO_ERRORS.stop] = gain_sums
         sums[:, AXES] = total(axes * w)
         sums[:, AXES.stop] = total(rotated(cross(gyro, accel)) * w)
         sums[:, IMPULSE] = total(force)
@@ -301,7 +290,7 @@ class _History:
         self._last_two: Floats | None = None
 
     def weights(self, clock: Floats, rows: Integers) -> Floats:
-        """The seconds since the previous reading, for the `rows` that have one; 0 for the others."""
+        """Per row, the seconds since the previous reading; 0 unless the row is one of `rows`."""
         times = np.append(-self._age, clock[rows])
         self._age = clock[-1] - times[-1]
         weights = np.zeros(len(clock))
@@ -312,7 +301,7 @@ class _History:
         """Per row, the per-axis variance of white noise: |second difference|² / 18.
 
         A second difference of white noise has 6 times its variance on each of 3 axes. Motion that
-        is too fast for the sample rate shows in it too, and spoils an integral in the same way.
+        is too fast for the sample rate shows in it too, and causes the same integration error.
         """
         variances = np.zeros(len(values))
         if len(rows):

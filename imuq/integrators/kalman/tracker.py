@@ -7,38 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from imuq.errors import ImuqError
-from imuq.integrators.kalman import strapdown
+from imuq.integrators.kalman import model, strapdown
 from imuq.integrators.kalman.filter import Filter
-from imuq.integrators.kalman.model import (
-    GYRO_BIAS,
-    GYRO_ERRORS,
-    Estimate,
-    Quaternion,
-    product,
-    rotation,
-)
+from imuq.integrators.kalman.model import GYRO_BIAS, GYRO_ERRORS, Estimate, Quaternion, product
 from imuq.integrators.kalman.settings import ALIGNMENT, PRESENCE, SIGMA
-from imuq.integrators.kalman.strapdown import (
-    Increments,
-    Interval,
-    Preintegrator,
-    Records,
-    Strapdown,
-    multiply,
-    unpack,
-)
+from imuq.integrators.kalman.strapdown import Increments, Interval, Records, multiply, unpack
 from imuq.options import TrackSettings
 from imuq.report import Report
-from imuq.rotation import (
-    IDENTITY,
-    between_worlds,
-    conjugate,
-    continuous,
-    from_axis_angle,
-    from_rotvec,
-    rotate,
-)
+from imuq.rotation import IDENTITY, conjugate, continuous, from_axis_angle, from_rotvec, rotate
 from imuq.rotation.algebra import length
+from imuq.rotation.representations import between_worlds
 from imuq.samples import Samples
 from imuq.stream import Floats, Mark, Mask, Stage
 from imuq.track import Track
@@ -89,11 +67,12 @@ class FusionSetup:
 
     def node(self, estimate: Estimate, north_variance: float) -> Node:
         """An estimate as a NODE in the user's world. `north_variance` is added to the heading's."""
-        level = product(rotation(0.0, 0.0, estimate.heading(self._from_north)), estimate.frame)
+        heading = model.rotation(0.0, 0.0, estimate.heading(self._from_north))
+        level = product(heading, estimate.frame)
         variances = 0.0, 0.0
         if self.with_sigma:
-            heading = estimate.heading_variance(self._from_north)
-            variances = estimate.tilt_variance, heading + self._from_north * north_variance
+            variance = estimate.heading_variance(self._from_north)
+            variances = estimate.tilt_variance, variance + self._from_north * north_variance
         return product(self.to_world, level), estimate.values[GYRO_ERRORS], 0.0, variances
 
 
@@ -124,9 +103,8 @@ class Propagator:
         errors = nodes["gyro_errors"].take(latest, axis=0)
         gain = errors[:, 3:].reshape(-1, 3, 3)
         excess = errors[:, :3] + np.einsum("nij,nj->ni", gain, steps.gyro)
-        rates = nodes["frame_rate"].take(latest, axis=0) - np.einsum(
-            "nij,nj->ni", steps.axes, excess
-        )
+        drift = np.einsum("nij,nj->ni", steps.axes, excess)
+        rates = nodes["frame_rate"].take(latest, axis=0) - drift
         angle = (rates * steps.dt[:, None]).cumsum(axis=0)
         angle -= np.concatenate([-self._angle, angle[steps.closes]]).take(latest, axis=0)
         self._node, self._angle = nodes[-1:], angle[-1:]
@@ -149,8 +127,8 @@ class Fusion(Stage[Samples, Track]):
         self, settings: TrackSettings, report: Report, start: Floats | None = None
     ) -> None:
         self._setup = FusionSetup(settings, start, report)
-        self._strapdown = Strapdown(self._setup.with_mag)
-        self._preintegrator = Preintegrator()
+        self._strapdown = strapdown.Strapdown(self._setup.with_mag)
+        self._preintegrator = strapdown.Preintegrator()
         self._presence = SensorCheck(self._setup.with_mag, report)
         self._filter = self._setup.new_filter()
         self._rows = Propagator(settings.uncertainty)
@@ -196,7 +174,7 @@ class InitialAveraging:
         self._force = self._field = np.zeros((1, 3))
 
     def correct(self, steps: Increments, q: Floats, resting: Mask) -> Floats:
-        """The filter's north-west-up attitudes `q`, corrected. A rest or a gap ends the averaging."""
+        """The north-west-up attitudes `q`, corrected. A rest or a gap ends the averaging."""
         # After a gap the strapdown frame is another; at rest the filter knows the bias too.
         dt = np.where(steps.marked(Mark.GAP) | resting, ALIGNMENT.averaging_seconds, steps.dt)
         seconds = _carried_sum(self._seconds, dt)
@@ -250,7 +228,7 @@ class SensorCheck:
         self._started = False
 
     def check_columns(self, block: Samples) -> None:
-        """Refuse samples that have no place for a sensor."""
+        """Raise if the samples have no array for a sensor that fusion needs."""
         self._started = True
         for sensor, readings in ("accelerometer", block.accel), ("magnetometer", block.mag):
             if readings is None and sensor in self._missing:
@@ -277,21 +255,16 @@ class SensorCheck:
             return
         if self._missing:
             sensor = self._missing[0]
-            raise ImuqError(
-                f"{self._option} needs the {sensor}, and its columns hold only zeros or blanks",
-                _REMEDIES[sensor],
-            )
+            problem = f"needs the {sensor}, and its columns hold only zeros or blanks"
+            raise ImuqError(f"{self._option} {problem}", _REMEDIES[sensor])
         if self._window_seconds:
             self._close_window()
         self._require_gravity()
 
     def _note_readings(self, interval: Interval) -> None:
         """Note which sensors have read, and warn of the others after PRESENCE.max_wait."""
-        seconds_read = {
-            "accelerometer": interval.accel_seconds,
-            "magnetometer": interval.mag_seconds,
-        }
-        self._missing = [sensor for sensor in self._missing if not seconds_read[sensor]]
+        read = {"accelerometer": interval.accel_seconds, "magnetometer": interval.mag_seconds}
+        self._missing = [sensor for sensor in self._missing if not read[sensor]]
         before, self._seconds = self._seconds, self._seconds + interval.seconds
         if before < PRESENCE.max_wait <= self._seconds:
             for sensor in self._missing:
@@ -318,7 +291,6 @@ class SensorCheck:
             raise ImuqError(
                 f"{self._option} needs gravity, but the accelerometer averages "
                 f"{self._gravity:.2g} m/s² instead of {GRAVITY:.1f}",
-                "If it is a linear "
-                "acceleration, with gravity taken out, name the raw columns with --accel X,Y,Z; "
-                "if its unit is wrong, give --accel-unit.",
+                "If it is a linear acceleration, with gravity taken out, name the raw columns with "
+                "--accel X,Y,Z; if its unit is wrong, give --accel-unit.",
             )

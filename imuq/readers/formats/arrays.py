@@ -56,10 +56,8 @@ def frame_table(frame: "pandas.DataFrame") -> Table:
     columns = []
     for label, values in series:
         if not isinstance(values.dtype, np.dtype) and values.dtype.kind in "Mfiu":  # pandas' own.
-            whole = values.dtype.kind in "iu" and not values.hasnans
-            values = values.to_numpy(
-                "M8[ns]" if values.dtype.kind == "M" else "i8" if whole else "f8"
-            )
+            numeric = "i8" if values.dtype.kind in "iu" and not values.hasnans else "f8"
+            values = values.to_numpy("M8[ns]" if values.dtype.kind == "M" else numeric)
         name = " ".join(map(str, label)) if isinstance(label, tuple) else label
         columns.append((name if isinstance(name, str) else "", np.asarray(values)))
     return columns_table("the DataFrame", "DataFrame", columns)
@@ -70,9 +68,8 @@ def _column(name: str, values: NDArray[Any]) -> tuple[str, NDArray[Any]]:
     kind = values.dtype.kind
     if kind in "Mm":  # NaT has the same bits as NO_INTEGER.
         return "time (ns)", values.astype(f"{kind}8[ns]").view(np.int64)
-    return name, values.astype(
-        np.int64 if kind in "iu" else float if kind in "fb" else object, copy=False
-    )
+    dtype = np.int64 if kind in "iu" else float if kind in "fb" else object
+    return name, values.astype(dtype, copy=False)
 
 
 def columns_table(source: str, kind: str, columns: list[tuple[str, NDArray[Any]]]) -> Table:

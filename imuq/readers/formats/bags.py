@@ -22,7 +22,7 @@ FIELDS = {
 VECTOR = "geometry_msgs/msg/Vector3Stamped"  # It holds the sensor that its topic names.
 DEEPEST_NESTING = 4
 SURVEYED_MESSAGES = 50
-IN_G = 0.8, 1.25  # A median norm of the acceleration in this range is in g.
+IN_G = 0.8, 1.25  # A median norm of the acceleration in this range is in g, as Livox gives it.
 
 
 @contextmanager
@@ -35,9 +35,7 @@ def open_bag(path: Path, _: str | None, report: Report) -> Iterator[Streams]:
     with import_extra(f"rosbags.rosbag{ros}", "ros", f"Reading {path}").Reader(path) as bag:
         topics = {c.topic: _Topic(bag, ros, c) for c in bag.connections}
         streams: Streams = {
-            name: partial(topic.table, path, report)
-            for name, topic in topics.items()
-            if topic.fields
+            n: partial(t.table, path, report) for n, t in topics.items() if t.fields
         }
         unknown = sorted({topic.kind for topic in topics.values() if not topic.defined})
         if unknown and not any("gyro" in topic.fields for topic in topics.values()):
@@ -69,10 +67,8 @@ class _Topic:
         if kind not in self._store.fielddefs or kind == wanted:
             return () if kind in self._store.fielddefs else None
         for name, (_, inner) in self._store.fielddefs[kind][1] if depth else ():
-            if (
-                isinstance(inner, str)
-                and (rest := self._route(inner, wanted, depth - 1)) is not None
-            ):
+            rest = self._route(inner, wanted, depth - 1) if isinstance(inner, str) else None
+            if rest is not None:
                 return (name, *rest)
         return None
 
@@ -93,13 +89,9 @@ class _Topic:
             if covariance[0] == -1 and not np.any(norms > 0):  # Which means that there is none.
                 continue
             if covariance[0] == -1:
-                report.warn(
-                    "covariance",
-                    f"{self._name} marks its {route[-1]} as absent, by a covariance of −1, "
-                    "yet has values there",
-                    "They were used. Check that the driver means them as readings.",
-                )
-            # As Livox's driver gives.
+                absent = f"{self._name} marks its {route[-1]} as absent, by a covariance of −1"
+                remedy = "They were used. Check that the driver means them as readings."
+                report.warn("covariance", f"{absent}, yet has values there", remedy)
             in_g = sensor == "accel" and IN_G[0] < np.median(norms) < IN_G[1]
             names += [name.removesuffix(" (m/s2)" * bool(in_g)) for name in AXIS_NAMES[sensor]]
             routes.append(route)

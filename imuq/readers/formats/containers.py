@@ -36,11 +36,9 @@ def _refuse_if_large(path: Path, size: float = 0) -> None:
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
     if (size := max(size, path.stat().st_size)) > MOST_HELD_BYTES:
-        raise ImuqError(
-            f"{path} unpacks to {size / 1e6:,.0f} MB, and this format is held in memory, "
-            f"up to {MOST_HELD_BYTES / 1e6:,.0f} MB",
-            "Save the IMU's data as CSV or Parquet, which may have any size.",
-        )
+        limit = f"this format is held in memory, up to {MOST_HELD_BYTES / 1e6:,.0f} MB"
+        remedy = "Save the IMU's data as CSV or Parquet, which may have any size."
+        raise ImuqError(f"{path} unpacks to {size / 1e6:,.0f} MB, and {limit}", remedy)
 
 
 @contextmanager
@@ -209,10 +207,8 @@ def _table_of_arrays(arrays: Mapping[str, NDArray[Any]]) -> Table:
             columns.append((f"time {name}" if bare_t else name, values))
         elif values.shape[1] == 3 and name:
             words, unit = split_unit(name)
-            form = (
-                f"{words} {{}} ({unit.name})" if unit and unit.quantity != "mag" else words + " {}"
-            )
-            columns += zip(map(form.format, "xyz"), values.T, strict=True)
+            suffix = f" ({unit.name})" if unit and unit.quantity != "mag" else ""
+            columns += zip((f"{words} {axis}{suffix}" for axis in "xyz"), values.T, strict=True)
         else:
             columns += [("", column) for column in values.T[:MAX_COLUMNS]]
     return columns_table("", "", columns)

@@ -36,9 +36,8 @@ def parse_plain(
     widths = np.diff(line_ends)
     width = max(layout.widths, key=lambda width: np.count_nonzero(widths == width))
     opening = codes[1:].take(breaks.take(line_ends[:-1]))
-    plain = (
-        (widths == width) & (opening != ord("#")) & (opening != ord("%")) & (opening != ord("/"))
-    )
+    comment = (opening == ord("#")) | (opening == ord("%")) | (opening == ord("/"))
+    plain = (widths == width) & ~comment
     if max(wanted) >= width or _too_few(plain):
         return None
 

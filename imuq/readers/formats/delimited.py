@@ -50,16 +50,11 @@ def open_delimited(stream: ByteStream, report: Report) -> Table:
 
     # Comments and markers such as @DATA between the header and the rows belong to the preamble.
     between = list(takewhile(partial(_is_no_row, layout), lines[layout.first_row : -1]))
-    layout = replace(
-        layout,
-        first_row=layout.first_row + len(between),
-        preamble=(*filter(None, map(str.strip, between)), *layout.preamble),
-    )
+    preamble = (*filter(None, map(str.strip, between)), *layout.preamble)
+    layout = replace(layout, first_row=layout.first_row + len(between), preamble=preamble)
     body = text[sum(len(line) + 1 for line in first[: layout.first_row]) :]
-    table = Table(
-        Header(name, layout.describe(), layout.names, layout.preamble, True, layout.delimiter),
-        iter(()),
-    )
+    header = Header(name, layout.describe(), layout.names, layout.preamble, True, layout.delimiter)
+    table = Table(header, iter(()))
     table.rows = _parse_all(table, layout, chain([body], chunks), report)
     return table
 
@@ -86,11 +81,9 @@ def _checked(layout: Layout | None, lines: list[str], name: str, report: Report)
         named = width - layout.unnamed
         problem = f"the header names {named} columns but the rows have {width}"
         if layout.delimiter == "," and layout.unnamed >= named / 2:
-            raise ImuqError(
-                f"{name}, line {layout.first_row}: {problem}",
-                "If commas are both delimiter and "
-                "decimal mark, export it again with semicolons; else complete the header.",
-            )
+            cause = "If commas are both delimiter and decimal mark"
+            remedy = f"{cause}, export it again with semicolons; else complete the header."
+            raise ImuqError(f"{name}, line {layout.first_row}: {problem}", remedy)
         report.warn("header", problem, "The names were given to the first ones: check that.")
     return layout
 
@@ -122,16 +115,13 @@ def is_whole_line(
 ) -> bool:
     """Whether a last line with no line end is a sample. If it is not, warn."""
     if cut := is_cut_short(layout, last, earlier):
-        report.warn(
-            "cut line",
-            f"line {number}, the last{stream and ' of '}{stream}, is cut short and was left out",
-            "The logger probably lost power or was not closed.",
-        )
+        place = f"line {number}, the last{stream and ' of '}{stream},"
+        remedy = "The logger probably lost power or was not closed."
+        report.warn("cut line", f"{place} is cut short and was left out", remedy)
     return not cut
 
 
-# Lines without their ends, and where each stood in its file.
-NumberedLines = tuple[list[bytes], Integers]
+NumberedLines = tuple[list[bytes], Integers]  # Lines without their ends, and their line numbers.
 
 
 def table_of_lines(header: Header, batches: Iterable[NumberedLines]) -> Table:
@@ -264,7 +254,7 @@ def _ending(cell: str) -> int:
 #
 # pandas reads a row with cells missing or extra without complaint, and slows tenfold on a column
 # with one stray word. So each line's shape, what is left of it without its numbers, is compared
-# with the usual one, and the few odd lines are left to the careful parser.
+# with the usual one, and the few odd lines are left to `parse_lines`.
 
 # With a larger share of odd lines, the table has cells of varying text, which shapes must omit.
 MAX_ODD_LINES = 0.1
@@ -338,12 +328,12 @@ def _read_with_pandas(
             columns[column] = values.astype(np.float64, copy=False)
         elif values.dtype.kind == "f":  # Rounded already.
             return None
-    # A row with no values may be blank, text or bad, which only the careful parser can tell.
+    # A row with no values may be blank, text or bad; only `parse_lines` distinguishes these.
     return None if _has_empty_row(columns.values()) else columns
 
 
 def _as_text(values: NDArray[Any], decimal: str) -> list[str]:
-    """The cells of a pandas column of mixed types, as stripped text with the file's decimal mark."""
+    """A pandas column of mixed types as stripped text, with the file's decimal mark."""
     return [v.strip() if isinstance(v, str) else str(v).replace(".", decimal) for v in values]
 
 

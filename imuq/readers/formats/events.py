@@ -18,12 +18,8 @@ from numpy.typing import NDArray
 
 from imuq.errors import ImuqError, printable
 from imuq.readers.columns import named_triples, names_axes, role_of, triples_by_role
-from imuq.readers.formats.delimited import (
-    MAX_PREAMBLE_LINES,
-    NumberedLines,
-    is_whole_line,
-    table_of_lines,
-)
+from imuq.readers.formats import delimited
+from imuq.readers.formats.delimited import MAX_PREAMBLE_LINES, NumberedLines, table_of_lines
 from imuq.readers.formats.files import ByteStream, choose_encoding, whole_lines
 from imuq.readers.formats.layout import DELIMITERS, find_layout, is_comment, split
 from imuq.readers.table import Header, Rows, Streams, Table, is_number, parse_number
@@ -83,11 +79,8 @@ def sort_by_label(
                 spools.setdefault(label, Spool()).append((list(lines), np.array(numbers)))
                 counts[label] += len(lines)
     most = {role_of_label(label): n for label, n in reversed(counts.most_common())}
-    return {
-        k: spool
-        for k, spool in spools.items()
-        if counts[k] > MIN_LABEL_FRACTION * most[role_of_label(k)]
-    }
+    common = (k for k in spools if counts[k] > MIN_LABEL_FRACTION * most[role_of_label(k)])
+    return {label: spools[label] for label in common}
 
 
 @dataclass(frozen=True)
@@ -109,9 +102,8 @@ def open_events(stream: ByteStream, report: Report) -> Streams | None:
     start = b"\n".join(stream.head[:PREAMBLE_BYTES].splitlines()[:MAX_PREAMBLE_LINES])
     above = start.decode(choose_encoding(start), "replace").split("\n")
     ardupilot = bool(_FMT.search(start))
-    if not (
-        type_column := TypeColumn(",", 0) if ardupilot else _find_type_column(stream.head, above)
-    ):
+    type_column = TypeColumn(",", 0) if ardupilot else _find_type_column(stream.head, above)
+    if not type_column:
         return _open_sections(stream)
     formats: dict[str, tuple[str, ...]] = {}
     spools = sort_by_label(_labelled(stream, type_column, formats, report))
@@ -191,9 +183,7 @@ def _labels_by_column(rows: Sequence[Sequence[str]], numbers: int) -> dict[int, 
             for column, label in named.items():
                 found[column].append(label)
     counts = {column: Counter(labels) for column, labels in found.items()}
-    recurring = {
-        c: [label for label in found[c] if counts[c][label] >= MIN_LABEL_ROWS] for c in found
-    }
+    recurring = {c: [k for k in found[c] if counts[c][k] >= MIN_LABEL_ROWS] for c in found}
     return {column: labels for column, labels in recurring.items() if labels}
 
 
@@ -257,9 +247,8 @@ def _labelled(
         for label, _, _ in () if text.endswith(b"\n") else picked([text], number):
             alike = (line for own, _, line in picked(lines[-SAMPLED_LINES:], 0) if own == label)
             *peers, last = (line.decode(errors="replace") for line in (*alike, text))
-            if not (layout := find_layout(peers)) or is_whole_line(
-                layout, last, peers, number, report
-            ):
+            layout = find_layout(peers)
+            if not layout or delimited.is_whole_line(layout, last, peers, number, report):
                 yield picked([text], number)
 
 
@@ -299,9 +288,8 @@ def _open_sections(stream: ByteStream) -> Streams | None:
 def _section_header(source: str, above: bytes, rows: Sequence[bytes]) -> Header | None:
     """A section's header, with the stream named for its gyro or first sensor; or None."""
     text = b"\n".join([above.strip(), *rows[:SECTION_SAMPLE_ROWS]])
-    layout = above.strip() and find_layout(
-        text.decode(choose_encoding(text), "replace").split("\n")
-    )
+    lines = text.decode(choose_encoding(text), "replace").split("\n")
+    layout = above.strip() and find_layout(lines)
     if not layout or layout.unnamed or not names_axes(layout.names):
         return None
     header = Header("", "a section for each sensor", layout.names, layout.preamble)
@@ -366,27 +354,18 @@ def _refuse_interleaved(
     with_gyro = np.isfinite(rows.numbers(gyro[0])) if gyro else slice(None)
     for column in columns:
         values = rows.columns[column][with_gyro]
-        min_rate = (
-            0 if _SURELY_DEVICE.fullmatch(split_unit(header.names[column])[0]) else MIN_SWITCH_RATE
-        )
+        sure = _SURELY_DEVICE.fullmatch(split_unit(header.names[column])[0])
         for start in range(0, len(values), WINDOW_ROWS):
-            if np.all(
-                (window := values[max(start - MIN_LABEL_ROWS, 0) : start + WINDOW_ROWS])
-                == window[0]
-            ):
-                continue
-            labels = _labels(window)
+            window = values[max(start - MIN_LABEL_ROWS, 0) : start + WINDOW_ROWS]
+            labels = [] if np.all(window == window[0]) else _labels(window)
             devices = [name for name, n in Counter(labels).items() if name and n >= MIN_LABEL_ROWS]
+            if not 1 < len(devices) <= MOST_DEVICES:
+                continue
             sequence = np.array([label for label in labels if label in devices])
-            if (
-                1 < len(devices) <= MOST_DEVICES
-                and np.mean(sequence[1:] != sequence[:-1]) > min_rate
-            ):
-                raise ImuqError(
-                    f"{header.source} mixes the rows of several sensors ({header.label(column)}: "
-                    f"{printable(', '.join(sorted(devices)), 200)})",
-                    "Choose one with --topic.",
-                )
+            if np.mean(sequence[1:] != sequence[:-1]) > (0 if sure else MIN_SWITCH_RATE):
+                listing = f"{header.label(column)}: {printable(', '.join(sorted(devices)), 200)}"
+                problem = f"{header.source} mixes the rows of several sensors ({listing})"
+                raise ImuqError(problem, "Choose one with --topic.")
 
 
 def _has_label(values: NDArray[Any], label: str) -> Mask:

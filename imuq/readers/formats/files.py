@@ -8,7 +8,7 @@ import sys
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from io import BufferedReader, RawIOBase
 from itertools import islice
@@ -35,7 +35,7 @@ _WIDE_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 
-Progress = Callable[[int], None]  # Told how many more bytes of the file have been read.
+Progress = Callable[[int], None]  # Called with how many more bytes of the file have been read.
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,8 @@ def open_file(path: str | Path, progress: Progress | None = None) -> Iterator[An
         raise ImuqError("Standard input is closed", "Pipe a log into imuq, or name a file.")
     with ExitStack() as stack:
         with reading(name_of(path)):
-            raw = (
-                sys.stdin.buffer if str(path) == "-" else stack.enter_context(Path(path).open("rb"))
-            )
+            piped = str(path) == "-"
+            raw = sys.stdin.buffer if piped else stack.enter_context(Path(path).open("rb"))
             file = BufferedReader(_Counted(raw, progress), START_BYTES)
             file.peek()
         yield file
@@ -73,10 +72,8 @@ def byte_stream(file: Any, name: str, side_by_side: int = 1) -> ByteStream:
     If `side_by_side` files are read at once, each takes that much smaller chunks.
     """
     with reading(name):
-        packed = file.peek(4).startswith(b"\x1f\x8b\x08")
-    chunks = _chunks(
-        gzip.GzipFile(fileobj=file) if packed else file, name, CHUNK_BYTES // side_by_side
-    )
+        file = gzip.GzipFile(fileobj=file) if file.peek(4).startswith(b"\x1f\x8b\x08") else file
+    chunks = _chunks(file, name, CHUNK_BYTES // side_by_side)
     head = next(chunks, b"")
     if encoding := _wide_encoding(head):
         chunks = _transcode(head, chunks, encoding)
@@ -184,16 +181,11 @@ def is_binary(head: bytes) -> bool:
 
 def choose_encoding(text: bytes) -> str:
     """UTF-8 if that fits; else the code page that gives the most of what headers contain."""
-    try:
+    with suppress(UnicodeDecodeError):
         text.decode()
-    except UnicodeDecodeError:
-        return max(
-            ("utf-8", *_LEGACY_ENCODINGS),
-            key=lambda name: len(
-                "".join(_EXPECTED_IN_HEADERS.findall(text.decode(name, "replace")))
-            ),
-        )
-    return "utf-8"
+        return "utf-8"
+    texts = {name: text.decode(name, "replace") for name in ("utf-8", *_LEGACY_ENCODINGS)}
+    return max(texts, key=lambda name: len("".join(_EXPECTED_IN_HEADERS.findall(texts[name]))))
 
 
 def whole_lines(chunks: Iterable[bytes], name: str) -> Iterator[bytes]:
@@ -221,9 +213,8 @@ def _refuse_long_lines(text: bytes, name: str) -> None:
     while len(text) - start > MAX_LINE_BYTES:
         end = text.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)
         if end < 0:
-            raise ImuqError(
-                f"{name} has a line of over {MAX_LINE_BYTES:,} bytes, so it is not a table of "
-                "samples",
-                "Export it with one sample to a line.",
+            problem = (
+                f"has a line of over {MAX_LINE_BYTES:,} bytes, so it is not a table of samples"
             )
+            raise ImuqError(f"{name} {problem}", "Export it with one sample to a line.")
         start = end + 1

@@ -97,8 +97,7 @@ def open_dataflash(path: Path, *_: object) -> Iterator[Streams]:
 
 # A ground station's telemetry log: each MAVLink frame follows its time of arrival.
 
-# Big-endian microseconds since 1970.
-TLOG_STAMP = re.compile(rb"(?s)\0[\x03-\x0f].{6}(?=[\xfd\xfe])")
+TLOG_STAMP = re.compile(rb"(?s)\0[\x03-\x0f].{6}(?=[\xfd\xfe])")  # Big-endian µs since 1970.
 _LONGEST_ENTRY = 288
 
 
@@ -112,9 +111,9 @@ def without_stamps(stream: ByteStream) -> Iterator[bytes]:
     data = b""
     for chunk in chain([stream.head], stream.rest):
         data, frames, at = data + chunk, [], 0
-        while (stamp := TLOG_STAMP.search(data, at)) and (
-            end := _frame_end(data, stamp.end())
-        ) <= len(data):
+        while stamp := TLOG_STAMP.search(data, at):
+            if (end := _frame_end(data, stamp.end())) > len(data):
+                break
             frames.append(data[stamp.end() : (at := end)])
         data = data[max(at, len(data) - _LONGEST_ENTRY) :]
         yield b"".join(frames)

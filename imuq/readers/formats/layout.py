@@ -158,13 +158,10 @@ class Layout:
     preamble: tuple[str, ...]
     first_row: int  # The index of the first line after the header.
     widths: frozenset[int]  # The numbers of cells that a whole row may have.
-    # Kept as text: words, dates, and Unix seconds with more decimals than float64 holds.
-    text_columns: frozenset[int]
-    # Kept as int64: whole numbers with more digits than float64 holds.
-    integer_columns: frozenset[int]
+    text_columns: frozenset[int]  # Words, dates, and Unix seconds too long for a float64.
+    integer_columns: frozenset[int]  # Whole numbers too long for a float64; kept as int64.
     unnamed: int  # How many columns of data lie beyond the end of the header.
-    # False while all the numbers so far are whole, so that the mark is only assumed.
-    decimal_seen: bool = True
+    decimal_seen: bool = True  # False while all numbers so far are whole, and the mark is assumed.
 
     def with_decimal_from(self, text: bytes) -> "Layout":
         """The layout with its decimal mark chosen from later lines, if it was only assumed."""
@@ -172,10 +169,9 @@ class Layout:
             return self
         lines = text[first.start() :][: 10 * SAMPLE_CELLS].decode(errors="replace").split("\n")
         cells = [cell for line in lines for cell in split(line, self.delimiter) if is_number(cell)]
-        commas = sum("," in cell for cell in cells)  # One alone may be damage.
-        return (
-            replace(self, decimal=_choose_decimal(cells), decimal_seen=True) if commas > 1 else self
-        )
+        if sum("," in cell for cell in cells) < 2:  # One alone may be damage.
+            return self
+        return replace(self, decimal=_choose_decimal(cells), decimal_seen=True)
 
     def describe(self) -> str:
         """The delimiter, the decimal mark and whether there is a header, for the summary."""
@@ -203,13 +199,11 @@ def find_layout(lines: Sequence[str]) -> Layout | None:
         data, widths = usual, {w for w in widths if w <= width}
     filled = _filled_width(data)
     body = [cells for index, cells in data.items() if index >= header.end]
-    columns = [
-        [cell for cell in column if not is_blank(cell)]
-        for column in zip_longest(*body, fillvalue="")
-    ]
+    columns = [[c for c in cells if not is_blank(c)] for cells in zip_longest(*body, fillvalue="")]
     every = [cell for column in columns for cell in column]
     decimal = _choose_decimal(every)
     size = max(filled, len(header.names))
+    integers = (i for i, c in enumerate(columns) if _mostly(_TOO_LONG_FOR_FLOAT, c, decimal))
     return Layout(
         delimiter,
         decimal,
@@ -218,9 +212,7 @@ def find_layout(lines: Sequence[str]) -> Layout | None:
         first_row=header.end,
         widths=frozenset(widths | {size}),
         text_columns=frozenset(i for i, c in enumerate(columns) if _is_text(c, decimal)),
-        integer_columns=frozenset(
-            i for i, c in enumerate(columns) if _mostly(_TOO_LONG_FOR_FLOAT, c, decimal)
-        ),
+        integer_columns=frozenset(integers),
         unnamed=size - len(header.names) if header.names else 0,
         decimal_seen=delimiter == "," or any(is_number(c) for c in every if "." in c or "," in c),
     )
@@ -280,10 +272,8 @@ def _choose_decimal(cells: Sequence[str]) -> str:
 
 def _mostly(pattern: re.Pattern[str], cells: Sequence[str], decimal: str) -> bool:
     """Whether over half of the cells are long numbers that match a pattern."""
-    matches = sum(
-        len(c) > FLOAT_DIGITS and bool(pattern.fullmatch(plain(c, decimal))) for c in cells
-    )
-    return matches > len(cells) / 2
+    long = (plain(cell, decimal) for cell in cells if len(cell) > FLOAT_DIGITS)
+    return sum(bool(pattern.fullmatch(cell)) for cell in long) > len(cells) / 2
 
 
 def _is_text(cells: Sequence[str], decimal: str) -> bool:

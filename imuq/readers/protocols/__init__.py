@@ -24,9 +24,9 @@ SAMPLES_TO_FIT = 4
 
 
 def detect(data: bytes, wanted: str | None = None) -> str | None:
-    """The protocol of a piece of a stream, if there is enough of it to tell.
+    """The protocol of a piece of a stream; None if it has none or is too short to recognise.
 
-    With a `wanted` protocol no other is tried, and a few samples are proof enough.
+    With a `wanted` protocol no other is tried, and a few samples suffice.
     """
     if wanted:
         (trial := DECODERS[wanted]("The stream")).feed(data)

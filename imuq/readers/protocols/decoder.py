@@ -16,9 +16,7 @@ from imuq.report import Report
 Readings = dict[str, float]  # The values of one sample, by column name.
 
 SAMPLES_TO_LEARN = 24  # Enough to meet a sensor that reports twenty times less often than the gyro.
-# The column of the times that the Arduino serial monitor puts before each line.
-MONITOR_TIME = "monitor time (s)"
-# How many samples came before, lost ones too, so that those keep their time under --rate.
+MONITOR_TIME = "monitor time (s)"  # The column for the Arduino serial monitor's line prefixes.
 CHECK_THE_LINK = "Check the cable and the baud rate, and that no other program reads the port."
 
 
@@ -36,8 +34,7 @@ class Dialogue:
     """The messages for a device that has to be asked for samples. This base class sends none."""
 
     def __init__(self) -> None:
-        # Whether a frame with a right checksum has shown what the device is.
-        self.confirmed = False
+        self.confirmed = False  # Whether a frame with a valid checksum has identified the device.
         self.outcome = ""  # What was asked for and what came of it, once that is known.
 
     def due_messages(self, now: float, baud: int) -> list[bytes]:
@@ -55,8 +52,7 @@ class Decoder:
     format: str
     platform: Platform | None = None  # A phone's convention; set with the header.
     sparse = False  # Whether rows with no accelerometer reading are normal.
-    # What to do when the device speaks the protocol but no samples come.
-    advice = "Set the device to send its angular rate."
+    advice = "Set the device to send its angular rate."  # If frames arrive, but no samples.
 
     def __init__(self, source: str) -> None:
         self.source = source
@@ -167,8 +163,7 @@ class NamedDecoder(Decoder):
 class Unwrapper:
     """A function object that undoes the wraps of a counter at any of several limits."""
 
-    # A fall is a wrap if, read as one, it is a step of at most this share of the limit.
-    NEAR = 0.001
+    NEAR = 0.001  # Of the limit. A fall is a wrap if it is then a step of at most this size.
 
     def __init__(self, *limits: int) -> None:
         self._limits, self._last, self._offset = limits, 0, 0
@@ -267,7 +262,7 @@ class BinaryDecoder(NamedDecoder):
         self._damage = (self._damage + data)[-KEPT_DAMAGE_BYTES:]
 
     def _count_damage(self, following: bytes) -> None:
-        """Estimate the frames lost in the skipped bytes, from their start markers or their length."""
+        """Count the frames lost in the skipped bytes, by their start markers or their length."""
         # The next frame's second byte completes a start of which only the first is left.
         starts = len(self.start.findall(self._damage + following[1:2]))
         frames = max(starts, round(self._skipped / len(following)))

@@ -95,9 +95,8 @@ class Labelled(TextDecoder):
         names = {name for part in early if part.form in order for name in part.names}
         self._needed = {name for name in names if name.startswith(("gyro ", "time"))}
         first = next(index for index, part in enumerate(early) if part.form == order[0])
-        self._preamble = tuple(p.line.text for p in early[:first] if p.form not in order)[
-            -PREAMBLE_LINES:
-        ]
+        above = tuple(part.line.text for part in early[:first] if part.form not in order)
+        self._preamble = above[-PREAMBLE_LINES:]
         for part in early[first:]:
             self._assemble(part)
 
@@ -220,15 +219,11 @@ Labels = tuple[str, ...]  # The text before, between and after a line's numbers.
 
 _ADAFRUIT = (*triple("accel", "m/s2"), *triple("gyro", "rad/s"))
 _LSM6DS3 = {"Accelerometer": triple("accel", "g"), "Gyroscope": triple("gyro", "deg/s")}
-# Lines of stock sketches whose labels do not tell all. Each # is a number.
+# Lines of stock sketches whose labels omit the unit or the sensor. Each # is a number.
 SKETCHES = {
     "AccelX:#,AccelY:#,AccelZ:#, GyroX:#,GyroY:#,GyroZ:#": _ADAFRUIT,
     "Uni:#,#,#,#,#,#,#,#,#": (*_ADAFRUIT, *triple("mag")),
-    "Raw: #, #, #, #, #, #, #, #, #": (
-        *triple("accel", "m/s2"),
-        *triple("gyro", "deg/s"),
-        *triple("mag"),
-    ),
+    "Raw: #, #, #, #, #, #, #, #, #": (*_ADAFRUIT[:3], *triple("gyro", "deg/s"), *triple("mag")),
     "a/g:\t#\t#\t#\t#\t#\t#": (*triple("accel", "counts"), *triple("gyro", "counts")),
     **{
         f"{title}: {axis}1 = #": (name,)

@@ -27,10 +27,8 @@ from imuq.readers.protocols.decoder import (
 from imuq.readers.table import Header, Rows
 from imuq.report import Report
 
-# So many rows of one shape, with at most so many others among them.
-ROWS_TO_RECOGNISE, DAMAGED_ROWS = 4, 2
-STOCK_STEP_DPS = 2000 / 32768
-STOCK_LEVELS = 6
+ROWS_TO_RECOGNISE, DAMAGED_ROWS = 4, 2  # Rows of one shape, and the most others among them.
+STOCK_STEP_DPS, STOCK_LEVELS = 2000 / 32768, 6  # See `_is_stock_gyro`.
 STOCK_TOLERANCE_DPS = 0.0051  # Rounding to two decimals.
 MAX_MISSING = 0.25  # In a column with fewer missing values than this fraction, one is damage.
 CUT_CLOCK_STEPS = 10  # A first clock value that is this many steps from the next has lost digits.
@@ -102,17 +100,15 @@ class Lines(Decoder):
         numeric = [column for column, values in rows.columns.items() if values.dtype == np.float64]
         missing = np.isnan(rows.readings(numeric))
         missing = missing[~missing.all(axis=1)]
-        self._full_columns = list(
-            itertools.compress(numeric, missing.sum(0) < MAX_MISSING * len(missing))
-        )
+        mostly_full = missing.sum(axis=0) < MAX_MISSING * len(missing)
+        self._full_columns = list(itertools.compress(numeric, mostly_full))
         self._stamped = first.stamp is not None and (any(names) or rising_column(rows) is None)
         if names == ("",) * 3 and layout.delimiter == "\t" and _is_stock_gyro(rows):
             names = triple("gyro", "deg/s")
         if self._stamped:
             names = (*(triple("gyro") if names == ("",) * 3 else names), MONITOR_TIME)
-        self.header = Header(
-            self.source, layout.describe(), names, layout.preamble, has_header=True
-        )
+        kind = layout.describe()
+        self.header = Header(self.source, kind, names, layout.preamble, has_header=True)
 
     def _release(self, force: bool) -> Rows | None:
         if force and self.samples and not self._layout:
@@ -130,7 +126,7 @@ class Lines(Decoder):
                 self._refuse_new_header(self._layout, line.text)
         missing = np.isnan([rows.columns[column] for column in self._full_columns])
         if damaged := np.flatnonzero(missing.any(axis=0)).tolist():
-            rows = _with_merged_rows_doubled(rows, damaged, lines, self._layout)
+            rows = _merged_rows_doubled(rows, damaged, lines, self._layout)
         self.dropped += len(damaged)
         self.samples += len(rows)
         return replace(rows, skipped=()) or None
@@ -169,9 +165,7 @@ def _parse_plain_rows(layout: Layout, texts: list[str], numbers: list[int]) -> R
     return Rows.of(table, np.array(numbers)) if valid and "_" not in "".join(texts) else None
 
 
-def _with_merged_rows_doubled(
-    rows: Rows, damaged: list[int], lines: list[Line], layout: Layout
-) -> Rows:
+def _merged_rows_doubled(rows: Rows, damaged: list[int], lines: list[Line], layout: Layout) -> Rows:
     """The rows with each damaged one twice if it is two lines run together, for --rate."""
     assert rows.lines is not None
     texts, copies = {line.number: line.text for line in lines}, np.ones(len(rows), int)

@@ -11,14 +11,8 @@ from collections import defaultdict, deque
 from typing import Any, NamedTuple
 
 from imuq.errors import import_extra
-from imuq.readers.protocols.decoder import (
-    NO_FRAME,
-    BinaryDecoder,
-    Dialogue,
-    MessageKind,
-    named,
-    triple,
-)
+from imuq.readers.protocols import decoder
+from imuq.readers.protocols.decoder import BinaryDecoder, Dialogue, MessageKind, named, triple
 from imuq.units import GRAVITY
 
 VERSION_1 = 0xFE
@@ -69,9 +63,8 @@ class Mavlink(BinaryDecoder):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self._dialect = import_extra(
-            "pymavlink.dialects.v20.ardupilotmega", "mavlink", f"{source} is MAVLink, which"
-        )
+        module = "pymavlink.dialects.v20.ardupilotmega"
+        self._dialect = import_extra(module, "mavlink", f"{source} is MAVLink, which")
         self._link = self._dialect.MAVLink(None)
         self._sender = b""
         self.dialogue: StreamRequests = StreamRequests(self._dialect)
@@ -92,7 +85,7 @@ class Mavlink(BinaryDecoder):
         if version == VERSION_1:
             size = length + OVERHEAD_1
         elif flags & ~SIGNED:
-            return NO_FRAME
+            return decoder.NO_FRAME
         else:
             size = length + OVERHEAD_2 + SIGNATURE * flags
         return size if len(data) >= at + size else None
@@ -166,8 +159,7 @@ STOPPED_SECONDS = 2.5
 # ArduPilot refuses more than 0.8 times its loop rate, which is 50 Hz on a plane or a rover.
 RATES_HZ = (200, 100, 50, 25, 10, 5)
 LINK_SHARE = 0.5  # Of the link's bytes, the most that is asked for.
-# A stream that has this share of the rate that was asked for is taken as granted.
-MIN_GRANTED_FRACTION = 0.6
+MIN_GRANTED_FRACTION = 0.6  # Of the requested rate. A stream this fast counts as granted.
 RAW_SENSORS_BYTES = 150  # The group of messages in which an ArduPilot before 4.0 sends RAW_IMU.
 STOP, DEFAULT_RATE = -1, 0  # As intervals.
 
@@ -177,8 +169,7 @@ class Request(NamedTuple):
 
     name: str
     rate: int
-    # By REQUEST_DATA_STREAM, for firmware that lacks MAV_CMD_SET_MESSAGE_INTERVAL.
-    as_group: bool = False
+    as_group: bool = False  # By REQUEST_DATA_STREAM, for firmware without SET_MESSAGE_INTERVAL.
 
     @property
     def stream(self) -> "Request":
@@ -199,9 +190,7 @@ class StreamRequests(Dialogue):
         self._version_1 = True  # Every autopilot reads it, and version 2 would switch some over.
         self._target = b""
         self._chosen: str | None = None  # The message that the decoder has settled on.
-        self._stamps: defaultdict[str, deque[float]] = defaultdict(
-            lambda: deque(maxlen=RATE_STAMPS)
-        )
+        self._stamps = defaultdict[str, deque[float]](lambda: deque(maxlen=RATE_STAMPS))  # In µs.
         self._plan: list[Request] | None = None  # What is left to try; None before the first.
         self._asked: Request | None = None
         self._granted: Request | None = None
@@ -262,9 +251,8 @@ class StreamRequests(Dialogue):
     def _next_request(self, baud: int) -> list[Any]:
         """Assess the last request, and return the messages that undo it or make the next one."""
         asked, self._asked = self._asked, None
-        stopped = (
-            not self._is_delivered(self._granted) if self._granted else not (asked or self._stamps)
-        )
+        granted = self._granted
+        stopped = not self._is_delivered(granted) if granted else not (asked or self._stamps)
         if self._plan is None or stopped:  # As after a restart.
             self._plan, self._granted = _requests(baud), None
         messages = []
@@ -274,9 +262,8 @@ class StreamRequests(Dialogue):
             self._plan = [r for r in self._plan if r.stream != asked.stream]
             messages += [] if self._is_read(asked) else self._restore(asked.stream)[:1]
         self._plan = [r for r in self._plan if self._is_read(r)]
-        if granted := next(
-            filter(self._is_delivered, filter(None, [asked, *self._plan[:1]])), None
-        ):
+        candidates = filter(None, [asked, *self._plan[:1]])
+        if granted := next(filter(self._is_delivered, candidates), None):
             self._plan, self._granted = [], granted
         if self._plan:
             self._asked = self._plan.pop(0)
@@ -284,10 +271,8 @@ class StreamRequests(Dialogue):
             self._earlier.setdefault(self._asked.stream, self._interval(self._asked.name))
             messages.append(self._set_interval(self._asked, 1e6 / self._asked.rate))
         elif asked and (name := self._chosen or next(filter(self._rate, NAMES), None)):
-            self.outcome = (
-                f"asked for {asked.name} at {asked.rate} Hz, and got {name} "
-                f"at {self._rate(name):.3g} Hz"
-            )
+            got = f"{name} at {self._rate(name):.3g} Hz"
+            self.outcome = f"asked for {asked.name} at {asked.rate} Hz, and got {got}"
         return messages
 
     def _is_read(self, request: Request) -> bool:
@@ -296,10 +281,8 @@ class StreamRequests(Dialogue):
 
     def _is_delivered(self, request: Request) -> bool:
         """Whether the requested message arrives at MIN_GRANTED_FRACTION of its rate or more."""
-        return (
-            self._is_read(request)
-            and self._rate(request.name) >= MIN_GRANTED_FRACTION * request.rate
-        )
+        needed = MIN_GRANTED_FRACTION * request.rate
+        return self._is_read(request) and self._rate(request.name) >= needed
 
     def _interval(self, name: str) -> float | None:
         """The median step between a message's latest timestamps, in µs; None if unknown."""
@@ -311,9 +294,7 @@ class StreamRequests(Dialogue):
         return 1e6 / (self._interval(name) or math.inf)
 
     def _restore(self, stream: Request) -> list[Any]:
-        """The commands that restore a stream's earlier interval, or else stop it and ask for its
-        default.
-        """
+        """The commands that restore a stream's earlier interval, or its default if unknown."""
         if earlier := self._earlier[stream]:
             return [self._set_interval(stream, 1e6 / float(f"{1e6 / earlier:.2g}"))]
         intervals = [STOP] if stream.as_group else [STOP, DEFAULT_RATE]

@@ -108,7 +108,7 @@ class WitMotion(BinaryDecoder):
 
 
 class WitMotionBle(BinaryDecoder):
-    """`55 61` and nine words. With no checksum, only the start of the next frame proves one."""
+    """`55 61` and nine words. There is no checksum, so the next frame's start validates one."""
 
     format = "WitMotion 20-byte frames"
     start = re.compile(rb"\x55[\x61\x71]")
@@ -128,7 +128,7 @@ class WitMotionBle(BinaryDecoder):
         return cls.SIZE if final and whole else None
 
     def settle(self) -> Rows | None:
-        if len(self._buffer) == self.SIZE:  # Silence after a frame also proves it.
+        if len(self._buffer) == self.SIZE:  # Silence after a frame also validates it.
             self._consume(b"", final=True)
         return super().settle()
 
@@ -140,11 +140,8 @@ class WitMotionBle(BinaryDecoder):
         if frame.startswith(self.MAG_REPLY):
             self._mag = named(MAG, words[1:])
         elif frame[1] == 0x61:
-            accel, gyro = (
-                named(WIT_ACCEL, words, G_PER_COUNT),
-                named(WIT_GYRO, words[3:], DPS_PER_COUNT),
-            )
-            self._add(accel | gyro | self._mag)
+            accel = named(WIT_ACCEL, words, G_PER_COUNT)
+            self._add(accel | named(WIT_GYRO, words[3:], DPS_PER_COUNT) | self._mag)
             self._mag = {}
 
 
@@ -211,7 +208,7 @@ class Ximu3Binary(NamedDecoder):
 
     @classmethod
     def _inertial(cls, message: bytes) -> tuple[float, ...] | None:
-        """The values of the message that ends these bytes, if it is inertial and they could be."""
+        """The time in µs and six values of a plausible inertial message at the end, or None."""
         message = message[-cls._INERTIAL.size :]
         if len(message) < cls._INERTIAL.size or message[0] != cls._INERTIAL_ID:
             return None
@@ -226,7 +223,7 @@ class Ximu3Binary(NamedDecoder):
             self._read(_unescape(escaped[-LONGEST_LINE:]))
 
     def _read(self, message: bytes) -> None:
-        """Decode one unescaped message: a sample, a magnetometer reading, another kind or damage."""
+        """Decode one unescaped message: a sample, a magnetic reading, another kind or damage."""
         if values := self._inertial(message):
             cut = len(message) > self._INERTIAL.size
             self._drop(cut, cut and message[0] == self._INERTIAL_ID)
@@ -298,7 +295,7 @@ class VectorNav(TextDecoder):
                 self._drop(1, 1)
 
     def _read_sentence(self, line: Line, body: str, check: str) -> None:
-        """Store the sample in one sentence. Raises ValueError if its checksum or length is wrong."""
+        """Store the sample in one sentence. A wrong checksum or length raises ValueError."""
         if check != "XX" and int(check, 16) != checksum(body.encode(), len(check)):
             raise ValueError("wrong checksum")
         kind, *fields = body.removeprefix("VN").split(",")
@@ -328,10 +325,10 @@ EXTENDED_LENGTH = 0xFF
 LONGEST_PAYLOAD = 2048
 
 SAMPLE_TIME_FINE = 0x1060
-US_PER_TICK = 100.0
+US_PER_COUNT = 100.0  # Of SampleTimeFine.
 MEDIAN_STEPS = 15  # The interval of an increment is the median of this many steps.
 MAX_DELTA_W = 1.01  # The scalar part of a valid DeltaQ is between 0 and this.
-TICK_LIMITS = (1 << 32, 864_000_000)  # Models differ in where the clock wraps.
+CLOCK_LIMITS = (1 << 32, 864_000_000)  # Models differ in where the clock wraps.
 
 RATE_OF_TURN, RATE_OF_TURN_HR, DELTA_Q, DELTA_V = 0x8020, 0x8040, 0x8030, 0x4010
 XSENS_GYRO, XSENS_ACCEL = triple("gyro", "rad/s"), triple("accel", "m/s2")
@@ -370,7 +367,7 @@ class Xsens(BinaryDecoder):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self._ticks = Unwrapper(*TICK_LIMITS)
+        self._clock = Unwrapper(*CLOCK_LIMITS)
         self._last_delta_us = {DELTA_Q: math.inf, DELTA_V: math.inf}
         self._steps_us: deque[float] = deque(maxlen=MEDIAN_STEPS)
         self.dialogue: XsensStarter = XsensStarter()
@@ -405,7 +402,7 @@ class Xsens(BinaryDecoder):
         self.dialogue.measuring |= frame[2] == MTDATA2
         items, readings = self._items, {}
         if SAMPLE_TIME_FINE in items:
-            readings["time (us)"] = self._ticks(int(items[SAMPLE_TIME_FINE][0])) * US_PER_TICK
+            readings["time (us)"] = self._clock(int(items[SAMPLE_TIME_FINE][0])) * US_PER_COUNT
         if per_second := self._per_second(DELTA_V, readings):
             readings |= named(XSENS_ACCEL, items[DELTA_V], per_second)
         for kind, names in OTHER_SENSORS.items():
@@ -417,7 +414,7 @@ class Xsens(BinaryDecoder):
                     self._add(readings | named(XSENS_GYRO, rate), stream)
 
     def _per_second(self, kind: int, readings: Readings) -> float:
-        """One over the time that an increment spans, or 0 if there is none or that is unknown."""
+        """1 / the interval in s that the frame's increment covers; 0 if absent or unknown."""
         if kind not in self._items or (now := readings.get("time (us)")) is None:
             return 0.0
         before, self._last_delta_us[kind] = self._last_delta_us[kind], now

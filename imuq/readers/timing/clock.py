@@ -2,9 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -15,13 +14,8 @@ from imuq.options import LATEST_SECONDS, ReadSettings
 from imuq.readers.columns import CLOCK, NOT_A_CLOCK, column_number
 from imuq.readers.preamble import stated_rate, stated_scale
 from imuq.readers.table import ABSURD, COUNT_COLUMN, NO_INTEGER, Header, Rows
-from imuq.readers.timing.timestamps import (
-    CLOCK_TIME,
-    date_order,
-    first_date,
-    normalised,
-    parse_times,
-)
+from imuq.readers.timing import timestamps
+from imuq.readers.timing.timestamps import CLOCK_TIME, first_date, normalised, parse_times
 from imuq.report import Finding, Report
 from imuq.sampling import ESTIMATION_ROWS, Sampling
 from imuq.stream import Floats
@@ -58,12 +52,11 @@ class Timebase:
     seconds_per_count: float
     reason: str  # Why that unit was chosen, for the summary.
     origin: int = 0  # Whole seconds that are subtracted, so that Unix time keeps its precision.
-    # For ROS stamps, whose whole seconds and nanoseconds stand apart.
-    nanosecond_column: int | None = None
+    nanosecond_column: int | None = None  # For ROS stamps, with seconds and ns in two columns.
     text: bool = False  # Whether the cells are text, which `parse_times` reads.
     date_order: str | None = None  # `ymd`, `dmy` or `mdy`; None if dates are ignored.
     ambiguous_date: str | None = None  # The first date, if its order of day and month is unknown.
-    unit_warning: Finding | None = None  # If the unit is a doubtful guess.
+    unit_warning: Finding | None = None  # If the unit is an uncertain guess.
 
     @property
     def columns(self) -> tuple[int, ...]:
@@ -79,22 +72,20 @@ class Timebase:
     @property
     def unit(self) -> str:
         """The unit's name, such as `ms`."""
-        names = {unit.size: name for name, unit in TIME_UNITS.items()}
-        return (
-            "text"
-            if self.text
-            else names.get(self.seconds_per_count, f"{self.seconds_per_count:g} s")
-        )
+        size, names = self.seconds_per_count, {unit.size: name for name, unit in TIME_UNITS.items()}
+        return "text" if self.text else names.get(size, f"{size:g} s")
+
+    def first_times(self, rows: Rows) -> Floats:
+        """The readable times, in s after the origin, among the first START_ROWS rows."""
+        t = self.seconds(rows.take(slice(START_ROWS)))
+        return t[np.isfinite(t)]
 
     def seconds(self, rows: Rows) -> Floats:
         """Each row's time in s after the origin; NaN where a timestamp cannot be read."""
         cells = rows.columns[self.column]
         values = parse_times(cells, self.date_order) if self.text else cells
-        per_second = (
-            round(1 / self.seconds_per_count, 6)
-            if self.seconds_per_count < 1
-            else 1 / self.seconds_per_count
-        )
+        per_second = 1 / self.seconds_per_count
+        per_second = round(per_second, 6) if self.seconds_per_count < 1 else per_second
         if values.dtype == np.int64:
             counts = values - np.int64(self.origin * round(per_second))
             t = np.where(values == NO_INTEGER, np.nan, counts / per_second)
@@ -120,8 +111,7 @@ class Clock:
     timebase: Timebase | None
     rate: float | None
     start: float = 0.0  # The time of the first row that is counted.
-    # The column in which a decoder numbers its samples, skipping those that were lost.
-    counter: int | None = None
+    counter: int | None = None  # The column in which a decoder numbers samples, lost ones too.
 
     @property
     def is_known(self) -> bool:
@@ -147,11 +137,11 @@ class Clock:
 
     def starting_with(self, rows: Rows) -> Self:
         """The same clock, with `start` at the first readable timestamp of these rows."""
-        stamps = self.timebase.seconds(rows.take(slice(START_ROWS))) if self.timebase else ()
-        return replace(self, start=next((t for t in stamps if np.isfinite(t)), 0.0))
+        times = self.timebase.first_times(rows) if self.timebase else ()
+        return replace(self, start=next(iter(times), 0.0))
 
     def seconds(self, rows: Rows, before: int = 0, counted: NDArray[Any] | None = None) -> Floats:
-        """The times, in s, of rows that follow `before` others. Only `counted` rows advance a rate."""
+        """The times in s of rows that follow `before` others. Only `counted` rows take time."""
         if self.timestamps:
             return self.timestamps.seconds(rows)
         if self.counter is not None:
@@ -175,12 +165,9 @@ def choose_clock(
     """
     timebase = choose_timebase(header, head, settings, words)
     if timebase and (day := timebase.ambiguous_date):
-        problem = (
-            f'the date "{printable(day)}" in {header.label(timebase.column)} is ambiguous, '
-            "so t counts from that day's midnight"
-        )
+        ambiguous = f'the date "{printable(day)}" in {header.label(timebase.column)} is ambiguous'
         remedy = "The attitude is not affected. For Unix time, write dates as YYYY-MM-DD."
-        report.hint("date", problem, remedy)
+        report.hint("date", f"{ambiguous}, so t counts from that day's midnight", remedy)
     counter = header.names.index(COUNT_COLUMN) if COUNT_COLUMN in header.names else None
     # A sketch's stated rate is often more than its serial link carries.
     rate = settings.rate or (None if timebase or live else stated_rate(header))
@@ -199,9 +186,9 @@ def choose_clock(
         report.state("time", header.label(timebase.column) + unit)
     elif not live:
         problem = f"has no time column ({header.listing()})"
-        if (column := next(named_clocks(header, head), None)) is not None:
-            values = printable(", ".join(map(str, head.columns[column][:3])), 80)
-            problem = f"has no rising times in {header.label(column)} (it starts {values})"
+        if named := named_clocks(header, head):
+            values = printable(", ".join(map(str, head.columns[named[0]][:3])), 80)
+            problem = f"has no rising times in {header.label(named[0])} (it starts {values})"
         remedy = "Give the sample rate with --rate, or the column with --time."
         raise ImuqError(f"{header.source} {problem}", remedy)
     return Clock(timebase, rate, counter=counter).starting_with(head)
@@ -219,7 +206,7 @@ def choose_timebase(
     if settings.time is not None:
         columns = [column_number(header, settings.time, "--time")]
     else:
-        columns = list(islice(named_clocks(header, rows), MAX_CLOCKS))
+        columns = named_clocks(header, rows)
     ranked = {}
     for column in columns:
         timebase = _timebase_of(header, rows, column, settings)
@@ -234,19 +221,19 @@ def choose_timebase(
     return ranked[min(ranked)] if ranked else None
 
 
-def named_clocks(header: Header, rows: Rows) -> Iterator[int]:
-    """The indices of the columns whose names, units or cells show that they hold times."""
+def named_clocks(header: Header, rows: Rows) -> list[int]:
+    """The first MAX_CLOCKS columns whose names, units or cells show that they hold times."""
+    columns = []
     for column, name in enumerate(header.names):
         words, unit = split_unit(name)
         if NOT_A_CLOCK.search(words) or (unit and unit.quantity != "time"):
             continue
-        values = rows.columns[column]
-        dated = values.dtype == object and any(
-            re.search(r"\d:\d\d|\dT\d{6}", str(v)) for v in values[:3]
-        )
+        first = rows.columns[column][:3]
+        dated = first.dtype == object and any(re.search(r"\d:\d\d|\dT\d{6}", str(v)) for v in first)
         seconds_too = _partner(header, column, "s") is not None
         if (CLOCK.search(words) or (unit and words in ("", "x")) or dated) and not seconds_too:
-            yield column
+            columns.append(column)
+    return columns[:MAX_CLOCKS]
 
 
 def _partner(header: Header, column: int, wanted: str) -> int | None:
@@ -277,7 +264,7 @@ def _timebase_of(header: Header, rows: Rows, column: int, settings: ReadSettings
     """A column as a Timebase, with its unit and its origin."""
     if (cells := rows.columns[column]).dtype == object:
         day = first_date(cells)
-        order = date_order(day) if day else None
+        order = timestamps.date_order(day) if day else None
         # A number with more digits than a float holds is kept as text too, but may have any unit.
         is_clock_time = any(CLOCK_TIME.fullmatch(normalised(cell)) for cell in cells[:START_ROWS])
         stated = None if is_clock_time else _stated_time_unit(header, column, settings)
@@ -287,8 +274,7 @@ def _timebase_of(header: Header, rows: Rows, column: int, settings: ReadSettings
     else:
         timebase = _choose_time_unit(header, column, rows.numbers(column), settings)
         timebase = replace(timebase, nanosecond_column=_partner(header, column, "ns"))
-    t = timebase.seconds(rows.take(slice(START_ROWS)))
-    first = t[np.isfinite(t)][:ORIGIN_ROWS]
+    first = timebase.first_times(rows)[:ORIGIN_ROWS]
     start = float(np.median(first)) if len(first) else 0.0
     return replace(timebase, origin=math.floor(start)) if start >= LARGE_CLOCK_S else timebase
 
@@ -334,12 +320,9 @@ def _choose_time_unit(
     # A first sample before BOOT_SECONDS suggests a unit 1000 times larger, if its rate is possible.
     too_early = unit < 1 and rate / 1000 > SLOW_RATE_HZ and 2 * step < first < BOOT_SECONDS / unit
     if step == 1 or not low < rate < high or too_early:
-        warning = Finding(
-            "time unit",
-            f"{header.label(column)} states no unit and rises by {step:.4g} a row, "
-            f"which was taken to mean {rate:.4g} Hz",
-            "If that is wrong, give --time-unit, or --rate if the column only counts samples.",
-        )
+        rises = f"{header.label(column)} states no unit and rises by {step:.4g} a row"
+        remedy = "If that is wrong, give --time-unit, or --rate if the column only counts samples."
+        warning = Finding("time unit", f"{rises}, which was taken to mean {rate:.4g} Hz", remedy)
     return Timebase(column, unit, BY_STEPS, unit_warning=warning)
 
 

@@ -18,9 +18,8 @@ from imuq.sampling import LONG_STEP, MAX_BATCH_ROWS, SHORT_STEP, Sampling, in_ba
 from imuq.stream import Floats, Integers, Mark, Mask, Stage, differences
 
 WRAP_BITS = (16, 24, 31, 32)  # Counters wrap at these widths,
-# and clocks after a minute, an hour, half a day or a day.
-WRAP_SECONDS = (60.0, 3600.0, 43200.0, 86400.0)
-LONG_PERIOD_S = 1000  # A wrap of a longer period may also span lost samples, up to a gap.
+WRAP_SECONDS = (60.0, 3600.0, 43200.0, 86400.0)  # and clocks after a minute, hour, 12 h or day.
+LONG_PERIOD_S = 1000  # A wrap of a longer period may also include lost samples, up to a gap.
 
 
 class ClockUnwrapper(Stage[Samples, Samples]):
@@ -31,9 +30,8 @@ class ClockUnwrapper(Stage[Samples, Samples]):
     ) -> None:
         self._sampling, self._report = sampling, report
         self._max_gap = sampling.gap_threshold(max_gap)
-        self._periods = sorted(
-            {*WRAP_SECONDS, *(seconds_per_count * 2**bits for bits in WRAP_BITS)}
-        )
+        counter_periods = (seconds_per_count * 2**bits for bits in WRAP_BITS)
+        self._periods = sorted({*WRAP_SECONDS, *counter_periods})  # s.
         self._held: Samples | None = None
         self._stamp: float | None = None  # The last row's, as written.
         self._offset = 0.0
@@ -101,15 +99,12 @@ class ClockUnwrapper(Stage[Samples, Samples]):
             self._report.state("wraps", f"{self._wraps:,} of the clock, undone")
         restarts = np.flatnonzero((steps < -self._sampling.jump_threshold) & (shifts == 0))
         if len(restarts):
-            self._report.warn(
-                "restarts",
-                f"the clock goes back by {-steps[restarts[0]]:.4g} s at {block.place(restarts[0])}",
-                "The device may have restarted: the attitude is held there, and t runs on.",
-                len(restarts),
-            )
-            shifts[restarts] = (
-                min(self._sampling.interval, self._max_gap / (1 + 1e-6)) - steps[restarts]
-            )
+            fall, place = -steps[restarts[0]], block.place(restarts[0])
+            message = f"the clock goes back by {fall:.4g} s at {place}"
+            remedy = "The device may have restarted: the attitude is held there, and t runs on."
+            self._report.warn("restarts", message, remedy, len(restarts))
+            new_step = min(self._sampling.interval, self._max_gap / (1 + 1e-6))
+            shifts[restarts] = new_step - steps[restarts]
             block = block.mark(Mark.GAP, restarts)
         return block, shifts
 
@@ -119,6 +114,10 @@ MIN_BATCHES_PER_BIN, MIN_BIN_ROWS = 3, 8  # but at least this many batches and r
 STUCK_S, MIN_STUCK_ROWS = 1.0, 10  # A clock that is constant for longer gets a warning.
 MAX_HELD_ROWS = 1 << 18
 LARGE_CHANGE = math.radians(10)  # rad. A repair that changes the attitude by more gets a warning.
+IF_STAMPS_ARE_EXACT = (
+    "That is right if samples were stamped as they arrived. If the stamps are exact, "
+    "give --timing raw."
+)
 
 
 class BatchSpreader(Stage[Samples, Samples]):
@@ -161,11 +160,8 @@ class BatchSpreader(Stage[Samples, Samples]):
 
     def _take_if_regular(self, block: Samples) -> bool:
         """If every row of the block is an anchor, as is usual, note its end and return True."""
-        if (
-            self._bin_rows
-            or self._held
-            or (block.marks is not None and block.marked(Mark.GAP).any())
-        ):
+        has_gap = block.marks is not None and block.marked(Mark.GAP).any()
+        if self._bin_rows or self._held or has_gap:
             return False
         steps = self._steps(block.t)
         if steps.min() < SHORT_STEP * self._interval or steps[-1] > LONG_STEP * self._interval:
@@ -176,18 +172,13 @@ class BatchSpreader(Stage[Samples, Samples]):
 
     def _steps(self, stamps: Floats) -> Floats:
         """Each timestamp's step from the one before, in s; the first from the latest anchor."""
-        return differences(
-            stamps, stamps[0] - self._interval if self._anchor is None else self._anchor
-        )
+        anchor = stamps[0] - self._interval if self._anchor is None else self._anchor
+        return differences(stamps, anchor)
 
     def _release(self, block: Samples, final: bool = False) -> Iterator[Samples]:
         """Yield the rows up to the last anchor with new times, or all if `final`; hold the rest."""
         stamps, before = block.t, self._anchor
-        rows = (
-            self._least_delayed(stamps, final)
-            if self._bin_rows
-            else self._unbatched_rows(stamps, final)
-        )
+        rows = (self._least_delayed if self._bin_rows else self._unbatched_rows)(stamps, final)
         times = stamps[rows]
         rising = np.diff(times, prepend=-np.inf if before is None else before) > 0
         rows, times = rows[rising], times[rising]
@@ -200,9 +191,8 @@ class BatchSpreader(Stage[Samples, Samples]):
         index = np.arange(count)
         t = np.interp(index, rows, times) + (index - index.clip(rows[0], rows[-1])) * self._interval
         self._report_change(block.take(slice(count)), t, rows[rows >= 0])
-        if not self._bin_rows and count > 1 + rows[-1] + max(
-            MIN_STUCK_ROWS, STUCK_S / self._interval
-        ):
+        stuck_rows = max(MIN_STUCK_ROWS, STUCK_S / self._interval)
+        if not self._bin_rows and count > 1 + rows[-1] + stuck_rows:
             message = f"the clock stands still from {block.place(rows[-1] + 1)}"
             remedy = "Those rows were given the usual interval. Give --rate to time all rows so."
             self._report.warn("stuck clock", message, remedy)
@@ -221,11 +211,8 @@ class BatchSpreader(Stage[Samples, Samples]):
         They are the rows outside batches, and the last row of a batch that lies between two pauses.
         """
         steps = self._steps(stamps) / self._interval
-        short, long, batched = (
-            steps < SHORT_STEP,
-            steps > LONG_STEP,
-            in_batches(steps, self._before),
-        )
+        short, long = steps < SHORT_STEP, steps > LONG_STEP
+        batched = in_batches(steps, self._before)
         index = np.arange(len(steps))
         last_normal = np.maximum.accumulate(np.where(short, -1, index))
         continues_fast_run = last_normal[-1] < 0 and self._before is None
@@ -239,10 +226,8 @@ class BatchSpreader(Stage[Samples, Samples]):
         """The anchors of a batched clock: in each bin, the row with the least t − index × Δt."""
         start, size = self._binned, self._bin_rows
         bins = (len(stamps) - start) // size
-        delays = (
-            stamps[start : start + bins * size].reshape(bins, size)
-            - np.arange(size) * self._interval
-        )
+        binned = stamps[start : start + bins * size].reshape(bins, size)
+        delays = binned - np.arange(size) * self._interval
         rows = start + np.arange(bins) * size + delays.argmin(axis=1)
         self._binned += bins * size
         if final and self._binned < len(stamps):
@@ -258,29 +243,19 @@ class BatchSpreader(Stage[Samples, Samples]):
         if not shifts.any():
             return
         self._moved += int(np.count_nonzero(self._steps(block.t) < SHORT_STEP * self._interval))
-        rotations = self._added_rotation + (
-            block.gyro * np.diff(shifts, prepend=0)[:, None]
-        ).cumsum(axis=0)
+        angles = block.gyro * np.diff(shifts, prepend=0)[:, None]
+        rotations = self._added_rotation + angles.cumsum(axis=0)
         changes = np.linalg.norm(rotations[anchors], axis=1)
-        self._added_rotation, self._largest_change = (
-            rotations[-1],
-            changes.max(initial=self._largest_change),
-        )
-        self._report.state(
-            "repeats",
-            f"{self._moved:,} repeated or batched stamps, spread evenly, "
-            f"which changes the attitude by up to {math.degrees(self._largest_change):.1f}°",
-        )
-        large = anchors[changes > LARGE_CHANGE]
-        if len(large) and not self._warned:
+        self._added_rotation = rotations[-1]
+        self._largest_change = changes.max(initial=self._largest_change)
+        spread = f"{self._moved:,} repeated or batched stamps, spread evenly"
+        effect = f"changes the attitude by up to {math.degrees(self._largest_change):.1f}°"
+        self._report.state("repeats", f"{spread}, which {effect}")
+        if len(large := anchors[changes > LARGE_CHANGE]) and not self._warned:
             self._warned = True
-            self._report.warn(
-                "spread stamps",
-                f"spreading batched stamps changes the attitude by over "
-                f"{math.degrees(LARGE_CHANGE):.0f}° from {block.place(large[0])}",
-                "That is right if samples were stamped as they arrived. If the stamps are exact, "
-                "give --timing raw.",
-            )
+            effect = f"by over {math.degrees(LARGE_CHANGE):.0f}° from {block.place(large[0])}"
+            message = f"spreading batched stamps changes the attitude {effect}"
+            self._report.warn("spread stamps", message, IF_STAMPS_ARE_EXACT)
 
 
 class GapMarker(Stage[Samples, Samples]):
@@ -311,11 +286,8 @@ class GapMarker(Stage[Samples, Samples]):
         if steps.max() <= self._limit:
             return block
         gaps = np.flatnonzero(steps > self._limit)
-        self._report.warn(
-            "gaps",
-            f"the clock jumps ahead by {steps[gaps[0]]:.4g} s at {block.place(gaps[0])}",
-            "The attitude is held across the pause, so any turn in it is lost. "
-            "A larger --max-gap integrates across it.",
-            len(gaps),
-        )
+        message = f"the clock jumps ahead by {steps[gaps[0]]:.4g} s at {block.place(gaps[0])}"
+        effect = "The attitude is held across the pause, so any turn in it is lost."
+        remedy = f"{effect} A larger --max-gap integrates across it."
+        self._report.warn("gaps", message, remedy, len(gaps))
         return block.mark(Mark.GAP, gaps)

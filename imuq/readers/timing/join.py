@@ -45,7 +45,7 @@ class _Queue:
             self.last_key = keys[-1]
 
     def _sort_keys(self, t: Floats) -> Floats:
-        """t + RESTART_OFFSET_S × restarts so far; NaN where t is over JUMP_S from the one before."""
+        """t + RESTART_OFFSET_S × the restarts so far; NaN where t jumps by more than JUMP_S."""
         keys, rows = np.full(len(t), np.nan), np.flatnonzero(np.isfinite(t))
         if len(rows):
             before = t[rows[:2][-1]] if math.isnan(self._last_time) else self._last_time
@@ -59,7 +59,7 @@ class _Queue:
         return keys
 
     def start_at(self, key: float, edge: float) -> None:
-        """Give the first reading the first row's `key`, if it is only just past that row's `edge`."""
+        """Move a first reading that is just past the first row's `edge` to that row's `key`."""
         if len(self.keys) and edge < self.keys[0] <= key + MAX_LATE_START_S:
             self.keys = np.append(key, self.keys[1:])
 
@@ -110,11 +110,9 @@ class Joiner:
             steps[-1] = steps[-2]
             edges[-1] += max(MIN_REACH_S, min(steps[-2], JUMP_S) / 2)
         passed = min((q.last_key for q in others.values() if not q.ended), default=np.inf)
-        count = max(
-            int(np.searchsorted(edges if leader.ended else edges[:-1], passed)),
-            int(np.searchsorted(leader.keys, leader.last_key - self._max_wait, "right")),
-            len(edges) - MAX_WAITING_ROWS,
-        )
+        complete = np.searchsorted(edges if leader.ended else edges[:-1], passed)
+        overdue = np.searchsorted(leader.keys, leader.last_key - self._max_wait, "right")
+        count = max(int(complete), int(overdue), len(edges) - MAX_WAITING_ROWS)
         t, keys, values = leader.pop(count)
         reach = np.minimum(steps[:-1], steps[1:])[:count].clip(MIN_REACH_S, JUMP_S)
         if count and self._last_key == _NEVER and self._max_wait >= MAX_LATE_START_S:
@@ -157,7 +155,7 @@ class GravityAdder(Joiner):
 
 
 def _means(queue: _Queue, keys: Floats, edges: Floats, reach: Floats) -> Floats:
-    """For each row, the mean of the queue's readings up to its edge and within its reach, or NaN."""
+    """Per row, the mean of the queue's readings up to its edge and within its reach, or NaN."""
     if not len(keys):
         return np.empty((0, 3))
     _, reading_keys, values = queue.pop(int(np.searchsorted(queue.keys, edges[-1], "right")))

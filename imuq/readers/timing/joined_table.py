@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -16,20 +15,13 @@ from imuq.readers.platforms import Platform
 from imuq.readers.preamble import stated_rate
 from imuq.readers.streams import PEEK_ROWS
 from imuq.readers.table import Header, Rows, Table
-from imuq.readers.timing.clock import (
-    MAX_CLOCKS,
-    START_ROWS,
-    Timebase,
-    choose_timebase,
-    named_clocks,
-)
+from imuq.readers.timing.clock import Timebase, choose_timebase, named_clocks
 from imuq.readers.timing.join import JUMP_S, NOMINAL_RATE, GravityAdder, Joiner, Piece
 from imuq.readers.units import default_accel_unit
 from imuq.report import Report
 from imuq.stream import Floats
 
-# Clocks that start within this of each other are taken for one clock.
-MAX_START_DIFFERENCE_S = 60.0
+MAX_START_DIFFERENCE_S = 60.0  # Clocks that start within this of each other count as one clock.
 MIN_COVERAGE = 0.9  # Of the gyro's duration. A stream that covers less is reported.
 LENGTH_TOLERANCE, LENGTH_MARGIN_S = 0.01, 0.1  # For streams that are joined by row number.
 MIN_WHOLE_SECONDS = 3  # Distinct timestamps, for a clock to count as having no fractions.
@@ -52,9 +44,7 @@ class JoinedTable:
     ) -> None:
         self._main, self._needed, self._report = main, needed, report
         self._in_main = {sensor: parts for sensor, parts in added.items() if parts[0].table is main}
-        self._in_other_tables = {
-            sensor: parts for sensor, parts in added.items() if sensor not in self._in_main
-        }
+        self._in_other_tables = {s: parts for s, parts in added.items() if s not in self._in_main}
         others = [part.table for parts in self._in_other_tables.values() for part in parts]
         self._clocks = _shared_clock(main, others, settings) if others else {}
         self._by_line = all(table.header.source == main.header.source for table in others)
@@ -68,9 +58,8 @@ class JoinedTable:
         self.columns: dict[str, tuple[int, ...]] = {}  # The added ones, by sensor.
         for sensor, parts in (self._in_main | self._in_other_tables).items():
             unit = parts[0].unit if sensor == "accel" else None
-            suffix = (
-                f" ({unit.name})" if unit and unit != default_accel_unit(header, platform) else ""
-            )
+            is_default = unit == default_accel_unit(header, platform)
+            suffix = f" ({unit.name})" if unit and not is_default else ""
             self.columns[sensor] = tuple(range(len(names), len(names) + 3))
             names += [f"{sensor} {axis}{suffix}" for axis in "xyz"]
         self.sparse = "accel" in self._in_other_tables  # Whether rows may lack its reading.
@@ -79,12 +68,10 @@ class JoinedTable:
     def _rows(self) -> Iterator[Rows]:
         """The main table's rows with the added columns; then a check of each stream's coverage."""
         main, waiting = self._main, deque[Rows]()
-        own = self._columns_needed(
-            main, [part for parts in self._in_main.values() for part in parts]
-        )
+        own = self._columns_needed(main, [p for parts in self._in_main.values() for p in parts])
 
         def leader() -> Iterator[Piece]:
-            """The main table's times. Its rows wait in `waiting` until the joiner gives them back."""
+            """The main table's times. Its rows are kept in `waiting` until they are joined."""
             for t, rows in self._with_times(main):
                 waiting.append(rows)
                 yield t, np.empty((len(t), 0))
@@ -114,9 +101,8 @@ class JoinedTable:
         """A table's rows with their times in s. With no clock, line or row numbers stand in."""
         rate = stated_rate(table.header) or stated_rate(self._main.header) or NOMINAL_RATE
         count, clock = 0, self._clocks.get(table)
-        spread = _whole_second_spreader(
-            clock.seconds(table.peek(PEEK_ROWS)) if clock else np.empty(0)
-        )
+        first = clock.seconds(table.peek(PEEK_ROWS)) if clock else np.empty(0)
+        spread = _whole_second_spreader(first)
         for rows in table.rows:
             if clock:
                 t = spread(clock.seconds(rows))
@@ -153,14 +139,10 @@ class JoinedTable:
             own = f"it starts at {origin + self._ranges[part.table][0]:.3f} s"
             self._fail(sensor, f"{part.name} shares no time with the gyro: {own}, and {gyro}")
         elif last - first < MIN_COVERAGE * (end - start) - JUMP_S:
-            add_finding = (
-                self._report.warn if sensor in ("accel", *self._needed) else self._report.hint
-            )
-            add_finding(
-                f"{NAMES[sensor]} stream",
-                f"{part.name} spans only {origin + first:.3f} to {origin + last:.3f} s; {gyro}",
-                f"Outside that, the {NAMES[sensor]} corrects nothing. Check their clocks.",
-            )
+            covers = f"{part.name} spans only {origin + first:.3f} to {origin + last:.3f} s"
+            remedy = f"Outside that, the {NAMES[sensor]} corrects nothing. Check their clocks."
+            add = self._report.warn if sensor in ("accel", *self._needed) else self._report.hint
+            add(f"{NAMES[sensor]} stream", f"{covers}; {gyro}", remedy)
 
     def _check_length(self, sensor: str, rest: Iterator[Piece]) -> None:
         """Warn if a stream that was joined by row number differs in length from the gyro's."""
@@ -222,7 +204,7 @@ def _shared_clock(
     Each of the gyro's time columns is tried. The first by which all tables start together is taken.
     One that starts at zero in every file comes after those, since it may not be shared.
     """
-    named = islice(named_clocks(main.header, main.peek(PEEK_ROWS)), MAX_CLOCKS)
+    named = named_clocks(main.header, main.peek(PEEK_ROWS))
     choices: list[dict[Table, Timebase]] = []
     for column in settings.time, *(index + 1 for index in named):
         if own := _timebase(main, replace(settings, time=column)):
@@ -256,14 +238,10 @@ def _matching_timebase(
     if name and name in names:
         found = _timebase(table, ReadSettings(time=names.index(name) + 1))
         if found and found.text == own.text:
-            units = (
-                replace(found, seconds_per_count=each.seconds_per_count, origin=own.origin)
-                for each in (own, found)
-            )
-            return min(
-                units,
-                key=lambda clock: not abs(_start(clock, table) - start) < MAX_START_DIFFERENCE_S,
-            )
+            shared = replace(found, seconds_per_count=own.seconds_per_count, origin=own.origin)
+            clocks = shared, replace(found, origin=own.origin)
+            near = (c for c in clocks if abs(_start(c, table) - start) < MAX_START_DIFFERENCE_S)
+            return next(near, shared)
     unnamed = None if any(names) else rising_column(table.peek(PEEK_ROWS))
     found = _timebase(table, ReadSettings(time=None if unnamed is None else unnamed + 1))
     return found and replace(found, origin=own.origin)
@@ -271,5 +249,4 @@ def _matching_timebase(
 
 def _start(clock: Timebase, table: Table) -> float:
     """A table's first readable time, in s after the clock's origin; NaN if it has none."""
-    t = clock.seconds(table.peek(PEEK_ROWS).take(slice(START_ROWS)))
-    return next(iter(t[np.isfinite(t)]), np.nan)
+    return next(iter(clock.first_times(table.peek(PEEK_ROWS))), np.nan)

@@ -41,8 +41,8 @@ def draw_field(figure: Figure, fit: "FieldFit", source: str) -> None:
     _directions(directions, after, fit.covered)
     figure.suptitle(f"{plain(source)}: magnetometer, in the body's axes and the log's unit")
     figure.supxlabel(
-        "A well-calibrated field fills the dashed circles and stays within them. To fill a hatched cell, "
-        "point that side of the sensor along the Earth's field.",
+        "A well-calibrated field fills the dashed circles and stays within them. "
+        "To fill a hatched cell, point that side of the sensor along the Earth's field.",
         color=GREY,
         size="small",
     )

@@ -122,8 +122,7 @@ SIGNALS = {
 }
 CLIPPED, NEAR_POLE = 15, 16
 
-# This close to gimbal lock, the outer angles turn over five times as fast as the body.
-NEAR_POLE_DEGREES = 10.0
+NEAR_POLE_DEGREES = 10.0  # Nearer to gimbal lock, two angles change 5 times faster than the body.
 # A path on the sphere is followed from cell to cell of this grid, about two pixels each.
 CELLS_PER_RADIUS = 80
 MAX_PATH_POINTS = 20_000

@@ -136,9 +136,8 @@ class Timeline:
             tilt, heading = bins.high[SIGNALS["sigma"]]
             sigma = np.interp(t, bins.start, (tilt, tilt, heading)[number])
             band: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
-            axes.fill_between(
-                t + shift, values - sigma, values + sigma, color=style["color"], **band
-            )
+            low, high = values - sigma, values + sigma
+            axes.fill_between(t + shift, low, high, color=style["color"], **band)
             self.key["±1σ"] = Patch(color=BLUE, **band)
 
     def _shade(self, axes: Axes, name: str, spans: Floats) -> None:

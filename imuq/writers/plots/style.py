@@ -1,7 +1,7 @@
 """One look for every picture.
 
-The colours are Okabe and Ito's, which colour-blind readers can tell apart. Whatever has a colour
-of its own also has a dash pattern, a hatch or a label, so that it survives black-and-white print.
+The colours are Okabe and Ito's, which colour-blind readers can distinguish. Whatever has a colour
+of its own also has a dash pattern, a hatch or a label, for black-and-white print.
 """
 
 import warnings
