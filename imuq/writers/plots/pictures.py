@@ -168,8 +168,8 @@ def draw_allan(
     for name, deviation, line in zip("xyz", deviations, XYZ, strict=True):
         shown = np.where(deviation > 0, np.degrees(deviation) * SECONDS_PER_HOUR, np.nan)
         axes.plot(tau, shown, label=name, **line)
-        low, high = shown / factor, shown * factor
-        axes.fill_between(tau, low, high, color=line["color"], alpha=0.12, lw=0)
+        band = shown / factor, shown * factor
+        axes.fill_between(tau, *band, color=line["color"], alpha=0.12, lw=0)
     if not np.any(deviations):
         axes.set(xlim=(tau[0], duration), ylim=(1, 10))
         axes.text(0.5, 0.5, "The readings never change", ha="center", transform=axes.transAxes)
