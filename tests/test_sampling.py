@@ -1,4 +1,4 @@
-"""The usual sample interval, and which longer steps are dropouts and gaps."""
+"""The estimated sample interval, and which longer steps are dropouts and gaps."""
 
 import json
 
@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from imuq import ImuqWarning, Integrator, integrate, read_log
+from imuq.sampling import Sampling
 from tests.tables import HEADER, lines, read, save
 
 ROW = np.arange(600)
@@ -20,7 +21,7 @@ def log_of(path, stamps, header=HEADER):
 
 
 def seconds_integrated(track):
-    """Up to a whole turn."""
+    """The time over which YAW_RATE was integrated, from the final yaw; valid below 360°."""
     return np.radians(track.euler()[-1, 2] % 360) / YAW_RATE
 
 
@@ -39,15 +40,18 @@ def seconds_integrated(track):
         pytest.param(ROW[:300] // 100 * 1.0, 0.01, id="three whole seconds"),
     ],
 )
-def test_the_usual_interval_is_that_at_which_the_samples_were_taken(imuq, stamps, interval):
+def test_the_estimated_interval_is_that_at_which_the_samples_were_taken(imuq, stamps, interval):
     found = json.loads(imuq("inspect", log_of("log.csv", stamps), "--json").stdout)
     assert found["time"]["step_s"] == pytest.approx(interval, rel=0.01)
 
 
+def test_the_estimated_interval_is_not_biased_by_rounding_or_dropouts():
+    stamps = np.delete(np.round(np.arange(4000) / 300, 3), np.s_[500::500])
+    assert Sampling.of(stamps).interval == pytest.approx(1 / 300, rel=0.005)
+
+
 @pytest.mark.parametrize("per_second", [1e3, 1e6])
-def test_the_unit_of_a_clock_that_stamps_batches_follows_from_the_samples_interval(
-    tmp_path, per_second
-):
+def test_the_unit_of_a_batched_clock_follows_from_the_sample_interval(tmp_path, per_second):
     stamps = ROW // 50 * 0.5 + ROW % 50 * 1e-4
     header = HEADER.replace("time (s)", "time")
     samples, _ = read(log_of(tmp_path / "log.csv", stamps * per_second, header))
@@ -75,7 +79,7 @@ def test_two_lost_samples_are_a_dropout(tmp_path, lost, reported):
         (T, 4, 5, False),
     ],
 )
-def test_a_gap_is_over_a_second_and_well_over_the_usual_step(
+def test_a_gap_is_over_a_second_and_well_over_the_sample_interval(
     tmp_path, stamps, step, max_gap, is_gap
 ):
     half = len(stamps) // 2
@@ -99,8 +103,10 @@ def test_an_integrator_holds_the_attitude_across_gaps_in_blocks_of_any_size(rows
 @pytest.mark.parametrize(
     ("max_gap", "bridged"), [(0.2, 0), (None, 0.5), (3, 0.5 + 2), (10, 0.5 + 2 + 5)]
 )
-def test_max_gap_decides_anew_for_samples_that_were_read_before(tmp_path, max_gap, bridged):
-    """Nothing bridges the restart at row 500, whose length is unknown."""
+def test_max_gap_replaces_the_gap_marks_of_samples_that_were_read_before(
+    tmp_path, max_gap, bridged
+):
+    """The restart at row 500 is never integrated across, since its duration is unknown."""
     steps = np.full(599, 0.01)
     steps[[100, 200, 300, 499]] = 0.5, 2, 5, -7
     samples = read_log(log_of(tmp_path / "log.csv", np.append(0, steps.cumsum())))

@@ -1,4 +1,4 @@
-"""Running `imuq calibrate` on samples, and reading what it says."""
+"""Running `imuq calibrate` on samples, and parsing its output."""
 
 import json
 import re
@@ -20,7 +20,7 @@ def save_log(samples, name="log.csv"):
 
 
 def surveyed(samples, rows=250, still=False):
-    """Without the file and the checks of the command."""
+    """The Survey and its report, without the command's file reading and checks."""
     report = Report()
     return survey(samples.split(rows), "log", report, still), report
 

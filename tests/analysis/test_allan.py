@@ -12,11 +12,11 @@ STEP = 0.05
 
 def curve_of(seconds, density=1.0, instability=0.0, walk=0.0, seed=0):
     random, count = np.random.default_rng(seed), round(seconds / STEP)
-    white, strides, pink = random.normal(size=(3, count))
+    white, increments, pink = random.normal(size=(3, count))
     frequencies = np.maximum(np.fft.rfftfreq(count), 1 / count)
     flicker = np.fft.irfft(np.fft.rfft(pink) / np.sqrt(2 * np.pi * frequencies))
     rates = (
-        density * white / STEP**0.5 + instability * flicker + walk * strides.cumsum() * STEP**0.5
+        density * white / STEP**0.5 + instability * flicker + walk * increments.cumsum() * STEP**0.5
     )
     return rates, allan_curve(np.append(0, rates.cumsum()), STEP)
 
@@ -31,7 +31,7 @@ def exact_curve(seconds, density, instability, walk):
     return AllanCurve(tau, np.sqrt(variance_of(tau, density, instability, walk)), seconds)
 
 
-def test_equals_allantools():
+def test_the_curve_equals_that_of_allantools():
     rates, curve = curve_of(2000, walk=0.1)
     tau, deviation, *_ = allantools.oadev(rates, 1 / STEP, "freq", curve.tau)
     assert curve.tau == pytest.approx(tau)
@@ -57,7 +57,7 @@ def test_a_walk_is_given_only_by_a_log_long_enough_to_show_it():
     assert short.walk_bound > 0.05
 
 
-def test_too_short_and_noiseless():
+def test_a_very_short_log_gives_no_figures_and_a_noiseless_one_a_density_of_zero():
     assert read_noise(curve_of(0.5)[1]) == Noise()
     assert read_noise(curve_of(60, density=0)[1]).density == 0
 
@@ -88,7 +88,9 @@ def test_a_constant_rate_has_no_noise_despite_rounding():
         (0.02, 0.23, 0.75, {"instability", "walk"}),
     ],
 )
-def test_a_figure_is_given_if_its_slope_shows_by_a_tenth_of_the_log(white, flicker, walk, given):
+def test_a_figure_is_given_if_its_term_is_large_at_a_tenth_of_the_logs_duration(
+    white, flicker, walk, given
+):
     """The three terms are given as shares of the variance at that time, which is (1 mrad/s)²."""
     seconds, tenth = 3000, 300
     n, b, k = 1e-3 * np.sqrt([white * tenth, flicker / 0.6643**2, 3 * walk / tenth])

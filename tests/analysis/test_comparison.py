@@ -1,3 +1,5 @@
+"""The error statistics of a track against a reference: alignment, overlap and warnings."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -89,12 +91,12 @@ def test_a_repeating_motion_gives_the_smallest_offset_and_a_warning():
         (REFERENCE[0], {}, "fewer than two rows"),
     ],
 )
-def test_what_cannot_be_compared(track, choices, message):
+def test_tracks_that_cannot_be_compared_give_an_error_with_the_reason(track, choices, message):
     with pytest.raises(ImuqError, match=message):
         compare(track, **choices)
 
 
-def test_suspect_comparisons_are_warned_of():
+def test_an_upside_down_track_and_a_short_overlap_get_warnings():
     report = Report()
     compare(Track.from_scipy(T, about("x", 180) * tumble(T)), report=report, align="heading")
     compare(REFERENCE, report=report, offset=58)
@@ -148,7 +150,7 @@ def test_a_given_offset_is_added_to_the_tracks_times_whatever_the_origins(offset
         (None, 1003.35, 1003, 1003.3),
     ],
 )
-def test_a_span_includes_its_ends_and_plus_counts_from_the_first_shared_time(
+def test_a_time_range_includes_its_ends_and_plus_counts_from_the_first_shared_time(
     start, end, first, last
 ):
     track = tumbling(10, 10, origin=1000)[30:]
@@ -179,7 +181,7 @@ def test_rows_with_no_time_or_a_repeated_one_are_left_out():
     assert found["total"]["max_deg"] < 1e-9
 
 
-def test_sharing_under_a_tenth_of_the_shorter_track_is_warned_of():
+def test_sharing_under_a_tenth_of_the_shorter_track_gets_a_warning():
     track = Track.from_scipy(np.arange(201) / 10, Rotation.identity(201))
     reference = track[:101]
     message = "share only 0.900 s: the track runs from t = 9.100 s to 29.100 s and the reference"

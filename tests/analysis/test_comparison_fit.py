@@ -62,8 +62,8 @@ def test_the_errors_of_a_fit_are_split_about_the_tracks_vertical():
 
 @pytest.mark.parametrize(("degrees", "left_out"), [(25, False), (40, True)])
 def test_rows_that_are_30_degrees_worse_than_the_median_are_left_out_of_the_fit(degrees, left_out):
-    slips = euler(0, 0, degrees * (np.arange(len(T)) % 20 == 0))
-    found, _ = compare(BODY * slips, BODY, align="fit")
+    outliers = euler(0, 0, degrees * (np.arange(len(T)) % 20 == 0))
+    found, _ = compare(BODY * outliers, BODY, align="fit")
     yaw = 0 if left_out else degrees / 20
     assert found["fit"]["mount_deg"] == pytest.approx([0, 0, yaw], abs=0.03)
 
@@ -96,7 +96,7 @@ def test_a_long_track_whose_second_axis_comes_at_the_end_is_determined():
 
 MOUNTED = "has another mounting or another world"
 INVERTED = "runs from world to body"
-SWAYING = euler(*8 * np.sin(np.outer([1.1, 1.7, 2.9], T)))
+OSCILLATING = euler(*8 * np.sin(np.outer([1.1, 1.7, 2.9], T)))
 YAWING = euler(0, 0, 50 * np.sin(T))
 
 
@@ -136,8 +136,8 @@ YAWING = euler(0, 0, 50 * np.sin(T))
         ),
         # Inverting alone would leave less than twice as much, but 45 % of the error.
         (
-            SWAYING * noise(6),
-            (SWAYING * euler(8, 0, 0)).inv(),
+            OSCILLATING * noise(6),
+            (OSCILLATING * euler(8, 0, 0)).inv(),
             {"align": "none"},
             f"{INVERTED} and {MOUNTED}",
             "--invert --align=fit",
@@ -175,5 +175,5 @@ def test_the_options_of_the_advice_remove_the_error(imuq):
     command = "compare", "track.csv", "reference.csv", "--json"
     advice = json.loads(imuq(*command).stdout)["warnings"][0]
     assert (advice["kind"], advice["options"]) == ("reference frames", ["--invert", "--align=fit"])
-    mended = json.loads(imuq(*command, *advice["options"], "--strict").stdout)
-    assert mended["total"]["max_deg"] < 1e-5
+    corrected = json.loads(imuq(*command, *advice["options"], "--strict").stdout)
+    assert corrected["total"]["max_deg"] < 1e-5

@@ -1,4 +1,4 @@
-"""What `imuq calibrate` saves and says of a gyro and an accelerometer with known errors."""
+"""What `imuq calibrate` saves and reports for a gyro and an accelerometer with known errors."""
 
 import json
 from dataclasses import replace
@@ -19,7 +19,9 @@ BIAS = np.radians([1, -2, 0.5])
 OFFSET = np.array([0.3, -0.2, 0.5])
 
 
-def lying(seconds, gyro_density=(1e-4, 3e-4, 2e-4), accel_density=(3e-3, 1e-3, 2e-3), rate=RATE):
+def stationary(
+    seconds, gyro_density=(1e-4, 3e-4, 2e-4), accel_density=(3e-3, 1e-3, 2e-3), rate=RATE
+):
     t = 100 + np.arange(round(seconds * rate) + 1) / rate
     gyro, accel = np.random.default_rng(0).normal(0, rate**0.5, (2, len(t), 3))
     return Samples(t, gyro=BIAS + gyro * gyro_density, accel=[0, 0, G] + accel * accel_density)
@@ -36,7 +38,7 @@ def posed(count, motion=POSES, rate=RATE, **errors):
 
 @pytest.mark.parametrize("still", [False, True])
 def test_the_curves_are_those_of_allantools_for_each_sensor_and_axis(still):
-    samples = lying(30.15)
+    samples = stationary(30.15)
     samples.accel[1::2] = np.nan
     found, report = surveyed(samples, rows=77, still=still)
     for noise, values, rate in (
@@ -59,7 +61,7 @@ def test_the_curves_are_those_of_allantools_for_each_sensor_and_axis(still):
 )
 def test_rests_under_15_s_and_3_degrees_apart_are_one_for_noise(seconds, degrees, joined):
     """Rests of 10, 20 and 8 s. The first is in another pose; a bump comes before the last."""
-    samples = lying(40 + seconds)
+    samples = stationary(40 + seconds)
     t, tilt = samples.t - 100, np.radians(degrees)
     shaken = ((t > 10) & (t < 12)) | ((t > 32) & (t < 32 + seconds))
     samples.gyro[shaken] += 0.5 * np.sin(9 * t[shaken, None])
@@ -72,19 +74,21 @@ def test_rests_under_15_s_and_3_degrees_apart_are_one_for_noise(seconds, degrees
 
 
 def test_constant_readings_have_no_noise_however_large_their_sum():
-    found, _ = surveyed(lying(200, gyro_density=0, accel_density=0, rate=100), 10_000, still=True)
+    found, _ = surveyed(
+        stationary(200, gyro_density=0, accel_density=0, rate=100), 10_000, still=True
+    )
     assert not np.any([curve.deviation for curve in found.gyro.curves + found.accel.curves])
 
 
-def walking():
-    """White noise on every axis, and on y a rate random walk that shows within the log."""
-    samples = lying(300, rate=10)
+def with_random_walk():
+    """White noise on every axis, and on y a rate random walk that is measurable in the log."""
+    samples = stationary(300, rate=10)
     samples.gyro[:, 1] += np.random.default_rng(1).normal(0, 2e-4 / 10**0.5, len(samples)).cumsum()
     return samples
 
 
 def test_the_summary_gives_the_saved_figures_in_degrees_and_hours(imuq):
-    found = Calibrated(imuq, walking(), "--still")
+    found = Calibrated(imuq, with_random_walk(), "--still")
     saved, facts = found.saved, found.facts
     density, instability, walk = (
         saved[f"gyro_{key}"]
@@ -115,7 +119,7 @@ def test_the_summary_gives_the_saved_figures_in_degrees_and_hours(imuq):
 
 
 def test_the_file_holds_the_noise_in_the_sensors_axes_and_the_summary_in_the_bodys(imuq):
-    found = Calibrated(imuq, lying(30), "--axes=y,-z,-x")
+    found = Calibrated(imuq, stationary(30), "--axes=y,-z,-x")
     density = np.array(found.saved["gyro_noise_density_rad_s_sqrt_hz"])
     assert density == pytest.approx([1e-4, 3e-4, 2e-4], rel=0.15)
     in_body = np.degrees(density[[1, 2, 0]]) * 60
@@ -129,8 +133,8 @@ def kalibr(imuq, samples, *options):
     return {name: json.loads(value) for name, value in pairs}, result.stderr
 
 
-def test_kalibr_gets_each_sensors_worst_axis_and_a_ceiling_for_a_walk_that_does_not_show(imuq):
-    figures, said = kalibr(imuq, walking(), "--topic=/imu/data")
+def test_kalibr_gets_each_sensors_worst_axis_and_an_upper_bound_for_an_unmeasured_walk(imuq):
+    figures, said = kalibr(imuq, with_random_walk(), "--topic=/imu/data")
     assert figures == {
         "gyroscope_noise_density": pytest.approx(3e-4, rel=0.05),
         "gyroscope_random_walk": pytest.approx(2e-4, rel=0.2),
@@ -145,7 +149,7 @@ def test_kalibr_gets_each_sensors_worst_axis_and_a_ceiling_for_a_walk_that_does_
 
 
 def test_kalibr_without_an_accelerometer_warns_and_strict_then_writes_nothing(imuq):
-    samples = replace(lying(10, gyro_density=0), accel=None)
+    samples = replace(stationary(10, gyro_density=0), accel=None)
     refused = imuq("calibrate", save_log(samples), "--kalibr", "--strict", status=1)
     assert "warning: the log has no accelerometer" in refused.stderr
     assert not refused.stdout and not Path("log.calibration.json").exists()
@@ -165,8 +169,10 @@ def test_kalibr_without_an_accelerometer_warns_and_strict_then_writes_nothing(im
         (5, ["--kalibr", "-o", "-"], 2, "both go to standard output"),
     ],
 )
-def test_what_cannot_be_calibrated(imuq, seconds, options, status, message):
-    log = save_log(lying(seconds))
+def test_a_short_log_or_conflicting_outputs_give_an_error_and_no_file(
+    imuq, seconds, options, status, message
+):
+    log = save_log(stationary(seconds))
     assert message in imuq("calibrate", log, "--still", *options, status=status).stderr
     assert not Path("log.calibration.json").exists()
 
@@ -174,15 +180,15 @@ def test_what_cannot_be_calibrated(imuq, seconds, options, status, message):
 # Scale, misalignment and the accelerometer.
 
 
-def test_the_summary_gives_each_error_as_the_sensor_has_it(imuq):
+def test_the_summary_gives_the_sensors_errors_and_not_their_corrections(imuq):
     def symmetric(scales, degrees):
         """Each pair of axes, named by the third, is that far from a right angle."""
         x, y, z = np.radians(degrees) / 2
         return np.eye(3) + np.diag(scales) / 100 + [[0, z, y], [z, 0, x], [y, x, 0]]
 
     samples = posed(14, rate=60)
-    turned = np.cross(np.radians([0.5, -1, 0.3]), samples.gyro)
-    gyro = samples.gyro @ symmetric([2, -1, 3], [0.4, -0.2, 0.8]) + turned + BIAS
+    misaligned = np.cross(np.radians([0.5, -1, 0.3]), samples.gyro)
+    gyro = samples.gyro @ symmetric([2, -1, 3], [0.4, -0.2, 0.8]) + misaligned + BIAS
     accel = (samples.accel - OFFSET) @ symmetric([1, -2, 1.5], [-0.6, 0.9, 0.3]) + OFFSET
     found = Calibrated(imuq, replace(samples, gyro=gyro, accel=accel))
     figures = {label: numbers(text) for label, text in found.facts.items()}
@@ -199,7 +205,7 @@ def test_the_summary_gives_each_error_as_the_sensor_has_it(imuq):
     assert 0.001 < figures["accel offset"][3] < 0.01
 
 
-def test_it_takes_six_poses():
+def test_scale_and_the_accelerometer_need_six_poses():
     found, report = surveyed(posed(5))
     assert list(found.calibration.corrections) == ["gyro"]
     assert report.facts["scale error"] == "unknown: it takes an accelerometer and 6 poses or more"
@@ -226,27 +232,31 @@ def test_turns_about_one_axis_leave_the_gyros_scale_out():
     assert numbers(report.facts["accel offset"])[3] < 0.01  # Of the terms that are given.
 
 
-@pytest.mark.parametrize(("slip", "saved"), [(0.5, True), (3, False)])
-def test_turns_that_miss_gravity_by_over_a_degree_leave_the_accelerometer_to_the_poses(slip, saved):
-    """In the middle of each turn the gyro is wrong by about `slip` degrees on each axis."""
+@pytest.mark.parametrize(("error", "saved"), [(0.5, True), (3, False)])
+def test_a_turn_residual_over_a_degree_leaves_out_the_gyros_scale_and_keeps_the_accelerometer(
+    error, saved
+):
+    """In the middle of each turn the gyro is wrong by about `error` degrees on each axis."""
     samples = posed(16, scale=(0.02, 0, 0))
     middles = np.arange(4 * RATE, len(samples), 5 * RATE)
-    samples.gyro[middles] += np.random.default_rng(0).normal(0, np.radians(slip) * RATE, (15, 3))
+    samples.gyro[middles] += np.random.default_rng(0).normal(0, np.radians(error) * RATE, (15, 3))
     found, report = surveyed(samples)
     corrections = found.calibration.corrections
     assert corrections["gyro"].matrix[0, 0] == pytest.approx(1 / 1.02 if saved else 1, abs=0.005)
     assert corrections["accel"].offset == pytest.approx(OFFSET, abs=0.002)
     if not saved:
-        assert 1 < numbers(report.warnings["scale"].message)[0] < 2 * slip
+        assert 1 < numbers(report.warnings["scale"].message)[0] < 2 * error
 
 
 @pytest.mark.parametrize(
-    ("motion", "scatter"),
+    ("motion", "gain_sigma"),
     [pytest.param(turning_by(0.1, 0.1, 0), 0, id="alike"), pytest.param(POSES, 0.1, id="disagree")],
 )
-def test_poses_that_are_alike_or_disagree_leave_the_accelerometer_out(motion, scatter):
+def test_poses_that_are_alike_or_disagree_leave_the_accelerometer_out(motion, gain_sigma):
     samples = posed(16, motion)
-    gains = np.random.default_rng(0).normal(1, scatter, (16, 1))[(samples.t + 1).astype(int) // 5]
+    gains = np.random.default_rng(0).normal(1, gain_sigma, (16, 1))[
+        (samples.t + 1).astype(int) // 5
+    ]
     found, report = surveyed(replace(samples, accel=samples.accel * gains))
     assert "accel" not in found.calibration.corrections
     assert report.facts["accelerometer"] == "left out: the poses are too alike, or do not agree"

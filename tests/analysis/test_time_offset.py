@@ -17,7 +17,7 @@ MOUNT = Rotation.from_euler("xyz", [20, -50, 110], degrees=True)
 
 
 def offset_of(track, reference):
-    """Any warning about the offset is an error here. Advice on frames is another subject."""
+    """Any warning about the offset is an error here. Warnings about frames are ignored."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", ImuqWarning)
         warnings.filterwarnings("ignore", "the reference seems|the track is upside down")

@@ -1,4 +1,4 @@
-"""Logs whose rests are known exactly, and what the public API makes of them."""
+"""Logs whose rests are known exactly, and the results of `integrate` on them."""
 
 import logging
 import warnings
@@ -36,7 +36,7 @@ def integrated_rates(track):
 class Outcome:
     track: imuq.Track
     summary: str
-    """Its lines and the hints."""
+    """The summary lines and the hints."""
     warnings: str
 
 

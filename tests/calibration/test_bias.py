@@ -1,4 +1,4 @@
-"""The bias that --bias removes: from all rests, from a span, and from the rests so far."""
+"""The bias that --bias removes: from all rests, from a time range, and from the rests so far."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ UNIX = 1_700_000_000
 
 
 def removed(samples, track):
-    """What was taken from each sample's reading, in °/s. The first sample is never integrated."""
+    """The bias removed from each sample, in °/s. The first sample is never integrated."""
     bias = np.degrees(samples.gyro[1:]) - integrated_rates(track)
     return np.vstack([bias[:1], bias])
 
@@ -34,7 +34,7 @@ def test_the_bias_follows_a_straight_line_from_rest_to_rest():
     assert not outcome.warnings
 
 
-def test_a_noisy_rest_counts_for_little_beside_quiet_ones():
+def test_a_noisy_rest_has_little_weight_beside_quiet_ones():
     samples = piecewise((3, BIAS), (2, MOVING), (3, BIAS + 0.15), (2, MOVING), (3, BIAS))
     samples.gyro[500:800] += np.radians(np.random.default_rng(0).normal(0, 1, (300, 3)))
     outcome = run(samples, bias="auto")
@@ -93,12 +93,12 @@ def test_the_summarys_bias_weighs_the_rests_by_their_lengths():
 @pytest.mark.parametrize(
     ("bias", "rests", "hinted"), [(2, 1, True), (1.5, 1, False), (2, 2, False)]
 )
-def test_over_three_degrees_a_second_from_one_rest_may_be_a_turn(bias, rests, hinted):
+def test_over_three_degrees_a_second_from_a_single_rest_gets_a_hint(bias, rests, hinted):
     summary = run(piecewise(*[(3, bias), (1, MOVING)] * rests, rate=20), bias="auto").summary
     assert ("the bias is large" in summary) == hinted
 
 
-def test_with_no_rest_nothing_is_removed_and_a_span_is_offered():
+def test_with_no_rest_nothing_is_removed_and_a_time_range_is_suggested():
     samples = piecewise((3, MOVING))
     outcome = run(samples, bias="auto")
     assert_allclose(removed(samples, outcome.track), 0, atol=1e-9)
@@ -106,11 +106,11 @@ def test_with_no_rest_nothing_is_removed_and_a_span_is_offered():
     assert "--bias START:END" in outcome.warnings
 
 
-# From a span.
+# From a time range.
 
 
 @pytest.mark.parametrize(
-    ("span", "start", "end"),
+    ("time_range", "start", "end"),
     [
         ("102:105", 102, 105),
         (":103", 100, 103),
@@ -121,26 +121,26 @@ def test_with_no_rest_nothing_is_removed_and_a_span_is_offered():
         (":4.002", 100, 104),
     ],
 )
-def test_a_span_gives_the_mean_of_its_samples(span, start, end):
+def test_a_time_range_gives_the_mean_of_its_samples(time_range, start, end):
     samples = piecewise((10, BIAS), start=100, noise=0.5)
     within = (samples.t > start) & (samples.t < end)
-    if span.endswith("4.002"):  # From the first sample, which is half an interval late.
+    if time_range.endswith("4.002"):  # From the first sample, which is half an interval late.
         within = (samples.t > start + 0.01 * (start > 100)) & (samples.t < end + 0.01)
     mean = np.degrees(samples.gyro[within].mean(axis=0))
-    outcome = run(samples, bias=span)
+    outcome = run(samples, bias=time_range)
     assert np.abs(removed(samples, outcome.track) - mean).max() < 1e-9
     assert f"{mean[2]:.3f} °/s from t = {start}.0 to {end}.0 s" in outcome.summary
     assert not outcome.warnings
 
 
-@pytest.mark.parametrize(("scatter", "warned"), [(2.5, False), (3.5, True)])
-def test_a_span_in_which_the_rates_scatter_is_warned_of(scatter, warned):
-    samples = piecewise(*[(0.5, (5 + scatter, 5, 5)), (0.5, (5 - scatter, 5, 5))] * 3)
+@pytest.mark.parametrize(("deviation", "warned"), [(2.5, False), (3.5, True)])
+def test_a_time_range_in_which_the_rates_vary_gets_a_warning(deviation, warned):
+    samples = piecewise(*[(0.5, (5 + deviation, 5, 5)), (0.5, (5 - deviation, 5, 5))] * 3)
     warnings = run(samples, bias="1:3").warnings
     assert ("moved in the span of --bias, t = 1.0 to 3.0 s" in warnings) == warned
 
 
-def test_a_span_after_the_log_is_refused_with_the_logs_times():
+def test_a_time_range_after_the_log_is_refused_with_the_logs_times():
     samples = replace(piecewise((2, BIAS)), origin=UNIX)
     with pytest.raises(ImuqError, match=rf"from t = {UNIX}\.005 to {UNIX + 1}\.995 s"):
         run(samples, bias="+5:+6")
@@ -194,7 +194,7 @@ def test_live_a_drifting_bias_is_followed_through_a_long_rest():
     assert np.abs(removed(samples, live(samples)) - true)[samples.t > 5].max() < 0.05
 
 
-def test_live_a_rest_that_turns_out_to_be_a_slow_tilt_is_forgotten():
+def test_live_the_bias_of_a_rest_is_dropped_once_it_is_detected_as_a_slow_tilt():
     """At first the tilt is within the accelerometer's noise."""
     samples, integrator = (
         piecewise((11, (0.3, 0, 0)), rate=20),
@@ -208,7 +208,7 @@ def test_live_a_rest_that_turns_out_to_be_a_slow_tilt_is_forgotten():
     assert_allclose(found[samples.t > 9], 0, atol=1e-9)
 
 
-def test_live_a_stream_with_no_rest_is_warned_of_and_offered_no_span():
+def test_live_a_stream_with_no_rest_gets_a_warning_that_suggests_no_time_range():
     with pytest.warns(ImuqWarning, match=r"no rest.* still for 3 s or more\. With --fuse"):
         live(piecewise((3, MOVING)))
 

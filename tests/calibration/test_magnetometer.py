@@ -1,4 +1,4 @@
-"""What `imuq calibrate` saves and says of a magnetometer with known iron."""
+"""What `imuq calibrate` saves and reports for a magnetometer with known iron."""
 
 from dataclasses import replace
 
@@ -33,18 +33,18 @@ def recorded(motion, soft=None, hard=HARD, noise=0.2, seconds=30, **errors):
     return replace(samples, accel=None, mag=mag + hard)
 
 
-def turned(*degrees):
+def rotation(*degrees):
     return Rotation.from_rotvec(degrees, degrees=True).as_matrix()
 
 
 def stretched(*gains):
-    """Along axes that are not the sensor's."""
-    return turned(20, 30, 40) @ np.diag(gains) @ turned(20, 30, 40).T
+    """A symmetric matrix with these gains along axes that are not the sensor's."""
+    return rotation(20, 30, 40) @ np.diag(gains) @ rotation(20, 30, 40).T
 
 
 @pytest.mark.parametrize(("unit", "decimals"), [(1, 1), (0.01, 3), (1000, 0)])
 def test_the_summary_gives_the_iron_in_the_logs_unit(imuq, unit, decimals):
-    samples = recorded(TUMBLING, turned(2, -3, 5) @ stretched(0.8, 1, 1.25))
+    samples = recorded(TUMBLING, rotation(2, -3, 5) @ stretched(0.8, 1, 1.25))
     found = Calibrated(imuq, replace(samples, mag=samples.mag * unit))
     assert np.divide(found.saved["mag_offset"], unit) == pytest.approx(HARD, abs=0.05)
     assert found.saved["mag_strength"] / unit == pytest.approx(STRENGTH, rel=1e-3)
@@ -81,8 +81,8 @@ def test_the_covered_directions_are_those_of_the_true_field_and_not_of_a_magnet(
 @pytest.mark.parametrize(
     ("errors", "saved"),
     [
-        pytest.param({"soft": turned(0, 0, 58)}, True, id="turned by 58°"),
-        pytest.param({"soft": turned(0, 0, 68)}, False, id="turned by 68°"),
+        pytest.param({"soft": rotation(0, 0, 58)}, True, id="turned by 58°"),
+        pytest.param({"soft": rotation(0, 0, 68)}, False, id="turned by 68°"),
         pytest.param({"soft": stretched(0.5, 0.8, 1.4)}, True, id="gains of 2.8 to 1"),
         pytest.param({"soft": stretched(0.5, 0.8, 1.6)}, False, id="gains of 3.2 to 1"),
         pytest.param({"noise": 8}, True, id="residual of 18 %"),
@@ -115,7 +115,7 @@ def test_an_offset_uncertain_by_2_percent_gets_a_hint_and_by_10_a_warning(
         assert numbers(warning.message) == pytest.approx([sigma], abs=0.5)
 
 
-def test_soft_iron_that_the_noise_hides_is_not_corrected():
+def test_soft_iron_below_the_noise_is_not_corrected():
     found, report = surveyed(recorded(TUMBLING, stretched(0.99, 1, 1.01), noise=8, seconds=6))
     assert found.calibration.corrections["mag"].matrix == pytest.approx(np.eye(3))
     assert report.facts["soft iron"] == "left out: the motion does not show it"
@@ -124,7 +124,7 @@ def test_soft_iron_that_the_noise_hides_is_not_corrected():
 
 
 @pytest.mark.parametrize("axis", [(0, 0, 1), (0, 0, -1), (0.6, 0, -0.8), (0.8, 0.6, 0)])
-def test_circles_about_one_axis_give_the_offset_across_it_and_name_the_axis(axis):
+def test_rotation_about_one_axis_gives_the_offset_across_it_and_a_warning_with_the_axis(axis):
     found, report = surveyed(recorded(Spin(tuple(0.5 * np.array(axis)))))
     across = HARD - np.multiply(axis, HARD @ axis)
     assert found.calibration.corrections["mag"].offset == pytest.approx(across, abs=0.5)
@@ -159,7 +159,7 @@ def test_too_small_turns_with_no_rest_are_an_error_that_says_what_to_record(imuq
 
 
 @pytest.mark.parametrize("rest_seconds", [0, 3])
-def test_a_large_gyro_bias_does_not_pass_for_iron_with_or_without_rests(rest_seconds):
+def test_a_large_gyro_bias_is_not_fitted_as_iron_with_or_without_rests(rest_seconds):
     motion = swinging([3, 1.4, 2.5], rest_seconds, move_seconds=2)
     samples = recorded(motion, noise=0, seconds=50, bias=np.radians([5, -4, 6]))
     correction = surveyed(samples)[0].calibration.corrections["mag"]
@@ -168,7 +168,7 @@ def test_a_large_gyro_bias_does_not_pass_for_iron_with_or_without_rests(rest_sec
 
 
 @pytest.mark.parametrize("mark", [Mark.GAP, Mark.CLIPPED])
-def test_turns_that_the_gyro_missed_do_not_move_the_fit(mark):
+def test_gaps_and_clipped_rows_do_not_change_the_fit(mark):
     samples = recorded(TUMBLING, noise=0, seconds=48)
     unbroken = numbers(surveyed(samples)[1].facts["mag alignment"])[3]
     rows = np.arange(50, len(samples), 4 * RATE)
@@ -180,7 +180,7 @@ def test_turns_that_the_gyro_missed_do_not_move_the_fit(mark):
     assert np.diff(found.field.t) == pytest.approx(0.1, abs=0.051)
 
 
-def test_readings_are_kept_as_means_over_a_tenth_of_a_second_but_not_deep_in_a_rest():
+def test_readings_are_averaged_over_a_tenth_of_a_second_and_a_long_rests_middle_is_left_out():
     found, _ = surveyed(recorded(swinging([3, 1.4, 2.5], 30, 8), seconds=45))
     t = found.field.t
     (cut,) = np.flatnonzero(np.diff(t) > 1)

@@ -44,7 +44,7 @@ def readings(count=12, noise=0.0, seconds=4.0, seed=0, reach=1.0):
 
 
 def residuals(errors, poses, turns):
-    """|g| − 1 at each pose, and the (n, 3) gravity that each turn leaves unexplained, in g."""
+    """|g| − 1 at each pose, and the (n, 3) gravity residual of each turn, in g."""
     gravity = accel_correction(errors).apply(G * poses) / G
     angles = np.array([turn.increments.sum(axis=0) for turn in turns]) @ gyro_matrix(errors).T
     carried = Rotation.from_rotvec(angles).apply(gravity[1:])
@@ -55,9 +55,9 @@ def linearised(errors, poses, turns, sigmas):
     """All residuals and the prior's, each over its sigma, and their numerical Jacobian."""
 
     def scaled(errors):
-        sizes, misses = residuals(errors, poses, turns)
+        norm_residuals, turn_residuals = residuals(errors, poses, turns)
         return np.concatenate(
-            [sizes / sigmas[0], (misses.T / sigmas[1]).T.ravel(), errors / PRIORS]
+            [norm_residuals / sigmas[0], (turn_residuals.T / sigmas[1]).T.ravel(), errors / PRIORS]
         )
 
     return scaled(errors), approx_fprime(errors, scaled)
@@ -72,7 +72,7 @@ def test_exact_readings_give_the_exact_errors():
     assert fit.residual < 3e-5
 
 
-def test_the_size_of_gravity_alone_gives_the_accelerometer_and_leaves_the_gyro():
+def test_the_norm_of_gravity_alone_gives_the_accelerometer_and_leaves_the_gyro_at_its_prior():
     fit = fit_poses(readings(30)[0], [])
     assert accel_correction(fit.errors).matrix == pytest.approx(ACCEL_MATRIX, abs=5e-5)
     assert accel_correction(fit.errors).offset == pytest.approx(ACCEL_OFFSET, abs=2e-4)
@@ -84,7 +84,7 @@ def test_the_size_of_gravity_alone_gives_the_accelerometer_and_leaves_the_gyro()
 def test_the_fit_is_the_posterior_mode_and_its_covariance_that_of_a_numerical_jacobian(
     count, seconds
 ):
-    """Four poses do not determine the errors, so there the prior decides."""
+    """Four poses do not determine the errors, so there the prior dominates."""
     poses, turns = readings(count, seconds=seconds)
     fit = fit_poses(poses, turns)
     sigmas = POSE_SIGMA, np.hypot(POSE_SIGMA, DRIFT_SIGMA * seconds)
@@ -97,31 +97,33 @@ def test_the_fit_is_the_posterior_mode_and_its_covariance_that_of_a_numerical_ja
     assert expected @ jacobian.T @ scaled / deviations == pytest.approx(0, abs=0.05)
 
 
-@pytest.mark.parametrize(("reach", "slip"), [(0.05, 0), (1, 0.003)])
-def test_the_fit_minimises_a_cauchy_loss_of_three_sigmas_and_the_prior(reach, slip):
-    """With small turns the prior matters, and with a turn that slips by a few sigmas the loss."""
+@pytest.mark.parametrize(("reach", "turn_error"), [(0.05, 0), (1, 0.003)])
+def test_the_fit_minimises_a_cauchy_loss_of_three_sigmas_and_the_prior(reach, turn_error):
+    """Small turns test the prior, and a turn that is wrong by a few sigmas tests the loss."""
     poses, turns = readings(reach=reach)
-    turns[5] = replace(turns[5], increments=(1 + slip) * turns[5].increments)
+    turns[5] = replace(turns[5], increments=(1 + turn_error) * turns[5].increments)
     fit = fit_poses(poses, turns)
 
     def cost(errors):
-        sizes, misses = residuals(errors, poses, turns)
+        norm_residuals, turn_residuals = residuals(errors, poses, turns)
         sigma = np.hypot(POSE_SIGMA, 4 * DRIFT_SIGMA)
-        scaled = np.append(sizes / POSE_SIGMA, np.linalg.norm(misses, axis=1) / sigma)
+        scaled = np.append(
+            norm_residuals / POSE_SIGMA, np.linalg.norm(turn_residuals, axis=1) / sigma
+        )
         return (9 * np.log1p(scaled**2 / 9).sum() + np.sum((errors / PRIORS) ** 2)) / 2
 
     newton_step = fit.covariance @ approx_fprime(fit.errors, cost, 1e-10)
     assert newton_step / np.sqrt(fit.covariance.diagonal()) == pytest.approx(0, abs=0.03)
 
 
-def test_the_fit_residual_is_the_median_angle_by_which_the_turns_miss_gravity():
+def test_the_fit_residual_is_the_median_gravity_residual_of_the_turns():
     poses, turns = readings(noise=0.005)
     fit = fit_poses(poses, turns)
-    misses = np.linalg.norm(residuals(fit.errors, poses, turns)[1], axis=1)
-    assert fit.residual == pytest.approx(np.median(misses), rel=0.02)
+    turn_residuals = np.linalg.norm(residuals(fit.errors, poses, turns)[1], axis=1)
+    assert fit.residual == pytest.approx(np.median(turn_residuals), rel=0.02)
 
 
-def test_the_gyros_uncertainty_is_that_of_its_errors_when_the_poses_are_noisy():
+def test_the_gyros_standard_deviations_match_its_actual_errors_when_the_poses_are_noisy():
     truth = fit_poses(*readings(20)).errors
     fits = [fit_poses(*readings(20, noise=0.004, seed=seed)) for seed in range(5)]
     scores = [(fit.errors - truth) / np.sqrt(fit.covariance.diagonal()) for fit in fits]
@@ -170,8 +172,8 @@ def test_an_error_is_kept_if_its_sigma_is_under_the_limit_or_a_quarter_of_it(err
 BIAS, RATE = np.array([0.01, -0.02, 0.03]), np.array([0.5, 0.2, -0.1])
 
 
-def rests_at(*spans):
-    return [Rest(0, *span, BIAS, 1e-9, np.array([k, 0, G])) for k, span in enumerate(spans)]
+def rests_at(*ranges):
+    return [Rest(0, *times, BIAS, 1e-9, np.array([k, 0, G])) for k, times in enumerate(ranges)]
 
 
 def steady_log(seconds, rate):

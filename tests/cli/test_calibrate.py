@@ -50,7 +50,7 @@ def has_coloured_lines(picture):
     return np.ptp(imread(picture)[::2, ::2, :3], axis=2).max() > 0.3
 
 
-def test_a_still_log(imuq):
+def test_a_still_log_gives_the_bias_the_noise_and_an_allan_plot(imuq):
     imuq("simulate", "still", "--rate", 50, *ERRORS)
     result = imuq("calibrate", "still.csv", "--plot", "--strict")
     saved = json.loads(Path("still.calibration.json").read_text())
@@ -64,7 +64,7 @@ def test_a_still_log(imuq):
     assert has_coloured_lines(summary(result.stderr)["plot"])
 
 
-def test_kalibr_figures(imuq):
+def test_kalibr_figures_match_the_simulated_noise(imuq):
     imuq("simulate", "still", "--rate", 10, "--duration", 900, "--bias-walk", 0.002, *ERRORS)
     result = imuq("calibrate", "still.csv", "--kalibr")
     lines = dict(line.split(": ", 1) for line in result.stdout.splitlines())
@@ -93,7 +93,7 @@ def test_poses_calibrate_another_log_whatever_the_axes(imuq, made, used):
     assert np.abs(track[["qw", "qz"]] - truth[["qw", "qz"]]).max(axis=None) < 0.002
 
 
-def test_poses_show_all_three_sensors_despite_a_bad_turn():
+def test_poses_calibrate_all_three_sensors_despite_a_bad_turn():
     samples, report = raw(POSES, 103), Report()
     samples.gyro[(samples.t > 13.5) & (samples.t < 14.5)] *= 0.8
     found = corrections(samples, report)
@@ -105,13 +105,13 @@ def test_poses_show_all_three_sensors_despite_a_bad_turn():
     assert not report.warnings and not report.hints
 
 
-def test_the_errors_that_it_measures_are_no_faults(imuq):
+def test_errors_that_calibrate_measures_get_a_finding_from_integrate_only(imuq):
     save("poses.csv", raw(POSES, 90))
     assert "`imuq calibrate`" in imuq("integrate", "poses.csv").stderr
     assert "`imuq calibrate`" not in imuq("calibrate", "poses.csv", "--strict").stderr
 
 
-def test_each_sensor_goes_through_its_own_axes(imuq):
+def test_each_sensor_is_calibrated_in_its_own_axes(imuq):
     for name, samples in ("poses", raw(POSES, 83)), ("log", raw(HANDHELD, 3)):
         accel, mag = samples.accel[:, [2, 0, 1]], samples.mag[:, [1, 0, 2]] * [1, 1, -1]
         save(f"{name}.csv", replace(samples, accel=accel, mag=mag))
@@ -126,7 +126,7 @@ def test_each_sensor_goes_through_its_own_axes(imuq):
     assert end.tolist() == pytest.approx([0.5**0.5, 0, 0, 0.5**0.5], abs=0.005)
 
 
-def test_tumbling_with_no_rest_shows_the_magnetometer_alone(imuq):
+def test_tumbling_with_no_rest_calibrates_the_magnetometer_alone(imuq):
     save("log.csv", raw(TUMBLING, 60, bias=(0.1, -0.08, 0.05), scale=(0, 0, 0)))
     assert "never" in imuq("calibrate", "log.csv", "--plot").stderr
     saved = json.loads(Path("log.calibration.json").read_text())
@@ -148,7 +148,7 @@ def test_blocks_gaps_and_a_slow_magnetometer_change_little():
     assert pieces.offset == pytest.approx(whole.offset, abs=1e-6)
 
 
-def test_a_level_robot_leaves_out_the_vertical_and_says_so():
+def test_level_motion_leaves_out_the_vertical_offset_with_a_warning():
     report = Report()
     found = survey([raw(Spin((0, 0, 0.5)), 60, np.eye(3), misalignment=(0, 0, 0))], "log", report)
     assert found.calibration.corrections["mag"].offset == pytest.approx([35, -300, 0], abs=1)
@@ -156,9 +156,9 @@ def test_a_level_robot_leaves_out_the_vertical_and_says_so():
     assert found.field.covered.sum(axis=1).max() == found.field.covered.sum() == 12
 
 
-def test_small_sways_do_not_tell_hard_iron_from_soft(imuq):
-    sways = replace(TUMBLING, angles=Waves(((0.2, 0.2, 0.2),), ((0.113, 0.271, 0.173),)))
-    samples = raw(sways, 60)
+def test_small_rotations_give_an_error_and_a_plot_of_the_missing_directions(imuq):
+    small_rotations = replace(TUMBLING, angles=Waves(((0.2, 0.2, 0.2),), ((0.113, 0.271, 0.173),)))
+    samples = raw(small_rotations, 60)
     save("log.csv", replace(samples, mag=samples.mag - HARD))
     assert "log.field.png shows" in imuq("calibrate", "log.csv", "--plot", status=1).stderr
     assert sorted(path.name for path in Path().iterdir()) == ["log.csv", "log.field.png"]
@@ -185,7 +185,7 @@ def test_a_magnetometer_with_other_axes_is_left_out(imuq, axes):
     assert "--mag-axes" in imuq("calibrate", "log.csv", status=1).stderr
 
 
-def test_poses_about_one_axis_leave_the_accelerometer_alone_along_it():
+def test_poses_about_one_axis_leave_the_accelerometer_uncorrected_along_it():
     about_x = StopAndGo(3, 2, Waves(((3.1, 0, 0),), ((0.113, 1, 1),)), POSES.position)
     accel = corrections(raw(about_x, 63), report := Report())["accel"]
     assert accel.offset == pytest.approx([0, *OFFSET[1:]], abs=0.03)
@@ -216,7 +216,7 @@ def test_a_bump_of_the_table_is_cut_out_of_the_noise():
     assert found.accel.figures[0].density == pytest.approx(0.002 * 2, rel=0.1)
 
 
-def test_no_rest_is_an_error_unless_the_user_knows_better(imuq):
+def test_no_rest_is_an_error_unless_still_is_given(imuq):
     imuq("simulate", "still", "--duration", 5, "--bias", "0,15,0")
     assert "--still" in imuq("calibrate", "still.csv", status=1).stderr
     assert not Path("still.calibration.json").exists()

@@ -1,3 +1,5 @@
+"""`imuq compare`: its text, JSON and picture."""
+
 import json
 from pathlib import Path
 
@@ -17,7 +19,7 @@ def files(tmp_path):
     (tmp_path / "truth.txt").write_text(text_of(tumbling(30, 100, 1_700_000_000), to="tum"))
 
 
-def test_json(imuq):
+def test_json_gives_the_offset_and_the_heading_statistics(imuq):
     found = json.loads(
         imuq("compare", "a.track.csv", "truth.txt", "--offset=auto", "--json").stdout
     )
@@ -27,7 +29,7 @@ def test_json(imuq):
     assert (found["version"], found["warnings"]) == (1, [])
 
 
-def test_text_and_picture(imuq):
+def test_the_text_gives_the_heading_error_and_plot_draws_a_picture(imuq):
     result = imuq("compare", "a.track.csv", "truth.txt", "--offset", "1700000002", "--plot")
     assert "heading 1.155° 2.000° 2.000° +6.000°/min" in " ".join(result.stdout.split())
     assert "TUM" in result.stderr
@@ -51,11 +53,11 @@ def test_the_text_gives_the_duration_the_offset_and_the_fitted_frames(imuq):
     assert "offset" not in imuq("compare", "b.csv", "b.csv").stdout
 
 
-def test_different_clocks(imuq):
+def test_different_clocks_give_an_error_that_suggests_offset_auto(imuq):
     assert "--offset auto" in imuq("compare", "a.track.csv", "truth.txt", status=1).stderr
 
 
-def test_euroc_with_its_known_bias(imuq, real_data):
+def test_euroc_with_its_known_bias_is_within_half_a_degree_of_its_truth(imuq, real_data):
     truth = real_data / "tracks/euroc-groundtruth.csv"
     bias = ",".join(truth.read_text().splitlines()[1].split(",")[11:14])
     imuq("integrate", real_data / "logs/euroc-imu.csv", f"--bias={bias}")

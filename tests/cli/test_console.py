@@ -83,7 +83,9 @@ def test_compare_prints_its_result_alone_on_standard_output(imuq, faulty):
         ("compare truth.csv odd.csv", None),
     ],
 )
-def test_an_error_says_when_its_option_would_not_reach_the_file(imuq, faulty, command, role):
+def test_an_error_states_when_its_suggested_option_does_not_apply_to_that_file(
+    imuq, faulty, command, role
+):
     save("odd.csv", ["t (s),q1,q2,q3,q4", "0,1,0,0,0", "0.1,1,0,0,0"])
     said = imuq(*command.split(), status=1).stderr
     assert "--quat" in said

@@ -1,3 +1,5 @@
+"""`imuq convert`: output formats, frames and refusals."""
+
 import io
 from pathlib import Path
 
@@ -31,7 +33,7 @@ def output_of(result):
         (["-o", "other.jsonl"], "other.jsonl", '{"t":0.000000000,"qw":'),
     ],
 )
-def test_names_of_outputs(imuq, options, name, start):
+def test_an_outputs_name_and_format_follow_the_options(imuq, options, name, start):
     result = imuq("convert", "walk.track.csv", *options)
     assert Path(name).read_text().startswith(start)
     assert f"{name} (501 rows)" in result.stderr
@@ -56,21 +58,21 @@ def test_integrating_rates_gives_the_track_back(imuq, frame):
     assert (rotations_in(back) * tumble(TRACK.t).inv()).magnitude().max() < 1e-7
 
 
-def test_from_east_north_up_and_forward_left_up_to_aircraft_conventions(imuq):
+def test_world_and_axes_convert_enu_and_forward_left_up_to_aircraft_conventions(imuq):
     facing_east_nose_up = "t,roll_deg,pitch_deg,yaw_deg\n0,5,-20,0\n0.1,5,-20,0\n"
     options = "--world", "ned", "--axes", "x,-y,-z", "--to", "euler"
     table = output_of(imuq("convert", "-", *options, stdin=facing_east_nose_up))
     assert_allclose(table.iloc[0], [0, 5, 20, 90], atol=1e-6)
 
 
-def test_axes_name_the_new_body_by_the_old(imuq):
+def test_axes_give_each_new_body_axis_as_an_old_one(imuq):
     table = output_of(imuq("convert", "walk.track.csv", "--axes", "y,z,x", "-o", "-"))
     assert_allclose(
         rotations_in(table).apply([1, 0, 0]), tumble(TRACK.t).apply([0, 1, 0]), atol=1e-8
     )
 
 
-def test_integrate_takes_the_same_choices(imuq):
+def test_integrate_takes_the_same_output_options(imuq):
     log = "time (s),gx (deg/s),gy (deg/s),gz (deg/s)\n"
     log += "".join(f"{k / 100},0,0,90\n" for k in range(201))
     Path("frames.txt").write_text("0.505\n1.25\n7\n")

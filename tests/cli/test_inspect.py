@@ -15,7 +15,7 @@ HAND, _ = simulate(HANDHELD, 20.0, Sensor(rate=100, noise=1e-4))
 HEADER = "t,gx,gy,gz,ax,ay,az"
 
 
-def test_a_healthy_log(imuq):
+def test_a_healthy_log_is_described_with_no_findings(imuq):
     save("log.csv", lines(HAND.t, np.degrees(HAND.gyro), HAND.accel, header=HEADER))
     found = json.loads(imuq("inspect", "log.csv", "--json", "--strict").stdout)
     assert (found["samples"], found["rate_hz"]) == (len(HAND), pytest.approx(100))
@@ -29,7 +29,7 @@ def test_a_healthy_log(imuq):
     assert "agrees with the gyro's unit, axes and signs" in imuq("inspect", "log.csv").stdout
 
 
-def test_each_finding_comes_with_what_to_do(imuq):
+def test_each_finding_has_a_remedy(imuq):
     t = HAND.t + 5 * (HAND.t > 15)
     t[300] = t[299]
     save("log.csv", lines(t, HAND.gyro[:, [1, 0, 2]], HAND.accel, header=HEADER))
@@ -113,7 +113,7 @@ def test_a_log_with_a_stated_rate_has_no_figures_of_its_timestamps(imuq):
     assert facts["rests"] == facts["clipping"] == "none found"
 
 
-def test_each_sensors_columns_unit_and_range(imuq):
+def test_each_sensors_columns_unit_and_range_are_given(imuq):
     mag = np.where(np.arange(len(HAND))[:, None] % 2, np.nan, HAND.mag)
     header = "t,gx (rad/s),gy,gz,ax (g),ay,az,mx,my,mz"
     save("log.csv", lines(HAND.t, HAND.gyro, HAND.accel / 9.80665, mag, header=header))
@@ -193,7 +193,7 @@ def test_the_last_line_keeps_the_given_options_and_replaces_the_wrong_one(imuq):
     assert inspected(imuq, *command[2:])["findings"] == []
 
 
-def test_a_fault_that_shows_once_another_is_mended_is_added_unless_the_log_is_a_stream(imuq):
+def test_a_fault_found_only_after_correcting_another_is_added_unless_the_log_is_a_stream(imuq):
     counts = np.rint(np.degrees(HAND.gyro) * 32768 / 500)
     mag = HAND.mag[:, [1, 0, 2]] * [1, 1, -1]
     save("log.csv", lines(HAND.t, counts, HAND.accel, mag, header=f"{HEADER},mx,my,mz"))

@@ -1,3 +1,5 @@
+"""`imuq integrate`: its track and summary, several logs, failures and signals."""
+
 import os
 import signal
 import subprocess
@@ -48,14 +50,14 @@ def test_equals_the_scalar_loop_on_uneven_steps(imuq, monkeypatch, chunk):
     assert angle_between(track()[:, 1:5], scalar_loop(t, gyro)).max() < 1e-9
 
 
-def test_options_for_columns_units_axes_and_start(imuq):
+def test_options_set_the_columns_unit_axes_and_initial_attitude(imuq):
     save("log.csv", lines(GYRO[:, [2, 0, 1]] * [-1, 1, 1] * 1000, header="a,b,c"))
     options = "--gyro a,2,c --rate 100 --gyro-unit deg/s --gyro-scale 0.001 --axes y,z,-x"
     imuq("integrate", "log.csv", *options.split(), "--initial", "0,1,0,0")
     assert_allclose(track()[:, 1:5], scalar_loop(T, np.radians(GYRO), (0, 1, 0, 0)), atol=1e-9)
 
 
-def test_raw_timing_integrates_across_everything(imuq):
+def test_raw_timing_integrates_across_a_gap_and_the_default_holds_the_attitude(imuq):
     t = T + 2 * (T > 1)
     imuq("integrate", save("log.csv", lines(t, GYRO)), "--timing", "raw")
     assert_allclose(track()[:, 1:5], scalar_loop(t, GYRO), atol=1e-9)
@@ -63,7 +65,7 @@ def test_raw_timing_integrates_across_everything(imuq):
     assert_allclose(track()[101, 1:], track()[100, 1:])
 
 
-def test_standard_input_and_output(imuq):
+def test_standard_input_and_output_give_the_same_track_as_files(imuq):
     imuq("integrate", save("log.csv", LOG))
     piped = imuq("integrate", "-", "-o", "-", stdin=Path("log.csv").read_bytes())
     assert piped.stdout == Path("log.track.csv").read_text()
@@ -126,7 +128,7 @@ def test_never_replaces_its_input(imuq):
     assert Path("log.csv").read_text().startswith(HEADER)
 
 
-def test_several_logs_with_one_bad_and_two_alike(imuq):
+def test_a_bad_log_does_not_stop_the_others_and_equal_names_gain_their_folders(imuq):
     for folder, count in ("a", 50), ("b", 60):
         Path(folder).mkdir()
         save(f"{folder}/log.csv", LOG[: count + 1])
@@ -145,7 +147,7 @@ def test_plot_draws_beside_the_track(imuq):
 @pytest.mark.parametrize(
     "options", ["--rate 0", "--rate nan", "--axes x,x,y", "--gyro 1,2", "--precision 16"]
 )
-def test_bad_usage(imuq, options):
+def test_an_invalid_option_value_is_a_usage_error_and_writes_nothing(imuq, options):
     imuq("integrate", save("log.csv", LOG), *options.split(), status=2)
     assert not Path("log.track.csv").exists()
 
@@ -159,7 +161,7 @@ def test_bad_usage(imuq, options):
         ("log.csv other.csv --at -", "only once"),
     ],
 )
-def test_inputs_and_outputs_that_do_not_go_together(imuq, words, message):
+def test_conflicting_inputs_and_outputs_are_a_usage_error(imuq, words, message):
     logs = [save(name, LOG) for name in ("log.csv", "other.csv")]
     assert message in imuq("integrate", *words.split(), status=2).stderr
     assert sorted(path.name for path in Path().iterdir()) == logs

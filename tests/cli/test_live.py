@@ -43,7 +43,7 @@ def wire(imuq):
 
 @pytest.fixture
 def live(imuq, wire):
-    """Run the command into live.csv, while `device` plays its part. Returns standard error."""
+    """Run the command into live.csv while `device()` writes to the port; return stderr."""
 
     def run(device, *options, status=0):
         def play():
@@ -89,8 +89,8 @@ def test_a_port_gives_the_track_of_the_same_bytes_in_a_file(imuq, live, wire, pr
     data = b"".join(frames)
     options = ("--rate", 100) if protocol in NO_CLOCK else ()
     chunks = pieces(data, random.Random(1), 90)
-    told = live(lambda: wire.send(*chunks), "--count", 200, "--strict", *options)
-    assert "warning" not in told
+    stderr = live(lambda: wire.send(*chunks), "--count", 200, "--strict", *options)
+    assert "warning" not in stderr
     Path("capture").write_bytes(data)
     assert_integrates_to_live_track(imuq, "capture", *options)
     exact = multiply(conjugate(truth.q[0]), truth.q)
@@ -105,7 +105,9 @@ def test_a_port_gives_the_track_of_the_same_bytes_in_a_file(imuq, live, wire, pr
         ("logs/vectornav-vnymr.txt", 1500, ["--rate", 40]),
     ],
 )
-def test_real_captures(imuq, live, wire, real_data, path, count, options):
+def test_a_real_capture_gives_the_same_track_from_a_port_and_from_its_file(
+    imuq, live, wire, real_data, path, count, options
+):
     live(lambda: wire.send((real_data / path).read_bytes()), "--count", count, *options)
     assert rows_in("live.csv") == count
     assert_integrates_to_live_track(imuq, real_data / path, *options)
@@ -116,7 +118,7 @@ def test_count_cuts_the_track_and_the_recording_short(live, wire):
     assert rows_in("live.csv") == rows_in("log.csv") == 33
 
 
-def test_a_device_with_no_clock_replays_alike(imuq, live, wire):
+def test_the_recording_of_a_device_with_no_clock_gives_the_same_track(imuq, live, wire):
     options = "--count", 100, "--gyro-unit", "deg/s", "--record", "log.csv"
     live(lambda: wire.send(*[b"0.0\t0.0\t90.0\r\n" * 5] * 20), *options)
     assert_integrates_to_live_track(imuq, "log.csv")
@@ -136,9 +138,9 @@ def test_the_pause_of_a_reconnection_is_a_gap(imuq, live, wire, protocol, option
         wire.wait_for_host()
         wire.send(frames[129][2:], *frames[130:])
 
-    told = live(device, "--count", 170, "--record", "log.csv", *options)
+    stderr = live(device, "--count", 170, "--record", "log.csv", *options)
     track = read("live.csv")
-    assert "disconnected after 100 samples" in told and "damaged" not in told
+    assert "disconnected after 100 samples" in stderr and "damaged" not in stderr
     assert np.flatnonzero(np.diff(track[:, 0]) > 0.02).tolist() == [99]
     assert (track[100, 1:] == track[99, 1:]).all() and (track[101, 1:] != track[100, 1:]).any()
     assert_integrates_to_live_track(imuq, "log.csv")
@@ -154,28 +156,28 @@ def test_no_reconnect_fails_with_everything_saved(live, wire):
     assert rows_in("live.csv") == 10
 
 
-def test_a_board_that_restarts(live, wire):
+def test_a_board_that_restarts_gets_one_warning_and_its_attitude_is_held(live, wire):
     frames = coning("lines", 80)[0]
-    told = live(lambda: wire.send(*frames, b"\xff\x00\r\n", *frames), "--count", 160)
+    stderr = live(lambda: wire.send(*frames, b"\xff\x00\r\n", *frames), "--count", 160)
     track = read("live.csv")
-    assert re.findall("warning: (.{19})", told) == ["the clock goes back"]
+    assert re.findall("warning: (.{19})", stderr) == ["the clock goes back"]
     assert (np.diff(track[:, 0]) > 0).all() and (track[80, 1:] == track[79, 1:]).all()
 
 
 def test_an_error_loses_nothing_that_was_received(imuq, live, wire):
     lines = [b"a/g:\t-70\t178\t16144\t%d\t-18\t-4\r\n" % n for n in range(50)]
-    told = live(lambda: wire.send(*lines), "--rate", 100, status=1)
-    assert "--gyro-range" in told and not Path("live.csv").exists()
+    stderr = live(lambda: wire.send(*lines), "--rate", 100, status=1)
+    assert "--gyro-range" in stderr and not Path("live.csv").exists()
     (rescued,) = Path().glob("live-*.capture")
-    assert rescued.name in told
+    assert rescued.name in stderr
     imuq("integrate", rescued, "--rate", 100, "--gyro-range", 250, "-o", "file.csv")
     assert rows_in("file.csv") == 50
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="no device that is always full")
 def test_a_full_disk_for_one_file_leaves_the_other_whole(live, wire):
-    told = live(lambda: wire.send(*coning("ximu3", 30)[0]), "--record", "/dev/full", status=1)
-    assert "Cannot write /dev/full" in told and rows_in("live.csv") == 30
+    stderr = live(lambda: wire.send(*coning("ximu3", 30)[0]), "--record", "/dev/full", status=1)
+    assert "Cannot write /dev/full" in stderr and rows_in("live.csv") == 30
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
@@ -203,7 +205,7 @@ def test_rows_reach_a_pipe_as_they_come_and_its_end_is_quiet(spawn, wire):
     assert b"rror" not in process.stderr.read() and rows_in("log.csv") == 12
 
 
-def test_keys_and_the_panel_at_a_terminal(imuq, spawn, wire, monkeypatch):
+def test_at_a_terminal_the_panel_is_drawn_z_zeroes_and_q_quits(imuq, spawn, wire, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     keyboard, terminal = os.openpty()
     os.set_blocking(keyboard, False)
@@ -236,14 +238,14 @@ def test_the_baud_rate_is_found(live, wire):
         wait_until(lambda: wire.send(noise.randbytes(200)) or wire.is_at(38400))
         wire.send(*coning("witmotion", 100)[0])
 
-    told = live(device, "--count", 100, "--rate", 100, "--strict")
-    assert "WitMotion 11-byte frames at 38400 baud" in told
+    stderr = live(device, "--count", 100, "--rate", 100, "--strict")
+    assert "WitMotion 11-byte frames at 38400 baud" in stderr
 
 
-def test_silence_and_noise_are_told_apart(imuq, live, wire, monkeypatch):
+def test_silence_and_noise_give_different_errors(imuq, live, wire, monkeypatch):
     monkeypatch.setattr("imuq.live.run.SILENCE_SECONDS", 0.1)
-    told = imuq("live", "port", "--duration", 0.1, status=1).stderr
-    assert "No bytes" in told and "--protocol mavlink" in " ".join(told.split())
+    stderr = imuq("live", "port", "--duration", 0.1, status=1).stderr
+    assert "No bytes" in stderr and "--protocol mavlink" in " ".join(stderr.split())
     assert not wire.heard()
 
     wire.unplug()
@@ -254,12 +256,12 @@ def test_silence_and_noise_are_told_apart(imuq, live, wire, monkeypatch):
         wire.drain()
         wire.unplug()
 
-    told = live(device, "--no-reconnect", status=1)
-    assert "not understood" in told and r"\x1b[2J\xf0\x00" in told and "\x1b" not in told
+    stderr = live(device, "--no-reconnect", status=1)
+    assert "not understood" in stderr and r"\x1b[2J\xf0\x00" in stderr and "\x1b" not in stderr
     assert not list(Path().iterdir())
 
 
-def test_a_socket_that_sends_at_once_and_closes_at_once(imuq):
+def test_no_sample_is_lost_from_a_socket_that_sends_and_closes_at_once(imuq):
     frames = coning("ximu3-binary", 5000, 1000)[0]
 
     def serve():
@@ -291,7 +293,9 @@ def test_a_socket_is_connected_again(imuq):
 
 
 @pytest.mark.parametrize("listen_only", [False, True])
-def test_an_autopilot_on_a_port_is_asked_unless_that_is_forbidden(live, wire, listen_only):
+def test_an_autopilot_on_a_port_is_sent_requests_unless_listen_only_is_given(
+    live, wire, listen_only
+):
     autopilot = Autopilot(knows=[RAW_IMU], rates={RAW_IMU: 20})
 
     def device():
@@ -340,7 +344,7 @@ def test_requests_go_back_to_the_sender_of_datagrams(over_udp):
     assert "MAVLink SCALED_IMU" in over_udp(step, "--count", 30).stderr
 
 
-def test_datagrams_that_are_lost_or_overtaken(over_udp):
+def test_lost_and_reordered_datagrams_give_a_rising_clock_and_the_right_angle(over_udp):
     counter = itertools.count()
 
     def step(device):
@@ -348,8 +352,8 @@ def test_datagrams_that_are_lost_or_overtaken(over_udp):
         for n in 0, 1, 3, 2, 4, 6, 9, 7, 8:
             device.send(b"millis:%d gx:0.0 gy:0.0 gz:0.5 rad/s" % (10 * (first + n)))
 
-    told, track = over_udp(step, "--count", 180).stderr, read("live.csv")
-    assert set(np.round(np.diff(track[:, 0]), 6)) == {0.01, 0.02} and "clock" not in told
+    stderr, track = over_udp(step, "--count", 180).stderr, read("live.csv")
+    assert set(np.round(np.diff(track[:, 0]), 6)) == {0.01, 0.02} and "clock" not in stderr
     assert track[-1, 7] == pytest.approx(np.degrees(0.5 * np.ptp(track[:, 0])), abs=0.01)
 
 
@@ -363,7 +367,7 @@ def test_each_port_failure_has_its_remedy(imuq, wire):
     assert sorted(path.name for path in Path().iterdir()) == ["capture", "port"]
 
 
-def test_no_permission(imuq, wire, monkeypatch):
+def test_a_port_without_permission_gives_the_command_to_join_its_group(imuq, wire, monkeypatch):
     def refuse(*_, **__):
         raise serial.SerialException(13, "could not open port")
 
@@ -394,19 +398,19 @@ def test_a_file_is_replaced_only_when_asked_and_only_by_samples(imuq, option):
         ["--demo", "-o", "same.csv", "--record", "./same.csv"],
     ],
 )
-def test_bad_usage(imuq, options):
+def test_invalid_options_are_a_usage_error_and_write_nothing(imuq, options):
     assert imuq("live", *options, status=2).stderr.startswith("error: ")
     assert not list(Path().iterdir())
 
 
-def test_the_demos_recording_fuses_alike(imuq):
+def test_the_demos_recording_gives_the_same_fused_track(imuq):
     options = "--fuse", "9d"
     imuq("live", "--demo", "--count", 50, "-o", "live.csv", "--record", "log.csv", *options)
     assert read("live.csv")[-1, 0] == 0.49
     assert_integrates_to_live_track(imuq, "log.csv", *options)
 
 
-def test_list(imuq, monkeypatch):
+def test_list_gives_usb_ports_first_and_escapes_their_descriptions(imuq, monkeypatch):
     ports = [
         SimpleNamespace(device="/dev/ttyS0", description="n/a", vid=None, pid=None),
         SimpleNamespace(device="/dev/ttyUSB0", description="CH340\x07", vid=0x1A86, pid=0x7523),

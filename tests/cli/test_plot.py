@@ -1,3 +1,5 @@
+"""`imuq plot`: the files that it draws, their texts, and refusals."""
+
 import os
 from pathlib import Path
 from xml.etree import ElementTree
@@ -25,7 +27,7 @@ def test_no_argument_and_no_display_draws_the_newest_track(imuq):
     assert [path.name for path in Path().glob("*.png")] == ["new.track.png"]
 
 
-def test_a_log_is_integrated_and_shows_what_happened(imuq):
+def test_a_log_is_integrated_and_its_rests_gaps_and_clipping_are_labelled(imuq):
     imuq(
         "simulate",
         "handheld",
@@ -86,7 +88,7 @@ def test_a_gif_moves_in_real_time(imuq):
         (["--start", "99"], 1, "leave no rows"),
     ],
 )
-def test_refusals(imuq, options, status, message):
+def test_an_invalid_request_is_refused_and_writes_nothing(imuq, options, status, message):
     Path("track.svg").write_text(text_of(tumbling(1)))
     assert message in imuq("plot", "track.svg", *options, status=status).stderr
     assert [path.name for path in Path().iterdir()] == ["track.svg"]

@@ -38,7 +38,7 @@ def test_the_default_name_replaces_only_a_simulated_log(imuq, tmp_path):
     assert len(pd.read_csv("spin.csv")) == len(pd.read_csv("spin.truth.csv")) == 201
 
 
-def test_the_seed_decides_the_noise(imuq):
+def test_the_seed_determines_the_noise(imuq):
     first, again, other = (
         imuq("simulate", "still", "-o", "-", "--duration", 1, "--noise", 1, "--seed", seed).stdout
         for seed in (1, 1, 2)

@@ -1,4 +1,4 @@
-"""No command loses a file, works without bound, or ends in a traceback."""
+"""No command overwrites an input, uses unbounded time or memory, or ends in a traceback."""
 
 import json
 import os
@@ -80,7 +80,7 @@ def test_sigterm_is_handled_and_a_signal_that_nohup_ignores_stays_ignored(imuq, 
 
 
 @posix
-def test_redirections():
+def test_shell_redirections_work_and_never_replace_an_input():
     save("all.csv", ["earlier"])
     assert shell("imuq integrate log.csv -o /dev/stdout >> all.csv").returncode == 0
     assert Path("all.csv").read_text().startswith("earlier\nt,qw")
@@ -108,7 +108,7 @@ def test_redirections():
         "MPLBACKEND=module://x imuq plot log.csv",
     ],
 )
-def test_bad_surroundings_get_a_message(command):
+def test_a_bad_stream_link_or_plot_backend_gives_an_error_and_no_traceback(command):
     done = shell(command)
     assert done.returncode == 1 and "error: " in done.stderr
     assert "Traceback" not in done.stderr and "Exception" not in done.stderr
@@ -123,11 +123,11 @@ def test_bad_surroundings_get_a_message(command):
         "simulate spin --duration 1e9",
     ],
 )
-def test_absurd_numbers_are_refused(imuq, command):
+def test_extreme_option_values_are_refused(imuq, command):
     assert imuq(*command.split(), status=2).stderr.startswith("error: ")
 
 
-def test_an_absurd_calibration_is_refused(imuq):
+def test_an_extreme_calibration_value_is_refused(imuq):
     calibrate([1e200, 0, 0])
     assert "gyro_bias" in imuq("integrate", "log.csv", "--calibration", "c.json", status=1).stderr
 
@@ -141,7 +141,7 @@ def test_resampling_is_bounded_and_trims_first(imuq):
 
 
 @pytest.mark.parametrize("kind", ["utf-32", "junk"])
-def test_memory_does_not_follow_the_file(imuq, monkeypatch, kind):
+def test_memory_does_not_grow_with_the_file(imuq, monkeypatch, kind):
     def peak(rows):
         if kind == "junk":
             save("big.csv", "t,qw,qx,qy,qz\n0,1,0,0,0\n0.1,1,0,0,0\n" + "busy\n" * rows)
@@ -172,7 +172,7 @@ def test_only_the_first_clocks_are_tried(imuq, place, chosen):
 
 
 @posix
-def test_the_library_leaves_the_allocator_alone():
+def test_importing_the_library_makes_no_large_temporary_allocation():
     script = """
 import tracemalloc, numpy
 tracemalloc.start()

@@ -1,4 +1,4 @@
-"""What counts as rest, on simulated sensors and on real ones."""
+"""Detection of stationary intervals (rests), on simulated sensors and on real ones."""
 
 import itertools
 from dataclasses import replace
@@ -19,7 +19,7 @@ BIAS = np.radians([1, -2, 0.5])
 MEMS = Sensor(noise=np.radians(0.01), bias=BIAS, accel_noise=0.002, mag_noise=0.05)
 
 
-def spans(samples, rows=1 << 14):
+def rest_times(samples, rows=1 << 14):
     return [(rest.start, rest.end) for rest in find_rests(samples.split(rows))]
 
 
@@ -28,6 +28,7 @@ def gyro_only(samples):
 
 
 def held(samples):
+    """With each accelerometer and magnetometer reading repeated for 50 rows."""
     rows = np.arange(len(samples)) // 50 * 50
     return replace(samples, accel=samples.accel[rows], mag=samples.mag[rows])
 
@@ -43,12 +44,12 @@ def coarse(samples):
 
 
 @pytest.mark.parametrize(
-    ("rate", "spoil"),
+    ("rate", "degrade"),
     [(5, replace), *itertools.product([100, 1000], [replace, gyro_only, held, sparse, coarse])],
 )
-def test_the_rests_of_a_handheld_log(rate, spoil):
-    samples = spoil(simulate(HANDHELD, 27, replace(MEMS, rate=rate))[0])
-    assert np.allclose(spans(samples), [(0, 3), (12, 15), (24, 27)], atol=0.7)
+def test_the_rests_of_a_handheld_log_are_found_at_any_rate_and_resolution(rate, degrade):
+    samples = degrade(simulate(HANDHELD, 27, replace(MEMS, rate=rate))[0])
+    assert np.allclose(rest_times(samples), [(0, 3), (12, 15), (24, 27)], atol=0.7)
 
 
 def test_block_size_changes_nothing():
@@ -70,35 +71,35 @@ def test_a_bias_of_five_degrees_a_second_is_rest(sensor):
 @pytest.mark.parametrize("degrees", [0.2, 1, 4])
 def test_a_slow_tilt_is_no_rest(degrees):
     samples, _ = simulate(Spin((np.radians(degrees), 0, 0)), 30, MEMS)
-    assert spans(replace(samples, mag=None)) == []
-    assert spans(gyro_only(samples)) == [(0, 30)]
+    assert rest_times(replace(samples, mag=None)) == []
+    assert rest_times(gyro_only(samples)) == [(0, 30)]
 
 
 @pytest.mark.parametrize("degrees", [1, 5])
 def test_a_slow_turn_that_the_magnetometer_shows_is_no_rest(degrees):
-    assert spans(simulate(Spin((0, 0, np.radians(degrees))), 30, MEMS)[0]) == []
+    assert rest_times(simulate(Spin((0, 0, np.radians(degrees))), 30, MEMS)[0]) == []
 
 
 def test_a_steady_spin_is_no_rest_even_for_a_gyro_alone():
-    assert spans(gyro_only(simulate(Spin((0, 0, np.radians(8))), 30, MEMS)[0])) == []
+    assert rest_times(gyro_only(simulate(Spin((0, 0, np.radians(8))), 30, MEMS)[0])) == []
 
 
 @pytest.mark.parametrize("degrees", [-1, 0.6, 3])
-def test_a_slow_turn_between_rests_is_told_from_them_by_its_rate(degrees):
+def test_a_slow_turn_between_rests_is_rejected_by_its_rate(degrees):
     samples = gyro_only(simulate(STILL, 90, MEMS)[0])
     samples.gyro[(samples.t > 5) & (samples.t < 85), 2] += np.radians(degrees)
-    assert np.allclose(spans(samples), [(0, 5), (85, 90)], atol=0.7)
+    assert np.allclose(rest_times(samples), [(0, 5), (85, 90)], atol=0.7)
 
 
 def test_a_shaken_sensor_that_does_not_turn_is_not_at_rest():
     samples, _ = simulate(STILL, 20, MEMS)
     samples.accel[:, 0] += 2 * np.sin(5 * samples.t)
-    assert spans(samples) == []
+    assert rest_times(samples) == []
 
 
 @pytest.mark.parametrize("t", [np.zeros(70_000), -np.arange(900.0) / 100, np.zeros(1)])
 def test_a_clock_that_does_not_advance_has_no_rest(t):
-    assert spans(Samples(t, gyro=np.zeros((len(t), 3)))) == []
+    assert rest_times(Samples(t, gyro=np.zeros((len(t), 3)))) == []
 
 
 def test_marks_lie_within_the_true_rests():
@@ -112,7 +113,7 @@ def test_marks_lie_within_the_true_rests():
 
 
 @pytest.mark.parametrize("trial", ["05_*", "18_*", "30_*"])
-def test_broad_rests_where_its_authors_say_that_it_does_not_move(real_data, trial):
+def test_the_rests_in_broad_agree_with_its_movement_labels(real_data, trial):
     data = loadmat(next((real_data / "broad").glob(trial)), squeeze_me=True)
     gyro, accel, mag = (data[f"imu_{name}"].astype(float) for name in ("gyr", "acc", "mag"))
     samples = Samples(np.arange(len(gyro)) / data["sampling_rate"], gyro=gyro, accel=accel, mag=mag)
@@ -124,8 +125,8 @@ def test_broad_rests_where_its_authors_say_that_it_does_not_move(real_data, tria
 @pytest.mark.parametrize(
     ("name", "count"),
     [("px4.ulg", 1), ("betaflight.csv", 1), ("physics-toolbox.csv", 0), ("ios-sensorlog.csv", 0)],
-    ids=["on the ground", "whole degrees", "steady spin", "lulls"],
+    ids=["on the ground", "whole degrees", "steady spin", "pauses in motion"],
 )
-def test_real_gyros_alone(real_data, name, count):
+def test_real_logs_have_the_expected_number_of_rests_from_the_gyro_alone(real_data, name, count):
     with open_log(real_data / "logs" / name, ReadSettings(), Report()) as log:
         assert len(find_rests(map(gyro_only, samples_of(log, ReadSettings(), Report())))) == count

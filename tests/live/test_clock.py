@@ -1,4 +1,4 @@
-"""Times from arrivals, against the true times of a simulated link."""
+"""HostClock's times against the true times of a simulated link, and the reordering of samples."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ START = 5000.0
 
 
 def released(sent, deliveries):
-    """What the clock gives at each delivery and at the end, for samples sent at these times."""
+    """The blocks that the clock returns at each delivery and at the end, and the clock."""
     clock, blocks, done = HostClock(), [], 0
     for now in deliveries:
         count = int(np.searchsorted(sent, now, "right"))
@@ -55,7 +55,7 @@ def test_batching_does_not_become_rotation_error(rate, every):
     assert not clock.rate_is_guessed
 
 
-def test_a_stalled_link_that_catches_up_leaves_no_trace():
+def test_a_stalled_link_that_catches_up_does_not_change_the_times():
     sent, deliveries = np.arange(0, 6, 0.01), batches(6, 0.01)
     t, _ = timed(sent, deliveries[(deliveries < 2) | (deliveries > 3.5)])
     assert np.abs(t - sent).max() < 0.01
@@ -69,7 +69,7 @@ def test_a_backlog_that_comes_in_several_pieces_is_no_pause():
 
 
 @pytest.mark.parametrize("pause", [0.5, 30])
-def test_a_pause_stays_where_it_was(pause):
+def test_a_pause_of_the_device_keeps_its_position_and_length(pause):
     sent = np.arange(0, 6, 0.01)
     sent[300:] += pause
     t, _ = timed(sent, batches(6 + pause, 0.016))
@@ -82,13 +82,13 @@ def test_a_drifting_rate_is_followed():
     assert np.abs(t - sent).max() < 0.1  # A fixed period would be 1.5 s out.
 
 
-def test_a_slow_device_gets_steps_that_are_evener_than_its_arrivals():
+def test_a_slow_device_gets_steps_with_less_jitter_than_its_arrivals():
     arrived = 5 * np.arange(100) + np.random.default_rng(0).uniform(0, 0.1, 100)
     t, _ = timed(arrived, arrived)
     assert np.diff(t).std() < np.diff(arrived).std()
 
 
-def test_a_single_batch_still_gets_rising_times_and_is_flagged():
+def test_a_single_batch_gets_rising_times_and_its_rate_is_marked_as_guessed():
     t, clock = timed(np.zeros(50), [0.1, 3.0])
     assert len(t) == 50 and (np.diff(t) > 0).all() and clock.rate_is_guessed
 
@@ -103,7 +103,7 @@ def test_times_are_exact_on_a_link_with_a_constant_delay(pauses, batch):
 
 
 @pytest.mark.parametrize(("rate", "delay"), [(100, 0.1), (2, 0.4)])
-def test_a_small_rise_in_the_delay_is_taken_up_gradually(rate, delay):
+def test_a_small_rise_in_the_delay_is_spread_over_many_steps(rate, delay):
     """Neither rise is both 0.15 s and three periods, as a pause has to be."""
     sent = np.arange(300) / rate
     sent[150:] += delay
@@ -118,7 +118,7 @@ def test_only_the_first_samples_wait_for_the_rate_to_be_measured(rate, first_wai
     assert_allclose(waits(sent, sent), np.maximum(first_wait - sent, 0), atol=0.008)
 
 
-def test_samples_after_a_pause_wait_to_see_whether_the_link_catches_up():
+def test_samples_after_a_pause_are_held_for_a_fifth_of_a_second():
     sent = np.arange(300) / 128
     sent[150:] += 3
     expected = np.maximum(sent[150] + 0.2 - sent[150:], 0)

@@ -1,4 +1,4 @@
-"""No input ends in anything but a finite track or a message."""
+"""Every input gives a finite track or an ImuqError."""
 
 import tempfile
 import warnings
@@ -60,7 +60,7 @@ def outcome(data, bulk, **options):
 @given(
     damaged() | st.binary(), st.booleans(), st.sampled_from([{}, {"rate": 50}, {"timing": "raw"}])
 )
-def test_any_bytes(data, bulk, options):
+def test_any_bytes_give_a_finite_track_or_an_error_that_names_the_file(data, bulk, options):
     result = outcome(data, bulk, **options)
     if isinstance(result, imuq.ImuqError):
         assert "log.csv" in str(result)

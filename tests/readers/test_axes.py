@@ -41,5 +41,5 @@ def test_a_sensor_with_no_axes_of_its_own_takes_those_of_the_one_before(
         ("x,z,y", "body x is sensor +x, body y is sensor +z, body z is sensor +y (a mirror image)"),
     ],
 )
-def test_the_summary_spells_out_the_axes_and_names_a_mirror_image(axes, words):
+def test_the_summary_gives_each_axis_and_names_a_mirror_image(axes, words):
     assert f"axes: {words}" in run(piecewise((0.1, 0)), axes=axes).summary.splitlines()

@@ -41,7 +41,7 @@ def test_angles_and_other_quantities_are_no_gyro(load, names):
 
 
 @pytest.mark.parametrize("names", ["gyro_?,gyro_w", "w1,w2,w3,w4"])
-def test_a_fourth_component_shows_that_columns_are_no_gyro(load, names):
+def test_columns_with_a_fourth_component_are_no_gyro(load, names):
     with pytest.raises(ImuqError, match="has no gyro columns"):
         load(table(f"t,{names}", T, GYRO, ONES))
 
@@ -63,7 +63,7 @@ def test_g_on_a_magnetometer_is_gauss(load):
         ("log.csv", ["Accelerometer off", "Gyroscope on", "Tuesday"]),
     ],
 )
-def test_bare_axes_are_what_the_text_above_or_else_the_file_name_says(load, name, above):
+def test_bare_axes_take_their_sensor_from_the_preamble_or_else_the_file_name(load, name, above):
     assert_readings(load([*above, *table("t,?", T, GYRO)], name)[0])
 
 

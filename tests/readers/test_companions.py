@@ -85,14 +85,14 @@ def test_linear_acceleration_in_the_gyros_own_table_is_kept_as_it_is(load):
     assert_readings(load(files)[0], accel=LINEAR)
 
 
-@pytest.mark.parametrize("absurd", [-1e300, 1e300])
-def test_an_absurd_number_is_no_reading(load, absurd):
+@pytest.mark.parametrize("extreme", [-1e300, 1e300])
+def test_an_extreme_number_is_a_missing_reading(load, extreme):
     damaged = COUNT[:, None] == 9
-    samples, _ = load(table("t,g?,a?", T, GYRO, np.where(damaged, absurd, ACCEL), form="{!r}"))
+    samples, _ = load(table("t,g?,a?", T, GYRO, np.where(damaged, extreme, ACCEL), form="{!r}"))
     assert_readings(samples, accel=np.where(damaged, np.nan, ACCEL))
 
 
-def test_a_loggers_unit_holds_though_the_readings_are_far_from_1_g(load):
+def test_a_loggers_unit_is_used_though_the_readings_are_far_from_1_g(load):
     samples, _ = load(table("time,gF?,w?", T, 5 * ACCEL / G, GYRO))
     assert_readings(samples, accel=5 * ACCEL)
 

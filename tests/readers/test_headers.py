@@ -1,4 +1,4 @@
-"""What names and preambles say, in the many ways that loggers put it."""
+"""Rates, ranges, units and sensors from column names and preambles, as loggers write them."""
 
 import numpy as np
 import pytest
@@ -40,7 +40,7 @@ def named(*forms):
         "Devices\n100",
     ],
 )
-def test_a_rate_however_it_is_phrased(text):
+def test_a_stated_rate_is_found_however_it_is_phrased(text):
     assert stated_rate(above(text)) == pytest.approx(100)
 
 
@@ -66,7 +66,7 @@ def test_other_numbers_are_no_rate(text):
 
 
 @pytest.mark.parametrize("text", ["accel ±8g, gyro ±500°/s", "Range (g): 8\nRange (dps): 500"])
-def test_ranges(text):
+def test_each_sensors_stated_range_is_found(text):
     assert (stated_range(above(text), "accel"), stated_range(above(text), "gyro")) == (8, 500)
 
 
@@ -81,7 +81,7 @@ def test_ranges(text):
         ("rate_x_deg_per_s", DEGREE),
     ],
 )
-def test_units_with_prefixes_and_as_suffixes(name, size):
+def test_units_are_read_with_si_prefixes_and_as_suffixes_of_a_name(name, size):
     assert split_unit(name)[1].size == pytest.approx(size)
 
 
@@ -94,7 +94,7 @@ def test_units_with_prefixes_and_as_suffixes(name, size):
         ("est_angular_rate_?", "raw_angular_rate_?"),
     ],
 )
-def test_which_triple_is_the_gyro(lesser, gyro):
+def test_the_better_named_of_two_triples_is_the_gyro(lesser, gyro):
     assert named_triples(named(lesser, gyro))["gyro"].columns == (3, 4, 5)
 
 
@@ -120,7 +120,7 @@ def test_rows_that_often_run_together_are_bad_rows(tmp_path):
 
 
 @pytest.mark.parametrize("chunk", [3000, files.CHUNK_BYTES])
-def test_a_decimal_comma_that_comes_late(tmp_path, monkeypatch, chunk):
+def test_a_decimal_comma_that_first_appears_late_is_read(tmp_path, monkeypatch, chunk):
     monkeypatch.setattr(files, "CHUNK_BYTES", chunk)
     monkeypatch.setattr(delimited, "SMALL_BYTES", 10_000)
     rows = [f"{10 * k};0;0;{'1,234' if k >= 1200 else 0}" for k in range(1500)]
@@ -137,7 +137,7 @@ def test_a_decimal_comma_that_comes_late(tmp_path, monkeypatch, chunk):
         ("Data File Created By ActiGraph Link", "Gyroscope X,Gyroscope Y,Gyroscope Z", DEGREE),
     ],
 )
-def test_loggers_that_the_preamble_gives_away(tmp_path, preamble, names, size):
+def test_the_preamble_or_the_column_names_give_the_loggers_unit(tmp_path, preamble, names, size):
     rows = lines(T, np.round(GYRO, 1), header=f"time (s),{names}")
     samples, _ = read(save(tmp_path / "a.csv", [preamble, *rows]))
     assert_allclose(samples.gyro, np.round(GYRO, 1) * size)

@@ -17,7 +17,7 @@ DRIVER_BYTES = 4096
 
 
 class Uart(Link):
-    """Receives bytes at a steady rate on a made-up clock, and is unplugged after a second."""
+    """Receives bytes at a steady rate on a simulated clock, and is unplugged after a second."""
 
     def __init__(self, bytes_per_second):
         super().__init__("port")
@@ -40,7 +40,7 @@ class Uart(Link):
 
 
 def serve(uart, monkeypatch):
-    """Each arrival, with the made-up time at which it could be taken."""
+    """Each arrival, with the simulated time at which it could be taken."""
     port, taken = Port(lambda baud: uart, 115_200, reconnect=False), []
 
     def sleep(seconds):
@@ -80,7 +80,7 @@ def test_a_fast_port_is_read_long_before_its_buffer_is_full(monkeypatch):
 
 
 class Scripted(Link):
-    """Gives each item of a script in turn, or raises it, and then stays silent."""
+    """Gives each item of a script in turn, or raises it, and then gives no bytes."""
 
     def __init__(self, script=(), held_back=b""):
         super().__init__("port")
@@ -112,7 +112,7 @@ def take_all(port):
     return [arrival.data for part in iter(lambda: port.take(0), []) for arrival in part]
 
 
-def test_leaving_writes_the_last_messages_keeps_the_last_bytes_and_closes():
+def test_exit_writes_the_last_messages_keeps_the_last_bytes_and_closes_the_link():
     link = Scripted([b"first "], held_back=b"last")
     with Port(lambda baud: link, 9600, reconnect=True) as port:
         port.send([b"one", b"refused", b"two"])

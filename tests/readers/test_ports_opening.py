@@ -1,4 +1,4 @@
-"""Opening a serial port, and what is said when that fails."""
+"""Opening a serial port, and the error when that fails."""
 
 import errno
 import os
@@ -38,7 +38,7 @@ def test_each_of_pyserials_errors_gets_its_own_explanation(imuq, monkeypatch, er
 
 
 @pytest.mark.parametrize(("ports", "said"), [((), "none"), (("COM4", "COM3"), "COM3, COM4")])
-def test_a_missing_port_is_answered_with_those_that_there_are(imuq, monkeypatch, ports, said):
+def test_the_error_for_a_missing_port_lists_the_existing_ones(imuq, monkeypatch, ports, said):
     refuse_with(monkeypatch, errno.ENOENT, "could not open port", ports=ports)
     assert f"(now: {said})" in imuq("live", "port", status=1).stderr
 

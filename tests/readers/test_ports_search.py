@@ -1,4 +1,4 @@
-"""Which baud rates are tried, and when the search gives up."""
+"""Which baud rates are tried, and when the search fails."""
 
 import itertools
 import random
@@ -10,8 +10,8 @@ from imuq.readers.ports import Arrival, Search
 from tests.serial_streams import coning
 
 
-def listen(search, next_bytes, seconds=30):
-    """The rates in force as bytes arrive ten times a second, until the search gives up."""
+def rates_tried(search, next_bytes, seconds=30):
+    """The rates in force as bytes arrive ten times a second, until the search fails."""
     bauds = []
     for tenth in range(1, 10 * seconds):
         bauds.append(search.baud)
@@ -23,20 +23,20 @@ def listen(search, next_bytes, seconds=30):
 
 def test_noise_goes_through_the_usual_rates_but_never_1200():
     search, chance = Search("port", None, None), random.Random(0)
-    tried = listen(search, lambda: chance.randbytes(40))
+    tried = rates_tried(search, lambda: chance.randbytes(40))
     assert {9600, 38400, 57600, 115200, 921600} < tried and 1200 not in tried
     assert search.failed and "--baud" in str(search.why_no_samples())
 
 
-def test_text_holds_the_rate_for_as_long_as_it_takes():
+def test_readable_text_keeps_the_rate_with_no_time_limit():
     search = Search("port", None, None)
-    assert listen(search, lambda: b"Calibrating...\r\n") == {115200}
+    assert rates_tried(search, lambda: b"Calibrating...\r\n") == {115200}
     assert not search.failed and r"Calibrating...\r\n" in str(search.why_no_samples())
 
 
-def test_the_wrong_protocol_is_met_with_the_right_one():
+def test_a_wrong_protocol_fails_and_the_message_names_the_right_one():
     search, frames = Search("port", "xsens", 9600), iter(coning("witmotion")[0])
-    assert listen(search, lambda: next(frames)) == {9600}
+    assert rates_tried(search, lambda: next(frames)) == {9600}
     assert search.failed and "--protocol witmotion" in str(search.why_no_samples())
 
 
@@ -46,7 +46,7 @@ def noise(size):
 
 
 def changes_of_rate(search, size, step, seconds=60):
-    """When each new rate came into force, in seconds from the first noise, until it gives up."""
+    """The time of each change of rate, in s from the first noise, until the search fails."""
     changes = []
     for n in range(round(seconds / step)):
         before = search.baud
@@ -59,13 +59,13 @@ def changes_of_rate(search, size, step, seconds=60):
 
 @pytest.mark.parametrize("baud", [115_200, 9600, 921_600, 4800])
 def test_a_device_is_found_at_its_rate_and_none_of_its_frames_is_lost(baud):
-    search, frames, heard = Search("port", None, None), iter(coning("xsens", 9)[0]), b""
+    search, frames, received = Search("port", None, None), iter(coning("xsens", 9)[0]), b""
     for n in range(200):
-        heard += (data := next(frames) if search.baud == baud else noise(57))
+        received += (data := next(frames) if search.baud == baud else noise(57))
         if (decoder := search.push(Arrival(1000 + n / 8, data))) or search.failed:
             break
     assert "Xsens" in decoder.format and search.baud == baud
-    assert b"".join(arrival.data for arrival in search.kept) == heard
+    assert b"".join(arrival.data for arrival in search.kept) == received
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_each_rate_is_tried_for_about_a_second_or_less_if_many_bytes_come(size, 
     assert all(least <= b - a <= most for a, b in itertools.pairwise([0, *changes]))
 
 
-def test_noise_after_a_long_silence_is_listened_to_before_the_rate_is_left():
+def test_noise_after_a_long_silence_does_not_change_the_rate_at_once():
     search = Search("port", None, None)
     search.push(Arrival(1000, noise(20)))
     search.push(Arrival(1002, noise(20)))
@@ -106,7 +106,7 @@ def test_the_rates_named_so_far_include_the_present_one():
     assert f"(at 115200, {search.baud} baud)" in search.why_no_samples().message
 
 
-def test_a_rate_that_was_given_gets_several_seconds_of_noise():
+def test_a_given_rate_fails_only_after_several_seconds_of_noise():
     search = Search("port", None, 9600)
     (end,) = changes_of_rate(search, 40, 0.5)
     assert 5 < end < 15 and search.baud == 9600
@@ -147,7 +147,7 @@ def test_only_a_serial_line_is_searched_for_its_rate(name, has_rate):
     assert ("--baud" in search.why_no_samples().remedy) == has_rate
 
 
-def test_text_that_is_not_understood_is_shown_by_its_end_with_no_word_of_rates():
+def test_the_message_for_unknown_text_quotes_its_end_and_names_no_baud_rate():
     search = Search("port", None, None)
     search.push(Arrival(1000, b"Booting\n" + b"Scanning the bus\n" * 30 + b"No sensor found\n"))
     said = str(search.why_no_samples())

@@ -20,8 +20,8 @@ from tests.tables import lines, read, save, wobble
 
 T, GYRO = wobble(300)
 UP = np.round(GRAVITY * np.column_stack([0.6 * np.sin(T), 0.6 * np.cos(T), 0.8 + 0 * T]), 6)
-PUSH = np.round(0.3 * GYRO[:, ::-1], 6)
-ACCEL, MAG = UP + PUSH, np.round(30 + 5 * GYRO, 6)
+LINEAR = np.round(0.3 * GYRO[:, ::-1], 6)
+ACCEL, MAG = UP + LINEAR, np.round(30 + 5 * GYRO, 6)
 ROWS = {"gyro": slice(None), "accel": slice(0, None, 2), "mag": slice(0, None, 5)}
 STREAMS = {
     "gyro": (T, GYRO),
@@ -86,7 +86,7 @@ def metadata(platform, standardised):
 PHYPHOX = {
     "Gyroscope.csv": phyphox("Gyroscope", "rad/s", *STREAMS["gyro"]),
     "Accelerometer.csv": phyphox("Acceleration", "m/s^2", *STREAMS["accel"]),
-    "Linear Acceleration.csv": phyphox("Linear Acceleration", "m/s^2", T, PUSH),
+    "Linear Acceleration.csv": phyphox("Linear Acceleration", "m/s^2", T, LINEAR),
     "Magnetometer.csv": phyphox("Magnetic field", "µT", *STREAMS["mag"]),
     "meta/time.csv": ["event,time"],
 }
@@ -98,7 +98,7 @@ PHONE = {
 
 
 def split(sign):
-    parts = {"Accelerometer.csv": PUSH, "Gravity.csv": UP}
+    parts = {"Accelerometer.csv": LINEAR, "Gravity.csv": UP}
     return PHONE | {name: sensor_logger(T[HALF], sign * v[HALF]) for name, v in parts.items()}
 
 
@@ -126,7 +126,7 @@ FOLDERS = {
         "gyro.txt": android(T, GYRO),
         "gyro_uncalib.txt": android(T, GYRO + 1, " 1 1 1"),
         "gyro_bias.txt": android(T, 0 * GYRO),
-        "linacce.txt": android(T, PUSH),
+        "linacce.txt": android(T, LINEAR),
         "acce.txt": android(*STREAMS["accel"]),
         "magnet.txt": android(*STREAMS["mag"], " 3"),
     },
@@ -150,11 +150,11 @@ FOLDERS = {
 
 @pytest.mark.parametrize("pack", [folder, zipped])
 @pytest.mark.parametrize("name", FOLDERS)
-def test_a_file_for_each_sensor(tmp_path, pack, name):
+def test_a_folder_or_zip_with_a_file_for_each_sensor_is_joined(tmp_path, pack, name):
     assert "platform" not in assert_joined(pack(tmp_path / "walk", FOLDERS[name])).hints
 
 
-def test_the_pieces_that_are_read_do_not_matter(tmp_path, monkeypatch):
+def test_small_chunks_give_the_same_samples(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "CHUNK_BYTES", 2100)
     monkeypatch.setattr("imuq.readers.formats.delimited.SMALL_BYTES", 2000)
     monkeypatch.setattr("imuq.readers.timing.joined_table.PEEK_ROWS", 30)
@@ -180,7 +180,7 @@ def test_other_members_of_a_zip_are_never_opened(tmp_path, monkeypatch):
     assert opened == ["Gyroscope.csv", "Accelerometer.csv", "Magnetometer.csv"]
 
 
-def test_sensors_from_the_files_that_options_name(tmp_path):
+def test_sensors_are_read_from_the_files_that_options_name(tmp_path):
     members = {"a.txt": android(T, GYRO), "b.txt": android(*STREAMS["accel"])}
     path = folder(tmp_path, members | {"c.txt": android(*STREAMS["mag"])})
     assert_joined(path / "a.txt", accel_from=str(path / "b.txt"), mag_from=str(path / "c.txt"))
@@ -190,7 +190,7 @@ def test_sensors_from_the_files_that_options_name(tmp_path):
 
 
 def test_columns_are_those_of_the_source_that_is_named(tmp_path):
-    other = save(tmp_path / "b.csv", lines(T, PUSH, ACCEL, header="time (s),a,b,c,d,e,f"))
+    other = save(tmp_path / "b.csv", lines(T, LINEAR, ACCEL, header="time (s),a,b,c,d,e,f"))
     log = save(tmp_path / "a.csv", lines(T, GYRO))
     assert_joined(log, ["accel"], every_row=True, accel_from=str(other), accel="5,6,7")
 
@@ -204,7 +204,7 @@ def test_each_device_keeps_its_own_sensors(tmp_path):
     assert read(path, topic="right/Gyroscope.csv")[0].accel is None
 
 
-def test_streams_that_share_no_time(tmp_path):
+def test_a_stream_that_shares_no_time_is_an_error_for_fusion_and_otherwise_a_warning(tmp_path):
     late = {"Accelerometer.csv": phyphox("Acceleration", "m/s^2", T + 500, ACCEL)}
     path = folder(tmp_path, PHYPHOX | late)
     with pytest.raises(ImuqError, match=r"Accelerometer\.csv shares no time .* 500\.000 s"):
@@ -212,13 +212,13 @@ def test_streams_that_share_no_time(tmp_path):
     assert "accelerometer stream" in read(path)[1].warnings
 
 
-def test_a_stream_with_no_clock_does_not_spoil_the_others(tmp_path):
+def test_a_stream_with_no_clock_gets_a_warning_and_the_others_are_joined(tmp_path):
     path = folder(tmp_path, PHYPHOX | {"Magnetometer.csv": lines(MAG[:9], header="x,y,z")})
     assert "magnetometer stream" in assert_joined(path, ["accel"]).warnings
 
 
 def test_acceleration_without_gravity_is_not_fused(tmp_path):
-    path = folder(tmp_path, PHONE | {"Accelerometer.csv": sensor_logger(T, PUSH)})
+    path = folder(tmp_path, PHONE | {"Accelerometer.csv": sensor_logger(T, LINEAR)})
     with pytest.raises(ImuqError, match=r"Accelerometer\.csv .* gravity taken out"):
         imuq.integrate(path, fuse="6d")
     assert read(path)[0].accel is None
@@ -236,11 +236,11 @@ def test_acceleration_without_gravity_is_not_fused(tmp_path):
 )
 def test_gravity_is_added_in_one_table(tmp_path, names, factor):
     header = ",".join(["time", *(name + axis for name in names for axis in "XYZ")])
-    rows = lines(T, GYRO, factor * UP, factor * PUSH, header=header, form="{:.8f}")
+    rows = lines(T, GYRO, factor * UP, factor * LINEAR, header=header, form="{:.8f}")
     assert_joined(save(tmp_path / "a.csv", rows), ["accel"], every_row=True)
 
 
-def test_total_acceleration_in_a_column_shows_android(tmp_path):
+def test_a_total_acceleration_column_is_read_with_androids_sign(tmp_path):
     names = (f"{s}_{axis}" for s in ("gyroscope", "totalAcceleration") for axis in "xyz")
     rows = lines(T * 1e9, T, GYRO, ACCEL, header=",".join(["time,seconds_elapsed", *names]))
     assert_joined(save(tmp_path / "a.csv", rows), ["accel"], every_row=True)
@@ -259,7 +259,7 @@ def events(form, labels=None, order=EVENTS):
     ]
 
 
-def among(rows, other):
+def interspersed(rows, other):
     return [line for index, row in enumerate(rows) for line in [row, other][: 1 + (index % 9 == 0)]]
 
 
@@ -317,7 +317,9 @@ TABLES = {
     "a header for each type": [
         *OWN_HEADERS,
         "# Fix,Provider,Latitude,Longitude",
-        *among(events("{s},{ms},{v}", {s: s.title() for s in ABBREVIATIONS}), "Fix,GPS,1.5,2.5"),
+        *interspersed(
+            events("{s},{ms},{v}", {s: s.title() for s in ABBREVIATIONS}), "Fix,GPS,1.5,2.5"
+        ),
     ],
     "headers in prose": [
         *(f"% Data: \t'{s};Timestamp(s);{s}_X;;{s}_Y;{s}_Z'" for s in ABBREVIATIONS.values()),
@@ -325,14 +327,14 @@ TABLES = {
     ],
     "no header": [
         "#\ttype:1\tname:a\tversion:b\tvendor:c\tpower:d\trange:e",
-        *among(
+        *interspersed(
             [row.replace(",", "\t") for row in events("{ms},{s},{v},3", TYPES)],
             "5\tTYPE_WIFI\tcafe\t-70\t2412\t4",
         ),
     ],
     "FMT lines": [
         *FORMATS,
-        *among(events("{s}, {ms}, 0, {v}", ABBREVIATIONS), "GYR, 5, 1, 9.0, 9.0, 9.0"),
+        *interspersed(events("{s}, {ms}, 0, {v}", ABBREVIATIONS), "GYR, 5, 1, 9.0, 9.0, 9.0"),
     ],
     "JSON lines": [json.dumps({"sensor": s, "t": t, "values": v}) for t, s, *v in EVENTS],
     "JSON lines with a key for each sensor": [json.dumps({"t": t, s: v}) for t, s, *v in EVENTS],
@@ -340,7 +342,7 @@ TABLES = {
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_a_row_for_each_event(tmp_path, name):
+def test_a_table_with_a_row_for_each_event_is_joined(tmp_path, name):
     path = save(tmp_path / "log.txt", TABLES[name])
     if "key" in name:  # Rows of one table, whose readings go to the gyro's next.
         assert_allclose(read(path)[0].accel[1::2], ACCEL[::2], atol=1e-6)
@@ -348,18 +350,18 @@ def test_a_row_for_each_event(tmp_path, name):
         assert_joined(path)
 
 
-def test_a_section_of_something_else_is_left_out(tmp_path):
+def test_a_section_with_no_imu_data_is_left_out(tmp_path):
     imu = lines(
         GYRO, ACCEL, header=",".join(f"{a} ({u})" for u in ("rad/s", "m/s2") for a in "xyz")
     )
     marks = lines(
-        UP, PUSH, header=",".join(f"{m} {a} (mm)" for m in ("hip", "knee") for a in "xyz")
+        UP, LINEAR, header=",".join(f"{m} {a} (mm)" for m in ("hip", "knee") for a in "xyz")
     )
     path = save(tmp_path / "a.csv", ["Devices", "100", *imu, "", "Trajectories", "200", *marks])
     assert_joined(path, ["accel"], every_row=True)
 
 
-def test_sections_run_on_past_the_first_chunk_and_keep_their_lines(tmp_path, monkeypatch):
+def test_sections_continue_past_the_first_chunk_and_keep_their_line_numbers(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "CHUNK_BYTES", 8000)
     rows = TABLES["sections"].copy()
     assert_joined(save(tmp_path / "a.txt", rows))
@@ -369,7 +371,7 @@ def test_sections_run_on_past_the_first_chunk_and_keep_their_lines(tmp_path, mon
 
 @pytest.mark.parametrize("clock", ["Time (s)", "Time (s).{n}", "{s} Time Series (s)"])
 @pytest.mark.parametrize("order", [("mag", "accel", "gyro"), ("gyro", "mag", "accel")])
-def test_streams_side_by_side(tmp_path, clock, order):
+def test_streams_side_by_side_in_one_table_are_joined(tmp_path, clock, order):
     headers = {s: f"{clock},{s} x,{s} y,{s} z".format(n=n, s=s) for n, s in enumerate(order)}
     columns = [lines(*STREAMS[s], header=header) for s, header in headers.items()]
     assert_joined(
@@ -377,7 +379,7 @@ def test_streams_side_by_side(tmp_path, clock, order):
     )
 
 
-def test_a_clock_for_each_axis_beside_a_faster_channel(tmp_path):
+def test_a_gyro_with_a_clock_for_each_axis_is_read_beside_a_faster_channel(tmp_path):
     axes = (f"GYRO {a} Time Series (s),GYRO {a} (deg/s)" for a in "XYZ")
     header = ",".join(["EMG 1 Time Series (s),EMG 1 (mV)", *axes])
     fast = lines(np.arange(900) / 300, np.zeros(900), header="")
@@ -400,13 +402,13 @@ def test_the_accelerometer_is_of_the_gyros_device(tmp_path, names, gyro):
     assert_joined(path, ["accel"], every_row=True, gyro=gyro)
 
 
-def test_devices_of_one_name_go_by_their_order(tmp_path):
+def test_sensors_of_devices_with_equal_column_names_are_paired_by_order(tmp_path):
     header = "t" + ",gx,gy,gz,ax,ay,az" * 2
     path = save(tmp_path / "a.csv", lines(T, -GYRO, -ACCEL, GYRO, ACCEL, header=header))
     assert_joined(path, ["accel"], every_row=True, gyro="8,9,10")
 
 
-def test_devices_one_after_the_other(tmp_path):
+def test_two_devices_in_consecutive_parts_of_a_table_need_a_topic(tmp_path):
     t, gyro = wobble(1200)
     first = [f"{row},{s},1" for s in ("accel", "gyro") for row in lines(t, -gyro, header="")]
     second = [f"{t},{x},{y},{z},{s},2" for t, s, x, y, z in EVENTS]
@@ -416,7 +418,7 @@ def test_devices_one_after_the_other(tmp_path):
     assert_joined(path, topic="2")
 
 
-def test_a_name_in_each_row_is_no_label(tmp_path):
+def test_a_vehicles_name_in_each_row_is_not_taken_for_an_event_type(tmp_path):
     header, *rows = (row.replace(",", "\t") for row in lines(T, GYRO))
     path = save(tmp_path / "a.txt", [f"vehicle\t{header}", *(f"Drone1\t{row}" for row in rows)])
     assert_joined(path, [])
@@ -430,11 +432,11 @@ def test_rows_that_ran_together_under_no_header_are_bad(tmp_path):
     assert "bad rows" in report.warnings
 
 
-def test_a_damaged_label_is_no_stream(tmp_path):
+def test_a_damaged_label_does_not_become_a_stream(tmp_path):
     assert_joined(save(tmp_path / "a.csv", [*TABLES["one header"], "9,gyr,1,2,3"]))
 
 
-def test_a_last_event_with_no_line_end(tmp_path):
+def test_a_last_event_with_no_line_end_is_read_unless_it_is_cut_short(tmp_path):
     text = "\n".join(TABLES["one header"])
     assert_joined(save(tmp_path / "a.csv", text))
     samples, report = read(save(tmp_path / "a.csv", text[:-12]))
@@ -442,7 +444,7 @@ def test_a_last_event_with_no_line_end(tmp_path):
     assert "cut line" in report.warnings
 
 
-def test_events_with_no_clock_go_by_their_order(tmp_path):
+def test_events_with_no_clock_are_joined_by_their_order(tmp_path):
     samples, _ = read(
         save(tmp_path / "a.csv", ["sensor,x,y,z", *events("{s},{v}")]), rate=100, gyro_unit="rad/s"
     )
@@ -451,7 +453,7 @@ def test_events_with_no_clock_go_by_their_order(tmp_path):
     assert np.abs(rows - np.arange(0, 300, 5)).max() <= 1
 
 
-def test_events_in_a_zip_with_other_files(tmp_path):
+def test_events_are_read_from_a_zip_with_other_files(tmp_path):
     assert_joined(zipped(tmp_path / "a.zip", {"log.txt": TABLES["no header"], "notes.txt": ["hi"]}))
 
 
@@ -470,7 +472,7 @@ def test_a_bad_event_is_named_by_its_line(tmp_path):
         ("", ("A", "G")),
     ],
 )
-def test_a_label_in_a_whole_row_is_no_type(tmp_path, header, labels):
+def test_a_label_in_a_row_with_all_sensors_is_not_taken_for_an_event_type(tmp_path, header, labels):
     rows = [f"{row},{labels[k > 100]}" for k, row in enumerate(lines(T, GYRO, ACCEL, header=""))]
     path = save(tmp_path / "a.csv", [header, *rows])
     assert_joined(path, ["accel"], every_row=True, gyro="2,3,4", accel="5,6,7")
@@ -492,9 +494,9 @@ def test_a_second_device_is_found_wherever_it_starts(tmp_path):
 # Containers.
 
 
-def test_sensor_loggers_json(tmp_path):
+def test_sensor_loggers_json_is_joined_with_the_sign_from_its_metadata(tmp_path):
     parts = {"Location": (T, UP), "Gravity": (T[HALF], -UP[HALF]), "Gyroscope": (T, GYRO)}
-    parts |= {"Accelerometer": (T[HALF], -PUSH[HALF]), "Magnetometer": STREAMS["mag"]}
+    parts |= {"Accelerometer": (T[HALF], -LINEAR[HALF]), "Magnetometer": STREAMS["mag"]}
     records = [
         {"sensor": name, **dict(zip(rows[0].split(","), row.split(","), strict=True))}
         for name, part in parts.items()
@@ -527,7 +529,7 @@ def workbook(path, sheets):
     return path
 
 
-def test_workbooks(tmp_path):
+def test_a_workbook_is_read_with_a_sheet_for_each_sensor_or_one_of_events(tmp_path):
     sheets = {name[:-4]: rows for name, rows in PHYPHOX.items() if "/" not in name}
     assert_joined(workbook(tmp_path / "a.xlsx", {"Notes": ["none"], "Empty": []} | sheets))
     assert_joined(
@@ -536,7 +538,7 @@ def test_workbooks(tmp_path):
     assert_joined(workbook(tmp_path / "c.xlsx", {"Log": TABLES["one header"]}))
 
 
-def test_an_opendocument_sheet(tmp_path):
+def test_an_opendocument_sheet_is_read(tmp_path):
     def cell(text):
         if text[-1].isdigit():
             return f'<table:table-cell office:value-type="float" office:value="{text}"/>'
@@ -563,14 +565,14 @@ VARIABLES = {
 
 
 @pytest.mark.parametrize("name", VARIABLES)
-def test_variables(tmp_path, name):
+def test_the_variables_of_mat_and_npz_files_are_joined(tmp_path, name):
     savemat(tmp_path / "a.mat", VARIABLES[name])
     np.savez(tmp_path / "a.npz", **VARIABLES[name])
     assert_joined(tmp_path / "a.mat")
     assert_joined(tmp_path / "a.npz")
 
 
-def test_structs_and_a_rate(tmp_path):
+def test_a_mat_file_is_read_with_structs_a_time_vector_or_a_sample_rate(tmp_path):
     savemat(
         tmp_path / "a.mat", {"log": {s: {"time": t, "data": v} for s, (t, v) in STREAMS.items()}}
     )
@@ -585,7 +587,7 @@ def test_structs_and_a_rate(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_matlab_mobiles_timetables(tmp_path):
+def test_matlab_mobiles_timetables_are_joined_and_give_the_unit(tmp_path):
     names = {"gyro": "AngularVelocity", "accel": "Acceleration", "mag": "MagneticField"}
     tables = {
         names[s]: pd.DataFrame(v, pd.to_datetime(np.rint((UNIX + t) * 1e3), unit="ms"), [*"XYZ"])
@@ -595,7 +597,7 @@ def test_matlab_mobiles_timetables(tmp_path):
     assert "MATLAB Mobile" in assert_joined(tmp_path / "a.mat", gyro_unit=None).facts["gyro"]
 
 
-def test_parquet(tmp_path, monkeypatch):
+def test_parquet_is_read_as_one_table_or_as_events(tmp_path, monkeypatch):
     monkeypatch.setattr(containers, "BLOCK_ROWS", 128)
     index = pd.to_datetime(np.rint((UNIX + T) * 1e3), unit="ms")
     pd.DataFrame(np.c_[GYRO, ACCEL], index, ["gx", "gy", "gz", "ax", "ay", "az"]).to_parquet(
@@ -606,15 +608,15 @@ def test_parquet(tmp_path, monkeypatch):
     assert_joined(tmp_path / "b")
 
 
-class Trap:
+class FailsIfUnpickled:
     def __reduce__(self):
         return pytest.fail, ("it was unpickled",)
 
 
 def test_nothing_is_unpickled(tmp_path):
-    np.savez(tmp_path / "a.npz", t=T, gyro=GYRO, notes=np.array([Trap()]))
+    np.savez(tmp_path / "a.npz", t=T, gyro=GYRO, notes=np.array([FailsIfUnpickled()]))
     assert_joined(tmp_path / "a.npz", [])
-    np.save(tmp_path / "b.npy", np.array([Trap()]))
+    np.save(tmp_path / "b.npy", np.array([FailsIfUnpickled()]))
     with pytest.raises(ImuqError, match="no arrays of samples"):
         read(tmp_path / "b.npy")
 

@@ -30,7 +30,7 @@ NO_GYRO = table("t,latitude,longitude,height", T, MAG)
         ("gyro test/imu.txt", "gyro test/a.txt"),
     ],
 )
-def test_which_file_of_a_folder_is_the_gyros(load, right, wrong):
+def test_the_best_named_file_of_a_folder_is_read_as_the_gyros(load, right, wrong):
     samples, report = load({right: RIGHT, wrong: WRONG, "gps.csv": NO_GYRO})
     assert_readings(samples)
     assert report.facts["streams"] == f"gyro from {right}"
@@ -96,7 +96,7 @@ def test_the_accelerometer_is_the_stream_whose_name_is_nearest_the_gyros(load, g
     assert_readings(load(files)[0], accel=ACCEL)
 
 
-def test_files_that_name_no_sensor_serve_only_if_no_name_gives_the_gyro(load):
+def test_files_that_name_no_sensor_are_used_only_if_no_name_gives_the_gyro(load):
     accel = {"b.csv": table("t,a?", T, ACCEL)}
     assert_readings(load({"gyro.csv": RIGHT} | accel, "named")[0])
     assert_readings(load({"a.csv": RIGHT} | accel, "unnamed")[0], accel=ACCEL)

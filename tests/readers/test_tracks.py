@@ -1,3 +1,5 @@
+"""Reading tracks in every form, and the lists of times that `--at` names."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +15,7 @@ from imuq.stream import Block, Mark
 from imuq.track import Track
 from tests.tracks import angles_from, text_of, tumbling
 
-# People keep these files. Whatever changes, this text must open and mean the same.
+# Users keep such files, so every later imuq must read this text as the same track.
 STANDARD_FILE = """\
 t,qw,qx,qy,qz,roll_deg,pitch_deg,yaw_deg,tilt_sigma_deg,heading_sigma_deg
 1700000000.000000001,1.000000000,0.000000000,0.000000000,0.000000000,0.000000,0.000000,0.000000,0.500000,2.000000
@@ -64,7 +66,7 @@ def test_the_standard_file_always_opens(read, report):
 def test_every_form_reads_back(read, report, choices):
     singular = Rotation.from_euler("ZYX", [[0, 0, 0], [180, 0, 0], [10, 90, 20]], degrees=True)
     attitudes = Rotation.concatenate([singular, Rotation.random(30, 2)])
-    track = Track.from_scipy(np.arange(33) * 10.0, attitudes)  # Slow enough to pass for ms.
+    track = Track.from_scipy(np.arange(33) * 10.0, attitudes)  # Slow enough to be mistaken for ms.
     found = read(text_of(track, **choices))
     assert_allclose(found.t, track.t)
     assert angles_from(found, attitudes).max() < 3e-8
@@ -85,7 +87,7 @@ def test_every_form_reads_back(read, report, choices):
         table("# estimated trajectory", (5, 6, 7, X, Y, Z, W), " "),
     ],
 )
-def test_scalar_order_goes_by_names_or_by_the_shape_of_tum(read, report, text):
+def test_scalar_order_comes_from_the_names_or_the_tum_layout(read, report, text):
     track = read(text)
     assert_allclose(track.q, [[W, X, Y, Z]] * 3)
     assert_allclose(track.t, [0.5, 0.51, 0.52])
@@ -103,7 +105,7 @@ def test_scalar_order_goes_by_names_or_by_the_shape_of_tum(read, report, text):
         table("t,roll,pitch,yaw", (1, 2, 3)),
     ],
 )
-def test_an_unstated_convention_is_asked_for(read, text):
+def test_an_unstated_convention_is_an_error_that_names_the_option(read, text):
     with pytest.raises(ImuqError, match="--quat W,X,Y,Z"):
         read(text)
 
@@ -113,12 +115,12 @@ def test_a_t_of_whole_numbers_is_seconds(read, report):
     assert list(report.hints) == ["time unit"]
 
 
-def test_columns_that_are_given(read):
+def test_options_give_the_quaternion_and_time_columns(read):
     track = read(table("", (X, Y, Z, W), times=(500, 510)), "5,2,3,4", time=1, time_unit="ms")
     assert_allclose(np.c_[track.t, track.q], [[0.5, W, X, Y, Z], [0.51, W, X, Y, Z]])
 
 
-def test_foreign_euler_angles_state_their_assumption(read, report):
+def test_euler_angles_from_another_program_get_a_hint_with_the_assumed_sequence(read, report):
     track = read(table("Time (s),Yaw (deg),Pitch (deg),Roll (deg)", (30, 20, 10)))
     assert angles_from(track, Rotation.from_euler("ZYX", [30, 20, 10], degrees=True)).max() < 1e-12
     assert "intrinsic Z-Y-X" in str(report.hints["convention"])
@@ -174,7 +176,7 @@ def test_a_long_file_keeps_its_signs_and_nanoseconds(read):
         (table("time (ms),gx,gy,gz", (1, 2, 3), times=(500, 750)), 0, [0.5, 0.75]),
     ],
 )
-def test_times_of_another_file(tmp_path, text, origin, expected):
+def test_times_are_read_from_a_list_or_from_another_tables_clock(tmp_path, text, origin, expected):
     (tmp_path / "times").write_bytes(text.encode())
     found = Block.join(list(times_in(tmp_path / "times")))
     assert found.origin == origin
@@ -182,7 +184,7 @@ def test_times_of_another_file(tmp_path, text, origin, expected):
 
 
 @pytest.mark.parametrize("text", ["", "words\n", "0,5\n0,75\n", "3\n2\n1\n", "1\n2\n3\n4\n2\n"])
-def test_times_that_are_unclear(tmp_path, text):
+def test_a_file_without_clear_rising_times_is_refused(tmp_path, text):
     (tmp_path / "times").write_text(text)
     with pytest.raises(ImuqError, match="times"):
         list(times_in(tmp_path / "times"))
@@ -202,7 +204,9 @@ def test_a_rising_column_of_a_table_is_not_taken_for_its_times(tmp_path):
         ("ximu3-quaternion.csv", [1, 2, 3, 4], 9.997),
     ],
 )
-def test_real_files(real_data, report, name, columns, seconds):
+def test_real_trajectory_files_give_their_quaternions_and_duration(
+    real_data, report, name, columns, seconds
+):
     path = real_data / "tracks" / name
     track = load_track(path, TrackReadSettings(), report)
     q = np.loadtxt(path, delimiter="," if "csv" in name else " ", skiprows=1, usecols=columns)

@@ -33,7 +33,7 @@ def write_bag(
 ):
     """Each topic's sign multiplies the rates. 0 stands for no gyro, as `up` does for no gravity.
 
-    `absent` overrides whether the covariance says that there is no gyro.
+    `absent` overrides whether the covariance marks the gyro as absent.
     """
     store = get_typestore(Stores.ROS1_NOETIC if ros == 1 else Stores.ROS2_HUMBLE)
     store.register(get_types_from_msg("sensor_msgs/Imu imu", "demo/msg/Wrapped"))
@@ -47,7 +47,7 @@ def write_bag(
         if more:
             more(writer, store)
         for topic, sign in topics.items():
-            size = up.get(topic, 9.8) if isinstance(up, dict) else up
+            accel_z = up.get(topic, 9.8) if isinstance(up, dict) else up
             connection = writer.add_connection(topic, kind, typestore=store)
             for time, rates in zip(MICROSECONDS, sign * GYRO, strict=True):
                 stamp = make("builtin_interfaces/msg/Time", *divmod(time * 1000 * stamped, 10**9))
@@ -58,8 +58,8 @@ def write_bag(
                     np.zeros(9),
                     make("geometry_msgs/msg/Vector3", *rates),
                     np.full(9, -float(sign == 0 if absent is None else absent)),
-                    make("geometry_msgs/msg/Vector3", 0.0, 0.0, size),
-                    np.full(9, -float(size == 0)),
+                    make("geometry_msgs/msg/Vector3", 0.0, 0.0, accel_z),
+                    np.full(9, -float(accel_z == 0)),
                 )
                 serialize = store.serialize_ros1 if ros == 1 else store.serialize_cdr
                 data = serialize(make(kind, message) if nested else message, kind)
@@ -67,8 +67,8 @@ def write_bag(
     return path
 
 
-def compass(writer, store):
-    """Its stamps are on another clock than the IMU's."""
+def magnetometer_topic(writer, store):
+    """Add a magnetometer topic whose stamps are on another clock than the IMU's."""
     kind, types = "sensor_msgs/msg/MagneticField", store.types
     connection = writer.add_connection("/imu/mag", kind, typestore=store)
     for time in MICROSECONDS[::10]:
@@ -148,14 +148,14 @@ def assert_read(path, start=1, sign=1, **options):
 @pytest.mark.parametrize(
     ("name", "kind"), [("a.bag", {"ros": 1}), ("a", {}), ("a", {"storage": "mcap"})]
 )
-def test_bags(tmp_path, name, kind, nested):
+def test_ros_1_ros_2_and_mcap_bags_are_read(tmp_path, name, kind, nested):
     path = write_bag(tmp_path / name, {"/imu": 1}, nested=nested, **kind)
     assert_read(path)
     for inner in path.glob("a*") if path.is_dir() else ():
         assert_read(inner)
 
 
-def test_a_bag_with_empty_stamps_goes_by_its_own_clock(tmp_path):
+def test_a_bag_with_empty_stamps_uses_its_recording_times(tmp_path):
     assert_read(write_bag(tmp_path / "a", {"/imu": 1}, stamped=False), start=6)
 
 
@@ -167,29 +167,29 @@ def test_several_topics_need_a_choice(tmp_path):
 
 
 def test_the_raw_topic_is_read_with_the_magnetometer(tmp_path):
-    path = write_bag(tmp_path / "a", {"/imu/data": -1, "/imu/data_raw": 1}, more=compass)
+    path = write_bag(tmp_path / "a", {"/imu/data": -1, "/imu/data_raw": 1}, more=magnetometer_topic)
     assert_read(path)
     assert read(path)[0].mag[::10, 0].tolist() == MICROSECONDS[::10]
 
 
-def test_a_topic_for_each_sensor(tmp_path):
+def test_gyro_and_accelerometer_topics_are_joined(tmp_path):
     topics = {"/camera/gyro/sample": 1, "/camera/accel/sample": 0}
     path = write_bag(tmp_path / "a", topics, up={"/camera/gyro/sample": 0})
     assert_read(path)
     assert_allclose(read(path)[0].accel[:, 2], 9.8)
 
 
-def test_a_covariance_that_says_there_is_no_gyro(tmp_path):
+def test_a_gyro_marked_absent_by_its_covariance_is_an_error(tmp_path):
     with pytest.raises(ImuqError, match="holds no gyro data"):
         read(write_bag(tmp_path / "a", {"/imu": 0}))
 
 
-def test_a_driver_that_gives_g(tmp_path):
+def test_an_acceleration_near_1_is_read_as_g(tmp_path):
     samples, _ = read(write_bag(tmp_path / "a", {"/livox/imu": 1}, up=1.0))
     assert_allclose(samples.accel[:, 2], 9.80665)
 
 
-def test_another_topics_bad_definition_does_no_harm(tmp_path):
+def test_another_topics_bad_definition_is_ignored(tmp_path):
     def broken(writer, _):
         for name, text in ("A", "what is this?!"), ("B", "sensor_msgs/Imu ? imu"):
             writer.add_connection(f"/{name}", f"demo/msg/{name}", msgdef=text, md5sum="0" * 32)
@@ -197,7 +197,7 @@ def test_another_topics_bad_definition_does_no_harm(tmp_path):
     assert_read(write_bag(tmp_path / "a.bag", {"/imu": 1}, ros=1, more=broken))
 
 
-def test_a_bag_without_definitions(tmp_path):
+def test_a_bag_without_definitions_is_read_only_with_standard_types(tmp_path):
     for nested in False, True:
         path = write_bag(tmp_path / str(nested), {"/imu": 1}, nested=nested)
         with closing(sqlite3.connect(next(path.glob("*.db3")))) as database:
@@ -264,7 +264,7 @@ def test_a_topic_named_for_a_sensor_is_read_by_its_type(tmp_path):
     assert_read(write_bag(tmp_path / "a", {"/accel": 1}))
 
 
-def test_values_under_a_covariance_that_says_there_are_none_are_used_with_a_warning(tmp_path):
+def test_nonzero_rates_marked_absent_by_their_covariance_are_used_with_a_warning(tmp_path):
     assert_read(path := write_bag(tmp_path / "a", {"/imu": 1}, absent=True))
     assert "/imu marks its angular_velocity" in read(path)[1].warnings["covariance"].message
 
@@ -274,10 +274,10 @@ def test_a_gyro_that_reads_zero_is_still_a_gyro(tmp_path):
     assert "covariance" not in read(path)[1].warnings
 
 
-@pytest.mark.parametrize("size", [0.7, 1.4])
-def test_an_accelerometer_that_is_not_near_1_is_in_si_units(tmp_path, size):
-    samples, _ = read(write_bag(tmp_path / "a", {"/imu": 1}, up=size))
-    assert_allclose(samples.accel[:, 2], size)
+@pytest.mark.parametrize("accel_z", [0.7, 1.4])
+def test_an_accelerometer_that_is_not_near_1_is_in_si_units(tmp_path, accel_z):
+    samples, _ = read(write_bag(tmp_path / "a", {"/imu": 1}, up=accel_z))
+    assert_allclose(samples.accel[:, 2], accel_z)
 
 
 def test_an_old_ardupilot_log_counts_milliseconds(tmp_path):
@@ -307,12 +307,12 @@ def test_a_telemetry_log_is_read_past_damage_in_every_form_of_frame(tmp_path, in
     assert not read(path)[1].warnings
 
 
-def test_ardupilots_raw_messages(tmp_path):
+def test_ardupilots_raw_gyro_is_joined_with_the_accelerometer_of_its_instance(tmp_path):
     assert_read(save(tmp_path / "a.bin", raw_dataflash()))
     assert_allclose(read(tmp_path / "a.bin")[0].accel[:, 2], -9.8)
 
 
-def test_a_telemetry_log(tmp_path, monkeypatch):
+def test_a_telemetry_log_is_read_across_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "CHUNK_BYTES", 500)
     link, data = ardupilotmega.MAVLink(None, 1, 1), b""
     for time, rates in zip(MICROSECONDS, GYRO, strict=True):
@@ -323,7 +323,7 @@ def test_a_telemetry_log(tmp_path, monkeypatch):
     assert "bad-frames" not in read(tmp_path / "a.tlog")[1].warnings
 
 
-def test_px4(tmp_path):
+def test_a_px4_log_is_read(tmp_path):
     assert_read(save(tmp_path / "a.ulg", ulog()))
 
 
@@ -355,7 +355,7 @@ def test_one_stamped_frame_is_no_telemetry_log(tmp_path):
         read(save(tmp_path / "a.tlog", struct.pack(">QB", 17 * 10**14, 0xFD) + bytes(range(99))))
 
 
-def test_ardupilot(tmp_path):
+def test_an_ardupilot_log_gives_its_first_imu_unless_a_topic_names_another(tmp_path):
     assert_read(save(tmp_path / "a.bin", dataflash()))
     assert_read(tmp_path / "a.bin", sign=-1, topic="IMU2")
 
@@ -363,7 +363,7 @@ def test_ardupilot(tmp_path):
 @pytest.mark.parametrize(
     "start", [b"#ROSBAG V2.0\n", b"\x89MCAP0\r\n", ulog()[:9], b"\xa3\x95\x80"]
 )
-def test_damage_gets_a_message(tmp_path, capfd, start):
+def test_a_damaged_file_is_named_in_an_error_and_prints_nothing(tmp_path, capfd, start):
     with pytest.raises(ImuqError, match=r"a\.bag"):
         read(save(tmp_path / "a.bag", start + bytes(range(200))))
     assert not capfd.readouterr().out

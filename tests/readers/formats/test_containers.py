@@ -37,7 +37,9 @@ def workbook(path, sheets, time_format="General"):
     ],
     ids=["date", "time of day", "duration"],
 )
-def test_a_workbooks_cells_of_time(tmp_path, cell, time_format, start):
+def test_a_workbooks_dates_times_of_day_and_durations_are_read_as_seconds(
+    tmp_path, cell, time_format, start
+):
     rows = [("time", *(f"gyro\n{axis}\t(rad/s)" for axis in "xyz"))]
     rows += [(cell(t), *gyro) for t, gyro in zip(T, GYRO, strict=True)]
     samples, report = read(workbook(tmp_path / "a.xlsx", {"Log": rows}, time_format))
@@ -45,7 +47,7 @@ def test_a_workbooks_cells_of_time(tmp_path, cell, time_format, start):
     assert report.facts["format"] == "workbook"
 
 
-def test_sheets_not_named_for_a_sensor_go_by_their_headers(tmp_path):
+def test_sheets_not_named_for_a_sensor_are_identified_by_their_headers(tmp_path):
     def sheet(names, *columns):
         return [["t", *names.split()], *np.column_stack([T, *columns]).tolist()]
 
@@ -59,7 +61,7 @@ def test_sheets_not_named_for_a_sensor_go_by_their_headers(tmp_path):
     assert report.facts["streams"] == "gyro from Sheet1; mag from Sheet1 more"
 
 
-def test_a_damaged_file_is_refused_in_its_librarys_words(tmp_path):
+def test_a_damaged_file_is_refused_with_its_librarys_message(tmp_path):
     (tmp_path / "a").write_bytes(b"PAR1" + bytes(100))
     with pytest.raises(ImuqError, match=r"Cannot read .*a \(Parquet file\): .*magic bytes"):
         read(tmp_path / "a")
@@ -124,7 +126,7 @@ def test_a_lone_vector_of_times_joins_only_the_matrix_of_its_length(npz):
     [np.c_[T, GYRO], np.rec.fromarrays([T, *GYRO.T], names="t,gx,gy,gz"), GYRO],
     ids=["matrix", "named fields", "rates alone"],
 )
-def test_a_single_array(tmp_path, array):
+def test_an_npy_file_is_read_as_a_matrix_or_by_named_fields(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
     assert_readings(read(tmp_path / "a.npy", rate=100 if array is GYRO else None)[0])
 
@@ -152,7 +154,7 @@ def test_text_and_cell_arrays_in_a_mat_file_are_passed_over(tmp_path):
     assert_readings(read(tmp_path / "a.mat")[0])
 
 
-def test_the_limit_on_memory_goes_by_the_size_that_a_zip_declares(tmp_path):
+def test_the_limit_on_memory_applies_to_the_unpacked_size_in_a_zips_directory(tmp_path):
     np.savez(tmp_path / "a.npz", t=T, gyro=GYRO)
     with zipfile.ZipFile(tmp_path / "a.npz", "a") as archive:
         archive.writestr("video.npy", b"")

@@ -1,3 +1,5 @@
+"""The numpy parser of plain decimals, against Python's `float`."""
+
 import re
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Delimited text in many dialects and encodings, through each of the three parsers."""
+
 import gzip
 import io
 import re
@@ -39,7 +41,7 @@ def aligned(line):
     return "".join(f"{cell:>14}" for cell in line.split(","))
 
 
-SAVINGS = {
+DIALECTS = {
     "plain": TEXT,
     "semicolons": TEXT.replace(",", ";"),
     "tabs": TEXT.replace(",", "\t"),
@@ -81,9 +83,9 @@ SAVINGS = {
 }
 
 
-@pytest.mark.parametrize("name", SAVINGS)
-def test_every_saving_gives_the_same_samples(log, name):
-    samples, report = read(log(SAVINGS[name]))
+@pytest.mark.parametrize("name", DIALECTS)
+def test_every_dialect_and_encoding_gives_the_same_samples(log, name):
+    samples, report = read(log(DIALECTS[name]))
     assert_allclose(samples.t, T, atol=1e-12)
     assert_allclose(samples.gyro, GYRO, atol=1e-12)
     assert not report.warnings
@@ -98,14 +100,14 @@ def test_every_saving_gives_the_same_samples(log, name):
         ("gbk", "时间(us),角速度X(°/s),角速度Y(°/s),角速度Z(°/s)"),
     ],
 )
-def test_legacy_code_pages(log, encoding, header):
+def test_headers_in_legacy_code_pages_give_their_units(log, encoding, header):
     text = "\n".join(lines(T * 1e6, GYRO, header=header))
     samples, _ = read(log(text.encode(encoding)))
     assert_allclose(samples.t, T, atol=1e-12)
     assert_allclose(samples.gyro, np.radians(GYRO))
 
 
-def test_thousands_separators(log):
+def test_thousands_separators_are_ignored(log):
     rows = [f'"{t * 1000:,.1f}",{x},{y},{z}' for t, (x, y, z) in zip(T, GYRO, strict=True)]
     samples, _ = read(log(["time (ms),gx,gy,gz", *rows]))
     assert_allclose(samples.t, T)
@@ -157,13 +159,15 @@ def test_unix_time_keeps_its_nanoseconds(log, form):
 
 @pytest.mark.parametrize("form", ["{:.6f}", "{:.6e}"])
 def test_only_odd_lines_leave_the_fast_path(tmp_path, monkeypatch, form):
-    careful = []
+    parsed_by_cell = []
     parse = delimited.parse_lines
-    monkeypatch.setattr(delimited, "parse_lines", lambda *a: careful.extend(a[1]) or parse(*a))
+    monkeypatch.setattr(
+        delimited, "parse_lines", lambda *a: parsed_by_cell.extend(a[1]) or parse(*a)
+    )
     rows = lines(*wobble(20_000), form=form)
     rows[5000::5000] = ["junk"] * 4
     assert len(read(save(tmp_path / "log.csv", rows))[0]) == 19_996
-    assert careful == ["junk"] * 4
+    assert parsed_by_cell == ["junk"] * 4
 
 
 @pytest.mark.parametrize(

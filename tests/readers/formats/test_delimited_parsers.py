@@ -1,4 +1,4 @@
-"""The quick parsers give what the careful one does, whatever the lines hold."""
+"""The bulk parsers give the same rows as the cell-by-cell one, whatever the lines hold."""
 
 from unittest.mock import patch
 
@@ -40,6 +40,15 @@ def test_the_parsers_agree(marks, usual, odd, place):
         assert_allclose(rows.readings(range(4)), careful.readings(range(4)), rtol=1e-15)
 
 
+@pytest.mark.xfail(strict=True, reason="`5,` is NaN cell by cell, and 5 in the bulk parsers")
+def test_the_parsers_agree_on_a_cell_that_ends_in_its_decimal_comma():
+    layout = find_layout(["t;a;b;c", *["1,5;2,25;3,5;4,5"] * 9])
+    lines = ["1;2;3;5,", *["0;0;0;0"] * 200]
+    by_cell = delimited.parse_lines(layout, lines)
+    bulk = delimited.parse_chunk(layout, "\n".join([*lines, ""]).encode(), 1, range(4))
+    assert_allclose(bulk.readings(range(4)), by_cell.readings(range(4)))
+
+
 @pytest.mark.parametrize(
     ("row", "odd"),
     [
@@ -70,7 +79,7 @@ def test_the_usual_line_is_a_whole_row_even_where_others_outnumber_it(other):
     assert_allclose(columns[0], 5)
 
 
-def test_two_odd_lines_that_make_up_each_others_length_are_both_found():
+def test_a_short_and_a_long_line_are_both_found_though_their_cell_counts_cancel():
     text = b"1,2,3,4\n" * 30 + b"1,2,3\n1,2,3,4,5\n"
     _, usual = delimited.parse_general(find_layout(["1,2,3,4"]), text, range(4))
     assert np.flatnonzero(~usual).tolist() == [30, 31]

@@ -196,7 +196,7 @@ def test_a_last_event_is_compared_with_those_of_its_own_type(load, cut, kept):
     assert ("line 161, the last, is cut short" in str(report.warnings.get("cut line"))) == bool(cut)
 
 
-def test_a_last_event_that_is_the_first_of_its_type_is_not_called_cut(load):
+def test_a_last_event_that_is_the_first_of_its_type_is_not_reported_as_cut(load):
     _, report = load("\n".join(["t,sensor,x,y,z", *ROWS, "0.79,mag,1.5,2.5,3.5"]))
     assert "cut line" not in report.warnings
     assert report.facts["streams"].endswith("mag from mag")
@@ -266,7 +266,7 @@ def test_rows_of_several_devices_are_refused(load, name, ids, listed):
         pytest.param("phase", COUNT % 2, id="no name of a device"),
     ],
 )
-def test_an_id_that_shows_no_second_device_is_ignored(load, name, ids):
+def test_an_id_column_with_no_second_device_is_ignored(load, name, ids):
     assert_readings(load(with_ids(name, ids))[0], *motion(len(ids)))
 
 
@@ -301,6 +301,6 @@ def test_a_devices_rows_are_picked_in_every_chunk(load, in_chunks):
     assert_readings(load(with_ids("id", [1, 2] * 6000), topic="1")[0], t[::2], gyro[::2])
 
 
-def test_a_stream_with_no_ids_serves_the_chosen_device(load):
+def test_a_stream_with_no_ids_is_joined_to_the_chosen_device(load):
     files = {"gyro.csv": with_ids("id", COUNT % 2), "acc.csv": table("t,?", T[::2], ACCEL[::2])}
     assert_readings(load(files, topic="0")[0], T[::2], GYRO[::2], ACCEL[::2])

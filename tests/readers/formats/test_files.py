@@ -25,7 +25,7 @@ def test_wide_text_is_read_across_chunks(load, in_chunks, encoding):
     assert_readings(load(f"Walk № 3\n{TEXT}".replace("\n", "\r\n").encode(encoding))[0])
 
 
-def test_a_few_stray_bytes_leave_text_as_it_is(load):
+def test_text_with_a_few_control_bytes_is_read_as_text(load):
     assert_readings(load(b"b\0o\0o\0t\0\x01\x02\n" + TEXT.encode())[0])
 
 
@@ -56,7 +56,7 @@ def test_one_row_with_no_line_end_is_a_log(load):
     assert_readings(load("time (s),gx,gy,gz\n2,0.1,0.2,0.3")[0], [2], [[0.1, 0.2, 0.3]])
 
 
-def test_a_failure_to_read_is_a_message(monkeypatch):
+def test_a_failure_to_read_is_an_error_that_names_the_input(monkeypatch):
     def fail(_):
         raise OSError(errno.EIO, "Input/output error")
 

@@ -12,7 +12,7 @@ from imuq.report import Report
 from tests.serial_streams import coning
 
 
-def is_claimed(data):
+def is_capture(data):
     rest = iter([b"rest"])
     table = open_capture(data, rest, "log", None, Report())
     assert table or next(rest) == b"rest"
@@ -34,19 +34,19 @@ def is_claimed(data):
         "Ua,{n:03},0.10,0.2,0.3",
     ],
 )
-def test_a_table_is_left_alone(row):
+def test_a_table_is_not_taken_for_a_capture(row):
     comments = "# gyro: 0.1, 0.2, 0.3\n" * 4
-    assert not is_claimed((comments + "".join(row.format(n=n) + "\n" for n in range(99))).encode())
+    assert not is_capture((comments + "".join(row.format(n=n) + "\n" for n in range(99))).encode())
 
 
-def test_of_the_real_logs_only_the_capture_is_claimed(real_data):
+def test_of_the_real_logs_only_the_capture_is_read_as_one(real_data):
     logs = (path for path in (real_data / "logs").iterdir() if path.suffix != ".json")
-    claimed = [path.name for path in logs if is_claimed(path.read_bytes()[: 1 << 16])]
-    assert claimed == ["vectornav-vnymr.txt"]
+    captures = [path.name for path in logs if is_capture(path.read_bytes()[: 1 << 16])]
+    assert captures == ["vectornav-vnymr.txt"]
 
 
 def monitored(frames, start_ms):
-    """As the serial monitor shows frames sent at 100 Hz that come three at a time."""
+    """Lines with the serial monitor's time prefix, for 100 Hz frames in batches of three."""
     for n, frame in enumerate(frames):
         seconds, ms = divmod((start_ms + 30 * (n // 3)) % 86_400_000, 1000)
         prefix = b"%02d:%02d:%02d.%03d -> " % (
@@ -73,8 +73,8 @@ def test_damage_gets_one_warning_with_its_count(imuq):
     for n in 20, 21, 90:
         frames[n] = frames[n][:-1] + bytes([frames[n][-1] ^ 1])
     Path("log.bin").write_bytes(b"".join(frames))
-    told = imuq("integrate", "log.bin").stderr
-    assert told.count("warning:") == 1 and "3 damaged frames among 197 samples" in told
+    stderr = imuq("integrate", "log.bin").stderr
+    assert stderr.count("warning:") == 1 and "3 damaged frames among 197 samples" in stderr
 
 
 def test_a_capture_without_a_gyro_says_what_to_turn_on(imuq):
@@ -104,7 +104,7 @@ def test_a_frame_cut_in_its_header_keeps_its_time(imuq, protocol, kept):
 
 
 @pytest.mark.parametrize("protocol", ["witmotion", "xsens", "vectornav", "labelled"])
-def test_noise_between_frames_takes_no_time(imuq, protocol):
+def test_noise_between_frames_does_not_advance_the_time(imuq, protocol):
     frames = coning(protocol)[0]
     frames[50::50] = [b"\xf0\x00\r\n" + frame for frame in frames[50::50]]
     Path("log.bin").write_bytes(b"".join(frames))

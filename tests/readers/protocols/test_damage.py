@@ -1,4 +1,4 @@
-"""What damage costs: which samples are lost, how it is counted, and where later samples fall."""
+"""Damaged frames: which samples are lost, how they are counted, and the numbers of later ones."""
 
 import struct
 
@@ -37,7 +37,7 @@ def assert_lost(protocol, frames, damaged, lost, dropped):
         ("labelled", [1, 16, 48, 49, 60, 90]),
     ],
 )
-def test_a_frame_cut_short_costs_its_own_sample_only(protocol, lengths):
+def test_a_frame_cut_short_loses_its_own_sample_only(protocol, lengths):
     frames = coning(protocol, COUNT)[0]
     for length in lengths:
         damaged = [*frames[:AT], frames[AT][:length], *frames[AT + 1 :]]
@@ -66,10 +66,10 @@ def test_a_frame_cut_short_is_counted_after_a_long_run_of_noise():
 
 @pytest.mark.parametrize("protocol", ["xsens", "mavlink"])
 def test_a_good_frame_behind_a_cut_one_is_read_at_the_end_of_the_stream(protocol):
-    """The cut frame claims more bytes than the stream has left."""
+    """The cut frame's length field exceeds the bytes that are left in the stream."""
     frames = coning(protocol, COUNT)[0]
-    claim = b"\xfa\xff\x36\xfe" if protocol == "xsens" else b"\xfd\xff" + frames[0][2:10]
-    got = Decoded(protocol, *frames[:-1], claim, frames[-1])
+    cut_header = b"\xfa\xff\x36\xfe" if protocol == "xsens" else b"\xfd\xff" + frames[0][2:10]
+    got = Decoded(protocol, *frames[:-1], cut_header, frames[-1])
     assert got["gyro"].tolist() == Decoded(protocol, *frames)["gyro"].tolist()
 
 
@@ -137,7 +137,7 @@ def test_two_cut_witmotion_ble_frames_at_the_end_do_not_make_one():
     assert len(Decoded("witmotion-ble", *frames, last[:8], last[:12])) == 2
 
 
-# x-IMU3 has no checksum, so damage shows only in the form of a message.
+# x-IMU3 has no checksum, so damage is detected only from the format of a message.
 
 
 def ximu3_binary(letter, time, *values):
@@ -229,7 +229,7 @@ def test_mavlink_loses_a_sample_only_with_the_message_that_is_read(between, drop
     assert (got.places, got.dropped) == ([0, 1 + lost, 2 + lost], dropped)
 
 
-def test_an_unknown_mavlink_message_cut_short_does_not_cost_the_next_frame():
+def test_the_frame_after_an_unknown_mavlink_message_that_is_cut_short_is_read():
     cut = unknown_message(system=1, payload=bytes(20))[:12]
     got = Decoded("mavlink", scaled_imu(0) + cut + scaled_imu(1) + scaled_imu(2))
     assert (got.si("time").ravel().tolist(), got.dropped) == ([0, 0.01, 0.02], 1)

@@ -22,7 +22,7 @@ from tests.serial_streams import coning
         ("mavlink", 4),
     ],
 )
-def test_a_few_samples_show_the_protocol_and_one_does_not(protocol, samples):
+def test_the_protocol_is_detected_from_a_few_samples_and_not_from_one(protocol, samples):
     frames = coning(protocol, samples)[0]
     assert detect(b"".join(frames)) == detect(b"".join(frames), protocol) == protocol
     assert detect(frames[0]) is detect(frames[0], protocol) is None
@@ -66,7 +66,9 @@ def mavlink_frames(numbers, systems=(1, 1, 1, 1), version=2):
         ((0, 1, 2, 3), (1, 1, 2, 1), None),
     ],
 )
-def test_mavlink_headers_must_show_one_sender_counting_up(version, numbers, systems, found):
+def test_mavlink_headers_need_one_sender_and_rising_sequence_numbers(
+    version, numbers, systems, found
+):
     assert detect(mavlink_frames(numbers, systems, version)) == found
 
 
@@ -89,17 +91,17 @@ def test_printable_text_is_never_taken_for_binary_frames():
     assert detect(frame.replace(b"...", b"..\0") * 9) == "witmotion-ble"
 
 
-ROW, CHATTER = b"0.5,-0.25,0.125\n", b"Waiting for data\n"
+ROW, STATUS = b"0.5,-0.25,0.125\n", b"Waiting for data\n"
 
 
 @pytest.mark.parametrize(
     ("data", "found"),
     [
-        (CHATTER * 50 + ROW * 4, "lines"),
-        (CHATTER * 50 + ROW * 3, None),
-        (ROW * 2 + CHATTER * 2 + ROW * 2, "lines"),
-        (ROW * 2 + CHATTER * 3 + ROW * 2, None),
-        (ROW * 50 + CHATTER * 3, None),
+        (STATUS * 50 + ROW * 4, "lines"),
+        (STATUS * 50 + ROW * 3, None),
+        (ROW * 2 + STATUS * 2 + ROW * 2, "lines"),
+        (ROW * 2 + STATUS * 3 + ROW * 2, None),
+        (ROW * 50 + STATUS * 3, None),
         (ROW * 4 + b"\n" * 9 + ROW[:5], "lines"),
         (b"1,2\n" * 9, None),
         (b"imu ok 1 2 3\n" * 4, "lines"),
@@ -113,8 +115,8 @@ def test_delimited_lines_need_four_rows_alike_among_the_latest_six(data, found):
     assert detect(data) == found
 
 
-def test_the_latest_lines_decide_even_after_many_kilobytes():
-    assert detect(CHATTER * 4000 + ROW * 4) == "lines"
+def test_detection_uses_the_latest_lines_even_after_many_kilobytes():
+    assert detect(STATUS * 4000 + ROW * 4) == "lines"
 
 
 LABELLED = b"gx:1 gy:2 gz:3\n"

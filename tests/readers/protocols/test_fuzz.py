@@ -49,7 +49,7 @@ def test_a_stream_is_recognised_and_read_wherever_it_is_joined(protocol):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-def test_light_damage_is_local(protocol):
+def test_light_damage_loses_only_a_few_samples(protocol):
     frames = coning(protocol, SAMPLES)[0]
     clean = set(map(tuple, Decoded(protocol, *frames)["gyro"]))
     for seed in range(ROUNDS):
@@ -62,7 +62,7 @@ def test_light_damage_is_local(protocol):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-def test_heavy_damage_never_crashes_and_cuts_never_matter(protocol):
+def test_heavy_damage_never_crashes_and_gives_the_same_rows_for_any_chunk_size(protocol):
     streams = [b"".join(coning(name, SAMPLES)[0]) for name in PROTOCOLS]
     for seed in range(ROUNDS):
         chance = random.Random(seed)

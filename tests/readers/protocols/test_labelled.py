@@ -65,7 +65,7 @@ def names(sensor, unit):
 
 
 @pytest.mark.parametrize(("sample", "gyro_unit", "accel_unit"), SAMPLES)
-def test_sketches(sample, gyro_unit, accel_unit):
+def test_each_sketchs_lines_give_the_gyro_and_the_stated_units(sample, gyro_unit, accel_unit):
     data = stream(START_UP + f"{sample}\n" * 5)
     got = Decoded("labelled", data)
     assert detect(data) == "labelled"
@@ -86,7 +86,7 @@ def test_a_stream_joined_in_mid_sample_does_not_mix_samples():
 
 
 @pytest.mark.parametrize("damage", ["", ">gy:4\xff\n", ">gy:4>gz:4\n"])
-def test_a_damaged_line_costs_its_own_sample_only(damage):
+def test_a_damaged_line_loses_its_own_sample_only(damage):
     lines = rounds(7)
     lines[13] = damage
     got = Decoded("labelled", stream("".join(lines)))
@@ -100,7 +100,7 @@ def test_a_sample_comes_out_with_its_last_line():
     assert [len(decoder.feed(stream(line)) or ()) for line in rounds(1)] == [0, 0, 1]
 
 
-def test_teleplot_times_and_several_points_to_a_line():
+def test_teleplot_lines_with_several_timed_points_give_a_row_for_each():
     text = "".join(
         f">g{axis}:{1627551892400 + 20 * n}:{n};{1627551892410 + 20 * n}:{n}.5\n"
         for n in range(4)
@@ -111,10 +111,10 @@ def test_teleplot_times_and_several_points_to_a_line():
     assert got["gyro z"].ravel().tolist() == np.arange(0, 4, 0.5).tolist()
 
 
-def test_chatter_and_restarts_are_not_damage():
+def test_status_messages_and_restarts_are_not_damage():
     sample = "Uni:0.12,-0.34,9.81,1.5000,-2.0000,3.0000,-20.10,5.25,40.35\n"
-    chatter = "Cal1:1,2,3,4,5,6,7,8,9,10\nWaiting for data\n" + START_UP
-    got = Decoded("labelled", stream(sample * 4 + chatter + sample * 2))
+    status = "Cal1:1,2,3,4,5,6,7,8,9,10\nWaiting for data\n" + START_UP
+    got = Decoded("labelled", stream(sample * 4 + status + sample * 2))
     assert (len(got), got.dropped) == (6, 0)
 
 
@@ -130,7 +130,7 @@ def test_unknown_labels_become_column_names():
 
 
 @pytest.mark.parametrize(("ending", "count"), [("gz:3.25", 5), ("gz:3.2", 4), ("gz:3", 4)])
-def test_a_last_line_counts_only_if_it_is_plainly_whole(ending, count):
+def test_a_last_line_with_no_line_end_counts_only_if_it_has_all_its_decimals(ending, count):
     got = Decoded(
         "labelled", stream("gx:1.00 gy:2.00 gz:-13.50\n" * 4 + "gx:1.00 gy:2.00 " + ending)
     )
@@ -158,7 +158,7 @@ def test_a_last_line_counts_only_if_it_is_plainly_whole(ending, count):
         ("Linear accel: 1, 2, 3", ["Linear accel 1", "Linear accel 2", "Linear accel 3"]),
     ],
 )
-def test_what_other_numbers_on_the_line_are_called(text, columns):
+def test_other_numbers_on_the_line_become_columns_named_by_their_labels(text, columns):
     got = Decoded("labelled", stream(f"{text} gx:1 gy:2 gz:3\n" * 3))
     assert got.header.names[:-1] == (*columns, *names("gyro", ""))
 
@@ -223,7 +223,9 @@ def test_a_slower_sensor_joins_the_next_sample_and_other_lines_do_not():
         ("Restarting\n", 0, 0),
     ],
 )
-def test_damage_to_a_sample_of_one_line(damage, dropped, lost):
+def test_a_damaged_sample_of_one_line_is_counted_and_later_ones_keep_their_numbers(
+    damage, dropped, lost
+):
     sample = "Temp:24 gx:1 gy:2 gz:3\n"
     got = Decoded("labelled", stream(sample * 3 + damage + sample))
     assert (got.places, got.dropped) == ([0, 1, 2, 3 + lost], dropped)

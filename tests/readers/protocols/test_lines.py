@@ -1,4 +1,4 @@
-"""Delimited lines as a port delivers them: after chatter, joined in mid-line, and restarted."""
+"""Delimited lines from a port: after start-up text, joined in mid-line, and restarted."""
 
 import numpy as np
 import pytest
@@ -38,7 +38,7 @@ def test_a_cut_first_line_is_never_a_sample(cut):
     assert not got.dropped
 
 
-def test_a_restart_repeats_the_header_and_a_damaged_row_keeps_its_turn():
+def test_a_header_repeated_at_a_restart_is_skipped_and_a_damaged_row_is_counted():
     got = Decoded("lines", (HEADER + rows(30) + "45400,-1Booting\r\n" + HEADER + rows(5)).encode())
     assert (len(got), got.dropped) == (36, 1)
 
@@ -49,7 +49,7 @@ def test_a_header_that_changes_is_refused():
 
 
 @pytest.mark.parametrize(("step", "name"), [(2000 / 32768, "gyro x (deg/s)"), (0.07, ""), (1, "")])
-def test_simple_gyroscope_joined_late_is_known_by_its_steps(step, name):
+def test_simple_gyroscope_joined_late_is_recognised_by_its_quantisation_step(step, name):
     lines = [f"{n * step:.2f}\t{-3 * step:.2f}\t{40 * n * step:.2f}\r\n" for n in range(30)]
     assert Decoded("lines", "".join(lines).encode()).header.names[0] == name
 
@@ -95,7 +95,7 @@ def test_a_cut_line_after_a_reconnection_is_never_a_sample(cut):
     assert not decoder.dropped
 
 
-def test_a_slow_device_is_not_kept_waiting_after_a_reconnection():
+def test_settle_releases_a_slow_devices_rows_after_a_reconnection():
     decoder = new_decoder("lines")
     decoder.feed((HEADER + rows(30)).encode())
     decoder.end()

@@ -1,4 +1,4 @@
-"""Each message that is written to an autopilot or an Xsens, and when, on a made-up clock."""
+"""Each message that is written to an autopilot or an Xsens, and when, on a simulated clock."""
 
 import pytest
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
@@ -11,7 +11,7 @@ SET_INTERVAL, DENIED = mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, mavlink.MAV_RESULT_
 GROUP, STOP, DEFAULT = "RAW_SENSORS", "stop", "default"
 
 
-def meaning(message):
+def as_request(message):
     """A request as (what, rate in Hz)."""
     if message.get_type() == "REQUEST_DATA_STREAM":
         assert message.req_stream_id == mavlink.MAV_DATA_STREAM_RAW_SENSORS
@@ -39,31 +39,31 @@ class Host:
 
     def __init__(self, baud=115_200):
         self.decoder, self.baud = new_decoder("mavlink"), baud
-        self.now, self.sent, self._unheard = 100.0, [], b""
+        self.now, self.sent, self._undelivered = 100.0, [], b""
 
-    def hear(self, data):
+    def receive(self, data):
         self.decoder.feed(data)
         return self
 
     def run(self, seconds, device=None):
         for _ in range(round(seconds / STEP)):
             if device:
-                self.hear(device.exchange(self._unheard, self.now))
-            self._unheard = b"".join(self.decoder.dialogue.due_messages(self.now, self.baud))
-            self.sent += [(self.now - 100, message) for message in parse(self._unheard)]
+                self.receive(device.exchange(self._undelivered, self.now))
+            self._undelivered = b"".join(self.decoder.dialogue.due_messages(self.now, self.baud))
+            self.sent += [(self.now - 100, message) for message in parse(self._undelivered)]
             self.now += STEP
         return self
 
     @property
     def timed_requests(self):
-        return [(t, *meaning(m)) for t, m in self.sent if m.get_type() != "HEARTBEAT"]
+        return [(t, *as_request(m)) for t, m in self.sent if m.get_type() != "HEARTBEAT"]
 
     @property
     def requests(self):
         return [request[1:] for request in self.timed_requests]
 
-    def leave(self):
-        return [meaning(m) for m in parse(b"".join(self.decoder.dialogue.closing_messages()))]
+    def close(self):
+        return [as_request(m) for m in parse(b"".join(self.decoder.dialogue.closing_messages()))]
 
 
 def parse(data):
@@ -80,15 +80,15 @@ def test_heartbeats_come_each_second_from_an_onboard_computer():
 
 
 @pytest.mark.parametrize(("version_1", "start"), [(True, 0xFE), (False, 0xFD)])
-def test_version_1_is_sent_until_the_autopilot_shows_its_own(version_1, start):
-    host = Host().run(0.5).hear(heartbeat(version_1=version_1)).run(1)
+def test_version_1_is_sent_until_the_autopilots_version_is_known(version_1, start):
+    host = Host().run(0.5).receive(heartbeat(version_1=version_1)).run(1)
     assert [message.get_msgbuf()[0] for _, message in host.sent] == [0xFE, start, start]
 
 
 def test_requests_go_to_the_first_autopilot_and_not_to_a_gimbal():
-    host = Host().hear(heartbeat(mavlink.MAV_AUTOPILOT_INVALID, sender=(7, 154))).run(1)
+    host = Host().receive(heartbeat(mavlink.MAV_AUTOPILOT_INVALID, sender=(7, 154))).run(1)
     assert not host.requests
-    host.hear(heartbeat(sender=(7, 1)) + heartbeat(sender=(8, 1), version_1=True)).run(0.5)
+    host.receive(heartbeat(sender=(7, 1)) + heartbeat(sender=(8, 1), version_1=True)).run(0.5)
     _, request = host.sent[-1]
     assert (request.target_system, request.target_component, request.get_msgbuf()[0]) == (
         7,
@@ -108,7 +108,7 @@ def test_requests_go_to_the_first_autopilot_and_not_to_a_gimbal():
 )
 def test_each_second_without_an_answer_the_next_message_is_asked_for(baud, rates):
     """The frames have up to 75, 36 and 41 bytes, and the group 150. They get half of the link."""
-    host = Host(baud).hear(heartbeat()).run(4)
+    host = Host(baud).receive(heartbeat()).run(4)
     asked = [HIGHRES_IMU, SCALED_IMU, RAW_IMU, GROUP]
     assert host.timed_requests == list(zip([0.25, 1.25, 2.25, 3.25], asked, rates, strict=True))
 
@@ -138,7 +138,7 @@ def test_a_refusal_leads_at_once_to_the_next_lower_rate():
     ids=["to all", "to imuq", "to another", "from another", "other command", "accepted", "other"],
 )
 def test_only_the_autopilots_denial_of_this_request_is_a_refusal(answer, refused):
-    host = Host().hear(heartbeat()).run(0.5).hear(answer).run(0.5)
+    host = Host().receive(heartbeat()).run(0.5).receive(answer).run(0.5)
     assert host.requests == [(HIGHRES_IMU, 50), (HIGHRES_IMU, 25)][: 1 + refused]
 
 
@@ -149,21 +149,21 @@ def test_a_stream_near_the_wanted_rate_is_not_changed(rate, requests):
 
 
 def test_the_outcome_names_what_came_when_every_request_was_ignored():
-    host = Host().hear(heartbeat())
+    host = Host().receive(heartbeat())
     for half in range(10):
-        host.hear(raw_imu(500_000 * half)).run(0.5)
+        host.receive(raw_imu(500_000 * half)).run(0.5)
     assert host.decoder.dialogue.outcome == "asked for RAW_IMU at 25 Hz, and got RAW_IMU at 2 Hz"
 
 
 def test_the_first_request_waits_only_until_the_present_rate_is_known():
-    host = Host().hear(raw_imu(0)).run(2 * STEP).hear(raw_imu(62_500)).run(STEP)
+    host = Host().receive(raw_imu(0)).run(2 * STEP).receive(raw_imu(62_500)).run(STEP)
     assert host.timed_requests == [(2 * STEP, HIGHRES_IMU, 50)]
 
 
 def test_once_a_message_is_being_read_only_that_one_is_asked_for():
-    host = Host().hear(raw_imu(0) + raw_imu(100_000)).run(STEP)
+    host = Host().receive(raw_imu(0) + raw_imu(100_000)).run(STEP)
     host.decoder.settle()
-    host.hear(raw_imu(200_000)).run(STEP)
+    host.receive(raw_imu(200_000)).run(STEP)
     assert host.requests == [(HIGHRES_IMU, 50), (HIGHRES_IMU, STOP), (RAW_IMU, 100)]
 
 
@@ -179,17 +179,17 @@ def test_once_a_message_is_being_read_only_that_one_is_asked_for():
     ],
     ids=["steady", "jitter", "lost frames", "one early", "several imus", "restart"],
 )
-def test_the_usual_earlier_rate_is_put_back_once(times):
-    host = Host().hear(b"".join(raw_imu(5_000_000 + time) for time in times))
+def test_the_earlier_rate_is_restored_once(times):
+    host = Host().receive(b"".join(raw_imu(5_000_000 + time) for time in times))
     host.decoder.settle()
-    host.hear(raw_imu(5_000_000 + times[-1])).run(1.5)
+    host.receive(raw_imu(5_000_000 + times[-1])).run(1.5)
     assert host.requests == [(RAW_IMU, 100), (GROUP, 25)]
-    assert host.leave() == [(RAW_IMU, 10), (GROUP, 10)]
-    assert host.leave() == []
+    assert host.close() == [(RAW_IMU, 10), (GROUP, 10)]
+    assert host.close() == []
 
 
 def test_a_stream_that_was_off_is_stopped_and_given_its_default():
-    left = Host().hear(heartbeat()).run(4).leave()
+    left = Host().receive(heartbeat()).run(4).close()
     singly = [(n, rate) for n in (HIGHRES_IMU, SCALED_IMU, RAW_IMU) for rate in (STOP, DEFAULT)]
     assert left == [*singly, (GROUP, STOP)]
 
@@ -210,7 +210,7 @@ def test_an_xsens_is_started_after_each_second_without_data():
     assert sent == [(now, b"\xfa\xff\x10\x00\xf1") for now in (1, 2, 5.5, 6.5)]
 
 
-def test_an_xsens_that_was_measuring_is_not_said_to_have_been_started():
+def test_an_xsens_that_was_measuring_is_not_reported_as_started():
     decoder = new_decoder("xsens")
     for now, data in enumerate(coning("xsens", 3)[0]):
         decoder.feed(data)

@@ -1,4 +1,4 @@
-"""What is said to autopilots and to an Xsens, on a made-up clock."""
+"""The requests that a Receiver sends to autopilots and to an Xsens, on a simulated clock."""
 
 import random
 
@@ -13,27 +13,34 @@ from imuq.track import Track
 from tests.devices import HIGHRES_IMU, RAW_IMU, SCALED_IMU, Autopilot, Mti
 
 
-class Session:
+class Connection:
     """A receiver and a device, on a line that garbles bytes unless it is at `baud`."""
 
     def __init__(self, device, protocol=None, baud=115_200):
         self.device, self.baud, self.report = device, baud, Report()
         self.search = Search("port", protocol, None)
         self.receiver = Receiver(self.search, ReadSettings(), TrackSettings(), self.report)
-        self.blocks, self._said, self._tick = [], b"", 10_000
+        self.blocks, self._outgoing, self._centiseconds = [], b"", 10_000
 
-    def run(self, seconds, deaf=False):
-        for self._tick in range(self._tick + 1, self._tick + 1 + 100 * seconds):  # noqa: B020
-            now, in_tune = self._tick / 100, self.search.baud == self.baud
-            data = self.device.exchange(self._said if in_tune and not deaf else b"", now)
-            data = data if in_tune else random.Random(now).randbytes(len(data))
+    def run(self, seconds, drop_requests=False):
+        for _ in range(100 * seconds):
+            self._centiseconds += 1
+            now, baud_matches = self._centiseconds / 100, self.search.baud == self.baud
+            data = self.device.exchange(
+                self._outgoing if baud_matches and not drop_requests else b"", now
+            )
+            data = data if baud_matches else random.Random(now).randbytes(len(data))
             self.blocks += self.receiver.push([Arrival(now, data)] if data else [], now)
             dialogue = self.receiver.dialogue
-            self._said = b"".join(dialogue.due_messages(now, self.search.baud) if dialogue else [])
+            self._outgoing = b"".join(
+                dialogue.due_messages(now, self.search.baud) if dialogue else []
+            )
         return self
 
-    def leave(self):
-        self.device.exchange(b"".join(self.receiver.dialogue.closing_messages()), self._tick / 100)
+    def close(self):
+        self.device.exchange(
+            b"".join(self.receiver.dialogue.closing_messages()), self._centiseconds / 100
+        )
         return Track.join(self.blocks)
 
 
@@ -53,67 +60,69 @@ PX4 = {"knows": (HIGHRES_IMU, SCALED_IMU), "loop": 1000}
         (PX4 | {"rates": {SCALED_IMU: 4}}, None, 115_200, {SCALED_IMU: 4, HIGHRES_IMU: 50}, ""),
     ],
 )
-def test_the_best_stream_is_asked_for_and_put_back(device, protocol, baud, streams, outcome):
+def test_the_best_stream_is_requested_and_the_earlier_rates_are_restored(
+    device, protocol, baud, streams, outcome
+):
     autopilot = Autopilot(**device)
-    before, session = autopilot.streams, Session(autopilot, protocol, baud).run(12)
+    before, connection = autopilot.streams, Connection(autopilot, protocol, baud).run(12)
     assert autopilot.streams == pytest.approx(streams)
-    assert outcome in session.receiver.dialogue.outcome != ""
-    track = session.leave()
+    assert outcome in connection.receiver.dialogue.outcome != ""
+    track = connection.close()
     assert autopilot.streams == pytest.approx(before)
-    assert not {"gaps", "bad-frames"} & session.report.warnings.keys()
+    assert not {"gaps", "bad-frames"} & connection.report.warnings.keys()
     assert 2 * np.arcsin(track.q[-1, 3]) == pytest.approx(0.2 * np.ptp(track.t), 1e-4) != 0
-    said = {getattr(message, "command", message.get_type()) for message in autopilot.heard}
-    assert said <= {"HEARTBEAT", "REQUEST_DATA_STREAM", 511}
+    sent = {getattr(message, "command", message.get_type()) for message in autopilot.heard}
+    assert sent <= {"HEARTBEAT", "REQUEST_DATA_STREAM", 511}
     assert 255 not in {message.get_srcSystem() for message in autopilot.heard}
 
 
-def test_what_was_refused_is_not_put_back():
-    session = Session(Autopilot()).run(2)
-    session.device.heard.clear()
-    session.leave()
-    assert {m.param1 for m in session.device.heard} == {SCALED_IMU}
-    assert "SCALED_IMU, IMU 0 of system 7/1" in session.report.facts["format"]
+def test_a_refused_request_is_not_undone_on_closing():
+    connection = Connection(Autopilot()).run(2)
+    connection.device.heard.clear()
+    connection.close()
+    assert {m.param1 for m in connection.device.heard} == {SCALED_IMU}
+    assert "SCALED_IMU, IMU 0 of system 7/1" in connection.report.facts["format"]
 
 
-def test_a_stream_that_is_fast_enough_is_left_alone():
+def test_a_stream_that_is_fast_enough_gets_no_request():
     autopilot = Autopilot(**PX4, rates={HIGHRES_IMU: 100})
-    Session(autopilot).run(3).leave()
+    Connection(autopilot).run(3).close()
     assert [message.get_type() for message in autopilot.heard] == ["HEARTBEAT"] * 3
 
 
-def test_lost_requests_are_repeated_and_a_restart_is_asked_again():
+def test_requests_are_repeated_if_they_are_lost_or_the_autopilot_restarts():
     autopilot = Autopilot()
-    session = Session(autopilot).run(6, deaf=True).run(4)
+    connection = Connection(autopilot).run(6, drop_requests=True).run(4)
     assert autopilot.streams
     autopilot.restart()
-    assert session.run(6).device.streams
-    session.leave()
+    assert connection.run(6).device.streams
+    connection.close()
     assert not autopilot.streams
 
 
-def test_an_autopilot_that_will_not_speed_up_is_not_pestered():
+def test_requests_stop_if_the_autopilot_ignores_them_all():
     autopilot = Autopilot(rates={RAW_IMU: 4}, loop=1, knows=[RAW_IMU])
     autopilot._obey = lambda message: None
-    session = Session(autopilot).run(8)
+    connection = Connection(autopilot).run(8)
     autopilot.heard.clear()
-    assert "got RAW_IMU at 4 Hz" in session.run(4).receiver.dialogue.outcome
+    assert "got RAW_IMU at 4 Hz" in connection.run(4).receiver.dialogue.outcome
     assert {message.get_type() for message in autopilot.heard} == {"HEARTBEAT"}
 
 
-def test_a_device_that_is_not_known_hears_nothing():
-    assert not Session(Autopilot(asleep=True)).run(3).device.heard
-    assert not Session(Mti()).run(3).device.heard
+def test_nothing_is_sent_to_a_device_that_is_not_identified():
+    assert not Connection(Autopilot(asleep=True)).run(3).device.heard
+    assert not Connection(Mti()).run(3).device.heard
     alike = b"".join(b"\xfe\x09%c\x07\x01\x00" % n + bytes(11) for n in range(9))  # No checksums.
-    session = Session(Mti(alike)).run(3)
-    assert session.receiver.decoder.format == "MAVLink" and not session.device.heard
+    connection = Connection(Mti(alike)).run(3)
+    assert connection.receiver.decoder.format == "MAVLink" and not connection.device.heard
 
 
 @pytest.mark.parametrize(("protocol", "greeting"), [("xsens", b""), (None, b"\xfa\xff\x3e\0\xc3")])
 def test_an_xsens_in_its_config_state_is_started_once(protocol, greeting):
-    session = Session(Mti(greeting), protocol).run(4)
-    assert len(session.leave()) > 250 and session.device.heard == b"\xfa\xff\x10\x00\xf1"
-    assert "started" in session.receiver.dialogue.outcome
+    connection = Connection(Mti(greeting), protocol).run(4)
+    assert len(connection.close()) > 250 and connection.device.heard == b"\xfa\xff\x10\x00\xf1"
+    assert "started" in connection.receiver.dialogue.outcome
 
 
-def test_an_xsens_that_measures_hears_nothing():
-    assert not Session(Mti(measuring=True), "xsens").run(3).device.heard
+def test_nothing_is_sent_to_an_xsens_that_is_measuring():
+    assert not Connection(Mti(measuring=True), "xsens").run(3).device.heard

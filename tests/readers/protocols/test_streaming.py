@@ -21,7 +21,7 @@ def test_after_the_first_samples_each_comes_out_with_its_last_byte(protocol):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-def test_a_slow_device_need_not_wait_for_many_samples(protocol):
+def test_settle_releases_the_first_few_samples_of_a_slow_device(protocol):
     frames, decoder = coning(protocol, 8)[0], new_decoder(protocol)
     assert decoder.settle() is decoder.feed(b"".join(frames[:5])) is None
     assert count_of(decoder.settle()) == 5

@@ -40,18 +40,18 @@ def xsens_frame(items):
     return b"\xfa" + body + bytes([-sum(body) % 256])
 
 
-def xsens_time(ticks):
-    return hexes("10 60 04") + ticks.to_bytes(4)
+def xsens_time(counts):
+    return hexes("10 60 04") + counts.to_bytes(4)
 
 
-def test_witmotion():
+def test_witmotion_frames_give_the_documented_values():
     got = Decoded("witmotion", (WIT_ACCEL + WIT_GYRO + WIT_MAG + WIT_QUATERNION) * 2)
     assert_allclose(got["accel"], [[0, -0.5, 1]] * 2)
     assert_allclose(got["gyro"], [[1000, -99.9756, 5.1880]] * 2, atol=1e-4)
     assert_allclose(got["mag"], [[100, -200, 300]] * 2)
 
 
-def test_witmotion_clock_passes_midnight():
+def test_witmotion_clock_keeps_rising_past_midnight():
     def time_frame(*fields):
         body = struct.pack("<8BH", 0x55, 0x50, 24, 1, *fields)
         return body + bytes([sum(body) % 256])
@@ -85,7 +85,7 @@ def test_witmotion_ble_reply_gives_the_magnetometer():
         ("ximu3-binary", XIMU3, b"\xd4" + bytes(12) + b"\n"),
     ],
 )
-def test_ximu3(protocol, message, others):
+def test_ximu3_inertial_messages_are_read_among_others(protocol, message, others):
     got = Decoded(protocol, message + others + b'{"ping":null}\n' + message)
     assert got.si("time").tolist() == [[1.0]] * 2
     assert got["accel"].tolist() == [[0, 0, 1]] * 2
@@ -98,7 +98,7 @@ def test_ximu3_binary_gives_the_magnetometer_to_the_next_sample():
     assert_allclose(got["mag"], [[np.nan] * 3, [0.5, -0.25, 1], [np.nan] * 3])
 
 
-def test_ximu3_binary_escapes():
+def test_ximu3_binary_escapes_are_undone():
     got = Decoded("ximu3-binary", XIMU3.replace(hexes("40 42 0F"), hexes("DB DC DB DD DC")))
     assert got["time"].tolist() == [[0xDCDB0A]]
 
@@ -128,7 +128,7 @@ def test_ximu3_binary_escapes():
         ),
     ],
 )
-def test_vectornav(sentence, gyro, accel_z):
+def test_vectornav_sentences_give_their_rates_and_acceleration(sentence, gyro, accel_z):
     got = Decoded("vectornav", sentence)
     assert got["gyro"].tolist() == [gyro]
     assert got["accel z"].item() == accel_z
@@ -144,7 +144,7 @@ def test_vectornav(sentence, gyro, accel_z):
         ("RRG,19", False),
     ],
 )
-def test_vectornav_other_sentences_with_rates(body, accel):
+def test_vectornav_other_sentences_with_rates_are_read(body, accel):
     got = Decoded("vectornav", f"$VN{body},+00.1,-00.2,+00.3*XX\r\n".encode())
     assert got["gyro"].tolist() == [[0.1, -0.2, 0.3]]
     assert ("accel z (m/s2)" in got.header.names) == accel
@@ -160,7 +160,7 @@ def test_vectornav_other_sentences_with_rates(body, accel):
         (VNYMR[:40], 1),
     ],
 )
-def test_vectornav_checks(line, dropped):
+def test_vectornav_sentences_with_a_wrong_checksum_or_none_are_dropped(line, dropped):
     got = Decoded("vectornav", VNYMR + line + VNYMR)
     assert (len(got), got.dropped) == (2, dropped)
 
@@ -170,7 +170,7 @@ def test_vectornav_status_and_count_fields_are_not_readings():
     assert got["gyro"].tolist() == [[0.1, -0.2, 0.3]]
 
 
-def test_xsens():
+def test_an_xsens_frame_gives_its_time_acceleration_and_rates():
     got = Decoded("xsens", XSENS)
     assert got["time"].item() == 5170312300
     assert_allclose(got["accel"], [[-0.0173742, -7.2557449, -1.2095525]], atol=1e-7)
@@ -189,41 +189,43 @@ def test_xsens():
         ("70 10 FA" + "00" * 250 + "80 40 0C" + struct.pack(">3f", 1, -2, 3).hex(), [1, -2, 3]),
     ],
 )
-def test_xsens_number_formats_and_long_frames(item, gyro):
+def test_xsens_number_formats_and_long_frames_are_read(item, gyro):
     assert_allclose(Decoded("xsens", xsens_frame(hexes(item)))["gyro"], [gyro], atol=1e-8)
 
 
 @pytest.mark.parametrize("limit", [1 << 32, 864_000_000])
 def test_xsens_clock_wraps_and_rates_come_from_delta_q(limit):
-    turn = hexes("80 30 10") + struct.pack(">4f", np.cos(0.01), 0, np.sin(0.01), 0)
-    ticks = [(limit + step) % limit for step in range(-250, 100, 100)]
-    got = Decoded("xsens", *(xsens_frame(xsens_time(tick) + turn) for tick in ticks))
+    delta_q = hexes("80 30 10") + struct.pack(">4f", np.cos(0.01), 0, np.sin(0.01), 0)
+    counts = [(limit + step) % limit for step in range(-250, 100, 100)]
+    got = Decoded("xsens", *(xsens_frame(xsens_time(stamp) + delta_q) for stamp in counts))
     assert_allclose(np.diff(got.si("time").ravel()), [0.01, 0.01], atol=1e-9)
     assert_allclose(got["gyro"], [[0, 2, 0]] * 3, atol=1e-5)
 
 
-def test_xsens_increments_span_one_period_even_after_a_lost_frame():
-    turn = hexes("80 30 10") + struct.pack(">4f", np.cos(0.01), 0, np.sin(0.01), 0)
-    push = hexes("40 10 0C") + struct.pack(">3f", 0, 0, 0.098)
-    got = Decoded("xsens", *(xsens_frame(xsens_time(t) + turn + push) for t in (0, 100, 200, 400)))
+def test_xsens_increments_cover_one_period_even_after_a_lost_frame():
+    delta_q = hexes("80 30 10") + struct.pack(">4f", np.cos(0.01), 0, np.sin(0.01), 0)
+    delta_v = hexes("40 10 0C") + struct.pack(">3f", 0, 0, 0.098)
+    got = Decoded(
+        "xsens", *(xsens_frame(xsens_time(t) + delta_q + delta_v) for t in (0, 100, 200, 400))
+    )
     assert_allclose(np.c_[got["gyro"], got["accel"]], [[0, 2, 0, 0, 0, 9.8]] * 3, atol=1e-5)
 
 
 def test_xsens_clock_that_restarts_is_not_a_wrap():
     rate = hexes("80 20 0C") + bytes(12)
-    ticks = [500_000_000, 500_000_100, 0, 100]
-    got = Decoded("xsens", *(xsens_frame(xsens_time(tick) + rate) for tick in ticks))
-    assert_allclose(got.si("time").ravel(), np.array(ticks) / 10_000)
+    counts = [500_000_000, 500_000_100, 0, 100]
+    got = Decoded("xsens", *(xsens_frame(xsens_time(stamp) + rate) for stamp in counts))
+    assert_allclose(got.si("time").ravel(), np.array(counts) / 10_000)
 
 
 @pytest.mark.parametrize(
-    ("ticks", "w", "count"),
+    ("counts", "w", "count"),
     [([0, 100, 200], 1, 2), ([0, 100, 100], 1, 1), ([None] * 3, 1, 0), ([0, 100], 5, 0)],
 )
-def test_xsens_delta_q_needs_a_time_step_and_a_unit_quaternion(ticks, w, count):
-    turn = hexes("80 30 10") + struct.pack(">4f", w, 0, 0, 0)
-    times = [b"" if tick is None else xsens_time(tick) for tick in ticks]
-    assert len(Decoded("xsens", *(xsens_frame(time + turn) for time in times))) == count
+def test_xsens_delta_q_needs_a_time_step_and_a_unit_quaternion(counts, w, count):
+    delta_q = hexes("80 30 10") + struct.pack(">4f", w, 0, 0, 0)
+    times = [b"" if stamp is None else xsens_time(stamp) for stamp in counts]
+    assert len(Decoded("xsens", *(xsens_frame(time + delta_q) for time in times))) == count
 
 
 def test_xsens_prefers_rate_of_turn_to_its_high_rate_form():
@@ -242,13 +244,13 @@ def test_xsens_prefers_rate_of_turn_to_its_high_rate_form():
     ],
     ids=["acknowledgement", "device id", "two values", "item past the end"],
 )
-def test_xsens_frames_that_hold_no_sample(between, dropped):
+def test_xsens_frames_with_no_sample_are_skipped_and_malformed_ones_counted(between, dropped):
     got = Decoded("xsens", XSENS + between + XSENS)
     assert (len(got), got.dropped) == (2, dropped)
 
 
 @pytest.mark.parametrize("start", ["FA FF 36 FF 7F FF", "FA FF 01 FF 07 00"])
-def test_an_impossible_xsens_length_does_not_hold_up_later_frames(start):
+def test_an_impossible_xsens_length_does_not_delay_later_frames(start):
     decoder = new_decoder("xsens")
     decoder.feed(hexes(start) + XSENS)
     assert decoder.samples == 1
@@ -262,7 +264,7 @@ def test_one_mavlink_heartbeat_is_recognised_by_its_checksum(version_1):
 
 
 @pytest.mark.parametrize("frame", [MAVLINK_1, MAVLINK_2])
-def test_mavlink(frame):
+def test_mavlink_frames_of_both_versions_give_si_values(frame):
     got = Decoded("mavlink", hexes(frame))
     assert got.si("time").item() == 1.0
     assert_allclose(got["gyro"], [[0.1, -0.2, 0.3]])
@@ -309,7 +311,7 @@ def test_mavlink_without_its_extra_is_recognised_and_gives_the_command(monkeypat
         ("logs/vectornav-vnymr.txt", "vectornav", 1500),
     ],
 )
-def test_real_captures(real_data, path, protocol, count):
+def test_real_captures_are_detected_and_decoded_with_no_damage(real_data, path, protocol, count):
     data = (real_data / path).read_bytes()
     got = Decoded(detect(data), data)
     assert (detect(data), len(got), got.dropped) == (protocol, count, 0)

@@ -1,4 +1,4 @@
-"""Which column times a log, in what unit, and what --rate does."""
+"""The choice of a log's time column and its unit, text timestamps, and --rate."""
 
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -51,7 +51,7 @@ def load(tmp_path):
         (10**7, 5 * 10**12, "ns", False),
     ],
 )
-def test_a_clock_with_no_unit_gets_the_one_that_gives_a_likely_rate(
+def test_a_time_column_with_no_unit_gets_the_one_that_gives_a_likely_rate(
     load, step, first, unit, warned
 ):
     samples, report = load({"time": first + step * ROW})
@@ -69,7 +69,9 @@ def test_a_clock_with_no_unit_gets_the_one_that_gives_a_likely_rate(
     ("step", "first", "warned"),
     [(1000, 5000, True), (1000, 500_000, False), (1000, 1000, False), (10_000, 50_000, False)],
 )
-def test_microseconds_that_start_too_soon_after_boot_may_be_milliseconds(load, step, first, warned):
+def test_guessed_microseconds_that_start_too_soon_after_boot_get_a_warning(
+    load, step, first, warned
+):
     """A first sample at 5 ms and 1 kHz is less likely than one at 5 s and 1 Hz."""
     assert list(load({"time": first + step * ROW})[1].warnings) == ["time unit"] * warned
 
@@ -82,14 +84,14 @@ def test_a_short_table_that_rises_by_one_is_in_seconds(load, step, seconds):
 @pytest.mark.parametrize(
     ("per_second", "rate"), [(1, 0.2), (10**3, 2), (10**6, 8000), (10**9, 100)]
 )
-def test_unix_time_shows_its_unit_at_any_rate(load, per_second, rate):
+def test_the_unit_of_unix_time_is_found_at_any_rate(load, per_second, rate):
     samples, report = load({"time": UNIX * per_second + round(per_second / rate) * ROW})
     assert_allclose(samples.t + (samples.origin - UNIX), ROW / rate, rtol=0, atol=1e-10)
     assert "Unix time" in report.facts["time"]
     assert not report.warnings
 
 
-def test_a_stated_rate_decides_the_unit_and_the_stamps_still_time_the_rows(load):
+def test_a_stated_rate_sets_the_unit_and_the_times_still_come_from_the_stamps(load):
     stamps = 500 * ROW + 7 * (ROW % 2)
     samples, report = load({"time": stamps}, ["# Sample rate: 2 Hz"])
     assert_allclose(samples.t, stamps / 1000)
@@ -180,7 +182,7 @@ FROM_EVEN_TO_UNEVEN = [T, jittered(0.003), batched(2), batched(4), batched(20)]
 @pytest.mark.parametrize(
     ("better", "worse"), [*pairwise(FROM_EVEN_TO_UNEVEN), (T, np.where(ROW % 25 == 9, np.nan, T))]
 )
-def test_the_evenest_clock_is_chosen(load, better, worse):
+def test_the_clock_with_the_most_even_steps_is_chosen(load, better, worse):
     _, report = load({"host time (s)": worse, "device time (s)": better})
     assert report.facts["time"].startswith("device time")
 
@@ -199,8 +201,8 @@ def test_the_evenest_clock_is_chosen(load, better, worse):
     ],
     ids=[
         "the first of two even ones",
-        "the gyro's own before the evenest",
-        "the fullest before the gyro's own",
+        "the gyro's own before the most even",
+        "the most complete before the gyro's own",
         "a stated unit before a guessed one",
         "fractions of seconds are no guess",
         "numbers before text",
@@ -212,7 +214,7 @@ def test_the_order_of_preference_among_clocks(load, columns, chosen):
     assert load(columns)[1].facts["time"].startswith(f"{chosen}:")
 
 
-def test_only_the_chosen_clock_is_warned_of(load):
+def test_only_the_chosen_clock_gets_a_unit_warning(load):
     columns = {"time (s)": T, "ticks": ROW}
     assert not load(columns)[1].warnings
     samples, report = load(columns, time="ticks")
@@ -234,7 +236,7 @@ def test_a_column_of_other_text_is_not_taken_for_a_clock(load):
         load({"activity": ["walking"] * 200})
 
 
-def test_a_clock_that_often_steps_back_a_little_is_still_a_clock(load):
+def test_a_clock_that_often_steps_back_a_little_is_accepted(load):
     samples, _ = load({"time (s)": T - 0.012 * (ROW % 5 == 3)})
     assert_allclose(samples.t, T, atol=0.012)
 

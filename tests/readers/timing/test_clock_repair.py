@@ -1,3 +1,5 @@
+"""Repair of a clock: wraps, restarts, outliers, gaps, batches and stops."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -28,7 +30,7 @@ def repair(stamps, seconds_per_count=1e-6, max_gap=None, rows=None, gyro=0.0):
     return samples.t, np.flatnonzero(samples.marked(Mark.GAP)).tolist(), report
 
 
-def test_a_sound_clock_is_untouched():
+def test_a_valid_clock_with_jitter_is_unchanged():
     stamps = T + np.random.default_rng(0).uniform(-0.003, 0.003, len(T))
     t, gaps, report = repair(stamps)
     assert_array_equal(t, stamps)
@@ -56,7 +58,7 @@ def test_wraps_are_undone(period, seconds_per_count):
     [(86400, 0.5, True), (86400, 2, False), (65.536, 0.05, True), (65.536, 0.5, False)],
 )
 def test_a_fall_is_a_wrap_only_if_little_time_is_lost_in_it(period, lost, is_wrap):
-    """A restart lands near a short period's wrap by chance, and near midnight hardly ever."""
+    """A restart may match a short wrap period by chance, so that has the tighter limit."""
     late = lost * (ROW > 500)
     t, gaps, report = repair((T - 5.005 + late) % period, seconds_per_count=1e-3)
     assert_allclose(t - t[0], T + late * is_wrap, atol=1e-9)
@@ -89,7 +91,7 @@ def test_a_small_step_back_is_neither_a_wrap_nor_a_restart(rows):
     assert not (gaps or report.warnings or "wraps" in report.facts)
 
 
-def test_a_restart_holds_the_attitude_and_time_runs_on():
+def test_a_restart_is_marked_as_a_gap_and_time_keeps_rising():
     t, gaps, report = repair(T % 6 + 0.2)
     assert_allclose(t, T + 0.2)
     assert gaps == [600]
@@ -111,7 +113,7 @@ def test_a_restart_is_not_counted_as_a_gap_however_small_max_gap_is():
 
 
 @pytest.mark.parametrize("jump", [1.5, 3e8])
-def test_a_jump_is_a_gap_on_the_logs_own_clock(jump):
+def test_a_forward_jump_is_marked_as_a_gap_and_the_stamps_are_kept(jump):
     stamps = T + jump * (ROW >= 400)
     t, gaps, report = repair(stamps)
     assert_array_equal(t, stamps)
@@ -119,16 +121,16 @@ def test_a_jump_is_a_gap_on_the_logs_own_clock(jump):
     assert list(report.warnings) == ["gaps"]
 
 
-@pytest.mark.parametrize("stray", [0.0, 4.6, 1e5])
-def test_one_stray_stamp_is_mended(stray):
-    t, gaps, report = repair(np.where(ROW == 400, stray, T))
+@pytest.mark.parametrize("outlier", [0.0, 4.6, 1e5])
+def test_one_outlier_stamp_is_put_between_its_neighbours(outlier):
+    t, gaps, report = repair(np.where(ROW == 400, outlier, T))
     assert_allclose(t, T)
     assert not gaps
     assert "stray stamps" in report.warnings
 
 
 @pytest.mark.parametrize("rows", [401, 402, None])
-def test_a_good_stamp_between_two_stray_ones_is_kept(rows):
+def test_a_valid_stamp_between_two_outliers_is_kept(rows):
     t, gaps, report = repair(np.where(np.isin(ROW, [400, 402]), 0, T), rows=rows)
     assert_allclose(t, T)
     assert not gaps
@@ -145,9 +147,9 @@ def test_a_good_stamp_between_two_stray_ones_is_kept(rows):
         ((ROW // 5 + 1) * 0.05 + ROW % 5 * 1e-4, 1e-3),
         (np.ceil(T / 0.016 - 1e-9) * 0.016, 2e-3),
     ],
-    ids=["one repeat", "a stall", "fives", "whole seconds", "arrival", "16 ms timer"],
+    ids=["one repeat", "a stall", "batches of five", "whole seconds", "arrival", "16 ms timer"],
 )
-def test_repeats_and_bursts_are_spread_evenly(stamps, tolerance):
+def test_repeated_and_batched_stamps_are_spread_evenly(stamps, tolerance):
     t, gaps, report = repair(stamps)
     assert_allclose(t - t[0], T, atol=tolerance)
     assert not (gaps or report.warnings)
@@ -187,7 +189,7 @@ def test_batches_are_spread_on_each_side_of_a_gap_and_not_across_it(rows):
 
 
 @pytest.mark.parametrize("rows", [37, None])
-def test_times_run_on_from_batches_that_were_spread_past_a_restart(rows):
+def test_spread_batches_keep_rising_across_a_restart(rows):
     t, gaps, _ = repair(ROW % 500 // 5 * 0.05, rows=rows)
     assert gaps == [500]
     assert_allclose(np.delete(np.diff(t), 499), 0.01, rtol=0.01)
@@ -195,7 +197,7 @@ def test_times_run_on_from_batches_that_were_spread_past_a_restart(rows):
 
 
 @pytest.mark.parametrize("rows", [37, 100, None])
-def test_times_run_on_from_a_stopped_clock_that_restarts(rows):
+def test_times_keep_rising_when_a_stopped_clock_restarts(rows):
     t, gaps, _ = repair(np.r_[np.minimum(T[:500], 4.5), T[:300], T[:200]], rows=rows)
     assert gaps == [500, 800]
     assert_allclose(np.delete(np.diff(t), [499, 799]), 0.01)
@@ -228,7 +230,7 @@ def test_times_run_on_from_a_stopped_clock_that_restarts(rows):
 def test_close_stamps_are_spread_only_over_a_pause_that_could_hold_them(
     steps, expected, rate, rows
 ):
-    """The steps are in units of the usual one."""
+    """The steps are in sample intervals."""
     before, after = (
         np.cumsum([*[1] * 42, *middle, *[1] * 20]) / rate for middle in (steps, expected)
     )
@@ -253,8 +255,8 @@ def test_a_logger_that_changes_its_rate_keeps_its_stamps(slow, fast, rows):
     assert not (gaps or report.warnings or report.facts)
 
 
-def test_a_repair_that_changes_the_attitude_is_told():
-    stamps = ROW // 100 + ROW % 100 * 1e-3  # Batches, or a tenth of each second?
+def test_a_repair_that_changes_the_attitude_is_reported():
+    stamps = ROW // 100 + ROW % 100 * 1e-3  # Either batches, or 0.1 s of each second.
     assert "by up to 0.0°" in repair(stamps, gyro=1.0)[2].facts["repeats"]
     report = repair(stamps, gyro=(ROW % 100 == 0)[:, None] * [0.1, 0, 0])[2]
     assert "--timing raw" in report.warnings["spread stamps"].remedy
@@ -275,11 +277,6 @@ def test_the_reported_change_of_attitude_is_that_from_the_raw_stamps(degrees, wa
     if warned:
         assert "over 10° from t = 6.2" in report.warnings["spread stamps"].message
         assert report.warnings["spread stamps"].count == 1
-
-
-def test_the_usual_step_sees_through_rounding_and_dropouts():
-    stamps = np.delete(np.round(np.arange(4000) / 300, 3), np.s_[500::500])
-    assert Sampling.of(stamps).interval == pytest.approx(1 / 300, rel=0.005)
 
 
 @given(
@@ -313,7 +310,7 @@ def test_a_batch_is_spread_though_a_block_ends_between_it_and_its_pause():
     assert_allclose(repair(stamps, rows=990)[0], np.cumsum([*start, *[1] * 26]) / 100)
 
 
-def test_a_clock_that_stops_is_warned_of():
+def test_a_clock_that_stops_gets_a_warning_and_the_sample_interval():
     t, _, report = repair(np.minimum(T, 6))
     assert_allclose(t, T)
     assert "t = 6.000" in report.warnings["stuck clock"].message
@@ -323,7 +320,9 @@ def test_a_clock_that_stops_is_warned_of():
     ("rate", "stopped_rows", "warned"),
     [(100, 90, False), (100, 110, True), (2, 8, False), (2, 14, True)],
 )
-def test_a_stop_is_warned_of_if_it_lasts_a_second_and_ten_rows(rate, stopped_rows, warned):
+def test_a_stopped_clock_gets_a_warning_only_after_a_second_and_ten_rows(
+    rate, stopped_rows, warned
+):
     t, _, report = repair(np.minimum(ROW, 999 - stopped_rows) / rate)
     assert_allclose(t, ROW / rate)
     assert list(report.warnings) == ["stuck clock"] * warned

@@ -8,6 +8,7 @@ from imuq.readers.timing.join import Joiner
 
 
 def tagged(t):
+    """Readings (t, −t, 1), so that a joined value identifies its time."""
     return np.column_stack([t, -t, np.ones(len(t))])
 
 
@@ -47,14 +48,14 @@ def test_readings_outside_the_gyro_and_in_its_gaps_are_left_out():
     assert np.abs(found["accel"][:, 0] - t).max() < 0.03
 
 
-def test_a_sensor_that_starts_a_little_late_serves_the_first_row():
+def test_a_first_reading_that_is_a_little_late_goes_to_the_first_row():
     t = np.arange(100) / 100
     found = joined({"gyro": t, "accel": t[6::10], "mag": t[30::10]})
     assert found["accel"][0, 0] == 0.06
     assert np.isnan(found["mag"][:30]).all()
 
 
-def test_a_wrap_and_a_wild_stamp_cost_a_few_readings():
+def test_a_wrap_and_outlier_stamps_lose_only_a_few_readings():
     t = np.arange(20_000) / 100 % 65.536
     gyro, accel = t.copy(), t + 0.001
     gyro[[500, 9000]], accel[[700, 15_000]] = (0, np.nan), (1e9, -50)
@@ -62,7 +63,7 @@ def test_a_wrap_and_a_wild_stamp_cost_a_few_readings():
     assert np.sum(~(np.abs(found["accel"][:, 0] - t) < 0.002)) < 20
 
 
-def test_a_silent_stream_keeps_rows_no_longer_than_the_patience():
+def test_a_stream_with_no_readings_delays_rows_by_at_most_max_wait_and_is_read_next():
     joiner, t = Joiner(["mag"], max_wait=0.25), np.arange(11) / 10
     joiner.push("gyro", t, tagged(t))
     times, values = joiner.take()
@@ -78,14 +79,14 @@ def test_a_silent_stream_keeps_rows_no_longer_than_the_patience():
     assert order_of_reading == ["mag", "gyro"]
 
 
-def test_what_waits_is_bounded(monkeypatch):
+def test_the_number_of_waiting_gyro_rows_is_bounded(monkeypatch):
     monkeypatch.setattr(join, "MAX_WAITING_ROWS", 100)
     joiner, t = Joiner(["mag"]), np.arange(1000) / 100
     joiner.push("gyro", t, tagged(t))
     assert len(joiner.take()[0]) == 900
 
 
-def test_the_oldest_readings_are_dropped_while_the_gyro_is_silent(monkeypatch):
+def test_the_oldest_readings_are_dropped_while_no_gyro_rows_arrive(monkeypatch):
     monkeypatch.setattr(join, "MAX_WAITING_ROWS", 100)
     joiner, t = Joiner(["mag"]), np.arange(1000) / 100
     for piece in t.reshape(-1, 10):
@@ -134,7 +135,7 @@ def test_readings_stay_with_their_rows_through_a_restart_of_the_clock():
     np.testing.assert_allclose(found["accel"][away, 0], t[away] + 0.001)
 
 
-def test_with_no_patience_a_reading_after_the_last_row_goes_to_the_next():
+def test_with_a_max_wait_of_zero_a_reading_after_the_last_row_goes_to_the_next():
     joiner, t = Joiner(["accel"], max_wait=0), np.arange(4) / 100
     joiner.push("accel", t, tagged(t))
     for piece in t[:2], t[2:]:

@@ -1,4 +1,4 @@
-"""Joining the files of a recording: by which clock, and what is said if they do not match."""
+"""Joining the files of a recording: the choice of clock, and the findings if they do not match."""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ UNITS = {"gyro": "rad/s", "accel": "m/s2", "mag": "uT"}
 
 
 def readings(sensor, t):
-    """Those of a stationary sensor, with an x that shows when each was taken."""
+    """A stationary sensor's readings, with x = 1e-4 × the time at which each was taken."""
     return np.column_stack([1e-4 * t, 0 * t, 0 * t + {"gyro": 0, "accel": G, "mag": -40}[sensor]])
 
 
@@ -84,7 +84,9 @@ LATER = T[50:]
         ),
     ],
 )
-def test_the_clock_that_joins_two_files(tmp_path, write, gyro_clocks, accel_clocks):
+def test_two_files_are_joined_by_the_clock_that_they_share(
+    tmp_path, write, gyro_clocks, accel_clocks
+):
     write("gyro", T, gyro_clocks)
     write("accel", LATER, accel_clocks)
     assert_allclose(accel_times(tmp_path), np.where(T < 0.5, np.nan, T))
@@ -104,7 +106,7 @@ def test_unix_time_that_starts_on_a_whole_second_is_not_a_files_own_zero(tmp_pat
     assert_allclose(accel_times(tmp_path), T)
 
 
-def test_one_name_may_head_numbers_in_one_file_and_text_in_another(tmp_path, write):
+def test_a_numeric_clock_is_joined_to_a_text_clock_of_the_same_name(tmp_path, write):
     write("gyro", T, {"time": 1e3 * (36_000 + T)})
     rows = lines(readings("accel", LATER), header="")
     rows = [f"10:00:{t:06.3f},{row}" for t, row in zip(LATER, rows, strict=True)]
@@ -147,7 +149,7 @@ LONG_T = np.arange(501) / 5
 @pytest.mark.parametrize(
     ("first", "last", "warned"), [(0, 91, False), (9, 100, False), (0, 85, True), (15, 100, True)]
 )
-def test_an_accelerometer_has_to_span_nine_tenths_of_the_gyros_time(
+def test_an_accelerometer_that_covers_under_nine_tenths_of_the_gyros_time_gets_a_warning(
     tmp_path, write, first, last, warned
 ):
     own = LONG_T[5 * first : 5 * last + 1]
@@ -186,7 +188,7 @@ def test_a_stream_with_no_clock_is_an_error_if_it_is_needed(tmp_path, write):
     ("gyro_rows", "accel_rows", "warned"),
     [(100, 108, False), (100, 80, True), (2000, 1980, False), (2000, 1940, True), (500, 900, True)],
 )
-def test_streams_joined_row_by_row_have_to_be_of_about_one_length(
+def test_streams_joined_row_by_row_get_a_warning_if_their_lengths_differ(
     tmp_path, write, small_chunks, gyro_rows, accel_rows, warned
 ):
     t, both = np.arange(2000) / 100, min(gyro_rows, accel_rows) - 1
