@@ -261,8 +261,8 @@ def main():
             if result != "right" and (options.list or way in VALID_FORMS):
                 print(f"{way}; {result}; {name}; {findings}")
     for title, ways, columns in (
-        ("Sound log", VALID_FORMS, ("right", "warned")),
-        ("Spoiled by", FAULTS, ("right", "warned", "misled", "silent")),
+        ("Valid log", VALID_FORMS, ("right", "warned")),
+        ("Fault", FAULTS, ("right", "warned", "misled", "silent")),
     ):
         print(f"\n| {title} | {' | '.join(map(str.title, columns))} |")
         print("|---" + "|--:" * len(columns) + "|")

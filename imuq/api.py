@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from imuq import pipeline
 from imuq.analysis.comparison import compare_tracks
 from imuq.errors import ImuqWarning, UsageError, printable
 from imuq.integrators.frames import Mounting, from_degrees, rotated
@@ -30,16 +31,7 @@ from imuq.options import (
     kind_for,
     one_of,
 )
-from imuq.pipeline import (
-    build,
-    draw,
-    in_frames,
-    load_track,
-    open_log,
-    samples_of,
-    save_track,
-    track_of,
-)
+from imuq.pipeline import build, draw, load_track, open_log, samples_of, save_track, track_of
 from imuq.readers.decisions import Decisions, Timing
 from imuq.readers.formats.arrays import array_table, as_readings, frame_table
 from imuq.readers.log import Log, as_recording, read_samples
@@ -288,7 +280,9 @@ def write_track(
         sensors = []
         for name, each in named.items():
             others = None if other is None else other.split()
-            sensors.append((name, in_frames(each.split(), frames, others, writing, report)))
+            sensors.append(
+                (name, pipeline.in_frames(each.split(), frames, others, writing, report))
+            )
         save_track(sensors[0][1], os.fspath(path), writing, report, sensors=sensors)
 
 

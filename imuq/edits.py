@@ -22,9 +22,7 @@ def chosen_edits(
     settings: OutputSettings, report: Report, times: Iterable[Block] | None = None
 ) -> list[Stage[Track, Track]]:
     """The edits that the settings ask for, in the order in which they apply.
-
-    `times` are those of the file that `--at` names.
-    """
+    `times` are those of the file that `--at` names."""
     original = _OriginalTimes()
     trim = _Trim(settings, original)
     edits: list[Stage[Track, Track]] = [original]
@@ -205,10 +203,8 @@ class _ResampleAt(_Resample):
 
 
 class Alongside(Stage[Track, Track]):
-    """Calls `combine` on each block and the `other` track's attitudes at the same times.
-
-    Rows that the other does not cover are dropped, with a warning unless `later` edits trim them.
-    """
+    """Calls `combine` on each block and the `other` track's attitudes at the same times. Rows that
+    the other does not cover are dropped, with a warning unless `later` edits trim them."""
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from imuq import options
 from imuq.calibration.bias import (
     BiasLearner,
     bias_from_range,
@@ -27,17 +28,7 @@ from imuq.edits import Alongside, ZeroAtMarks
 from imuq.errors import ImuqError, UsageError
 from imuq.integrators.frames import LevelStart, Mounting, WithAcceleration, from_degrees, up_in
 from imuq.integrators.gyro import GyroIntegrator
-from imuq.options import (
-    FrameSettings,
-    OutputSettings,
-    PlotSettings,
-    ReadSettings,
-    TimeRange,
-    TrackReadSettings,
-    TrackSettings,
-    is_level,
-    parse_initial,
-)
+from imuq.options import OutputSettings, ReadSettings, TimeRange, TrackReadSettings, TrackSettings
 from imuq.readers.cleaning import cleaning_stages
 from imuq.readers.columns import named_triples
 from imuq.readers.decisions import Decisions
@@ -146,7 +137,7 @@ def _attitude(source: Source, settings: TrackSettings, report: Report) -> Stage[
     if not settings.acceleration:
         return stage
     if not settings.fuse:
-        if not (settings.starts_level or settings.has_start_pose or is_level(source.mount)):
+        if not (settings.starts_level or settings.has_start_pose or options.is_level(source.mount)):
             problem = "--acceleration takes gravity out, so it needs to know the vertical"
             raise UsageError(problem, "Add --fuse 6d, or for a short log --initial level.")
         problem = "each degree that the tilt drifts leaves 0.17 m/s² of gravity in the acceleration"
@@ -180,7 +171,7 @@ def _given_start(settings: TrackSettings) -> Floats | None:
         return from_degrees("--initial-euler", settings.initial_euler)
     if settings.initial is None or settings.starts_level:
         return None
-    return np.array(parse_initial(settings.initial))
+    return np.array(options.parse_initial(settings.initial))
 
 
 @contextmanager
@@ -232,7 +223,7 @@ def load_track(path: str | Path, reading: TrackReadSettings, report: Report) -> 
 
 def in_frames(
     blocks: Iterator[Track],
-    frames: FrameSettings,
+    frames: options.FrameSettings,
     other: Iterable[Track] | None,
     writing: OutputSettings,
     report: Report,
@@ -241,7 +232,7 @@ def in_frames(
     if other is not None:
         report.state("relative to", name := frames.relative_to or "the other track")
         return Alongside(name, other, relative, report, writing).run(blocks)
-    if frames == FrameSettings():
+    if frames == options.FrameSettings():
         return blocks
     source, target = frames.from_world, frames.world or "enu"
     report.state("world", f"from {source} to {target}")
@@ -297,9 +288,7 @@ def save_track(
     sensors: Sequence[tuple[str, Iterable[Track]]] = (),
 ) -> None:
     """Write a stream of blocks, such as `track.split()`, whole or not at all.
-
-    For OpenSim, `sensors` has every track with its name, and the first of them is `blocks`.
-    """
+    For OpenSim, `sensors` has every track with its name, and the first of them is `blocks`."""
     with open_times(writing) as times, whole_file(target) as stream:
         name = "imu" if target == "-" else Path(target).stem
         writer = TrackWriter(stream, writing, report, times, sensors or [(name, ())])
@@ -314,7 +303,7 @@ def save_track(
 def draw(
     overviews: Sequence[Overview],
     target: str | Path | None,
-    settings: PlotSettings,
+    settings: options.PlotSettings,
     world: str = "enu",
 ) -> "Figure":
     """Save a picture, or an animation if the target is a GIF. A target of None is a window."""

@@ -292,9 +292,7 @@ class Spool(Generic[T]):
 
 def call_ahead(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
     """Each call's result in turn. The next few are worked out on another thread meanwhile.
-
-    That uses a second core, because numpy releases the interpreter while it works.
-    """
+    That uses a second core, because numpy releases the interpreter while it works."""
     pending: deque[Future[T]] = deque()
     pool = ThreadPoolExecutor(max_workers=1)
     try:

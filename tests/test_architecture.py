@@ -11,6 +11,7 @@ import pytest
 
 import imuq
 from imuq.cli.main import COMMANDS
+from imuq.report import Report
 from tests.tables import lines, save, wobble
 
 PACKAGE = Path(imuq.__file__).parent
@@ -35,6 +36,30 @@ def test_imports_run_one_way():
         if not own.startswith("__"):
             used = set(imported_layers(ast.parse(path.read_text(encoding="utf-8"))))
             assert used <= set(LAYERS[: LAYERS.index(own) + 1]), path
+
+
+def test_only_the_code_that_prints_the_report_reads_it():
+    printing = "report.py", "api.py", "cli/", "analysis/inspection.py", "live/run.py"
+    readers = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute) and node.attr in ("facts", "warnings", "hints")
+    }
+    assert "cli/console.py" in readers
+    assert [name for name in readers if not name.startswith(printing)] == []
+
+
+def test_an_entry_of_the_report_cannot_be_removed_or_replaced():
+    report = Report()
+    report.warn("gaps", "the first message", "A remedy.")
+    report.warn("gaps", "the second message", "A remedy.")
+    with pytest.raises(TypeError):
+        del report.warnings["gaps"]
+    with pytest.raises(AttributeError):
+        report.warnings["gaps"].message = "another"
+    assert not report.without(["gaps"]).warnings
+    assert str(report.warnings["gaps"]) == "the first message (2 in all). A remedy."
 
 
 def run_without(modules, *commands, cwd=None):

@@ -45,9 +45,7 @@ class Noise:
 
 def allan_curve(sums: Floats, step: float) -> AllanCurve:
     """From the running sums x[0] = 0, x[1], … of readings that are `step` seconds apart.
-
-    σ²(m step) is the mean over k of (x[k + 2m] − 2 x[k + m] + x[k])² / 2m².
-    """
+    σ²(m step) is the mean over k of (x[k + 2m] − 2 x[k + m] + x[k])² / 2m²."""
     count = len(sums) - 1
     longest = max(count // MIN_CLUSTERS, 1)
     exponents = np.arange(int(POINTS_PER_DECADE * math.log10(longest)) + 1) / POINTS_PER_DECADE

@@ -14,19 +14,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from imuq import rotation
 from imuq.analysis.time_offset import find_offset
 from imuq.errors import ImuqError
 from imuq.options import ALIGNMENTS, CompareSettings, Moment
 from imuq.report import Report
-from imuq.rotation import (
-    IDENTITY,
-    angle_between,
-    conjugate,
-    from_rotvec,
-    multiply,
-    normalize,
-    to_euler,
-)
+from imuq.rotation import IDENTITY, angle_between, conjugate, from_rotvec, multiply, normalize
 from imuq.rotation.representations import shortest
 from imuq.sampling import Sampling
 from imuq.stream import BLOCK_ROWS, Floats, Mark
@@ -92,9 +85,7 @@ def compare_tracks(
     track: Track, reference: Track, settings: CompareSettings, report: Report, inverse: bool = False
 ) -> Comparison:
     """Compare at the rows of the sparser track, interpolating the denser one by slerp.
-
-    `inverse` says that the reference was read with `--invert`.
-    """
+    `inverse` says that the reference was read with `--invert`."""
     track, reference = _usable(track), _usable(reference)
     origins = reference.origin - track.origin
     if settings.offset == "auto":
@@ -138,7 +129,7 @@ def _usable(track: Track) -> Track:
     if not (known := np.isfinite(track.t + track.q.sum(axis=1))).all():
         track = track[known]
     if len(track := rising(track)) < 2:
-        raise ImuqError("A track has fewer than two rows", "Give tracks that span some time.")
+        raise ImuqError("A track has fewer than two rows", "Give tracks that last some time.")
     steps = np.diff(track.t, prepend=track.t[0])
     return track.mark(Mark.GAP, steps > Sampling.of(track.t).jump_threshold)
 
@@ -168,7 +159,7 @@ class Frames:
 
     def to_dict(self) -> dict[str, Any]:
         """`world` and `mount` as roll, pitch and yaw in degrees, for `--json`."""
-        world, mount = np.degrees(to_euler([self.world, self.mount])).tolist()
+        world, mount = np.degrees(rotation.to_euler([self.world, self.mount])).tolist()
         return {"mount_deg": mount, "world_deg": world, "determined": self.determined}
 
 

@@ -111,7 +111,7 @@ def bias_from_rests(blocks: Iterable[Samples], report: Report) -> Floats | BiasC
 def warn_of_no_rest(report: Report, live: bool = False) -> None:
     """Warn that --bias auto found no rest, and so removed nothing."""
     report.state("bias", "not removed: no rest found")
-    or_range = "" if live else ", or name a still time with --bias START:END"
+    or_range = "" if live else ", or give the times of a rest with --bias START:END"
     remedy = f"Keep the sensor still for 3 s or more{or_range}. With --fuse, no rest is needed."
     report.warn("no rest", "--bias auto found no rest, so no bias was removed", remedy)
 
@@ -131,21 +131,19 @@ def bias_from_range(blocks: Iterable[Samples], times: TimeRange, report: Report)
     if not count:
         runs = f"the log runs from t = {origin + first:.3f} to {origin + last:.3f} s"
         remedy = "Give times within it, or +0:+5 for its first 5 s."
-        raise ImuqError(f"The span of --bias holds no sample: {runs}", remedy)
+        raise ImuqError(f"The time range of --bias holds no sample: {runs}", remedy)
     mean = total / count
     where = f"t = {origin + max(start, first):z.1f} to {origin + min(end, last):z.1f} s"
     report.state("bias", f"{describe_rate(mean)} from {where}")
     if (squares / count - mean**2).max() > MAX_REST_STD**2:
         remedy = "Choose one of the rests that `imuq inspect` lists, or give --bias auto."
-        report.warn("moving span", f"the sensor moved in the span of --bias, {where}", remedy)
+        report.warn("moving span", f"the sensor moved in the time range of --bias, {where}", remedy)
     return mean
 
 
 def _locate(times: TimeRange, origin: int, first: float) -> tuple[float, float]:
     """The range's start and end in s after `origin`, for a log that starts at `first`.
-
-    A range that ends before the log starts, as 0:5 does in Unix time, counts from its start.
-    """
+    A range that ends before the log starts, as 0:5 does in Unix time, counts from its start."""
     start = times.start.locate(origin, first) if times.start else -math.inf
     end = times.end.locate(origin, first) if times.end else math.inf
     if times.end and end <= first:

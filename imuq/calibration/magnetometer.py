@@ -96,9 +96,7 @@ def _means(
     log: Iterable[Samples], rests: Sequence[Rest], bias: BiasCurve, matrix: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Means over each INTERVAL_SECONDS: time, a clock that jumps at gaps, attitude and reading.
-
-    The attitudes are integrated from the corrected gyro. The middle of a long rest is left out.
-    """
+    The attitudes are integrated from the corrected gyro. The middle of a long rest is left out."""
     middles = [
         replace(r, start=r.start + FIELD_WINDOW_SECONDS, end=r.end - FIELD_WINDOW_SECONDS)
         for r in rests

@@ -125,9 +125,7 @@ def calibration_stages(
     path: str | Path, axes: Sequence[str], bias: Floats | None, check_field: bool, report: Report
 ) -> list[Stage[Samples, Samples]]:
     """The stages that apply a calibration file to sensors that went through the maps `axes`.
-
-    A `bias` replaces the file's. With `check_field`, the field's strength is checked too.
-    """
+    A `bias` replaces the file's. With `check_field`, the field's strength is checked too."""
     calibration = Calibration.load(path, report).remapped(axes)
     sensors = ", ".join(NAMES[sensor] for sensor in calibration.corrections)
     report.state("calibration", f"{path} ({sensors})")
@@ -174,7 +172,7 @@ class StrengthCheck(Observer[Samples]):
         if not 1 / self.TOLERANCE < corrected / self._strength < self.TOLERANCE:
             found = f"with it the field's strength is {corrected:.3g}"
         elif raw < self._strength / self.TOLERANCE / 2:
-            found = f"the readings have a size of only {raw:.3g}"
+            found = f"the readings have a norm of only {raw:.3g}"
         else:
             return
         self._report.warn(

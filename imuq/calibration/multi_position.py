@@ -57,9 +57,7 @@ class Posterior:
 
     def unknown(self, group: slice, limit: float) -> Floats:
         """As rows, the eigenvectors of a group's covariance whose sigma exceeds `limit`.
-
-        One whose estimate exceeds CLEAR_SIGMAS times its sigma counts as known, and is left out.
-        """
+        One whose estimate exceeds CLEAR_SIGMAS times its sigma counts as known, and is left out."""
         variances, combinations = np.linalg.eigh(self.covariance[group, group])
         sizes = np.abs(self.errors[group] @ combinations)
         return combinations.T[variances > np.maximum(limit, sizes / CLEAR_SIGMAS) ** 2]
@@ -89,7 +87,7 @@ def with_omissions(figures: str, held: Floats) -> str:
     count, of = held.shape
     if count == of:
         return "left out: the motion does not show it"
-    return f"{figures}; {count} of its {of} terms left out, as not shown" if count else figures
+    return f"{figures}; {count} of its {of} terms left out, as undetermined" if count else figures
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,9 +160,7 @@ def _norm_residual(pose: Floats, errors: Floats) -> tuple[Floats, Floats]:
 
 def _turn_residual(turn: Turn, errors: Floats) -> tuple[Floats, Floats]:
     """The residual R g′ − g of a turn, in g, and its Jacobian by the `errors`.
-
-    R is the gyro's rotation; g and g′ are the corrected gravity before and after it.
-    """
+    R is the gyro's rotation; g and g′ are the corrected gravity before and after it."""
     steps = from_rotvec(turn.increments @ gyro_matrix(errors).T)
     attitudes = to_matrix(running_product(IDENTITY, steps))
     basis_before, basis_after = _accel_basis(turn.before), _accel_basis(turn.after)

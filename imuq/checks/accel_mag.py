@@ -40,9 +40,7 @@ def check_accelerometer(
     statistics: WindowStatistics, scale: Scale | None, results: CheckResults
 ) -> list[Finding]:
     """Findings on the accelerometer's range, unit and offset. Writes the rests to `results`.
-
-    An offset or a wrong scale is | |f| / g − 1 | above a tolerance, for the specific force f.
-    """
+    An offset or a wrong scale is | |f| / g − 1 | above a tolerance, for the specific force f."""
     if not statistics.has_accel.any():
         reason = "the log has no accelerometer"
         results.unchecked |= {GYRO_CHECK: reason, ACCEL_CHECK: reason}
@@ -76,7 +74,7 @@ def _check_gravity_norm(
     if scale and scale.unit in ACCEL_UNITS.values() and not same_scale(norm or 1, 1):
         unit = gravity_unit(statistics.gravity_norm / scale.unit.size)
         if options := tuple(f"--accel-unit={k}" for k in ACCEL_UNITS if ACCEL_UNITS[k] == unit):
-            problem = f"read as {scale}, the accelerometer gives gravity a size of {norm:.3g} g"
+            problem = f"read as {scale}, the accelerometer gives gravity a norm of {norm:.3g} g"
             remedy = f"It agrees with {as_typed(options)}."
             return Finding("accel unit", problem, remedy, 1, options)
     if norm >= MIN_GRAVITY and statistics.force_has_mean:

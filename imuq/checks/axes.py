@@ -91,9 +91,7 @@ def _first_force(statistics: WindowStatistics) -> Floats:
 
 def _accelerometer_is_wrong(statistics: WindowStatistics, gyro: Floats, mag: Floats | None) -> bool:
     """Whether to remap the accelerometer and not the gyro, given the maps of gyro and magnetometer.
-
-    Yes if the magnetometer has the gyro's axes; or without one, if the log then starts level.
-    """
+    Yes if the magnetometer has the gyro's axes; or without one, if the log then starts level."""
     if np.linalg.det(gyro) < 0:  # Rates in a mirror image are wrong in any case.
         return False
     if mag is not None:
@@ -121,9 +119,7 @@ def _axes_options(
     statistics: WindowStatistics, reading: ReadSettings, changes: Sequence[Floats]
 ) -> tuple[str, ...]:
     """The options that apply a further map to gyro, accelerometer and magnetometer.
-
-    An option defaults to the one before it, and is left out where that is right.
-    """
+    An option defaults to the one before it, and is left out where that is right."""
     options, default = [], "x,y,z"
     flags = "--axes", "--accel-axes", "--mag-axes"
     givens = reading.axes, reading.accel_axes, reading.mag_axes

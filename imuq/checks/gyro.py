@@ -101,9 +101,7 @@ class ScaleCheck:
 
     def findings(self, ratio: float, reference: str) -> list[Finding]:
         """The finding, if any, for true rates that are `ratio` times those read.
-
-        `reference` names the vector that shows it, or is empty if `compare_units` did.
-        """
+        `reference` names the vector that shows it, or is empty if `compare_units` did."""
         if ratio == 1:
             return self._unconfirmed
         message = f"the gyro turns {_times(ratio, '.3g')} than {reference} does"

@@ -87,9 +87,7 @@ class TrackCheck(Stage[Track, Track]):
 
     def _compare_with_gravity(self, rests: Windows) -> None:
         """Report the angle between q a q* and the vertical, for the specific force a at the rests.
-
-        If the track is not level, the first rest defines the vertical.
-        """
+        If the track is not level, the first rest defines the vertical."""
         tracking = self._tracking
         up = rotate([self._attitudes[n] for n in rests.number.tolist()], rests.force)
         up /= length(up)

@@ -13,7 +13,7 @@ from imuq.options import ReadSettings, TrackSettings
 from imuq.report import Finding, Report
 from imuq.writers.destinations import guard
 
-MOST_RESTS_SHOWN = 8
+MAX_RESTS_SHOWN = 8
 
 
 @click.command(cls=Command, short_help="Say what a log holds and what is wrong with it.")
@@ -40,7 +40,7 @@ def inspect(log: str, as_json: bool, tracking: TrackSettings, reading: ReadSetti
     else:
         _print(found, report)
         if found["options"]:
-            click.echo("\nTo correct what options can:")
+            click.echo("\nSuggested command:")
             say("  " + _command(log, found["options"]), err=False)
     if reading.strict and any(finding["severity"] != "hint" for finding in found["findings"]):
         click.get_current_context().exit(1)
@@ -96,7 +96,7 @@ def _figures(found: dict[str, Any]) -> dict[str, str]:
         lines["gravity"] = _gravity(found["gravity"])
     rests = found["rests"]
     lines["rests"] = f"{len(rests):,}" if rests else "none found"
-    for number, rest in enumerate(rests[:MOST_RESTS_SHOWN], 1):
+    for number, rest in enumerate(rests[:MAX_RESTS_SHOWN], 1):
         rate = ", ".join(f"{value:z.3f}" for value in rest["rate_deg_s"])
         times = f"{rest['start_s']:.2f} to {rest['end_s']:.2f} s"
         lines[f"rest {number}"] = f"{times}, gyro reads {rate} deg/s"

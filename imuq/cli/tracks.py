@@ -10,18 +10,8 @@ from typing import TYPE_CHECKING
 import click
 
 from imuq import options
-from imuq.cli.console import (
-    distinct_stems,
-    input_name,
-    load_matplotlib,
-    print_facts,
-    print_findings,
-    print_report,
-    progress_bar,
-    say,
-    short_names,
-    stem,
-)
+from imuq.cli import console
+from imuq.cli.console import input_name, load_matplotlib, print_facts, print_findings, say, stem
 from imuq.cli.options import FILE, Command, output_option, settings
 from imuq.errors import ImuqError, UsageError
 from imuq.report import Report
@@ -71,11 +61,11 @@ def plot(
         picture_format(target, PICTURE_FORMATS)
     for_each = [reading.accel_from, reading.mag_from, tracking.calibration]
     guard([*files, *for_each * len(files)], [target])
-    overviews = [Overview(name, plotting) for name in short_names(files)]
+    overviews = [Overview(name, plotting) for name in console.short_names(files)]
     for file, overview in zip(files, overviews, strict=True):
-        with progress_bar(file) as progress:
+        with console.progress_bar(file) as progress:
             overview_of(file, overview, reading, tracking, report := Report(), progress)
-        print_report(overview.name, report)
+        console.print_report(overview.name, report)
         if reading.strict:
             report.require_clean()
     draw(overviews, target, plotting, tracking.world)
@@ -145,7 +135,7 @@ def compare(
             say("Error", err=False)
             print_facts(summarize(comparison), err=False)
         if picture:
-            plot_comparison(comparison, picture, short_names([track, reference]))
+            plot_comparison(comparison, picture, console.short_names([track, reference]))
             say(f"Drew {picture}")
     finally:
         print_findings(report)
@@ -220,7 +210,7 @@ def convert(
     report = Report()
     try:
         with ExitStack() as files:
-            progress = files.enter_context(progress_bar(track))
+            progress = files.enter_context(console.progress_bar(track))
             streams = [
                 files.enter_context(open_track(path, reading, report, None if number else progress))
                 for number, path in enumerate(tracks)
@@ -232,7 +222,7 @@ def convert(
                 opened = files.enter_context(open_track(frames.relative_to, others, theirs))
                 other = _without_options("--relative-to", opened)
             streams = [in_frames(blocks, frames, other, writing, report) for blocks in streams]
-            names = [name.removesuffix(".track") for name in distinct_stems(tracks)]
+            names = [name.removesuffix(".track") for name in console.distinct_stems(tracks)]
             sensors = list(zip(names, streams, strict=True))
             save_track(streams[0], output, writing, report, reading.strict, sensors)
         say(input_name(track))

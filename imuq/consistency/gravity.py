@@ -90,9 +90,7 @@ class ReferenceVector:
 
     def half_means(self, maps: Floats) -> Floats:
         """The vector's mean over each half window, in the body frame at the window's middle.
-
-        The gyro is multiplied by each of the (m, 3, 3) `maps`, and the result is (2, 3, m, n).
-        """
+        The gyro is multiplied by each of the (m, 3, 3) `maps`, and the result is (2, 3, m, n)."""
         bins = self.dt.shape[1] // 2
         # Both halves are integrated towards the middle, so the later one runs backwards.
         angles = (self.gyro * self.dt[..., None] / 2).T
@@ -166,9 +164,7 @@ class ReferenceVector:
 
     def score_scales(self, scales: Floats) -> tuple[Floats, Floats]:
         """For each factor on the gyro: its score, and how often it shortens the mean vector.
-
-        The second is the number of `shrunk` windows over that of windows with a large residual.
-        """
+        The second is the number of `shrunk` windows over that of windows with a large residual."""
         means = self.half_means(maps := scales[:, None, None] * UNCHANGED)
         residuals = self._without_spin_advantage(self._residual_of(means), maps)
         large = np.count_nonzero(residuals > LARGE_TILT, axis=1)
@@ -201,9 +197,7 @@ class ReferenceVector:
 
     def _without_spin_advantage(self, residuals: Floats, maps: Floats) -> Floats:
         """Raise a residual to the baseline where its map gives a fast spin about the vector.
-
-        Such a spin averages away any force across its axis, whether or not it is real.
-        """
+        Such a spin averages away any force across its axis, whether or not it is real."""
         moments = (self.vectors * self.dt[..., None]).swapaxes(1, 2) @ self.gyro
         spins = np.abs(maps.reshape(-1, 9) @ moments.reshape(-1, 9).T)
         return np.where(spins > MAX_SPIN, np.maximum(residuals, self.baseline), residuals)
@@ -271,9 +265,7 @@ def untested_axes(gravity: ReferenceVector, matrix: Floats) -> str:
 
 def fit_bias(gravity: ReferenceVector) -> Floats:
     """The gyro bias, in rad/s, that minimises the residual, by Gauss–Newton with robust weights.
-
-    The Jacobian is a forward difference, with a step of 1 °/s on each axis.
-    """
+    The Jacobian is a forward difference, with a step of 1 °/s on each axis."""
     bias, offsets = np.zeros(3), np.vstack([np.zeros(3), UNCHANGED * DEGREE])
     stride = len(gravity.rows) // BIAS_FIT_WINDOWS + 1
     gravity = gravity.take(np.arange(len(gravity.rows))[::stride])

@@ -91,9 +91,7 @@ def best_hypothesis(gravity: ReferenceVector) -> Hypothesis | None:
 
 def _search(gravity: ReferenceVector, maps: Floats, min_score: float) -> Hypothesis | None:
     """The best of (m, 3, 3) maps with its scale refined, if it scores `min_score` or more.
-
-    Scores are taken against the lower of the residual as read and the baseline.
-    """
+    Scores are taken against the lower of the residual as read and the baseline."""
     to_beat = np.minimum(gravity.residual, gravity.baseline)
     attainable = np.log(to_beat / gravity.floor)
     informative = attainable > 2 * PENALTY
@@ -125,9 +123,7 @@ def _search(gravity: ReferenceVector, maps: Floats, min_score: float) -> Hypothe
 
 def _refined(run: ReferenceVector, matrix: Floats, score: float, part: bool) -> Hypothesis | None:
     """The map with its scale fitted on its best `run` of windows; None if it may be an artefact.
-
-    `part` says that the map is worse than the gyro as read outside that run.
-    """
+    `part` says that the map is worse than the gyro as read outside that run."""
     rough_scale = float(np.abs(matrix).max())
     axes, scale = matrix / rough_scale, fit_scale(run, matrix) * rough_scale
     if same_scale(scale, 1):
@@ -145,9 +141,7 @@ def _refined(run: ReferenceVector, matrix: Floats, score: float, part: bool) -> 
 
 def _axes_without_excess(gravity: ReferenceVector) -> Hypothesis | None:
     """The axis map that removes a residual too large for any acceleration, if there is one.
-
-    This finds wrong axes on a body that never tilts, where they make a turn look like a tilt.
-    """
+    This finds wrong axes on a body that never tilts, where they make a turn look like a tilt."""
     if (excess := gravity.excess(gravity.residual).sum()) < max(MIN_SCORE, gravity.score):
         return None
     residuals = gravity.residuals(MAPS)

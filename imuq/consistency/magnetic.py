@@ -55,9 +55,7 @@ class MagneticResidual:
         self, gyro_maps: Floats, mag_maps: Floats, offset: bool = True
     ) -> tuple[Floats, Floats]:
         """The (m, n) residuals and the (m, 3) offsets b, for m pairs of maps of the two sensors.
-
-        b is fitted by iteratively reweighted least squares, or held at 0 if not `offset`.
-        """
+        b is fitted by iteratively reweighted least squares, or held at 0 if not `offset`."""
         windows = self.windows
         angles = (windows.gyro * windows.dt[..., None] / 2) @ gyro_maps.transpose(0, 2, 1)[:, None]
         angles[:, :, 1:] += angles[:, :, :-1].copy()
@@ -119,9 +117,7 @@ class MagneticResidual:
 
     def best_hypothesis(self, of_gyro: bool) -> Hypothesis | None:
         """A map of the gyro, or else of the magnetometer, that fits clearly better, if any does.
-
-        A magnetometer's map fits as well as its negative, so only proper rotations are tried.
-        """
+        A magnetometer's map fits as well as its negative, so only proper rotations are tried."""
         if len(self.windows) < MIN_WINDOWS or self.residual < GOOD_FIT:
             return None
         if of_gyro:

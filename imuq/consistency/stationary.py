@@ -114,9 +114,7 @@ class SteadyMarker(Stage[WindowMeans, WindowMeans]):
 
 def _steady(windows: WindowMeans) -> Mask:
     """For each window but the outer NEIGHBOURS: is it quiet, and equal to its neighbours?
-
-    Each mean must be within MEAN_TOLERANCE + NOISE_SIGMAS standard errors of their common mean.
-    """
+    Each mean must be within MEAN_TOLERANCE + NOISE_SIGMAS standard errors of their common mean."""
     count = len(windows) - 2 * NEIGHBOURS
     shifts = [slice(shift, shift + count) for shift in range(2 * NEIGHBOURS + 1)]
     step = np.diff(windows.t, prepend=windows.t[0])

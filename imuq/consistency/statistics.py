@@ -26,6 +26,7 @@ REST_TOLERANCE, REST_MARGIN = 0.2, 4 * STEADY_RATE  # Of the slowest rate, plus 
 REST_SIGMAS = 4  # Standard errors in `rest_uncertainty`.
 MAX_RECURRING_BIAS = 6 * MAX_BIAS  # rad/s.
 
+LOWER, UPPER = 25, 75  # The quartiles, as percentiles over the windows.
 GRAVITY_NORMS = GRAVITY, 1.0, GRAVITY**2  # Read correctly, with g taken for m/s², and the reverse.
 MOVING_NORM_RANGE = 0.9, 2  # × gravity: the lower quartile of the norm on a moving body.
 MIN_MEAN_FORCE = 0.45  # Of the mean norm. If the mean vector is shorter, there is no gravity in it.
@@ -75,19 +76,17 @@ class WindowStatistics:
     @cached_property
     def gravity_norm(self) -> float:
         """Gravity's norm as the accelerometer reads it; 0 if the specific force has no mean.
-
-        It is the median norm in the slowest still windows, or else the lower quartile of all.
-        """
+        It is the median norm in the slowest still windows, or else the lower quartile of all."""
         if (still := self.still & self.has_accel).any():
             rates = length(self.windows.rate[still])[:, 0]
             return float(np.median(self.force_norms[still][rates <= rates.min() + MAX_BIAS]))
         norms = length(self.windows.accel[self.has_accel]).mean(axis=(1, 2))
-        norm = float(np.percentile(norms, 25)) if len(norms) else 0.0
+        norm = float(np.percentile(norms, LOWER)) if len(norms) else 0.0
         # Motion adds to the norm, so a value somewhat above gravity's is taken for gravity's.
         low, high = MOVING_NORM_RANGE
         norm = next((g for g in GRAVITY_NORMS if low < norm / g < high), norm)
         ratios = self.force_norms[self.has_accel] / (norms + 1e-300)
-        has_mean = norm == GRAVITY or (norm and np.percentile(ratios, 75) > MIN_MEAN_FORCE)
+        has_mean = norm == GRAVITY or (norm and np.percentile(ratios, UPPER) > MIN_MEAN_FORCE)
         return norm if has_mean else 0.0
 
     @property
@@ -97,7 +96,7 @@ class WindowStatistics:
             return True
         unrotated = self.force_norms[self.gravity.rows] / self.gravity_norm
         larger = np.maximum(self.gravity.mean_norm, unrotated)
-        return bool(np.percentile(larger, 75) > MIN_MEAN_FORCE)
+        return bool(np.percentile(larger, UPPER) > MIN_MEAN_FORCE)
 
     @cached_property
     def gravity(self) -> ReferenceVector | None:
@@ -197,9 +196,7 @@ class WindowStatistics:
     @property
     def is_mostly_noise(self) -> bool:
         """Whether most windows hold white noise of one std about one mean.
-
-        Averaging reduces white noise by √n. It reduces slow motion less, and vibration more.
-        """
+        Averaging reduces white noise by √n. It reduces slow motion less, and vibration more."""
         rates, std = self.windows.rate, np.median(self._sample_std)
         standard_error = std / math.sqrt(self.windows.rows)
         alike = length(rates - np.median(rates, axis=0))[:, 0] < WHITE_MEAN_SIGMAS * standard_error
@@ -215,4 +212,4 @@ class WindowStatistics:
         force_std = bin_std(self.windows.accel) / self.gravity_norm
         if np.count_nonzero(rows := force_std > MIN_FORCE_STD) < MIN_ACCELERATING_WINDOWS:
             return math.inf
-        return float(np.percentile(self._bin_std[rows] / force_std[rows], 75))
+        return float(np.percentile(self._bin_std[rows] / force_std[rows], UPPER))

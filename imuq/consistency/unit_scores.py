@@ -72,9 +72,7 @@ def score_units(
     statistics: WindowStatistics | None, peak: float, resolution: float, sizes: Sequence[float]
 ) -> list[UnitScore]:
     """A score for each of `sizes`, the rad/s that one of the gyro's values may stand for.
-
-    `peak` and `resolution` are the largest of those values and their quantisation step.
-    """
+    `peak` and `resolution` are the largest of those values and their quantisation step."""
     scales = np.array(sizes)
     peaks = peak * np.abs(scales)
     bands = np.searchsorted([FAST_RATE, COMMON_LIMIT, CONSUMER_LIMIT], peaks)

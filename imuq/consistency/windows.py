@@ -75,9 +75,7 @@ class Windows(Block):
 
 def bin_std(bins: Floats) -> Floats:
     """The (n,) per-axis standard deviation of (n, bins, 3) values, averaged into COARSE_BINS first.
-
-    Averaging removes noise and vibration, so this measures the slow motion in each window.
-    """
+    Averaging removes noise and vibration, so this measures the slow motion in each window."""
     coarse = bins.reshape(len(bins), COARSE_BINS, bins.shape[1] // COARSE_BINS, 3).mean(axis=2)
     return np.sqrt(coarse.var(axis=1).mean(axis=1))
 
@@ -193,9 +191,7 @@ class WindowSampler(Observer[Samples]):
 
     def _copy_window(self, number: int) -> Floats:
         """A (channels, rows + 1) copy of a window and the sample before it.
-
-        The channels are t, then x, y and z of each sensor. t is NaN where a row is in BREAKS.
-        """
+        The channels are t, then x, y and z of each sensor. t is NaN where a row is in BREAKS."""
         first, latest = number * self._rows // 2, self._recent[-1][1]
         channels = 10 if latest.mag is not None else 7 if latest.accel is not None else 4
         window = np.full((channels, self._rows + 1), np.nan)

@@ -99,9 +99,7 @@ _LEFT_PRODUCT = multiply(np.eye(4)[:, None], np.eye(4)).reshape(4, 16)
 
 def running_product(start: Floats, steps: Floats) -> Floats:
     """The (n, 4) products start·d[0], start·d[0]·d[1], … of unit quaternions.
-
-    It may overwrite the steps, because a copy would not stay in the processor's cache.
-    """
+    It may overwrite the steps, because a copy would not stay in the processor's cache."""
     count, start = len(steps), start / math.hypot(*start.tolist())
     pairs = np.ascontiguousarray(steps).view(np.complex128)
     if count <= MAX_LOOP_STEPS:

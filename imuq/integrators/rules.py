@@ -92,9 +92,7 @@ def magnus(dt: Floats, rates: Floats) -> Floats:
 
 def adams(dt: Floats, rates: Floats) -> Floats:
     """A multistep rule of Adams's family: the cubic through a step's own sample and three before.
-
-    The cubic is taken at two Gauss points, for the Magnus expansion to fourth order.
-    """
+    The cubic is taken at two Gauss points, for the Magnus expansion to fourth order."""
     nodes = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
     early, late = dt * rates_within(dt, rates, ADAMS_POINTS, nodes, np.full(2, 0.5), causal=True)
     rotvec = (early + late) / 2 + math.sqrt(3) / 12 * cross(early, late)

@@ -158,9 +158,7 @@ LONGEST_HOLD_SECONDS = 0.25
 
 class Reorder(Stage[Samples, Samples]):
     """Sorts samples by timestamp, for a link on which one datagram may overtake another.
-
-    Nothing waits until that has happened. From then on, samples wait for twice the worst delay.
-    """
+    Nothing waits until that has happened. From then on, samples wait for twice the worst delay."""
 
     def __init__(self, report: Report) -> None:
         self._report = report

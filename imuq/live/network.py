@@ -114,9 +114,9 @@ DATAGRAMS_AT_ONCE = 256
 # A sender that is silent for so long may have restarted, and so have a new port.
 VACANT_SECONDS = 2.0
 # Limits on the datagrams of senders that may yet be followed. The oldest are dropped.
-MOST_HELD, HELD_BYTES = 4096, 1 << 20
-MOST_SENDERS = 16  # The number that are tested at a time, and remembered as other devices.
-FEWEST_PORTS = 4  # A sender with so many ports, each used once, opens a socket for every datagram.
+MAX_HELD, HELD_BYTES = 4096, 1 << 20
+MAX_SENDERS = 16  # The number that are tested at a time, and remembered as other devices.
+MIN_PORTS = 4  # A sender with so many ports, each used once, opens a socket for every datagram.
 
 
 class UdpLink(Link):
@@ -138,7 +138,7 @@ class UdpLink(Link):
         self._reply_to: tuple[str | int, ...] = ()
         self._last_received = -VACANT_SECONDS
         self._lacks_line_ends = False
-        self._other_devices: deque[Endpoint] = deque(maxlen=MOST_SENDERS)
+        self._other_devices: deque[Endpoint] = deque(maxlen=MAX_SENDERS)
         self._held: deque[tuple[Endpoint, bytes]] = deque()
         self._held_bytes = 0
         self._has_new_held = False
@@ -178,7 +178,7 @@ class UdpLink(Link):
             "silence",
             f"No datagrams have come to {self.name}",
             "Set the device to send to this computer's address and this port, and check the "
-            "firewall. 127.0.0.1 hears only this computer; 0.0.0.0 hears every network.",
+            "firewall. 127.0.0.1 is only this computer; 0.0.0.0 is every network.",
         )
 
     def _follows(self, sender: Endpoint) -> bool:
@@ -193,7 +193,7 @@ class UdpLink(Link):
         self._held.append((sender, data))
         self._held_bytes, self._has_new_held = self._held_bytes + len(data), True
         self._other_bytes = (self._other_bytes + data)[-DETECTION_BYTES:]
-        while len(self._held) > MOST_HELD or self._held_bytes > HELD_BYTES:
+        while len(self._held) > MAX_HELD or self._held_bytes > HELD_BYTES:
             self._held_bytes -= len(self._held.popleft()[1])
 
     def _reject_held(self) -> None:
@@ -210,8 +210,8 @@ class UdpLink(Link):
         for sender, data in self._held:
             port = sender.port if counts[sender] > 1 else 0
             senders.setdefault(sender._replace(port=port), []).append(data)
-        for sender, datagrams in list(senders.items())[-MOST_SENDERS:]:
-            if (sender.port or len(datagrams) >= FEWEST_PORTS) and self._is_recognised(datagrams):
+        for sender, datagrams in list(senders.items())[-MAX_SENDERS:]:
+            if (sender.port or len(datagrams) >= MIN_PORTS) and self._is_recognised(datagrams):
                 self._followed, self._reply_to, self._last_received = sender, sender, now
                 self._held = deque(held for held in self._held if not self._follows(held[0]))
                 self._reject_held()

@@ -83,13 +83,13 @@ SENSOR_LOGGER = App(
 class PhoneReadings(Decoder):
     """Decodes lines of COLUMNS into one row per gyro reading, with the other sensors joined."""
 
-    MOST_UNJOINED = 1 << 16
+    MAX_UNJOINED = 1 << 16
 
     def __init__(self, source: str, app: App) -> None:
         super().__init__(source)
         self.format, self.advice, self._app = app.name, app.advice, app
         self._readings: defaultdict[str, deque[tuple[int, list[float]]]] = defaultdict(
-            lambda: deque(maxlen=self.MOST_UNJOINED)
+            lambda: deque(maxlen=self.MAX_UNJOINED)
         )
         self._parts: dict[str, tuple[str, ...]] = {}  # The streams that make each sensor.
         self.sparse = True
@@ -180,9 +180,7 @@ LOST_SECONDS = 2.0  # The phone buffers its readings, so a shorter failure loses
 
 class Phyphox(Link):
     """Polls the phone over HTTP, and no other host, for readings newer than the last.
-
-    A request takes a moment, so this is the one link whose `read` waits.
-    """
+    A request takes a moment, so this is the one link whose `read` waits."""
 
     def __init__(self, url: str, listen_only: bool) -> None:
         super().__init__(url)
@@ -296,12 +294,12 @@ def _sensor_buffers(config: Any) -> dict[str, list[str]]:
 # Sensor Logger's HTTP push.
 
 # One more takes the place of the oldest, so that slow clients cannot shut the phone out.
-MOST_CLIENTS = 16
+MAX_CLIENTS = 16
 CLIENT_SECONDS = 10.0
 LONGEST_HEAD = 1 << 14
 # For an earlier batch: when a recording is joined, and when one is known to be missing.
 FIRST_WAIT_SECONDS, WAIT_SECONDS = 0.3, 2.0
-MOST_WAITING, WAITING_BYTES = 1024, 1 << 24
+MAX_WAITING, WAITING_BYTES = 1024, 1 << 24
 SHOWN_IN_APP = 499  # The status whose text the app shows to its user.
 
 
@@ -339,7 +337,7 @@ class SensorLogger(Link):
         for client in list(self._clients):
             if status := self._serve(client, now):
                 self._answer(client, status)
-        if len(self._clients) > MOST_CLIENTS:
+        if len(self._clients) > MAX_CLIENTS:
             self._answer(self._clients[0], 408)
         self._put_in_order(now)
         return self._take_ready()
@@ -357,7 +355,7 @@ class SensorLogger(Link):
             "silence",
             f"No readings have come to {self.name}",
             f"Turn on HTTP Push to {self._push_url} and start recording. Check the firewall, and "
-            "that the phone is on this network: 127.0.0.1 hears only this computer.",
+            "that the phone is on this network: 127.0.0.1 is only this computer.",
         )
 
     def _serve(self, client: _Client, now: float) -> int | None:
@@ -419,7 +417,7 @@ class SensorLogger(Link):
             self._put_in_order(math.inf)
             self._sessions.append(session)
             self._next = None
-        if self._next is not None and number < self._next - MOST_WAITING:
+        if self._next is not None and number < self._next - MAX_WAITING:
             self._next = None  # The number that led here was wrong.
         if session == self._sessions[-1] and (self._next is None or number >= self._next):
             self._waiting.setdefault(number, (now, lines))
@@ -434,7 +432,7 @@ class SensorLogger(Link):
             if number != (self._next or 0):
                 arrivals, texts = zip(*self._waiting.values(), strict=True)
                 max_wait = FIRST_WAIT_SECONDS if self._next is None else WAIT_SECONDS
-                has_room = len(texts) < MOST_WAITING and sum(map(len, texts)) < WAITING_BYTES
+                has_room = len(texts) < MAX_WAITING and sum(map(len, texts)) < WAITING_BYTES
                 if now - min(arrivals) < max_wait and has_room:
                     return
                 if self._next is not None:

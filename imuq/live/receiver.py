@@ -30,10 +30,8 @@ WRONG_UNIT_RATIO = 300  # Of the two intervals. Units of time differ by 1000.
 
 
 class Receiver:
-    """Decodes a port's bytes and integrates them, up to a `limit` of samples.
-
-    Each block is yielded as soon as it is ready, so that an error loses none that came before it.
-    """
+    """Decodes a port's bytes and integrates them, up to a `limit` of samples. Each block is yielded
+    as soon as it is ready, so that an error loses none that came before it."""
 
     def __init__(
         self,

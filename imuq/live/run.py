@@ -245,9 +245,7 @@ def _connector(live: LiveSettings, reading: ReadSettings) -> Callable[[int], Lin
 
 class Outputs(Stage[Samples, Samples]):
     """The track file, the recording and the window. As a stage, it records the clean samples.
-
-    Each block is handed to the operating system before the next is taken.
-    """
+    Each block is handed to the operating system before the next is taken."""
 
     def __init__(
         self,

@@ -78,10 +78,8 @@ class ClippingMarker(Stage[Samples, Samples]):
 
 
 def _flat_tops(gyro: Floats, axis: int, earlier_rows: int, peak: float, was_in_top: bool) -> Mask:
-    """Which of one axis's rates, after the `earlier_rows` of history, are clipped.
-
-    `peak` is the largest earlier rate, and `was_in_top` whether the last earlier row was clipped.
-    """
+    """Which of one axis's rates, after the `earlier_rows` of history, are clipped. `peak` is the
+    largest earlier rate, and `was_in_top` whether the last earlier row was clipped."""
     rates = np.abs(gyro[:, axis])
     clipped = np.zeros(len(rates) - earlier_rows, bool)
     rows = np.flatnonzero(rates[1:] >= NEAR_PEAK * peak) + 1

@@ -198,9 +198,7 @@ def triples_by_role(header: Header, gyro: Triple | None = None) -> dict[str, lis
 
 def _nearest_first(triples: list[Triple], gyro: Triple, gyros: list[Triple]) -> list[Triple]:
     """The triples, with those of the same device as `gyro` first.
-
-    Devices are identified by the words in which the `gyros` differ, or else by column order.
-    """
+    Devices are identified by the words in which the `gyros` differ, or else by column order."""
     words = [set(each.words.split()) for each in gyros]
     distinguishing = set.union(*words) - set.intersection(*words)
 
@@ -217,9 +215,7 @@ def _nearest_first(triples: list[Triple], gyro: Triple, gyros: list[Triple]) -> 
 
 def clocks_of_one_kind(header: Header, triple: Triple) -> list[int]:
     """The triple's own time column, then the others with the same unit and last word.
-
-    Its own is the one that is named for its sensor, or else the nearest before it.
-    """
+    Its own is the one that is named for its sensor, or else the nearest before it."""
     parsed = (split_unit(re.sub(r"[ ._]?\d+$", "", name)) for name in header.names)
     kinds = {
         column: (unit, words.split()[-1:])
@@ -258,9 +254,7 @@ def _sibling_triples(names: Sequence[str]) -> Iterator[tuple[str, tuple[int, ...
 
 def _title(header: Header) -> tuple[str, str] | None:
     """The sensor's words for bare x, y and z columns, and where they came from.
-
-    They come from the stream's name, else the lines above the header, else the file's name.
-    """
+    They come from the stream's name, else the lines above the header, else the file's name."""
     stream, file = PurePath(header.stream).stem, PurePath(header.source).stem
     if role := role_of(stream) or role_of(header.stream, sure=False):
         return name_words(stream) if role_of(stream) else role, "the stream's name"

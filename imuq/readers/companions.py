@@ -10,16 +10,8 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from imuq.errors import ImuqError
-from imuq.readers.columns import (
-    WITH_GRAVITY,
-    Triple,
-    clocks_of_one_kind,
-    given_triple,
-    named_without_gravity,
-    role_of,
-    triples_by_role,
-    units_in_names,
-)
+from imuq.readers import columns
+from imuq.readers.columns import Triple, clocks_of_one_kind, given_triple, role_of, triples_by_role
 from imuq.readers.headerless import names_by_place, rising_column
 from imuq.readers.platforms import Platform, phone_unit, sensor_logger_platform
 from imuq.readers.sources import Opener
@@ -65,15 +57,15 @@ class Readings:
     @property
     def unit(self) -> Unit | None:
         """An accelerometer's unit, if its names or its logger give one."""
-        stated = units_in_names(self.table.header, self.triple, "accel", "counts")
+        stated = columns.units_in_names(self.table.header, self.triple, "accel", "counts")
         return stated[0] if stated else self.table.header.logger.accel_unit
 
     def lacks_gravity(self, gravity: "Readings | None") -> bool:
         """Whether these are linear accelerations, by their name and their norm."""
         header, (lower, median, upper) = self.table.header, self.norm_quartiles
-        named = named_without_gravity(header, self.triple)
+        named = columns.named_without_gravity(header, self.triple)
         if header.logger.name == "Sensor Logger":  # Its plain `Accelerometer` has no gravity.
-            named |= not WITH_GRAVITY.search(self.triple.words)
+            named |= not columns.WITH_GRAVITY.search(self.triple.words)
         if gravity is None:
             return named and lower < MAX_LINEAR_QUARTILE_RATIO * max(upper, 1)
         return named or median * ratio(self, gravity) < MAX_LINEAR_IN_G * gravity.norm_quartiles[1]
@@ -95,9 +87,7 @@ def sum_of(parts: Parts, rows: Rows) -> Floats:
 
 class Companions:
     """Finds the other sensors for the gyro's table, `main`.
-
-    It is an error if a sensor that is `needed` is only there with gravity removed.
-    """
+    It is an error if a sensor that is `needed` is only there with gravity removed."""
 
     def __init__(
         self, recording: Recording, main: Table, opener: Opener, needed: Collection[str]
@@ -252,10 +242,8 @@ class Companions:
 
 
 def _best_parts(sensor: str, source: Callable[[str], Iterator[Readings]]) -> tuple[Parts, bool]:
-    """A sensor's best readings, and whether they are complete; `source` lists a role's.
-
-    An accelerometer is complete if it includes gravity, or if a gravity stream can be added to it.
-    """
+    """A sensor's best readings, and whether they are complete; `source` lists a role's. An
+    accelerometer is complete if it includes gravity, or if a gravity stream can be added to it."""
     if sensor == "mag":
         parts = list(islice(source("mag"), 1))
         return parts, bool(parts)
@@ -264,7 +252,7 @@ def _best_parts(sensor: str, source: Callable[[str], Iterator[Readings]]) -> tup
     for accel in source("accel"):
         if not accel.norm_quartiles[2]:
             continue
-        if WITH_GRAVITY.search(accel.triple.words):
+        if columns.WITH_GRAVITY.search(accel.triple.words):
             return [accel], True
         if not linear:
             gravity = next((found for found in source("gravity") if found.norm_quartiles[1]), None)

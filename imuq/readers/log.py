@@ -20,7 +20,7 @@ from imuq.readers.formats.files import Progress
 from imuq.readers.headerless import guess_triples, rising_column
 from imuq.readers.sources import Opener
 from imuq.readers.streams import Recording
-from imuq.readers.table import MOST_TEXT_LINES, Rows, Table
+from imuq.readers.table import MAX_TEXT_LINES, Rows, Table
 from imuq.readers.timing.clock import USUAL_RATES_IN_SECONDS_HZ, choose_clock
 from imuq.readers.timing.join import NOMINAL_RATE, Joiner
 from imuq.readers.timing.joined_table import JoinedTable
@@ -96,10 +96,8 @@ def read_samples(
 
 
 class LogReader:
-    """Holds a table's first rows until columns, clock and units are chosen; then converts rows.
-
-    If the first ESTIMATION_ROWS leave a unit ambiguous, the choice is made once more, on more rows.
-    """
+    """Holds a table's first rows until columns, clock and units are chosen; then converts rows. If
+    the first ESTIMATION_ROWS leave a unit ambiguous, the choice is made once more, on more rows."""
 
     def __init__(
         self, decisions: Decisions, settings: ReadSettings, report: Report, live: bool = False
@@ -137,7 +135,7 @@ class LogReader:
         self._held.append(rows)
         count = sum(map(len, self._held))
         if count < self._next_attempt:
-            mostly_text = sum(len(held.skipped) for held in self._held) > MOST_TEXT_LINES
+            mostly_text = sum(len(held.skipped) for held in self._held) > MAX_TEXT_LINES
             if mostly_text and not count:
                 source = self.decisions.header.source
                 raise ImuqError(f"{source} has text in place of rows", "Check the file.")
@@ -293,7 +291,7 @@ def _warn_if_swapped(has_names: bool, first: units.FirstRows, report: Report) ->
         swapped = units.gravity_unit(norm) is not None and not accel_is_gravity
     if swapped:
         message = (
-            f"the gyro has a constant size of {norm:.3g}, as an accelerometer has from gravity"
+            f"the gyro has a constant norm of {norm:.3g}, as an accelerometer has from gravity"
         )
         remedy = "If the columns are swapped or mislabelled, give the right ones with --gyro."
         report.warn("swapped", message, remedy)
@@ -303,9 +301,7 @@ def _settle_time_unit(
     known: Decisions, factor: float | None, report: Report, live: bool
 ) -> Decisions:
     """Warn of an uncertain unit of time now, unless the gravity check may still confirm it.
-
-    `factor` is the result of `time_unit_factor`.
-    """
+    `factor` is the result of `time_unit_factor`."""
     warning, wrong = known.unconfirmed_time_unit, False
     if (stamps := known.clock.timestamps) and known.sampling.interval and not (live or stamps.text):
         rate = 1 / known.sampling.interval

@@ -28,7 +28,7 @@ RETRY_SECONDS = 0.2  # Between attempts to reconnect.
 WRITE_SECONDS = 0.05  # The timeout of a write.
 SAFE_BYTES = 1500  # After a smaller batch, no read is needed until the next: the buffer holds 4096.
 BACKLOG_BYTES = 1 << 24  # With this much untaken, reading waits, so that memory is bounded.
-MOST_UNSENT = 32  # Messages.
+MAX_UNSENT = 32  # Messages.
 
 
 class Link:
@@ -85,7 +85,7 @@ class Port:
         self.connected = True
         self._connect, self._reconnect = connect, reconnect
         self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
-        self._outbox: deque[bytes] = deque(maxlen=MOST_UNSENT)
+        self._outbox: deque[bytes] = deque(maxlen=MAX_UNSENT)
         self._bytes_queued = self._bytes_taken = 0
         self._stopping = threading.Event()
 
@@ -261,13 +261,11 @@ BAUDS = (
     *(19_200, 250_000, 500_000, 1_000_000, 2_000_000, 4800),
 )
 DWELL_SECONDS, DWELL_BYTES = 1.2, 4096  # A rate is left after this much that cannot be decoded,
-LEAST_DWELL_SECONDS = (
-    0.3  # but not before boot messages at another rate, as an ESP8266's, are over.
-)
+MIN_DWELL_SECONDS = 0.3  # but not before boot messages at another rate, as an ESP8266's, are over.
 GIVE_UP_SECONDS = 8.0  # Of undecodable bytes, with every rate tried.
 DETECTION_BYTES = 1 << 14  # The latest bytes, in which a protocol is sought.
 KEPT_BYTES = 1 << 20  # The most that is kept for the decoder.
-SHOWN_BYTES, LEAST_TEXT_BYTES = 60, 12  # Quoted in a message; needed to recognise text.
+SHOWN_BYTES, MIN_TEXT_BYTES = 60, 12  # Quoted in a message; needed to recognise text.
 
 
 def has_baud(name: str) -> bool:
@@ -334,7 +332,7 @@ class Search:
     def _reads_as_text(self) -> bool:
         """Whether the latest bytes at this baud rate are printable text."""
         recent = self._recent_bytes[-min(self._rate_bytes or SHOWN_BYTES, SHOWN_BYTES) :]
-        return len(recent) >= LEAST_TEXT_BYTES and is_text(recent)
+        return len(recent) >= MIN_TEXT_BYTES and is_text(recent)
 
     def _maybe_change_baud(self, arrival: Arrival) -> None:
         """Move to the next baud rate once undecodable bytes have come for the dwell time."""
@@ -346,7 +344,7 @@ class Search:
             self._rate_start, self._noise_start = now, None
             return
         self._noise_start = self._noise_start or now
-        dwell = LEAST_DWELL_SECONDS if self._rate_bytes >= DWELL_BYTES else DWELL_SECONDS
+        dwell = MIN_DWELL_SECONDS if self._rate_bytes >= DWELL_BYTES else DWELL_SECONDS
         if now - self._rate_start >= dwell:
             self._changes += 1
             self._rate_bytes, self._rate_start = 0, now

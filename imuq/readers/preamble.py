@@ -59,9 +59,7 @@ def stated_scale(header: Header, quantity: str) -> float | None:
 
 def stated_rate(header: Header) -> float | None:
     """The sample rate in the preamble, in Hz; None if there is none or several differ.
-
-    A labelled rate is preferred to a bare frequency, and the gyro's to any other.
-    """
+    A labelled rate is preferred to a bare frequency, and the gyro's to any other."""
     rates: dict[tuple[bool, bool], set[float]] = {}
     for line in chain.from_iterable(map(_CLAUSES.split, _lines(header))):
         for found in filter(None, [_RATE.search(line), *_ANY_RATE.finditer(line)]):

@@ -24,7 +24,7 @@ from imuq.readers.formats.containers import open_mat, open_numpy, open_parquet, 
 from imuq.readers.formats.delimited import open_delimited
 from imuq.readers.formats.events import open_events
 from imuq.readers.formats.flight_logs import is_tlog, open_dataflash, open_ulog, without_stamps
-from imuq.readers.formats.layout import FEWEST_NUMBERS, find_layout
+from imuq.readers.formats.layout import MIN_NUMBERS, find_layout
 from imuq.readers.formats.records import open_records
 from imuq.readers.protocols import DECODERS, detect
 from imuq.readers.protocols.decoder import MONITOR_PREFIX, Decoder
@@ -325,7 +325,7 @@ def _widened(stream: files.ByteStream) -> files.ByteStream | None:
         return None
     row = first[0].strip().decode(errors="replace")
     delimiter = next((d for d in "\t;," if d in row), " " if " " in row and ":" not in row else ",")
-    if (missing := FEWEST_NUMBERS - sum(map(is_number, row.split(delimiter)))) <= 0:
+    if (missing := MIN_NUMBERS - sum(map(is_number, row.split(delimiter)))) <= 0:
         return None
 
     def padded(text: bytes, cell: str) -> bytes:

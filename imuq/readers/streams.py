@@ -17,7 +17,7 @@ from imuq.readers.headerless import names_by_place
 from imuq.readers.table import Streams, Table
 
 PEEK_ROWS = 2000
-MOST_OPENED = 40  # So many files are looked into, when no name says which has the gyro.
+MAX_OPENED = 40  # So many files are looked into, when no name says which has the gyro.
 
 # The gyros that flight logs offer, the best first. All their sensors are in one body's axes.
 _AUTOPILOT = ("sensor_combined", "IMU", "vehicle_angular_velocity", "GYR", "GYR1")
@@ -66,9 +66,7 @@ class Recording:
 
     def main(self, topic: str | None, any_topic: bool = False) -> Table:
         """The gyro's table, or else the only one. A topic chooses a stream, or a device in it.
-
-        One that matches nothing is an error, unless `any_topic` will do.
-        """
+        One that matches nothing is an error, unless `any_topic` will do."""
 
         def unmatched() -> NoReturn:
             listing = f" (found: {self.listing()})" if any(self.streams) else ""
@@ -151,7 +149,7 @@ class Recording:
         for group in self._search_order():
             if self.of_files and len({_device(n) for n in group if _role(n)}) > 1:
                 self._refuse_several(group)
-            group = sorted(group, key=_preference)[:MOST_OPENED]
+            group = sorted(group, key=_preference)[:MAX_OPENED]
             holding = (name for name in group if self._holds(name, "gyro"))
             if best := next(holding, None):
                 others = [] if _role(best) and self.of_files else list(holding)
@@ -189,9 +187,7 @@ class Recording:
 
     def beside(self, role: str) -> list[str]:
         """The other streams that may hold a sensor or `gravity` for the gyro, the best first.
-
-        One whose name is as near to another device's gyro may be that device's, and is left out.
-        """
+        One whose name is as near to another device's gyro may be that device's, and is left out."""
         own, autopilot = _device(self.chosen), any(map(_on_autopilot, self.streams))
         other_gyros = [] if autopilot else [_device(name) for name in self.other_gyros]
         own = frozenset() if autopilot and role == "mag" else own

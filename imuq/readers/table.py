@@ -64,7 +64,7 @@ def is_blank(cell: str) -> bool:
 
 
 NO_INTEGER = np.iinfo(np.int64).min  # Stands for a missing value in an int64 column.
-MOST_TEXT_LINES = 100_000  # The wait for a table's first rows ends after this many lines of text.
+MAX_TEXT_LINES = 100_000  # The wait for a table's first rows ends after this many lines of text.
 ABSURD = 1e30  # A larger number is damage in any unit, and would overflow sums of squares.
 COUNT_COLUMN = (
     "imuq count"  # A decoder's sample numbers. Lost samples count, so --rate stays right.
@@ -172,7 +172,7 @@ class Table:
         """The first `count` rows, without consuming them. It is an error if there are none."""
         parts: list[Rows] = []
         found = text_lines = 0
-        while found < count and text_lines < MOST_TEXT_LINES:
+        while found < count and text_lines < MAX_TEXT_LINES:
             if (rows := next(self.rows, None)) is None:
                 break
             parts.append(rows)
@@ -194,9 +194,7 @@ AXIS_NAMES = {
 
 def pack(messages: Iterable[Sequence[float]], clocks: int) -> Iterator[Rows]:
     """Blocks of Rows from messages whose first `clocks` values are integer times.
-
-    All are written to a spool first, because the libraries read only one topic at a time.
-    """
+    All are written to a spool first, because the libraries read only one topic at a time."""
     messages = iter(messages)
     with Spool[Rows]() as spool:
         while batch := list(islice(messages, BLOCK_ROWS)):

@@ -9,7 +9,7 @@ from imuq.errors import ImuqError, UsageError
 from imuq.options import LATEST_SECONDS, ReadSettings, TrackReadSettings, is_level, numbers
 from imuq.readers import attitudes
 from imuq.readers.attitudes import Attitude
-from imuq.readers.formats.layout import FEWEST_NUMBERS
+from imuq.readers.formats.layout import MIN_NUMBERS
 from imuq.readers.sources import LIST
 from imuq.readers.table import Header, Rows, Table
 from imuq.readers.timing.clock import LARGE_CLOCK_S, choose_clock, choose_timebase
@@ -147,9 +147,7 @@ class _TrackConverter:
 
     def _continued(self, track: Track, index: Integers) -> Track:
         """The track in the chosen frames, with gaps marked and the sign of earlier rows kept.
-
-        `index` gives each row's place in the table, which shows where bad rows were dropped.
-        """
+        `index` gives each row's place in the table, which shows where bad rows were dropped."""
         if not self._rows_kept:
             self._first = self._latest = track.t[0]
         after_lost_rows = np.diff(index, prepend=self._latest_row) > 1
@@ -218,7 +216,7 @@ def read_times(table: Table) -> Iterator[Block]:
         column, is_list = 0, True
     elif timebase:
         column = timebase.column
-    elif is_list and len(numeric) == FEWEST_NUMBERS:  # One column of numbers, and the padding.
+    elif is_list and len(numeric) == MIN_NUMBERS:  # One column of numbers, and the padding.
         column = numeric[0]
     else:
         remedy = "Give --at one time to a line, or a table whose header names it, as t or time_ms."

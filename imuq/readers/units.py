@@ -140,9 +140,7 @@ class FirstRows:
 
     def statistics(self, accel: Scale | None, time_factor: float = 1.0) -> WindowStatistics | None:
         """Window statistics, with the accelerometer in m/s² and the gyro as written.
-
-        The clock is not repaired yet, so rows are spaced by the sample interval × `time_factor`.
-        """
+        The clock is not repaired yet, so rows are spaced by the sample interval × `time_factor`."""
         interval = (self.sampling.interval or DEFAULT_INTERVAL) * time_factor
         t = np.arange(len(self.gyro), dtype=np.float64) * interval
         force = self.accel * accel.to_si if accel and self.accel is not None else None
@@ -196,10 +194,8 @@ def default_accel_unit(header: Header, platform: Platform | None) -> Unit | None
 
 
 def _count_unit(header: Header, norm: float) -> Unit:
-    """The unit of an accelerometer that reads gravity as `norm` counts.
-
-    Counts per g come from the stated range or the nearest power of 2, if that agrees with `norm`.
-    """
+    """The unit of an accelerometer that reads gravity as `norm` counts. Counts per g come from the
+    stated range or the nearest power of 2, if that agrees with `norm`."""
     per_g = 2.0 ** round(math.log2(norm))
     if full_scale := stated_range(header, "accel"):
         stated = FULL_SCALE_COUNTS / full_scale
@@ -258,9 +254,7 @@ def _scale_from_readings(
     header: Header, rows: FirstRows, accel: Scale | None, angle: Unit | None, factor: float
 ) -> Scale:
     """The candidate unit that scores clearly best, or else the likeliest one, as an assumption.
-
-    `angle` is rad or deg if the header says so, which may mean per second or per step.
-    """
+    `angle` is rad or deg if the header says so, which may mean per second or per step."""
     choices = [PER_SECOND[angle], angle] if angle else [RAD_S, DEG_S]  # The likeliest first.
     if accel and accel.unit.name == VELOCITY_STEPS:
         choices = [angle, PER_SECOND[angle]] if angle else [RAD, DEG, RAD_S, DEG_S]
@@ -282,9 +276,7 @@ def _scale_from_readings(
 
 def time_unit_factor(clock: Clock, rows: FirstRows, scales: Mapping[str, Scale]) -> float | None:
     """The power of ten on an uncertain unit of time with which the sensors agree best.
-
-    It is 1 if the unit is certain or cannot be tested, and None if no factor is confirmed.
-    """
+    It is 1 if the unit is certain or cannot be tested, and None if no factor is confirmed."""
     stamps, gyro, interval = clock.timestamps, scales["gyro"], rows.sampling.interval
     if not (stamps and interval) or stamps.text or gyro.increments or len(scales) == 1:
         return 1.0

@@ -18,7 +18,7 @@ PERCENT = 0.01
 UNITS = {"gyro": "rad/s", "accel": "m/s^2", "mag": "uT"}
 HEADINGS = ["time (s)", *(f"{name}_{axis} ({UNITS[name]})" for name in UNITS for axis in "xyz")]
 HEADER = ",".join(HEADINGS).encode() + b"\n"
-LEAST_TIME_DECIMALS = 6
+MIN_TIME_DECIMALS = 6
 
 
 def is_simulated(log: str, truth: str | None = None) -> bool:
@@ -94,7 +94,7 @@ def _sensor(settings: SimulationSettings) -> Sensor:
 
 def _log_rows(samples: Samples, decimals: int) -> bytes:
     """The samples as CSV lines under HEADER."""
-    cells = [Cells(samples.t, max(decimals, LEAST_TIME_DECIMALS), b"")]
+    cells = [Cells(samples.t, max(decimals, MIN_TIME_DECIMALS), b"")]
     cells += [Cells(column, decimals) for name in UNITS for column in getattr(samples, name).T]
     return format_rows(cells)
 

@@ -20,9 +20,7 @@ QUADRATURE_POINTS = 5
 @dataclass(frozen=True)
 class Sensor:
     """How a sensor samples, and its errors. The defaults are a perfect one.
-
-    The gyro reads (I + diag(scale) + [misalignment]×) ω + bias + walk + noise.
-    """
+    The gyro reads (I + diag(scale) + [misalignment]×) ω + bias + walk + noise."""
 
     rate: float = 100.0  # Hz.
     # Whether a gyro sample is the mean over the interval that it ends, or the rate at its time.

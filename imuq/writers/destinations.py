@@ -150,9 +150,7 @@ def make_folder(name: str | Path) -> Path:
 @contextmanager
 def whole_file(target: str | Path) -> Iterator[BinaryIO]:
     """Open `target` (`-` is standard output) so that a failure leaves what was there before.
-
-    Readers turn their own OSErrors into ImuqErrors, so one that arrives here is from writing.
-    """
+    Readers turn their own OSErrors into ImuqErrors, so one that arrives here is from writing."""
     try:
         if str(target) == STANDARD_STREAM:
             yield _standard_output()

@@ -228,7 +228,7 @@ def test_turns_about_one_axis_leave_the_gyros_scale_out():
     found, report = surveyed(posed(12, turning_by(3.1, 0, 0), scale=(0.02, 0, 0)))
     assert found.calibration.corrections["gyro"].matrix.tolist() == np.eye(3).tolist()
     assert report.warnings["scale"].message.endswith("the turns are too few or too alike")
-    assert report.facts["accel offset"].endswith("; 1 of its 3 terms left out, as not shown")
+    assert report.facts["accel offset"].endswith("; 1 of its 3 terms left out, as undetermined")
     assert numbers(report.facts["accel offset"])[3] < 0.01  # Of the terms that are given.
 
 

@@ -137,7 +137,7 @@ def test_a_time_range_gives_the_mean_of_its_samples(time_range, start, end):
 def test_a_time_range_in_which_the_rates_vary_gets_a_warning(deviation, warned):
     samples = piecewise(*[(0.5, (5 + deviation, 5, 5)), (0.5, (5 - deviation, 5, 5))] * 3)
     warnings = run(samples, bias="1:3").warnings
-    assert ("moved in the span of --bias, t = 1.0 to 3.0 s" in warnings) == warned
+    assert ("moved in the time range of --bias, t = 1.0 to 3.0 s" in warnings) == warned
 
 
 def test_a_time_range_after_the_log_is_refused_with_the_logs_times():

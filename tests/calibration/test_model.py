@@ -119,7 +119,7 @@ def test_readings_near_zero_get_a_warning_though_the_offset_has_the_fields_stren
     tmp_path, norm, warned
 ):
     warnings = field_warnings(tmp_path, np.tile([norm, 0.0, 0], (30, 1)), [0, -30, 40])
-    assert (f"have a size of only {norm}," in warnings) == warned
+    assert (f"have a norm of only {norm}," in warnings) == warned
 
 
 def test_only_the_first_200_readings_of_the_field_are_checked(tmp_path):

@@ -79,9 +79,9 @@ def reports(log, header="t (s),gx,gy,gz,ax,ay,az", rows=RATE):
         yield report
 
 
-def test_the_hint_at_an_assumed_unit_is_withdrawn_once_gravity_confirms_it():
+def test_an_assumed_unit_that_gravity_later_confirms_never_gets_a_hint():
     states = [(*each.warnings, *each.hints) for each in reports(handheld(times(16, RATE), 8))]
-    assert states[6] == ("gyro unit",) and states[-1] == ()
+    assert len(states) > 6 and set(states) == {()}
 
 
 def test_an_assumed_unit_that_disagrees_with_gravity_gets_one_warning_and_no_hint():

@@ -163,7 +163,7 @@ def test_rests_are_given_on_the_logs_clock_with_their_rates_and_the_first_eight_
     expected = [eighth["start_s"], eighth["end_s"], *bias]
     assert numbers(facts["rest 8"]) == pytest.approx(expected, abs=0.005)
     assert [(each["severity"], each["kind"]) for each in found["findings"]] == [("hint", "bias")]
-    assert said.endswith("To correct what options can:\n  imuq integrate log.csv --bias=auto\n")
+    assert said.endswith("Suggested command:\n  imuq integrate log.csv --bias=auto\n")
 
 
 def test_a_log_with_no_findings_says_that_some_checks_could_not_run(imuq):

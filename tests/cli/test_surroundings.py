@@ -155,7 +155,7 @@ def test_memory_does_not_grow_with_the_file(imuq, monkeypatch, kind):
 
     monkeypatch.setattr(files, "CHUNK_BYTES", 1 << 15)
     monkeypatch.setattr("imuq.readers.formats.delimited.SMALL_BYTES", 1 << 14)
-    monkeypatch.setattr("imuq.readers.table.MOST_TEXT_LINES", 1000)
+    monkeypatch.setattr("imuq.readers.table.MAX_TEXT_LINES", 1000)
     peak(5000)  # Enough to load every parser.
     assert peak(80_000) < 1.5 * peak(20_000)
 

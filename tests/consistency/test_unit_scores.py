@@ -1,6 +1,6 @@
 """A gyro's noise and resolution, and the penalty that each statistic gives to a unit.
 
-docs/troubleshooting.md has the thresholds, under "How a reading is scored".
+docs/troubleshooting.md has the thresholds, under "How a unit is scored".
 """
 
 import numpy as np

@@ -158,7 +158,7 @@ def offset_of_a_pendulum(user):
     compare(user, swing, swing, "--offset=auto")
 
 
-@warning("frames", "cannot tell the mounting from the world's rotation")
+@warning("frames", "does not separate the mounting from the world's rotation")
 def frames_fitted_to_a_spin(user):
     compare(user, true_track("spin"), true_track("spin"), "--align=fit")
 

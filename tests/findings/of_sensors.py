@@ -91,7 +91,7 @@ def bias_from_a_log_that_never_rests(user):
     user.integrate(log_file(simulated()[100:200]), "--bias=auto")
 
 
-@warning("moving span", "moved in the span of --bias")
+@warning("moving span", "moved in the time range of --bias")
 def bias_from_a_time_of_motion(user):
     user.integrate(log_file(gyro_only()), "--bias=1:3")
 

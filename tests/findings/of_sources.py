@@ -164,12 +164,12 @@ def empty_file_in_a_recording(user):
     user.integrate(recording(Gyroscope=stream(GYRO)))
 
 
-@warning("accelerometer stream", "spans only 0.000 to")
+@warning("accelerometer stream", "covers only 0.000 to")
 def accelerometer_that_ends_early(user):
     user.integrate(recording(Gyroscope=stream(GYRO), Accelerometer=stream(ACCEL, np.s_[:25])))
 
 
-@hint("magnetometer stream", "spans only 0.000 to")
+@hint("magnetometer stream", "covers only 0.000 to")
 def unused_magnetometer_that_ends_early(user):
     user.integrate(recording(Gyroscope=stream(GYRO), Magnetometer=stream(MAG, np.s_[:25])))
 

@@ -176,7 +176,7 @@ def test_the_bytes_held_before_a_sender_is_chosen_are_bounded(udp, monkeypatch):
 
 
 def test_only_the_latest_datagrams_of_a_new_sender_are_held(udp, monkeypatch):
-    monkeypatch.setattr(network, "MOST_HELD", 10)
+    monkeypatch.setattr(network, "MAX_HELD", 10)
     udp.sender()(*LINES[:20])
     udp.sender()(*LINES[20:])
     udp.now += 60

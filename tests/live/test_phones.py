@@ -448,7 +448,7 @@ def test_batches_are_sorted_and_late_or_repeated_ones_are_ignored(
     ]
 
 
-@pytest.mark.parametrize(("limit", "value"), [("MOST_WAITING", 3), ("WAITING_BYTES", 4500)])
+@pytest.mark.parametrize(("limit", "value"), [("MAX_WAITING", 3), ("WAITING_BYTES", 4500)])
 def test_the_batches_held_behind_a_lost_one_are_bounded(listener, monkeypatch, limit, value):
     monkeypatch.setattr(phones, limit, value)
     for number in 0, 2, 3:

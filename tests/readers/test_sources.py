@@ -622,7 +622,7 @@ def test_nothing_is_unpickled(tmp_path):
 
 
 def test_what_is_held_in_memory_has_a_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(containers, "MOST_HELD_BYTES", 10_000)
+    monkeypatch.setattr(containers, "MAX_HELD_BYTES", 10_000)
     np.savez_compressed(tmp_path / "a.npz", gyro=np.zeros((1000, 3)))
     savemat(tmp_path / "a.mat", {"gyro": np.zeros((1000, 3))}, do_compression=True)
     for path in "a.npz", "a.mat", workbook(tmp_path / "a.xlsx", {"Log": lines(T, GYRO)}):

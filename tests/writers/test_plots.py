@@ -71,7 +71,7 @@ def test_the_time_ranges_near_gimbal_lock_are_found_for_each_sequence(sequence, 
     pitch = np.arange(0.5, 120)
     track = Track.from_scipy(pitch, Rotation.from_euler("y", pitch[:, None], degrees=True))
     overview = Overview.of([track], "", PlotSettings(sequence=sequence))
-    assert_allclose(overview.envelope.bins.spans(NEAR_POLE), [expected])
+    assert_allclose(overview.envelope.bins.positive_ranges(NEAR_POLE), [expected])
 
 
 def test_rates_come_from_the_log_if_there_is_one():

@@ -39,10 +39,8 @@ class HardIronSearch:
         self._mean = None
 
     def observe(self, readings: Floats, drift: Vector, angle_square: float, seconds: float) -> None:
-        """Add an interval's 3 × 4 `readings`, the means of R and R m in the strapdown frame.
-
-        That frame has rotated by `drift`, in rad, with an error of variance `angle_square`, rad².
-        """
+        """Add an interval's 3 × 4 `readings`, the means of R and R m in the strapdown frame. That
+        frame has rotated by `drift`, in rad, with an error of variance `angle_square`, rad²."""
         moved = model.matrix(model.rotation(*drift))
         mean = readings if self._mean is None else moved.dot(self._mean)
         departure = readings - mean

@@ -59,9 +59,7 @@ class Filter:
         self, interval: Interval, still: bool | None = None, ahead: NoiseLevels = _NO_FUTURE
     ) -> Prediction:
         """Predict over an interval, add noise and update. Returns the prediction.
-
-        Only the smoother can supply `still`, whether the body rests, and the levels `ahead`.
-        """
+        Only the smoother can supply `still`, whether the body rests, and the levels `ahead`."""
         if interval.seconds and not self._knows_step:
             model.allow_for_sampling(self.estimate, interval.seconds / interval.rows)
             self._knows_step = True
@@ -206,9 +204,7 @@ class RestDetector:
         self, prediction: Prediction, interval: Interval, noise: ProcessNoise
     ) -> bool:
         """Whether to make a zero-rate update: the body is still and its rate passes a χ² gate.
-
-        If a rest contradicts the estimated bias, or proves to be a turn, `noise.bias` is raised.
-        """
+        If a rest contradicts the estimated bias, or proves to be a turn, `noise.bias` is raised."""
         if self._retracted:
             noise.bias += math.hypot(*interval.gyro) ** 2
         if not self.still:

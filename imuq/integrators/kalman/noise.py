@@ -180,9 +180,7 @@ def _is_quiet(force: Vector, interval: Interval) -> bool:
 
 class FieldNoise:
     """Adaptive noise for the heading, the iron, the field and the magnetic measurement.
-
-    Innovations are in units of the field's strength: along north, across it, and up.
-    """
+    Innovations are in units of the field's strength: along north, across it, and up."""
 
     MAX_SQUARE = 10.0  # The most that one innovation² can add to a mean.
 

@@ -108,9 +108,7 @@ def step_back(
     estimate: Estimate, prediction: Prediction, later: Estimate, with_covariance: bool
 ) -> Estimate:
     """Smooth an estimate, given the prediction made from it and the smoothed one after it.
-
-    G = P Fᵀ P⁻⁻¹; the error is G (later − prior); P ← P + G (P_later − P⁻) Gᵀ.
-    """
+    G = P Fᵀ P⁻⁻¹; the error is G (later − prior); P ← P + G (P_later − P⁻) Gᵀ."""
     prior = prediction.estimate
     change = later.values - prior.values
     change[ATTITUDE] += tilt_and_heading(later.frame, prior.frame)

@@ -135,8 +135,8 @@ def to_matrix(q: Floats) -> Floats:
 
 # Pre-integration: all that the filter needs to know of an interval, summed a block at a time.
 
-SHORTEST_WEIGHT = 1e-6  # s, so that a reading with no time before it still gives a direction.
-LONGEST_WEIGHT = 1.0  # s. A reading stands for the time since the one before, up to this.
+MIN_WEIGHT = 1e-6  # s, so that a reading with no time before it still gives a direction.
+MAX_WEIGHT = 1.0  # s. A reading stands for the time since the one before, up to this.
 
 # The columns of an interval's sums, which are vectors in the strapdown frame. R is body to
 # strapdown frame; ω, a and m are the readings; w is the time that a reading stands for.
@@ -215,7 +215,7 @@ class Preintegrator:
             return np.add.reduceat(values, firsts, axis=-1)
 
         def normalised(weights: Floats) -> Floats:
-            return weights / np.maximum(total(weights), SHORTEST_WEIGHT).repeat(counts)
+            return weights / np.maximum(total(weights), MIN_WEIGHT).repeat(counts)
 
         accel_rows, mag_rows = np.flatnonzero(_squares(accel)), np.flatnonzero(_squares(mag))
         w, mag_w = self._accel.weights(clock, accel_rows), self._mag.weights(clock, mag_rows)
@@ -259,7 +259,7 @@ class Preintegrator:
         if (tops := self._flat_tops(steps, marked)) is not None:
             # The longer a top lasts, the further the true rate goes beyond it.
             mean_square = _squares(records["gyro"])
-            variance = np.maximum(records["rate_square"] - mean_square, SHORTEST_WEIGHT)
+            variance = np.maximum(records["rate_square"] - mean_square, MIN_WEIGHT)
             unsteady = variance / (variance + CLIPPING.steadiness**2 * mean_square)
             flat_fraction = total(tops.any(axis=1) * gyro_weight) * unsteady
             loss = CLIPPING.loss * np.where(total(marked.astype(float)), 1.0, flat_fraction)
@@ -294,7 +294,7 @@ class _History:
         times = np.append(-self._age, clock[rows])
         self._age = clock[-1] - times[-1]
         weights = np.zeros(len(clock))
-        weights[rows] = np.diff(times).clip(SHORTEST_WEIGHT, LONGEST_WEIGHT)
+        weights[rows] = np.diff(times).clip(MIN_WEIGHT, MAX_WEIGHT)
         return weights
 
     def noise_variance(self, values: Floats, rows: Integers) -> Floats:

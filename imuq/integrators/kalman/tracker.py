@@ -84,9 +84,7 @@ def _quaternion(q: Floats) -> Quaternion:
 
 class Propagator:
     """Gives each row the attitude node × exp(−Σ R (b + S ω) dt) × strapdown attitude.
-
-    The node is the latest at or before the row, and the sum runs from there.
-    """
+    The node is the latest at or before the row, and the sum runs from there."""
 
     def __init__(self, with_sigma: bool) -> None:
         self._with_sigma = with_sigma
@@ -214,9 +212,7 @@ _REMEDIES = {
 
 class SensorCheck:
     """Refuses to fuse if a sensor is missing, or if the accelerometer shows no gravity.
-
-    Gravity is the mean of the force in the strapdown frame, where other accelerations cancel.
-    """
+    Gravity is the mean of the force in the strapdown frame, where other accelerations cancel."""
 
     def __init__(self, with_mag: bool, report: Report) -> None:
         self._option = "--fuse 9d" if with_mag else "--fuse 6d"

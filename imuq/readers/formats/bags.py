@@ -20,7 +20,7 @@ FIELDS = {
     "sensor_msgs/msg/MagneticField": {"mag": "magnetic_field"},
 }
 VECTOR = "geometry_msgs/msg/Vector3Stamped"  # It holds the sensor that its topic names.
-DEEPEST_NESTING = 4
+MAX_NESTING = 4
 SURVEYED_MESSAGES = 50
 IN_G = 0.8, 1.25  # A median norm of the acceleration in this range is in g, as Livox gives it.
 
@@ -55,7 +55,7 @@ class _Topic:
         self._bag, self._ros, self._name, self.kind = bag, ros, connection.topic, connection.msgtype
         self._store = _typestore(connection)
         self.defined = bool(connection.msgdef.data) or self.kind in self._store.fielddefs
-        routes = ((kind, self._route(self.kind, kind, DEEPEST_NESTING)) for kind in FIELDS)
+        routes = ((kind, self._route(self.kind, kind, MAX_NESTING)) for kind in FIELDS)
         found = [(route, FIELDS[kind]) for kind, route in routes if route is not None]
         if self.kind == VECTOR and (role := role_of(self._name)) in AXIS_NAMES:
             found = [((), {str(role): "vector"})]

@@ -25,18 +25,18 @@ from imuq.report import Report
 from imuq.stream import BLOCK_ROWS
 from imuq.units import split_unit
 
-MOST_HELD_BYTES = 500_000_000  # Unpacked, for a format that is held in memory.
-FEWEST_ROWS = 10  # A shorter variable, such as a calibration matrix, is not a series of samples.
-DEEPEST_STRUCT = 4
+MAX_HELD_BYTES = 500_000_000  # Unpacked, for a format that is held in memory.
+MIN_ROWS = 10  # A shorter variable, such as a calibration matrix, is not a series of samples.
+MAX_STRUCT_DEPTH = 4
 
 
 def _refuse_if_large(path: Path, size: float = 0) -> None:
-    """Raise if the file, its unpacked members or `size` exceed MOST_HELD_BYTES."""
+    """Raise if the file, its unpacked members or `size` exceed MAX_HELD_BYTES."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-    if (size := max(size, path.stat().st_size)) > MOST_HELD_BYTES:
-        limit = f"this format is held in memory, up to {MOST_HELD_BYTES / 1e6:,.0f} MB"
+    if (size := max(size, path.stat().st_size)) > MAX_HELD_BYTES:
+        limit = f"this format is held in memory, up to {MAX_HELD_BYTES / 1e6:,.0f} MB"
         remedy = "Save the IMU's data as CSV or Parquet, which may have any size."
         raise ImuqError(f"{path} unpacks to {size / 1e6:,.0f} MB, and {limit}", remedy)
 
@@ -129,18 +129,16 @@ def open_numpy(path: Path, *_: object) -> Iterator[Streams]:
 
 def _variable_streams(source: str, kind: str, variables: Mapping[str, Any]) -> Streams:
     """Streams from named variables: tables as they are, and arrays grouped into tables.
-
-    Single values become the preamble, where they may give the rate.
-    """
+    Single values become the preamble, where they may give the rate."""
     preamble: list[str] = []
     series: dict[str, NDArray[Any]] = {}
     tables: dict[str, Any] = {}
-    for name, value in _leaves(variables.items(), DEEPEST_STRUCT):
+    for name, value in _leaves(variables.items(), MAX_STRUCT_DEPTH):
         if hasattr(value, "iloc"):
             tables[name] = value
         elif value.size == 1:
             preamble.append(f"{name}: {value.item()}")
-        elif value.dtype.kind in "fiuMm" and value.ndim <= 2 and max(value.shape) >= FEWEST_ROWS:
+        elif value.dtype.kind in "fiuMm" and value.ndim <= 2 and max(value.shape) >= MIN_ROWS:
             series[name] = value if len(value) == max(value.shape) else value.T
 
     def table_of(name: str, content: Any) -> Table:

@@ -16,7 +16,7 @@ from imuq.readers.formats.layout import Layout
 from imuq.stream import Integers, Mask
 
 WORD = 8
-MOST_BYTES = 3 * WORD
+MAX_BYTES = 3 * WORD
 MAX_NOT_PLAIN = 0.02  # With a larger share of other lines, pandas is the quicker way.
 
 # By a cell's place: 0 if it has no decimal mark, else 1 + the digits after the mark.
@@ -30,7 +30,7 @@ def parse_plain(
     """The wanted columns of the plain lines, and which lines those are. None if too few are."""
     if b'"' in text or not layout.text_columns.isdisjoint(wanted):
         return None
-    codes = np.frombuffer(b"\n".rjust(MOST_BYTES) + text, np.uint8)
+    codes = np.frombuffer(b"\n".rjust(MAX_BYTES) + text, np.uint8)
     breaks = np.flatnonzero((codes == ord(layout.delimiter)) | (codes == ord("\n")))
     line_ends = np.flatnonzero(codes.take(breaks) == ord("\n"))
     widths = np.diff(line_ends)
@@ -68,7 +68,7 @@ def _numbers(
     negative = codes[1:].take(before) == ord("-")
     lengths = ends - before
     lengths -= negative + np.uint8(1)
-    size = min(max(-(-int(lengths.max()) // WORD), 1) * WORD, MOST_BYTES)
+    size = min(max(-(-int(lengths.max()) // WORD), 1) * WORD, MAX_BYTES)
     windows: NDArray[Any] = np.ndarray(len(codes) - size + 1, f"V{size}", codes, 0, (1,))
     digits = windows[ends - size].view(np.uint8)
     digits -= np.uint8(ord("0"))
@@ -83,7 +83,7 @@ def _numbers(
         plain[faults] = False
 
     eights = _sum_eights(digits).reshape(len(ends), -1)
-    if size == MOST_BYTES:
+    if size == MAX_BYTES:
         plain &= eights[:, 0] < 900  # More would overflow.
     number = eights[:, 0]
     for word in eights.T[1:]:
@@ -113,7 +113,7 @@ def _place(marks: NDArray[np.uint64]) -> Integers:
     `marks` has a byte of 1 at the mark. Multiplying by the bytes 1, 2, 3 … puts its position in the
     top byte.
     """
-    places = np.arange(1, MOST_BYTES + 1, dtype=np.uint8).view("<u8")
+    places = np.arange(1, MAX_BYTES + 1, dtype=np.uint8).view("<u8")
     place = reduce(np.add, map(np.multiply, marks.T[::-1], places))
     place >>= np.uint64(56)
     return place.view(np.int64)

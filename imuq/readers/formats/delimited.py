@@ -220,6 +220,8 @@ def parse_column(layout: Layout, column: int, cells: Sequence[str]) -> NDArray[A
         return np.array(cells, object)
     if column in layout.integer_columns:
         return np.array([_parse_integer(plain(c, layout.decimal)) for c in cells], np.int64)
+    if layout.decimal == ",":  # `5,` is 5, as `5.` is.
+        cells = [cell.removesuffix(",") if cell.count(",") == 1 else cell for cell in cells]
     return np.array([parse_number(cell, layout.decimal) for cell in cells], np.float64)
 
 

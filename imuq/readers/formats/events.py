@@ -31,7 +31,7 @@ SAMPLED_LINES = 300
 PREAMBLE_BYTES, SAMPLED_PLACES, SAMPLED_BYTES = 1 << 18, 10, 4096  # Where types are sought.
 MAX_LABEL_COLUMN, MIN_LABEL_ROWS = 40, 3  # A label is in the first 40 columns, in 3 rows or more.
 SECTION_SAMPLE_ROWS = 20
-MOST_TYPES = 64
+MAX_TYPES = 64
 SHORTEST_SECTION = 500  # Bytes.
 MIN_LABEL_FRACTION = 0.02  # Of the rows of its sensor's commonest label. A rarer one is damaged.
 ANDROID_TYPES = {
@@ -74,7 +74,7 @@ def sort_by_label(
         for label, number, line in batch:
             picked[label].append((number, line))
         for label, entries in picked.items():
-            if label in spools or len(spools) < MOST_TYPES:
+            if label in spools or len(spools) < MAX_TYPES:
                 numbers, lines = zip(*entries, strict=True)
                 spools.setdefault(label, Spool()).append((list(lines), np.array(numbers)))
                 counts[label] += len(lines)
@@ -275,10 +275,10 @@ def _open_sections(stream: ByteStream) -> Streams | None:
                     number, above = number + len(lines), b""
             number -= 1
 
-    breaks = islice(_TEXT_LINES.finditer(stream.head), MOST_TYPES)
+    breaks = islice(_TEXT_LINES.finditer(stream.head), MAX_TYPES)
     if not any(b"z" in found[0].lower() for found in breaks if found.start() > SHORTEST_SECTION):
         return None
-    deque(islice(labelled([stream.head]), MOST_TYPES), maxlen=0)
+    deque(islice(labelled([stream.head]), MAX_TYPES), maxlen=0)
     if len(headers) < 2 or not any("gyro" in named_triples(each) for each in headers.values()):
         return None
     spools = sort_by_label(labelled(chain([stream.head], stream.rest)))
@@ -299,7 +299,7 @@ def _section_header(source: str, above: bytes, rows: Sequence[bytes]) -> Header 
 
 
 WINDOW_ROWS = 1000
-MOST_DEVICES = 32
+MAX_DEVICES = 32
 MIN_SWITCH_RATE = 0.02  # Changes per row. A device's name changes more often than a trial's label.
 _SURELY_DEVICE = re.compile(r"(device|imu|node) ?(name|id|number|no)?|sensor ?id|设备名称|设备")
 _DEVICE = re.compile(
@@ -310,15 +310,13 @@ _DEVICE = re.compile(
 
 def one_device(table: Table, wanted: str | None, unmatched: Callable[[], None] | None) -> Table:
     """The table with only the `wanted` device's rows. With none wanted, mixed devices are an error.
-
-    If no row is the wanted device's, `unmatched` is called; without it, all rows are kept.
-    """
+    If no row is the wanted device's, `unmatched` is called; without it, all rows are kept."""
     header = table.header
     columns = [c for c, name in enumerate(header.names) if _DEVICE.fullmatch(split_unit(name)[0])]
     if columns:
         head = table.peek(WINDOW_ROWS)
         labels = {column: set(_labels(head.columns[column])) for column in columns}
-        columns = [c for c in columns if len(labels[c]) <= MOST_DEVICES]
+        columns = [c for c in columns if len(labels[c]) <= MAX_DEVICES]
         if holding := [c for c in columns if wanted in labels[c]]:
             columns = holding[:1]
         elif not unmatched:
@@ -359,7 +357,7 @@ def _refuse_interleaved(
             window = values[max(start - MIN_LABEL_ROWS, 0) : start + WINDOW_ROWS]
             labels = [] if np.all(window == window[0]) else _labels(window)
             devices = [name for name, n in Counter(labels).items() if name and n >= MIN_LABEL_ROWS]
-            if not 1 < len(devices) <= MOST_DEVICES:
+            if not 1 < len(devices) <= MAX_DEVICES:
                 continue
             sequence = np.array([label for label in labels if label in devices])
             if np.mean(sequence[1:] != sequence[:-1]) > (0 if sure else MIN_SWITCH_RATE):

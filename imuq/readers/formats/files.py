@@ -21,8 +21,8 @@ CHUNK_BYTES = 1 << 21
 START_BYTES = 1 << 16  # So much of a file is seen before a reader is chosen.
 MIN_UTF16_ZEROS, MIN_TEXT_FRACTION = 0.9, 0.95  # Of every other byte in UTF-16; of a text's bytes.
 ENCODING_BYTES, BINARY_TEST_BYTES = 1024, 4096  # At the start of a file, for those two tests.
-DEEPEST_FOLDER = 3
-MOST_FOLDERS = 1000
+MAX_FOLDER_DEPTH = 3
+MAX_FOLDERS = 1000
 _NO_LOG = re.compile(
     r"/$|(^|/)(\.|meta/|__MACOSX/)|\.track\.|\.calibration\.json$|\.(jpe?g|png|gif|svg|pdf|mp4|mov|m4a|wav|md|py|html)$",
     re.I,
@@ -68,9 +68,7 @@ def name_of(path: str | Path) -> str:
 
 def byte_stream(file: Any, name: str, side_by_side: int = 1) -> ByteStream:
     """An open file's bytes, unpacked if they are gzipped, with wide encodings turned to UTF-8.
-
-    If `side_by_side` files are read at once, each takes that much smaller chunks.
-    """
+    If `side_by_side` files are read at once, each takes that much smaller chunks."""
     with reading(name):
         file = gzip.GzipFile(fileobj=file) if file.peek(4).startswith(b"\x1f\x8b\x08") else file
     chunks = _chunks(file, name, CHUNK_BYTES // side_by_side)
@@ -84,9 +82,9 @@ def byte_stream(file: Any, name: str, side_by_side: int = 1) -> ByteStream:
 def folder_members(folder: str | Path) -> list[str]:
     """The files in a folder and its near subfolders that may be logs, by their relative paths."""
     found: list[str] = []
-    for parent, folders, files in islice(os.walk(folder), MOST_FOLDERS):
+    for parent, folders, files in islice(os.walk(folder), MAX_FOLDERS):
         inner = Path(parent).relative_to(folder)
-        deeper = len(inner.parts) < DEEPEST_FOLDER
+        deeper = len(inner.parts) < MAX_FOLDER_DEPTH
         folders[:] = sorted(name for name in folders if deeper and not name.startswith("."))
         found += [(inner / name).as_posix() for name in files]
     return [name for name in likely_logs(sorted(found)) if os.path.isfile(Path(folder, name))]

@@ -11,9 +11,9 @@ from itertools import islice, zip_longest
 from imuq.readers.table import is_blank, is_number, parse_number, plain
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
-MOST_HEADER_ROWS = 4
+MAX_HEADER_ROWS = 4
 # Numbers this far above a header, such as a calibration matrix, are not data.
-MOST_NUMERIC_PREAMBLE_ROWS = 10
+MAX_NUMERIC_PREAMBLE_ROWS = 10
 MIN_NAMES, MIN_GROUP_NAMES, MAX_NUMBERS_PER_NAME = 3, 2, 0.25  # In a header, and the row above it.
 MAX_NAME_CHARACTERS = 100  # In which an axis letter is sought.
 
@@ -52,14 +52,14 @@ def split(line: str, delimiter: str) -> list[str]:
 def find_header(lines: Sequence[str], delimiter: str, rows: Sequence[int], width: int) -> NameRows:
     """The header of the rows at the given lines, which have `width` columns."""
     above = range(rows[0] - 1, -1, -1)
-    among = range(rows[0], rows[min(MOST_NUMERIC_PREAMBLE_ROWS, len(rows) - 1)])
+    among = range(rows[0], rows[min(MAX_NUMERIC_PREAMBLE_ROWS, len(rows) - 1)])
     for index in (*above, *among):
         for names in _ways_to_split(lines[index], delimiter):
             names = _aligned_to_row(names, split(lines[rows[0]], delimiter)[:width])
             fits = len(names) == width or (delimiter != " " and len(names) > width)
             if fits and _are_names(names) and (index in above or _name_axes(names)):
                 return _with_upper_rows(lines, delimiter, names, index)
-    for index in above[:MOST_HEADER_ROWS]:
+    for index in above[:MAX_HEADER_ROWS]:
         names = next(_ways_to_split(lines[index], delimiter))
         if _are_names(names) and _name_axes(names):
             return NameRows(_trimmed(names), index, index + 1)
@@ -114,7 +114,7 @@ def _with_upper_rows(
 ) -> NameRows:
     """The names at line `index`, prefixed by the rows above while they repeat or have holes."""
     start = index
-    while start > max(0, index - MOST_HEADER_ROWS + 1):
+    while start > max(0, index - MAX_HEADER_ROWS + 1):
         known = _trimmed(names)
         if all(known) and len(set(known)) == len(known):
             break
@@ -137,7 +137,7 @@ def _trimmed(names: Sequence[str]) -> tuple[str, ...]:
 
 
 # A line with fewer numbers than one sensor gives is not taken for the first row.
-FEWEST_NUMBERS = 3
+MIN_NUMBERS = 3
 SAMPLE_CELLS = 2000  # About how many cells are examined.
 MIN_SAMPLE_ROWS = 20
 SPACE_WEIGHT = 0.6  # On the score of the space as a delimiter, since it also cuts up text cells.
@@ -246,10 +246,10 @@ def _choose_rows(lines: Sequence[str]) -> tuple[str, dict[int, list[str]]] | Non
             continue
         for delimiter in DELIMITERS:
             cells = split(line, delimiter) if delimiter in line else []
-            if len(cells) < FEWEST_NUMBERS:
+            if len(cells) < MIN_NUMBERS:
                 continue
             numbers = sum(is_number(cell) or cell.lower() == "nan" for cell in cells)
-            if numbers >= FEWEST_NUMBERS:
+            if numbers >= MIN_NUMBERS:
                 found[delimiter][index] = cells
                 scores[delimiter] += numbers * (SPACE_WEIGHT if delimiter == " " else 1.0)
         best = max(scores, key=scores.__getitem__)

@@ -15,12 +15,12 @@ from imuq.readers.columns import named_triples
 from imuq.readers.formats.delimited import MAX_COLUMNS, NumberedLines, table_of_lines
 from imuq.readers.formats.events import role_of_label, sort_by_label
 from imuq.readers.formats.files import MAX_LINE_BYTES, ByteStream
-from imuq.readers.formats.layout import FEWEST_NUMBERS
+from imuq.readers.formats.layout import MIN_NUMBERS
 from imuq.readers.table import Header, Streams, is_number
 
 BATCH_RECORDS = 4096
 LONGEST_VECTOR = 9
-DEEPEST_NESTING = 4
+MAX_NESTING = 4
 LABEL_KEYS = re.compile(r"sensor[ _.]?(name|type)?|name|type|event|topic", re.I)
 
 _START = re.compile(rb'\s*(\[\s*)?\{\s*"')
@@ -36,9 +36,7 @@ Record = dict[str, str]
 
 def open_records(stream: ByteStream, metadata: dict[str, str]) -> Streams | None:
     """One stream, or one for each sensor if records name theirs. None if it is not JSON.
-
-    Sensor Logger's record of the phone goes into `metadata`.
-    """
+    Sensor Logger's record of the phone goes into `metadata`."""
     if not _START.match(stream.head):
         return None
     records = _records(stream)
@@ -85,7 +83,7 @@ def nested_json(name: str) -> ImuqError:
 
 def _is_sample(record: Record) -> bool:
     """Whether a record has enough numbers for one sensor."""
-    return sum(map(is_number, record.values())) >= FEWEST_NUMBERS
+    return sum(map(is_number, record.values())) >= MIN_NUMBERS
 
 
 def _keys(batch: list[tuple[int, Record]]) -> tuple[str, ...]:
@@ -134,7 +132,7 @@ def _records(stream: ByteStream) -> Iterator[tuple[int, Record]]:
                 raise nested_json(stream.name) from None
             resume = _RESUME.search(text, start + 1)
             found, at = None, resume.end() if resume else len(text)
-        yield line, dict(_flattened(found, "", DEEPEST_NESTING)) if isinstance(found, dict) else {}
+        yield line, dict(_flattened(found, "", MAX_NESTING)) if isinstance(found, dict) else {}
         line, first = line + text.count("\n", start, at), False
 
 

@@ -11,17 +11,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from imuq.readers.columns import CLOCK, NOT_A_CLOCK, WITHOUT_GRAVITY, named_triples
-from imuq.readers.protocols.decoder import (
-    NUMBER,
-    PREAMBLE_LINES,
-    Line,
-    Readings,
-    TextDecoder,
-    is_noise,
-    last_lines,
-    to_number,
-    triple,
-)
+from imuq.readers.protocols import decoder
+from imuq.readers.protocols.decoder import NUMBER, Line, Readings, TextDecoder, to_number, triple
 from imuq.readers.table import Header
 from imuq.units import COUNTS, Unit, split_unit
 
@@ -73,7 +64,9 @@ class Labelled(TextDecoder):
         if not _COULD_BE_LABELLED.search(data[-SCREENED_BYTES:]):
             return False
         parser = _Parser()
-        parts = [parser.parse(Line(text, 0, None)) for text in last_lines(data, LINES_TO_LEARN)]
+        parts = [
+            parser.parse(Line(text, 0, None)) for text in decoder.last_lines(data, LINES_TO_LEARN)
+        ]
         order = _find_cycle(parts)
         numeric = [part for part in parts if NUMBER.search(part.line.text)]
         recent = numeric[-CYCLES_WITH_GYRO * len(order) :]
@@ -96,7 +89,7 @@ class Labelled(TextDecoder):
         self._needed = {name for name in names if name.startswith(("gyro ", "time"))}
         first = next(index for index, part in enumerate(early) if part.form == order[0])
         above = tuple(part.line.text for part in early[:first] if part.form not in order)
-        self._preamble = above[-PREAMBLE_LINES:]
+        self._preamble = above[-decoder.PREAMBLE_LINES :]
         for part in early[first:]:
             self._assemble(part)
 
@@ -123,7 +116,7 @@ class Labelled(TextDecoder):
                 self._drop(1, 1 + (not others))
             self._end_cycle()
             self._damage_counted = bool(others)
-        elif is_noise(part.line.text) or self._needed.intersection(part.names):
+        elif decoder.is_noise(part.line.text) or self._needed.intersection(part.names):
             self._drop(1, not others and "#" in shape)
             self._damage_counted = bool(others)
         elif not others and first.startswith(before):

@@ -10,20 +10,10 @@ import numpy as np
 from imuq.errors import ImuqError, printable
 from imuq.readers.columns import named_triples
 from imuq.readers.formats.delimited import parse_lines
-from imuq.readers.formats.layout import FEWEST_NUMBERS, Layout, find_layout, split
+from imuq.readers.formats.layout import MIN_NUMBERS, Layout, find_layout, split
 from imuq.readers.headerless import rising_column
-from imuq.readers.protocols.decoder import (
-    MONITOR_TIME,
-    NUMBER,
-    PREAMBLE_LINES,
-    SAMPLES_TO_LEARN,
-    Decoder,
-    Line,
-    LineSplitter,
-    is_noise,
-    last_lines,
-    triple,
-)
+from imuq.readers.protocols import decoder
+from imuq.readers.protocols.decoder import NUMBER, SAMPLES_TO_LEARN, Decoder, Line, is_noise, triple
 from imuq.readers.table import Header, Rows
 from imuq.report import Report
 
@@ -44,8 +34,8 @@ class Lines(Decoder):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self._splitter = LineSplitter()
-        self._early: deque[Line] = deque(maxlen=PREAMBLE_LINES + SAMPLES_TO_LEARN)
+        self._splitter = decoder.LineSplitter()
+        self._early: deque[Line] = deque(maxlen=decoder.PREAMBLE_LINES + SAMPLES_TO_LEARN)
         self._waiting: list[Line] = []
         self._layout: Layout | None = None
         self._header_line = ""
@@ -54,7 +44,7 @@ class Lines(Decoder):
 
     @classmethod
     def recognises(cls, data: bytes) -> bool:
-        shapes = Counter(map(_shape, last_lines(data, ROWS_TO_RECOGNISE + DAMAGED_ROWS)))
+        shapes = Counter(map(_shape, decoder.last_lines(data, ROWS_TO_RECOGNISE + DAMAGED_ROWS)))
         return any(shape and count >= ROWS_TO_RECOGNISE for shape, count in shapes.items())
 
     def warn_of_drops(self, report: Report, remedy: str = "") -> None:
@@ -106,7 +96,7 @@ class Lines(Decoder):
         if names == ("",) * 3 and layout.delimiter == "\t" and _is_stock_gyro(rows):
             names = triple("gyro", "deg/s")
         if self._stamped:
-            names = (*(triple("gyro") if names == ("",) * 3 else names), MONITOR_TIME)
+            names = (*(triple("gyro") if names == ("",) * 3 else names), decoder.MONITOR_TIME)
         kind = layout.describe()
         self.header = Header(self.source, kind, names, layout.preamble, has_header=True)
 
@@ -147,7 +137,7 @@ class Lines(Decoder):
         if text.strip().endswith(self._header_line) or is_noise(text):
             return
         header = Header(self.source, self.format, names)
-        if len(names) >= FEWEST_NUMBERS and "gyro" in named_triples(header):
+        if len(names) >= MIN_NUMBERS and "gyro" in named_triples(header):
             problem = f"{self.source} changed its header to `{printable(text, 80)}`"
             raise ImuqError(problem, "Read what follows it in a run of its own.")
 
@@ -176,9 +166,7 @@ def _merged_rows_doubled(rows: Rows, damaged: list[int], lines: list[Line], layo
 
 def _is_stock_gyro(rows: Rows) -> bool:
     """Whether the values are multiples of 2000/32768 deg/s, as Arduino's SimpleGyroscope prints.
-
-    That sketch names its unit only once. One value in six fits by chance, so several must.
-    """
+    That sketch names its unit only once. One value in six fits by chance, so several must."""
     levels = np.unique(np.abs(rows.readings(range(3))))
     levels = levels[levels > 0]
     misses = np.abs(levels - np.round(levels / STOCK_STEP_DPS) * STOCK_STEP_DPS)
@@ -188,7 +176,7 @@ def _is_stock_gyro(rows: Rows) -> bool:
 def _shape(text: str) -> tuple[int, ...]:
     """The counts of a line's delimiters, which a table's rows share; empty if it is no row."""
     numbers, words = len(NUMBER.findall(text)), len(re.findall(r"[^\s,;|]+", text))
-    if numbers < max(FEWEST_NUMBERS, words / 2) or _LABEL.search(text) or is_noise(text):
+    if numbers < max(MIN_NUMBERS, words / 2) or _LABEL.search(text) or is_noise(text):
         return ()
     delimiters = tuple(map(text.count, ";\t|"))
     return delimiters if any(delimiters) else (text.count(",") or words,)

@@ -179,9 +179,7 @@ class Request(NamedTuple):
 
 class StreamRequests(Dialogue):
     """Sends heartbeats, and tries one request after another until an IMU message comes fast.
-
-    A refusal leads to the next lower rate, and a second without the message to the next message.
-    """
+    A refusal leads to the next lower rate, and a second without the message to the next message."""
 
     def __init__(self, dialect: Any) -> None:
         super().__init__()

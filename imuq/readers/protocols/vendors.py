@@ -14,22 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imuq.readers.protocols.decoder import (
-    DAY_MS,
-    LONGEST_LINE,
-    NO_FRAME,
-    BinaryDecoder,
-    Dialogue,
-    Line,
-    MessageKind,
-    NamedDecoder,
-    Readings,
-    TextDecoder,
-    Unwrapper,
-    is_noise,
-    named,
-    triple,
-)
+from imuq.readers.protocols import decoder
+from imuq.readers.protocols.decoder import NO_FRAME, BinaryDecoder, Line, Readings, named, triple
 from imuq.readers.table import Rows
 from imuq.rotation import to_rotvec
 
@@ -56,7 +42,7 @@ class WitMotion(BinaryDecoder):
         self._cycle: Readings = {}
         self._types: set[int] = set()
         self._previous_type = self._last_type = 0
-        self._time_of_day = Unwrapper(DAY_MS)
+        self._time_of_day = decoder.Unwrapper(decoder.DAY_MS)
 
     @classmethod
     def _frame_size(cls, data: bytes, at: int, final: bool) -> int | None:
@@ -152,7 +138,7 @@ ADVICE = "Turn on inertial messages: set the inertial message rate divisor above
 MESSAGES_TO_RECOGNISE = 3
 
 
-class Ximu3(TextDecoder):
+class Ximu3(decoder.TextDecoder):
     """`I,time,gyro,accel` lines. An `M` line gives the next sample its magnetometer."""
 
     format = "x-IMU3 ASCII messages"
@@ -177,11 +163,11 @@ class Ximu3(TextDecoder):
             self._mag = {}
         elif self._MAG.match(line.text):
             self._mag = named(MAG, map(float, line.text.split(",")[2:]))
-        elif is_noise(line.text) or not self._OTHER.match(line.text):
+        elif decoder.is_noise(line.text) or not self._OTHER.match(line.text):
             self._drop(1, line.text.count("I,"))
 
 
-class Ximu3Binary(NamedDecoder):
+class Ximu3Binary(decoder.NamedDecoder):
     """The letter plus 0x80, a time and floats, then LF. LF inside a message is escaped."""
 
     format = "x-IMU3 binary messages"
@@ -218,9 +204,9 @@ class Ximu3Binary(NamedDecoder):
 
     def _consume(self, data: bytes) -> None:
         *messages, rest = (self._rest + data).split(b"\n")
-        self._rest = rest[-LONGEST_LINE:]
+        self._rest = rest[-decoder.LONGEST_LINE :]
         for escaped in messages:
-            self._read(_unescape(escaped[-LONGEST_LINE:]))
+            self._read(_unescape(escaped[-decoder.LONGEST_LINE :]))
 
     def _read(self, message: bytes) -> None:
         """Decode one unescaped message: a sample, a magnetic reading, another kind or damage."""
@@ -274,7 +260,7 @@ _SIGNATURE = re.compile(rb"\$VN[A-Z]{3},[-+.,\w]+\*\w\w(?:\w\w)?[\r\n]")
 _FIELD_OF_TABLE = re.compile(rb"[,;\t\"']\$VN")
 
 
-class VectorNav(TextDecoder):
+class VectorNav(decoder.TextDecoder):
     """The sentences that carry rates. An appended `T` count has no fixed unit, so is not read."""
 
     format = "VectorNav sentences"
@@ -334,14 +320,14 @@ RATE_OF_TURN, RATE_OF_TURN_HR, DELTA_Q, DELTA_V = 0x8020, 0x8040, 0x8030, 0x4010
 XSENS_GYRO, XSENS_ACCEL = triple("gyro", "rad/s"), triple("accel", "m/s2")
 OTHER_SENSORS = {0x4040: XSENS_ACCEL, 0x4020: XSENS_ACCEL, 0xC020: triple("mag")}
 STREAMS = {
-    RATE_OF_TURN: MessageKind(0, "Xsens MTData2 frames"),
-    RATE_OF_TURN_HR: MessageKind(1, "Xsens MTData2 frames, high-rate gyro"),
-    DELTA_Q: MessageKind(2, "Xsens MTData2 frames, rates from DeltaQ"),
+    RATE_OF_TURN: decoder.MessageKind(0, "Xsens MTData2 frames"),
+    RATE_OF_TURN_HR: decoder.MessageKind(1, "Xsens MTData2 frames, high-rate gyro"),
+    DELTA_Q: decoder.MessageKind(2, "Xsens MTData2 frames, rates from DeltaQ"),
 }
 VALUE_COUNTS = dict.fromkeys([*STREAMS, *OTHER_SENSORS, DELTA_V], 3) | {DELTA_Q: 4}
 
 
-class XsensStarter(Dialogue):
+class XsensStarter(decoder.Dialogue):
     """Sends GoToMeasurement to a device that has sent no data for WAKING_SECONDS."""
 
     def __init__(self) -> None:
@@ -367,7 +353,7 @@ class Xsens(BinaryDecoder):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self._clock = Unwrapper(*CLOCK_LIMITS)
+        self._clock = decoder.Unwrapper(*CLOCK_LIMITS)
         self._last_delta_us = {DELTA_Q: math.inf, DELTA_V: math.inf}
         self._steps_us: deque[float] = deque(maxlen=MEDIAN_STEPS)
         self.dialogue: XsensStarter = XsensStarter()

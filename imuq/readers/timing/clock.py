@@ -104,9 +104,7 @@ class Timebase:
 @dataclass(frozen=True)
 class Clock:
     """Gives each row a time: its index over `rate` if there is one, else its timestamp.
-
-    With neither, as for a live device that only the host can time, a row's time is its index.
-    """
+    With neither, as for a live device that only the host can time, a row's time is its index."""
 
     timebase: Timebase | None
     rate: float | None

@@ -85,10 +85,8 @@ class ClockUnwrapper(Stage[Samples, Samples]):
         return block if t is block.t else replace(block, t=t)
 
     def _offsets_for_falls(self, block: Samples, steps: Floats) -> tuple[Samples, Floats]:
-        """The block with restarts marked, and the seconds to add from each row on.
-
-        A fall of about one wrap period is a wrap. Any other beyond the jump threshold is a restart.
-        """
+        """The block with restarts marked, and the seconds to add from each row on. A fall of about
+        one wrap period is a wrap. Any other beyond the jump threshold is a restart."""
         shifts = np.zeros(len(steps))
         for period in self._periods:
             slack = self._sampling.jump_threshold if period < LONG_PERIOD_S else self._max_gap
@@ -206,10 +204,8 @@ class BatchSpreader(Stage[Samples, Samples]):
         yield replace(block.take(slice(count)), t=t + self._shift)
 
     def _unbatched_rows(self, stamps: Floats, final: bool) -> Integers:
-        """The anchors of a clock that has only occasional batches.
-
-        They are the rows outside batches, and the last row of a batch that lies between two pauses.
-        """
+        """The anchors of a clock that has only occasional batches. They are the rows outside
+        batches, and the last row of a batch that lies between two pauses."""
         steps = self._steps(stamps) / self._interval
         short, long = steps < SHORT_STEP, steps > LONG_STEP
         batched = in_batches(steps, self._before)
@@ -259,10 +255,8 @@ class BatchSpreader(Stage[Samples, Samples]):
 
 
 class GapMarker(Stage[Samples, Samples]):
-    """Sets Mark.GAP on the row after each gap, so that the attitude is held across it.
-
-    With `remark`, the rows were already marked by the default threshold, and `max_gap` replaces it.
-    """
+    """Sets Mark.GAP on the row after each gap, so that the attitude is held across it. With
+    `remark`, the rows were already marked by the default threshold, and `max_gap` replaces it."""
 
     def __init__(
         self, sampling: Sampling, max_gap: float | None, report: Report, remark: bool = False

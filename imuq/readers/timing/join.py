@@ -87,9 +87,7 @@ class Joiner:
 
     def push(self, stream: str, t: Floats, values: Floats) -> None:
         """Add (n, 3) readings, timed in seconds from the origin that all streams share.
-
-        The leader's values may have any number of columns, and none of its rows is dropped.
-        """
+        The leader's values may have any number of columns, and none of its rows is dropped."""
         queue = self._queues[stream]
         if stream != self._leader:
             queue.pop(max(len(queue.t) - MAX_WAITING_ROWS, 0))

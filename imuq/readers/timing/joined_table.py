@@ -29,9 +29,7 @@ MIN_WHOLE_SECONDS = 3  # Distinct timestamps, for a clock to count as having no 
 
 class JoinedTable:
     """Makes `table`: the `main` table with the `added` sensors' readings joined on by time.
-
-    A sensor that cannot be joined is an error if it is `needed`, and otherwise a warning.
-    """
+    A sensor that cannot be joined is an error if it is `needed`, and otherwise a warning."""
 
     def __init__(
         self,
@@ -139,7 +137,7 @@ class JoinedTable:
             own = f"it starts at {origin + self._ranges[part.table][0]:.3f} s"
             self._fail(sensor, f"{part.name} shares no time with the gyro: {own}, and {gyro}")
         elif last - first < MIN_COVERAGE * (end - start) - JUMP_S:
-            covers = f"{part.name} spans only {origin + first:.3f} to {origin + last:.3f} s"
+            covers = f"{part.name} covers only {origin + first:.3f} to {origin + last:.3f} s"
             remedy = f"Outside that, the {NAMES[sensor]} corrects nothing. Check their clocks."
             add = self._report.warn if sensor in ("accel", *self._needed) else self._report.hint
             add(f"{NAMES[sensor]} stream", f"{covers}; {gyro}", remedy)
@@ -156,9 +154,7 @@ class JoinedTable:
 
 def _whole_second_spreader(head: Floats) -> Callable[[Floats], Floats]:
     """A function that spreads rows evenly over each second, for a clock with no fractions.
-
-    If the first times, `head`, have fractions, it changes nothing.
-    """
+    If the first times, `head`, have fractions, it changes nothing."""
     seconds, counts = np.unique(head[np.isfinite(head)], return_counts=True)
     if len(seconds) < MIN_WHOLE_SECONDS or (seconds % 1).any():
         return lambda t: t
@@ -230,10 +226,8 @@ def _timebase(table: Table, settings: ReadSettings) -> Timebase | None:
 def _matching_timebase(
     own: Timebase, header: Header, start: float, table: Table
 ) -> Timebase | None:
-    """A table's timebase in the column named like the gyro's `own`, or else in its best.
-
-    Columns of one name get one unit, unless only the column's own unit puts it near `start`, in s.
-    """
+    """A table's timebase in the column named like the gyro's `own`, or else in its best. Columns of
+    one name get one unit, unless only the column's own unit puts it near `start`, in s."""
     name, names = header.names[own.column], table.header.names
     if name and name in names:
         found = _timebase(table, ReadSettings(time=names.index(name) + 1))

@@ -30,9 +30,7 @@ _EPOCH = date(1970, 1, 1).toordinal()
 
 def parse_times(cells: Iterable[object], order: str | None) -> Integers:
     """Nanoseconds since 1970 (UTC unless a zone is given), or NO_INTEGER.
-
-    With no `order` for its date, a stamp counts from its midnight, as a time of day does.
-    """
+    With no `order` for its date, a stamp counts from its midnight, as a time of day does."""
     return np.array([_parse_time(normalised(cell), order) for cell in cells], np.int64)
 
 
@@ -47,9 +45,7 @@ def first_date(cells: Iterable[object]) -> str | None:
 
 def date_order(text: str) -> str | None:
     """`ymd`, `dmy` or `mdy`, if only one fits the date. With dots, the day comes first by custom.
-
-    One order serves a whole log, so that 01/04/2024 is the day after 31/03/2024.
-    """
+    One order serves a whole log, so that 01/04/2024 is the day after 31/03/2024."""
     orders = [order for order in _ORDERS if _midnight(text, order) is not None]
     return orders[0] if len(orders) == 1 or (orders and "." in text) else None
 

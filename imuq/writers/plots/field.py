@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from imuq.calibration.magnetometer import FieldFit
 
 FIELD_INCHES = (9.0, 9.0)
-MOST_POINTS = 4000
+MAX_POINTS = 4000
 REACH = 1.5  # Each view's half width, in strengths of the field.
 BEFORE: dict[str, Any] = {"color": ORANGE, "marker": "x", "ms": 2, "mew": 0.5, "linestyle": ""}
 AFTER: dict[str, Any] = {"color": BLUE, "marker": ".", "ms": 2, "linestyle": ""}
@@ -22,7 +22,7 @@ AFTER: dict[str, Any] = {"color": BLUE, "marker": ".", "ms": 2, "linestyle": ""}
 
 def draw_field(figure: Figure, fit: "FieldFit", source: str) -> None:
     """Three views of the readings and of the corrected field; its strength and directions."""
-    every = slice(None, None, len(fit.t) // MOST_POINTS + 1)
+    every = slice(None, None, len(fit.t) // MAX_POINTS + 1)
     t, before = fit.t[every], fit.readings[every]
     after = fit.correction.apply(before)
     outcome = "Corrected" if fit.determined else "Best attempt, not saved"

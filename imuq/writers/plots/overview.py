@@ -63,7 +63,7 @@ class Bins(NamedTuple):
         drawn = np.column_stack([self.follows_gap, np.ones_like(wide), wide, wide, wide])
         return t[drawn], values[drawn]
 
-    def spans(self, signal: int) -> Floats:
+    def positive_ranges(self, signal: int) -> Floats:
         """(n, 2) starts and ends of the stretches in which a signal is above zero."""
         on = self.high[signal] > 0
         joined = on[:-1] & on[1:] & ~self.follows_gap[1:]
@@ -97,9 +97,7 @@ class Envelope:
 
 def wrapped(t: Floats, degrees: Floats) -> tuple[Floats, Floats]:
     """A line of unwrapped angles folded into ±180°: it leaves by one edge and enters by the other.
-
-    A step of several turns, which thinning makes of a fast spin, also sweeps the whole height.
-    """
+    A step of several turns, which thinning makes of a fast spin, also sweeps the whole height."""
     turns = np.rint(degrees / 360)
     folded, jumps = degrees - 360 * turns, np.diff(turns)
     at = np.flatnonzero(np.abs(jumps) > 0)

@@ -1,4 +1,4 @@
-"""Panels over time: lines, bands of uncertainty and shaded spans."""
+"""Panels over time: lines, bands of uncertainty and shaded ranges."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,7 +15,7 @@ from imuq.stream import Floats
 from imuq.writers.plots.overview import CLIPPED, NEAR_POLE, SIGNALS, Overview, wrapped
 from imuq.writers.plots.style import BLUE, GREY, INK, ORANGE, PURPLE, SERIES, XYZ, plain
 
-SPAN_STYLES: dict[str, dict[str, Any]] = {
+SHADINGS: dict[str, dict[str, Any]] = {
     "rest": {"facecolor": "#ececec", "linewidth": 0},
     "gap": {"facecolor": "none", "edgecolor": GREY, "hatch": "////", "linewidth": 0.6},
     "near gimbal lock": {
@@ -116,11 +116,11 @@ class Timeline:
         for overview in overviews:
             bins = overview.envelope.bins
             rests = np.clip(np.reshape(overview.rests, (-1, 2)), bins.start[0], bins.end[-1])
-            spans = {"rest": rests[rests[:, 0] < rests[:, 1]], "gap": bins.gaps()}
-            spans["gyro clipped"] = bins.spans(CLIPPED)
+            ranges = {"rest": rests[rests[:, 0] < rests[:, 1]], "gap": bins.gaps()}
+            ranges["gyro clipped"] = bins.positive_ranges(CLIPPED)
             if panel == "euler":
-                spans["near gimbal lock"] = bins.spans(NEAR_POLE)
-            for name, times in spans.items():
+                ranges["near gimbal lock"] = bins.positive_ranges(NEAR_POLE)
+            for name, times in ranges.items():
                 self._shade(axes, name, times + self.shifts[overview])
 
     def _signal(
@@ -140,14 +140,14 @@ class Timeline:
             axes.fill_between(t + shift, low, high, color=style["color"], **band)
             self.key["±1σ"] = Patch(color=BLUE, **band)
 
-    def _shade(self, axes: Axes, name: str, spans: Floats) -> None:
+    def _shade(self, axes: Axes, name: str, ranges: Floats) -> None:
         """Shade (n, 2) ranges of time in the named style, and add that to the legend's key."""
-        if len(spans):
-            boxes = [[(start, 0), (start, 1), (end, 1), (end, 0)] for start, end in spans]
-            shading = PolyCollection(boxes, zorder=0.4, **SPAN_STYLES[name])
+        if len(ranges):
+            boxes = [[(start, 0), (start, 1), (end, 1), (end, 0)] for start, end in ranges]
+            shading = PolyCollection(boxes, zorder=0.4, **SHADINGS[name])
             shading.set_transform(axes.get_xaxis_transform())
             axes.add_collection(shading, autolim=False)
-            self.key[name] = Patch(**SPAN_STYLES[name])
+            self.key[name] = Patch(**SHADINGS[name])
 
 
 def draw_line(axes: Axes, t: Floats, values: Floats, style: dict[str, Any]) -> None:

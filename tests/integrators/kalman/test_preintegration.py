@@ -181,4 +181,4 @@ def test_the_weight_of_a_reading_after_a_long_dropout_is_limited():
     accel[[0, -1]] = 1.0
     *silent, last = intervals_of(replace(samples, accel=accel))[1:]
     assert not any(interval.accel_seconds for interval in silent)
-    assert last.accel_seconds == strapdown.LONGEST_WEIGHT
+    assert last.accel_seconds == strapdown.MAX_WEIGHT

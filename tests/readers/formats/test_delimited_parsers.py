@@ -40,7 +40,6 @@ def test_the_parsers_agree(marks, usual, odd, place):
         assert_allclose(rows.readings(range(4)), careful.readings(range(4)), rtol=1e-15)
 
 
-@pytest.mark.xfail(strict=True, reason="`5,` is NaN cell by cell, and 5 in the bulk parsers")
 def test_the_parsers_agree_on_a_cell_that_ends_in_its_decimal_comma():
     layout = find_layout(["t;a;b;c", *["1,5;2,25;3,5;4,5"] * 9])
     lines = ["1;2;3;5,", *["0;0;0;0"] * 200]

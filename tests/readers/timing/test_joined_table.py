@@ -159,7 +159,7 @@ def test_an_accelerometer_that_covers_under_nine_tenths_of_the_gyros_time_gets_a
     assert list(warnings) == ["accelerometer stream"] * warned
     if warned:
         assert warnings["accelerometer stream"].message == (
-            f"accel.csv spans only {500 + first}.000 to {500 + last}.000 s; "
+            f"accel.csv covers only {500 + first}.000 to {500 + last}.000 s; "
             "the gyro runs from 500.000 to 600.000 s"
         )
 
