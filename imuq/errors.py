@@ -6,15 +6,14 @@ from types import ModuleType
 
 
 class ImuqError(Exception):
-    """Bad data or a bad device. The problem has no full stop; the remedy is in sentences."""
+    """Bad data or a bad device. The message is `problem`, a full stop, then `remedy`."""
 
     exit_status = 1
 
     def __init__(self, problem: str = "", remedy: str = "", *, options: Sequence[str] = ()) -> None:
         super().__init__(printable(f"{problem}. {remedy}" if remedy else str(problem)))
         self.problem, self.remedy = problem, remedy
-        # The command-line options that would correct it, if any are known.
-        self.options = tuple(options)
+        self.options = tuple(options)  # The command-line options that would correct it, if known.
 
 
 class UsageError(ImuqError, ValueError):
@@ -28,14 +27,15 @@ class ImuqWarning(UserWarning):
 
 
 def printable(text: str, limit: int | None = None) -> str:
-    """Escape whatever a terminal would act on, and cut the text to `limit` characters."""
+    """The text cut to `limit` characters, then with unprintable ones escaped for a terminal."""
     if limit is not None and len(text) > limit:
         text = text[: limit - 1] + "…"
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import a module that comes with an extra, or say how to install it."""
+    """Import a module of the optional dependency group imuq[`extra`], or raise with how to install
+    it. `purpose` begins the message, as in "Reading walk.bag"."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

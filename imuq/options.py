@@ -22,15 +22,11 @@ PROTOCOLS = (
     *("lines", "labelled", "witmotion", "witmotion-ble", "ximu3", "ximu3-binary"),
     *("vectornav", "xsens", "mavlink"),
 )
-KINDS = (
+KINDS = (  # The kinds of output, which --to chooses from.
     *("track", "quat", "xyzw", "jpl", "euler", "matrix", "axis-angle", "rotvec", "gibbs", "mrp"),
     *("rates", "tum", "jsonl", "opensim"),
 )
-FORMATS = {
-    "tum": "tum",
-    "jsonl": "jsonl",
-    "opensim": "sto",
-}  # File endings of kinds other than CSV.
+FORMATS = {"tum": "tum", "jsonl": "jsonl", "opensim": "sto"}  # File endings of the non-CSV KINDS.
 WITH_EULER_ANGLES = ("track", "euler", "jsonl")
 INTERPOLATIONS = ("slerp", "nlerp")
 _INTRINSIC = [a + b + c for a, b, c in itertools.product("XYZ", repeat=3) if a != b != c]
@@ -65,14 +61,14 @@ class Option:
     """The help text of a Settings field, and the rule that its value must follow."""
 
     help: str
-    metavar: str | None = None
+    metavar: str | None = None  # The placeholder for the value in --help, such as HZ.
     check: Check | None = None
     choices: Collection[str] = ()
     kind: type = str  # What the command line's text, or a keyword's number, is converted to.
-    section: str = "Options"
+    section: str = "Options"  # Its heading in --help.
 
     def accept(self, flag: str, value: Any) -> Any:
-        """The checked value, as text, one number or a tuple, whatever container it came in."""
+        """Convert a value to text, one number or a tuple, and return it; raise if invalid."""
         value = _unpacked(value)
         if self.kind in (float, int):
             value = _one_number(flag, value, whole=self.kind is int)
@@ -83,9 +79,9 @@ class Option:
         return value
 
 
-def option(default: Any, *described: Any, **more: Any) -> Any:
-    """A field of Settings: its default, then the arguments of its Option."""
-    return field(default=default, metadata={"option": Option(*described, **more)})
+def option(default: Any, *args: Any, **kwargs: Any) -> Any:
+    """A dataclass field with this default, and Option(*args, **kwargs) in its metadata."""
+    return field(default=default, metadata={"option": Option(*args, **kwargs)})
 
 
 def flag_of(keyword: str) -> str:
@@ -98,6 +94,7 @@ class Settings:
     """A group of options, validated on construction. None means that imuq decides."""
 
     def __post_init__(self) -> None:
+        """Convert and check each option that is not None, then check their combination."""
         for each in fields(self):
             spec, value = each.metadata.get("option"), getattr(self, each.name)
             if spec and value is not None:
@@ -105,21 +102,22 @@ class Settings:
         self._check_together()
 
     def _check_together(self) -> None:
-        """Refuse options that contradict each other."""
+        """Raise UsageError if options contradict each other. Subclasses override this."""
 
     @classmethod
     def take(cls, keywords: dict[str, Any]) -> Self:
-        """Settings from the keywords that belong to this group, which are removed."""
+        """Remove this class's fields from `keywords`, and return the settings made of them."""
         return cls(**{f.name: keywords.pop(f.name) for f in fields(cls) if f.name in keywords})
 
 
-def _invalid(option: str, value: object, remedy: str) -> UsageError:
-    """The error for an option's value, which it quotes."""
-    return UsageError(f"{option} is {value!r}", remedy)
+def _invalid(flag: str, value: object, remedy: str) -> UsageError:
+    """Build, but do not raise, the error "--flag is 'value'", followed by the remedy."""
+    return UsageError(f"{flag} is {value!r}", remedy)
 
 
 def _unpacked(value: Any) -> Any:
-    """A list, array or Series as a tuple; one of length 1, such as a (1, 4) array, as its item."""
+    """Convert a list, array or Series to nested tuples, dropping each dimension of length 1: [[1,
+    0, 0, 0]] gives (1, 0, 0, 0), and [5] gives 5. Any other value is returned unchanged."""
     if hasattr(value, "__array__") and hasattr(value, "__len__"):
         value = value.__array__().tolist()
     if not isinstance(value, Sequence) or isinstance(value, str | bytes):
@@ -128,56 +126,56 @@ def _unpacked(value: Any) -> Any:
     return items[0] if len(items) == 1 else items
 
 
-def _one_number(option: str, value: Any, whole: bool) -> float:
-    """The value as a Python float, or as an int if it must be `whole`."""
+def _one_number(flag: str, value: Any, whole: bool) -> float:
+    """The value as a Python float, or as an int if `whole`. Raises UsageError if it is not one."""
     with suppress(TypeError, ValueError, OverflowError):
         if not whole:
             return float(value)
         if int(value) == value:
             return int(value)
-    raise _invalid(option, value, f"Give one {'whole ' * whole}number.")
+    raise _invalid(flag, value, f"Give one {'whole ' * whole}number.")
 
 
-def one_of(option: str, value: str | None, choices: Collection[str]) -> None:
-    """Require one of the choices, or None."""
+def one_of(flag: str, value: str | None, choices: Collection[str]) -> None:
+    """Raise UsageError, naming the option's `flag`, unless the value is a choice or None."""
     if value is not None and value not in choices:
-        raise _invalid(option, value, f"Give one of: {', '.join(choices)}.")
+        raise _invalid(flag, value, f"Give one of: {', '.join(choices)}.")
 
 
 def within(low: float, high: float) -> Check:
-    """The check for a number from `low` to `high`."""
+    """Make a Check that raises UsageError unless low ≤ value ≤ high."""
 
-    def check(option: str, value: float) -> None:
+    def check(flag: str, value: float) -> None:
         if not low <= value <= high:
-            raise UsageError(f"{option} is {value}", f"Give a number from {low:g} to {high:g}.")
+            raise UsageError(f"{flag} is {value}", f"Give a number from {low:g} to {high:g}.")
 
     return check
 
 
-def _factor(option: str, value: float) -> None:
-    """The check for a finite, non-zero scale factor."""
+def _check_factor(flag: str, value: float) -> None:
+    """Raise UsageError unless a scale factor, of either sign, is finite and not near zero."""
     if not 1e-30 <= abs(value) <= 1e30:
-        raise UsageError(f"{option} is {value:g}", "Give a finite factor other than zero.")
+        raise UsageError(f"{flag} is {value:g}", "Give a finite factor other than zero.")
 
 
-def numbers(option: str, value: Numbers, names: str) -> tuple[float, ...]:
-    """Parse a finite number for each of the comma-separated `names`."""
+def numbers(flag: str, value: Numbers, names: str) -> tuple[float, ...]:
+    """Parse one finite number for each of `names`, such as "X,Y,Z", or raise UsageError."""
     try:
         parsed = tuple(map(float, value.split(",") if isinstance(value, str) else value))
     except (TypeError, ValueError):
         parsed = ()
     if len(parsed) != len(names.split(",")) or not all(map(math.isfinite, parsed)):
-        raise _invalid(option, value, f"Give numbers in the form {names}.")
+        raise _invalid(flag, value, f"Give numbers in the form {names}.")
     return parsed
 
 
 def _bounded(names: str) -> Check:
-    """The check for the comma-separated numbers `names`, each within ±MAX_SIMULATED_VALUE."""
+    """Make a Check for one number per name, as in "X,Y,Z", each within ±MAX_SIMULATED_VALUE."""
 
-    def check(option: str, value: Numbers) -> None:
-        if max(map(abs, numbers(option, value, names))) > MAX_SIMULATED_VALUE:
+    def check(flag: str, value: Numbers) -> None:
+        if max(map(abs, numbers(flag, value, names))) > MAX_SIMULATED_VALUE:
             remedy = f"Give numbers within ±{MAX_SIMULATED_VALUE:,}."
-            raise UsageError(f"{option} is {value}", remedy)
+            raise UsageError(f"{flag} is {value}", remedy)
 
     return check
 
@@ -190,8 +188,8 @@ class Moment:
     after_first_row: bool
 
     @classmethod
-    def parse(cls, option: str, value: str | float | None) -> "Moment | None":
-        """The moment that an option names, or None if it was not given."""
+    def parse(cls, flag: str, value: str | float | None) -> "Moment | None":
+        """Parse an option's seconds, `12.5` or `+12.5`. None gives None; a bad value raises."""
         if value is None:
             return None
         text = str(value).strip()
@@ -199,32 +197,32 @@ class Moment:
             if abs(float(text)) < LATEST_SECONDS:
                 return cls(Decimal(text), text.startswith("+"))
         forms = "on the track's clock, such as 12.5, or seconds after its first row, such as +12.5"
-        raise _invalid(option, text, f"Give seconds {forms}.")
+        raise _invalid(flag, text, f"Give seconds {forms}.")
 
     def locate(self, origin: int, first: float) -> float:
-        """Seconds after `origin`, in a track whose first row is `first` seconds after it."""
+        """This time in s after a track's `origin`. `first` is its first row's, likewise."""
         return first + float(self.seconds) if self.after_first_row else float(self.seconds - origin)
 
 
 @dataclass(frozen=True)
 class TimeRange:
-    """A part of a log. A start or end of None is the log's own."""
+    """A span of time in a log. A start or end of None means the first or last row."""
 
     start: Moment | None
     end: Moment | None
 
 
 def _check_order(start: str | float | None, end: str | float | None) -> None:
-    """Raise if --start is after --end, where both count from the same point."""
+    """Raise if --start is after --end. A time `+T` is not compared with a clock time `T`."""
     low, high = Moment.parse("--start", start), Moment.parse("--end", end)
     if low and high and low.after_first_row == high.after_first_row and low.seconds > high.seconds:
         raise UsageError(f"--start {start} is after --end {end}", "Swap them.")
 
 
-def _check_mount(option: str, value: Numbers) -> None:
-    """The check for `level`, or for three angles."""
+def _check_mount(flag: str, value: Numbers) -> None:
+    """Raise UsageError unless --mount is the word `level`, or roll, pitch and yaw."""
     if not is_level(value):
-        _bounded("ROLL,PITCH,YAW")(option, value)
+        _bounded("ROLL,PITCH,YAW")(flag, value)
 
 
 def is_level(value: object) -> bool:
@@ -232,27 +230,29 @@ def is_level(value: object) -> bool:
     return isinstance(value, str) and value == "level"
 
 
-def _check_time_unit(option: str, value: str) -> None:
+def _check_time_unit(flag: str, value: str) -> None:
     if not time_unit(value):
-        raise _invalid(option, value, "Give s, ms, us, ns, or a multiple such as 10us.")
+        raise _invalid(flag, value, "Give s, ms, us, ns, or a multiple such as 10us.")
 
 
-def _check_offset(option: str, value: str | float) -> None:
+def _check_offset(flag: str, value: str | float) -> None:
+    """Raise UsageError unless --offset is `auto` or seconds, which Moment.parse validates."""
     try:
-        Moment.parse(option, None if value == "auto" else value)
+        Moment.parse(flag, None if value == "auto" else value)
     except UsageError:
-        raise _invalid(option, value, "Give seconds, or auto.") from None
+        raise _invalid(flag, value, "Give seconds, or auto.") from None
 
 
-def check_sequence(option: str, sequence: str | None) -> None:
-    """Require one of the 24 Euler sequences, or None."""
+def check_sequence(flag: str, sequence: str | None) -> None:
+    """Raise UsageError unless this is one of the 24 Euler sequences, such as ZYX, or None."""
     if sequence is not None and sequence not in SEQUENCES:
         cases = "in capitals for intrinsic angles (ZYX, ZXZ), or in lower case for extrinsic ones"
-        raise _invalid(option, sequence, f"Give three axes, none twice in a row: {cases} (xyz).")
+        raise _invalid(flag, sequence, f"Give three axes, none twice in a row: {cases} (xyz).")
 
 
 def parse_axes(text: str) -> list[tuple[int, int]]:
-    """The sensor axis (0 to 2) and the sign of body x, y and z, from text such as `x,-z,y`."""
+    """Parse an axis map into a (sensor axis index, sign) for each of the body's x, y and z:
+    `x,-z,y` gives [(0, 1), (2, -1), (1, 1)]. Raises unless each axis occurs once."""
     parts = [re.fullmatch(r"\s*([+-]?)([xyz])\s*", part) for part in text.lower().split(",")]
     axes = [("xyz".index(part[2]), -1 if part[1] == "-" else 1) for part in parts if part]
     if len(parts) != 3 or {axis for axis, _ in axes} != {0, 1, 2}:
@@ -260,17 +260,17 @@ def parse_axes(text: str) -> list[tuple[int, int]]:
     return axes
 
 
-def compose_axes(first: str | None, then: str | None) -> str:
-    """The axis map that equals applying `first` and `then`, in that order. None is `x,y,z`."""
-    inner = parse_axes(first or "x,y,z")
+def compose_axes(first: str | None, second: str | None) -> str:
+    """The axis map, such as `x,-z,y`, that equals `first` and then `second`. None is `x,y,z`."""
+    first_map = parse_axes(first or "x,y,z")
     return ",".join(
-        ("-" if sign * inner[axis][1] < 0 else "") + "xyz"[inner[axis][0]]
-        for axis, sign in parse_axes(then or "x,y,z")
+        ("-" if sign * first_map[axis][1] < 0 else "") + "xyz"[first_map[axis][0]]
+        for axis, sign in parse_axes(second or "x,y,z")
     )
 
 
 def parse_initial(value: Numbers) -> tuple[float, ...]:
-    """The unit quaternion that --initial gives."""
+    """Parse --initial as W,X,Y,Z and normalize it. Raises if its length is not nearly 1."""
     try:
         q = numbers("--initial", value, "W,X,Y,Z")
     except UsageError:
@@ -286,7 +286,7 @@ def parse_initial(value: Numbers) -> tuple[float, ...]:
 
 
 def _parse_bias(value: Numbers) -> str | TimeRange | tuple[float, ...]:
-    """The value of --bias: the word `auto`, a TimeRange, or three rates."""
+    """Parse --bias: `auto` stays, START:END gives a TimeRange, and X,Y,Z three gyro rates."""
     if isinstance(value, str) and value == "auto":
         return value
     try:
@@ -303,7 +303,7 @@ def _parse_bias(value: Numbers) -> str | TimeRange | tuple[float, ...]:
 
 
 def kind_for(target: str | Path | None) -> str:
-    """The kind to write when none is chosen: the standard track, unless the name says otherwise."""
+    """The output kind (one of KINDS) for a file name: by its ending in FORMATS, else `track`."""
     ending = Path(target or "").suffix.lower()[1:]
     return next((kind for kind in FORMATS if FORMATS[kind] == ending), "track")
 
@@ -325,7 +325,7 @@ _POSITIVE = within(1e-9, 1e12)
 _flag = partial(option, False, kind=bool)
 _number = partial(option, kind=float)
 _unit = partial(option, None, section=_UNITS)
-_scale = partial(_number, None, metavar="F", check=_factor, section=_UNITS)
+_scale = partial(_number, None, metavar="F", check=_check_factor, section=_UNITS)
 _axes = partial(_unit, metavar="MAP", check=lambda _, value: parse_axes(value))
 _columns = partial(option, None, metavar="X,Y,Z", section=_COLUMNS)
 _source = partial(_columns, metavar="SOURCE")
@@ -408,7 +408,7 @@ class ReadSettings(Settings):
 
     @property
     def axis_maps(self) -> tuple[str | None, ...]:
-        """The maps of gyro, accelerometer and magnetometer. Each defaults to the one before."""
+        """The axis maps of gyro, accel and mag, each defaulting to the one before, or None."""
         accel = self.accel_axes or self.axes
         return self.axes, accel, self.mag_axes or accel
 
@@ -512,7 +512,7 @@ class TrackSettings(Settings):
         return None if self.bias is None else _parse_bias(self.bias)
 
     def require_live(self) -> None:
-        """Refuse the choices that need the whole log."""
+        """Raise UsageError for an option that needs the whole log, and so cannot run live."""
         if self.smooth:
             remedy = "Record with --record, then give the recording to `imuq integrate --smooth`."
             raise UsageError("--smooth needs later samples, so it cannot run live", remedy)
@@ -559,7 +559,7 @@ class OutputSettings(Settings):
 
     @property
     def suffix(self) -> str:
-        """What follows the input's stem in the name of an output that the user did not name."""
+        """The ending of a default output name, such as `.track.csv` or `.tum`."""
         return f".{FORMATS[self.to]}" if self.to in FORMATS else f".{self.to}.csv"
 
 
@@ -604,10 +604,10 @@ class PlotSettings(Settings):
             one_of("--panels", panel, PANELS)
         _check_order(self.start, self.end)
 
-    def panels_for(self, tracks: int) -> tuple[str, ...]:
-        """The chosen panels, or those that suit a picture of so many tracks."""
+    def panels_for(self, track_count: int) -> tuple[str, ...]:
+        """The names in --panels, without repeats; else the default for this many tracks."""
         if self.panels is None:
-            return PANELS if tracks == 1 else OVERLAY_PANELS
+            return PANELS if track_count == 1 else OVERLAY_PANELS
         names = self.panels.split(",") if isinstance(self.panels, str) else self.panels
         return tuple(dict.fromkeys(name.strip() for name in names))
 
@@ -638,7 +638,7 @@ class CompareSettings(Settings):
 
 @dataclass(frozen=True)
 class LiveSettings(Settings):
-    """How to follow a port."""
+    """The options of `imuq live`: which port to read, what to save, and when to stop."""
 
     port: str | None = None
     output: str | None = None

@@ -17,12 +17,12 @@ def as_typed(options: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Finding:
-    """A warning that the result may be wrong. The message has no full stop; the remedy has."""
+    """A warning that the result may be wrong. It prints as `message`, a full stop, `remedy`."""
 
-    kind: str  # A released name, which `--json` prints.
+    kind: str  # Identifies the type of problem. `--json` prints it, so it must not change.
     message: str  # Describes the first case.
-    remedy: str
-    count: int = 1
+    remedy: str  # What the user can do, in whole sentences.
+    count: int = 1  # How many cases there were.
     options: tuple[str, ...] = ()  # The command-line options that would correct it, if known.
 
     def __str__(self) -> str:
@@ -38,10 +38,10 @@ class Report:
     """Collects summary lines and findings. A `listener` is called with each new kind of warning."""
 
     def __init__(self, listener: Callable[[Finding], None] | None = None) -> None:
-        self.listener = listener
-        self._facts: dict[str, str] = {}
-        self._warnings: dict[str, Finding] = {}
-        self._hints: dict[str, Finding] = {}
+        self.listener = listener  # Called with the first warning of each kind.
+        self._facts: dict[str, str] = {}  # The summary's lines: text by label.
+        self._warnings: dict[str, Finding] = {}  # By kind.
+        self._hints: dict[str, Finding] = {}  # By kind.
 
     @property
     def facts(self) -> Mapping[str, str]:
@@ -59,11 +59,12 @@ class Report:
         return MappingProxyType(self._hints)
 
     def state(self, label: str, text: str) -> None:
-        """Add a summary line. Of several with one label, as for a running total, the last shows."""
+        """Set the summary line with this label, replacing any earlier text, such as a total."""
         self._facts[label] = text
 
     def add(self, *findings: Finding) -> None:
-        """Add warnings and hints. A further warning of one kind only adds to the first's count."""
+        """Add warnings and hints, keeping the first of each kind. A repeated warning adds to the
+        count of the first; the first is passed to the listener."""
         for finding in findings:
             if isinstance(finding, Hint):
                 self._hints.setdefault(finding.kind, finding)
@@ -77,11 +78,11 @@ class Report:
     def warn(
         self, kind: str, message: str, remedy: str, count: int = 1, options: Sequence[str] = ()
     ) -> None:
-        """Add a warning."""
+        """Add a warning. The arguments are the fields of Finding."""
         self.add(Finding(kind, message, remedy, count, tuple(options)))
 
     def hint(self, kind: str, message: str, remedy: str, options: Sequence[str] = ()) -> None:
-        """Add a hint."""
+        """Add a hint, unless there is one of this kind. The arguments are fields of Finding."""
         self.add(Hint(kind, message, remedy, 1, tuple(options)))
 
     def extend(self, other: "Report") -> None:
@@ -97,7 +98,7 @@ class Report:
         return copy
 
     def warnings_only(self) -> "Report":
-        """A report that adds its warnings to this one, and keeps its lines and hints to itself."""
+        """A new report that shares this one's warnings, but has its own lines and hints."""
         child = Report(self.listener)
         child._warnings = self._warnings
         return child

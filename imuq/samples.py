@@ -14,10 +14,10 @@ from imuq.stream import Block, Floats, Integers
 from imuq.units import RAD_S, Unit, split_unit
 
 SENSORS = ("gyro", "accel", "mag")
-MARKS_COLUMN = "imuq marks"  # A recording's last column. It shows that the clock needs no repair.
+MARKS_COLUMN = "imuq marks"  # A recording's last column. A log with it needs no clock repair.
 
-_MAP = r"(-?[xyz] -?[xyz] -?[xyz])"
-_MOUNT = r"(level|(?:-?\d{1,9}\.\d+ ){2}-?\d{1,9}\.\d+)"
+_MAP = r"(-?[xyz] -?[xyz] -?[xyz])"  # An axis map with spaces for commas, such as `x -z y`.
+_MOUNT = r"(level|(?:-?\d{1,9}\.\d+ ){2}-?\d{1,9}\.\d+)"  # `level`, or three angles.
 _SOURCE_COLUMN = re.compile(
     rf"imuq source \(gyro in (\S+); axes {_MAP} / {_MAP} / {_MAP}(?:; mount {_MOUNT})?\)"
 )
@@ -30,17 +30,16 @@ def mount_text(degrees: Iterable[float]) -> str:
 
 @dataclass(frozen=True)
 class Source:
-    """The unit, axis maps and mounting with which samples were read.
-
-    `--bias X,Y,Z` and a calibration refer to the sensor as it was read, so they need these.
-    """
+    """The unit, axis maps and mounting with which samples were read. `--bias X,Y,Z` and a
+    calibration need these, because they refer to the sensor as it was read. A recording (a log that
+    imuq wrote) stores them in the name of a column."""
 
     gyro_unit: Unit = RAD_S
     axes: tuple[str, ...] = ("x,y,z",) * len(SENSORS)  # The map applied to each of SENSORS.
-    mount: str | None = None  # As `--mount` takes it. A recording holds samples from before it.
+    mount: str | None = None  # As `--mount` takes it. Not yet applied in a recording.
 
     def remapped(self, settings: ReadSettings) -> Self:
-        """The source of the same samples, once they have been through the settings' maps too."""
+        """A copy with the settings' axis maps applied after its own, and their mount, if any."""
         axes, mount = tuple(map(compose_axes, self.axes, settings.axis_maps)), settings.mount
         if mount is not None and not is_level(mount):
             mount = mount_text(numbers("--mount", mount, "ROLL,PITCH,YAW"))
@@ -48,18 +47,19 @@ class Source:
 
     @property
     def column(self) -> str:
-        """The name of the column in which a recording stores this source."""
+        """This source as the name of a column of a recording, such as `imuq source (gyro in deg/s;
+        axes x -z y / x -z y / x y z; mount level)`."""
         mount = f"; mount {self.mount}" if self.mount else ""
         axes = (" / ".join(self.axes) + mount).replace(",", " ")
         return f"imuq source (gyro in {self.gyro_unit.name}; axes {axes})"
 
     @classmethod
     def in_columns(cls, names: Iterable[str]) -> Self | None:
-        """The source that a recording's header gives, if any."""
-        for found in filter(None, map(_SOURCE_COLUMN.fullmatch, names)):
-            unit, axes = split_unit(found[1])[1], found.groups()[1:4]
+        """Parse the first valid name of the form that `column` gives; None if there is none."""
+        for match in filter(None, map(_SOURCE_COLUMN.fullmatch, names)):
+            unit, axes = split_unit(match[1])[1], match.groups()[1:4]
             if unit and unit.quantity == "gyro" and all(set("xyz") <= set(each) for each in axes):
-                mount = found[5] and found[5].replace(" ", ",")
+                mount = match[5] and match[5].replace(" ", ",")
                 return cls(unit, tuple(each.replace(" ", ",") for each in axes), mount)
         return None
 
@@ -77,21 +77,21 @@ class Samples(Block):
     lines: Integers | None = None
     """Each row's line in a text log, from 1."""
     source: Source | None = None
-    """None unless imuq read them."""
+    """The unit, axis maps and mounting that imuq read them with; None if it did not read them."""
 
     @cached_property
     def peaks(self) -> list[float]:
-        """The largest absolute rate about each axis, in rad/s; NaN if one is missing."""
-        if len(self.gyro) == 1:
+        """The largest |rate| on x, y and z, in rad/s; NaN for an axis with a NaN."""
+        if len(self.gyro) == 1:  # Faster than numpy for a single row.
             return [abs(rate) for rate in self.gyro[0].tolist()]
         return np.maximum(self.gyro.max(axis=0), -self.gyro.min(axis=0)).tolist()
 
     def place(self, row: int) -> str:
-        """Where a row is, for a message."""
+        """Text that locates the row with this index in a message: `line 12 (t = 0.110 s)`."""
         time = f"t = {self.origin + self.t[row]:.3f} s"
         return time if self.lines is None else f"line {self.lines[row]} ({time})"
 
 
 def axes_matrix(axes: str | None) -> Floats:
-    """The matrix that takes the sensor's axes to the body's."""
+    """The 3 × 3 M with v_body = M v_sensor, for an axis map such as `x,-z,y`. None is `x,y,z`."""
     return np.array([sign * np.eye(3)[axis] for axis, sign in parse_axes(axes or "x,y,z")])

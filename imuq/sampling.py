@@ -1,6 +1,7 @@
 """The sample interval of a clock, and the thresholds for batches, dropouts and gaps.
 
-A step is the difference between two consecutive timestamps. Logs and tracks use the same rules.
+A step is the difference between two consecutive timestamps. A batch is a run of samples that were
+stamped together, when they arrived. Logs and tracks use the same rules.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,6 @@ DROPOUT_STEP = 2.5  # Above this: samples were lost.
 JUMP_STEP = 10  # Above this, in either direction: a timestamp jump.
 MIN_GAP_S = 1.0  # A shorter jump is integrated across.
 
-# A batch is a run of samples that were stamped together, when they arrived.
 MAX_BATCH_DELAY_S = 1.5  # No link buffers samples for longer.
 MAX_BATCH_ROWS = 256
 BATCH_MARGIN = 1.5  # A batch may hold this many times the samples that fit in the pause beside it.
@@ -40,29 +40,29 @@ class Sampling:
         """Estimate the intervals from timestamps that may include NaN, jumps and batches.
 
         Jumps are left out. The sample interval is then the mean step if the clock is batched, and
-        otherwise the median of the steps' moving average.
+        otherwise the median of the steps' moving average. Both intervals are 0 if time never rises.
         """
         steps = np.diff(t[np.isfinite(t)])
         if not np.any(steps > 0):
             return cls()
         median = float(np.median(steps[steps > 0]))
-        jump = JUMP_STEP * median
-        # In an unknown unit, the pause between batches can only be recognised by recurring.
+        max_step = JUMP_STEP * median
+        # If the unit is unknown, a pause between batches is at most twice the third longest step.
         max_pause = MAX_BATCH_DELAY_S if in_seconds else 2 * np.sort(steps)[-MIN_BATCHES:][0]
-        steps = steps[(steps >= -jump) & (steps <= max(jump, max_pause))]
+        steps = steps[(steps >= -max_step) & (steps <= max(max_step, max_pause))]
         mean = float(steps.mean())
         if mean > 0 and _is_batched(steps / mean):
-            pauses = np.flatnonzero(steps >= SHORT_STEP * mean)
+            pauses = np.flatnonzero(steps >= SHORT_STEP * mean)  # Indices of steps between batches.
             whole_batches = steps[pauses[0] : pauses[-1]] if len(pauses) > 1 else steps
             upper_quartile = float(np.percentile(steps[pauses], 75))
             return cls(max(float(whole_batches.mean()), 1e-9), upper_quartile)
-        elapsed = np.append(0, steps[(steps >= 0) & (steps <= jump)]).cumsum()
-        lag = min(AVERAGED_STEPS, len(elapsed) // 8 + 1)
+        elapsed = np.append(0, steps[(steps >= 0) & (steps <= max_step)]).cumsum()
+        lag = min(AVERAGED_STEPS, len(elapsed) // 8 + 1)  # The moving average's length, in steps.
         return cls(float(np.median(elapsed[lag:] - elapsed[:-lag])) / lag or median)
 
     @property
     def dropout_threshold(self) -> float:
-        """The step above which samples count as lost."""
+        """The step, in the timestamps' unit, above which samples count as lost."""
         return DROPOUT_STEP * self.interval
 
     @property
@@ -72,17 +72,18 @@ class Sampling:
 
     def gap_threshold(self, max_gap: float | None = None) -> float:
         """The step, in s, above which the motion counts as unknown: `max_gap`, or the default."""
-        return (max_gap or max(MIN_GAP_S, self.jump_threshold)) * (1 + 1e-9)
+        return (max_gap or max(MIN_GAP_S, self.jump_threshold)) * (1 + 1e-9)  # With rounding slack.
 
 
 def in_batches(steps: Floats, previous: float | None = 1.0) -> Mask:
-    """Which steps, given in sample intervals, lie inside a batch.
+    """A mask of the steps, given in sample intervals, that lie inside a batch.
 
     A run of short steps is a batch if its samples would fit in the pause before or after it. A
     longer run is a higher sample rate, and only its repeated timestamps count. `previous` is the
     step before the first, or None if the first continues a run at a higher rate.
     """
     short = steps < SHORT_STEP
+    # Each run of short steps is steps[start:stop]. Its neighbours are padded[start] and [stop + 1].
     starts, stops = np.flatnonzero(np.diff(short, prepend=False, append=False)).reshape(-1, 2).T
     padded = np.concatenate([[previous or 0.0], steps, [0.0]])
     capacity = BATCH_MARGIN * np.maximum(padded[starts], padded[stops + 1]) + 1
@@ -94,9 +95,10 @@ def in_batches(steps: Floats, previous: float | None = 1.0) -> Mask:
 
 
 def _is_batched(steps: Floats) -> bool:
-    """Whether steps, in sample intervals, have several runs of short ones, mostly in batches."""
+    """Whether a clock is batched, from its steps in sample intervals. Short steps must be common,
+    mostly inside batches, and either form MIN_BATCHES runs or have at most that many pauses."""
     short, batched = steps < SHORT_STEP, in_batches(steps)
-    runs = np.sum(short[:-1] & ~short[1:])
+    runs = np.sum(short[:-1] & ~short[1:])  # Runs of short steps that a pause ends.
     recur = runs >= MIN_BATCHES or np.sum(~short) <= MIN_BATCHES <= np.sum(short)
     return bool(recur and short.mean() >= MIN_BATCHED_FRACTION and batched.sum() > short.sum() / 2)
 
@@ -105,8 +107,9 @@ class Extent(Observer[Block]):
     """The number of rows and gaps in a stream, its first and last time, and its mean rate."""
 
     def __init__(self) -> None:
-        self.count = self.gaps = 0
-        self.start = self.end = self._gap_seconds = 0.0
+        self.count = self.gaps = 0  # Rows so far, and how many of them are marked GAP.
+        self.start = self.end = 0.0  # The times of the first and of the latest row, s.
+        self._gap_seconds = 0.0  # The total duration of the gaps.
 
     def observe(self, block: Block) -> None:
         if not self.count:

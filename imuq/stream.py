@@ -45,7 +45,7 @@ class Block:
     """Seconds after `origin`."""
     origin: int = 0
     """Whole seconds. Non-zero for clocks, such as Unix time, too large to keep nanoseconds."""
-    marks: NDArray[np.uint8] | None = None
+    marks: NDArray[np.uint8] | None = None  # Each row's Mark bits; None if no row has any.
 
     def __len__(self) -> int:
         return len(self.t)
@@ -55,19 +55,20 @@ class Block:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def take(self, rows: slice | NDArray[Any]) -> Self:
-        """The chosen rows."""
+        """The rows that a slice, mask or index array selects; `self` for a full slice."""
         if isinstance(rows, slice) and rows.indices(len(self)) == (0, len(self), 1):
             return self
         taken: dict[str, Any] = {name: _rows(array, rows) for name, array in self._arrays().items()}
         return replace(self, **taken)
 
     def split(self, rows: int = SPLIT_ROWS) -> Iterator[Self]:
-        """The same rows, at most `rows` at a time."""
+        """Yield consecutive blocks of at most `rows` rows each, which together are this one."""
         return (self.take(slice(start, start + rows)) for start in range(0, len(self), rows))
 
     @classmethod
     def join(cls, blocks: Sequence[Self]) -> Self:
-        """Concatenate consecutive blocks. An array that any of them lacks becomes None."""
+        """Concatenate consecutive blocks, ignoring empty ones. Missing marks count as zeros; any
+        other array that one of them lacks becomes None. Other fields come from the first."""
         blocks = [block for block in blocks if len(block)] or blocks[:1]
         if len(blocks) == 1:
             return blocks[0]
@@ -81,16 +82,17 @@ class Block:
         return replace(blocks[0], **joined)
 
     @classmethod
-    def gather(cls, blocks: Iterable[Self], most: int) -> Self:
-        """`join` into preallocated arrays, for a stream of at most `most` rows."""
+    def gather(cls, blocks: Iterable[Self], max_rows: int) -> Self:
+        """Like `join`, but copy each block as it arrives into arrays of `max_rows` rows, to save
+        memory. The stream must have at least one block, and at most that many rows."""
         arrays: dict[str, Any] = {}
         end = 0
         for block in blocks:
             start, end = end, end + len(block)
             for name, array in block._arrays().items():
                 if name not in arrays:
-                    allocate = np.zeros if name == "marks" else np.empty  # Only marks come and go.
-                    arrays[name] = allocate((most, *array.shape[1:]), array.dtype)
+                    allocate = np.zeros if name == "marks" else np.empty  # Marks may be missing.
+                    arrays[name] = allocate((max_rows, *array.shape[1:]), array.dtype)
                 arrays[name][start:end] = array
         return replace(block, **arrays).take(slice(end))
 
@@ -99,25 +101,25 @@ class Block:
         return np.zeros(len(self), np.uint8) if self.marks is None else self.marks
 
     def marked(self, mark: Mark) -> Mask:
-        """Which rows carry the mark."""
+        """A mask that is True for each row that has this mark."""
         return np.zeros(len(self), bool) if self.marks is None else self.marks & int(mark) != 0
 
     def mark(self, mark: Mark, rows: slice | NDArray[Any]) -> Self:
-        """A copy in which the chosen rows also carry the mark."""
+        """A copy with the mark added to the rows that a slice, mask or index array selects."""
         marks = self._all_marks().copy()
         marks[rows] |= np.uint8(mark)
         return replace(self, marks=marks)
 
 
 def _rows(array: NDArray[Any], rows: slice | NDArray[Any]) -> NDArray[Any]:
-    """array[rows], with each column still contiguous if it was, for the speed of later stages."""
+    """array[rows], but a column-major array stays column-major, which is faster in later stages."""
     if isinstance(rows, slice) or array.ndim != 2 or array.strides[0] != array.itemsize:
         return array[rows]
     return array.T.take(np.arange(len(array))[rows], axis=1).T
 
 
 def differences(values: Floats, previous: float | None) -> Floats:
-    """values[k] − values[k−1] for every k. The first is taken from `previous`, or is 0."""
+    """values[k] − values[k−1] for every k. The first is values[0] − `previous`, or 0 if None."""
     steps = np.empty(len(values))
     steps[0] = 0.0 if previous is None else values[0] - previous
     np.subtract(values[1:], values[:-1], out=steps[1:])
@@ -132,27 +134,27 @@ class Stage(Generic[In, Out]):
     """A step of the pipeline. Its methods are lazy, so a caller must consume all they yield."""
 
     def push(self, block: In) -> Iterator[Out]:
-        """Take at least one row, and yield the rows that are ready. Blocks may be empty."""
+        """Process a non-empty block, and yield the output that is ready, which may be empty."""
         raise NotImplementedError
 
     def flush(self) -> Iterator[Out]:
-        """End the stream, and yield the rows that were held back."""
+        """Yield the rows that are still buffered. Called once, after the last block."""
         yield from ()
 
     def feed(self, blocks: Iterable[In]) -> Iterator[Out]:
-        """Push each block that is not empty."""
+        """Push each non-empty block and yield its output, without ending the stream."""
         for block in blocks:
             if len(block.t):
                 yield from self.push(block)
 
     def run(self, blocks: Iterable[In]) -> Iterator[Out]:
-        """Pass a whole stream through. No empty block comes out."""
+        """Push all the blocks and then flush, and yield the non-empty output blocks."""
         yield from filter(None, self.feed(blocks))
         yield from filter(None, self.flush())
 
 
 class Chain(Stage[In, Out]):
-    """Stages in a row, acting as one. No empty block comes out."""
+    """Stages in series, each fed with the previous one's output. It yields no empty block."""
 
     def __init__(self, *stages: Stage[Any, Any]) -> None:
         self._stages = stages
@@ -166,12 +168,12 @@ class Chain(Stage[In, Out]):
     def flush(self) -> Iterator[Out]:
         blocks: Iterator[Any] = iter(())
         for stage in self._stages:
-            blocks = stage.run(blocks)
+            blocks = stage.run(blocks)  # Push what the earlier stages flushed, then flush this one.
         return blocks
 
 
 class Map(Stage[In, Out]):
-    """A function of a block, as a stage."""
+    """A stateless stage, which yields function(block) for each block."""
 
     def __init__(self, function: Callable[[In], Out]) -> None:
         self._function = function
@@ -181,11 +183,12 @@ class Map(Stage[In, Out]):
 
 
 class MultiPass(Stage[In, Out]):
-    """A function that reads a whole stream more than once, as a stage."""
+    """A stage for a function that iterates over the whole stream more than once. `push` only stores
+    the blocks; `flush` calls the function on them and yields its output."""
 
     def __init__(self, function: Callable[[Iterable[In]], Iterable[Out]]) -> None:
         self._function = function
-        self._spool: Spool[In] = Spool()
+        self._spool: Spool[In] = Spool()  # The blocks so far, in a temporary file.
 
     def push(self, block: In) -> Iterator[Out]:
         self._spool.append(block)
@@ -200,33 +203,32 @@ class Observer(Generic[In]):
     """Reads a stream and changes nothing in it. A Tap passes it the blocks."""
 
     def observe(self, block: In) -> None:
-        """Take at least one row."""
+        """Update the observer's state with the next block, which is not empty."""
         raise NotImplementedError
 
     def conclude(self) -> None:
-        """End the stream."""
+        """Finish any pending work. Called once, after the last block."""
 
 
 class Tap(Stage[In, In]):
-    """Yields each block unchanged and at once, and also passes the rows to observers.
+    """Yields each block unchanged and at once, and also passes the rows to observers. Small blocks,
+    as from a port, are first joined, because numpy's cost is per call: the observers get them after
+    MAX_ROWS rows, after MAX_WAIT_S of the stream's time, or when that time steps back."""
 
-    Small blocks, as from a port, are joined before the observers get them, because numpy's cost is
-    per call.
-    """
-
-    GATHERED_ROWS, GATHERED_SECONDS = 256, 1.0
+    MAX_ROWS, MAX_WAIT_S = 256, 1.0
 
     def __init__(self, *observers: Observer[In]) -> None:
         self._observers = observers
-        self._gathered: list[In] = []
-        self._rows, self._since = 0, -np.inf
+        self._pending: list[In] = []  # Blocks that the observers have not had yet.
+        self._pending_rows = 0
+        self._notified_t = -np.inf  # The time of the last row that they had, s.
 
     def push(self, block: In) -> Iterator[In]:
-        self._gathered.append(block)
-        self._rows += len(block.t)
+        self._pending.append(block)
+        self._pending_rows += len(block.t)
         now = block.t.item(-1)
-        if self._rows >= self.GATHERED_ROWS or not 0 <= now - self._since < self.GATHERED_SECONDS:
-            self._since = now
+        if self._pending_rows >= self.MAX_ROWS or not 0 <= now - self._notified_t < self.MAX_WAIT_S:
+            self._notified_t = now
             self._notify()
         yield block
 
@@ -237,15 +239,15 @@ class Tap(Stage[In, In]):
         yield from ()
 
     def _notify(self) -> None:
-        """Pass the gathered blocks, joined into one, to each observer."""
-        if blocks := self._gathered:
-            block, self._gathered, self._rows = blocks[0].join(blocks), [], 0
+        """Join any pending blocks into one, pass it to each observer, and empty the list."""
+        if blocks := self._pending:
+            block, self._pending, self._pending_rows = blocks[0].join(blocks), [], 0
             for observer in self._observers:
                 observer.observe(block)
 
 
 def observe_all(blocks: Iterable[In], *observers: Observer[In]) -> None:
-    """Pass a whole stream to the observers, and discard it."""
+    """Pass a whole stream to the observers, call their `conclude`, and discard the blocks."""
     deque(Tap(*observers).run(blocks), maxlen=0)
 
 
@@ -259,13 +261,13 @@ class Spool(Generic[T]):
 
     def __init__(self, blocks: Iterable[T] = ()) -> None:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES)  # noqa: SIM115
-        self._count = 0
+        self._block_count = 0
         weakref.finalize(self, self._file.close)
         for block in blocks:
             self.append(block)
 
     def append(self, block: T) -> None:
-        """Add a block. All must be added before the first replay."""
+        """Pickle a block to the file; raise if that fails. Add all blocks before iterating."""
         try:
             pickle.dump(block, self._file, pickle.HIGHEST_PROTOCOL)
             self._file.flush()
@@ -273,12 +275,12 @@ class Spool(Generic[T]):
             problem = f"Cannot keep the rows for a second pass in {tempfile.gettempdir()}"
             remedy = "Free some space there, or set TMPDIR to another folder."
             raise ImuqError(f"{problem}: {error.strerror}", remedy) from error
-        self._count += 1
+        self._block_count += 1
 
     def __iter__(self) -> Iterator[T]:
         position = 0
-        for _ in range(self._count):
-            self._file.seek(position)
+        for _ in range(self._block_count):
+            self._file.seek(position)  # Another iteration may have moved the file position.
             block = pickle.load(self._file)
             position = self._file.tell()
             yield block
@@ -291,8 +293,8 @@ class Spool(Generic[T]):
 
 
 def call_ahead(calls: Iterable[Callable[[], T]]) -> Iterator[T]:
-    """Each call's result in turn. The next few are worked out on another thread meanwhile.
-    That uses a second core, because numpy releases the interpreter while it works."""
+    """Yield each call's result in order, while a worker thread runs up to AHEAD further calls. That
+    uses a second core, because numpy releases the GIL while it computes."""
     pending: deque[Future[T]] = deque()
     pool = ThreadPoolExecutor(max_workers=1)
     try:

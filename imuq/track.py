@@ -1,6 +1,7 @@
 """Track, a block of times and attitudes, with interpolation and changes of frame.
 
-No attitude is interpolated outside a track or inside a gap.
+A gap is the interval before a row marked GAP, in which the motion is unknown. A track covers the
+times from its first row to its last, except its gaps. No attitude is interpolated at other times.
 """
 
 import math
@@ -36,7 +37,7 @@ class Track(Block):
     """`body` or `world`."""
 
     def __getitem__(self, rows: int | slice | NDArray[Any]) -> Self:
-        """The rows chosen by a slice, a mask or row numbers. One number gives a one-row track."""
+        """The rows chosen by a slice, a mask or indices. One index gives a one-row track."""
         return self.take(rows if isinstance(rows, slice) else np.atleast_1d(rows))
 
     def resample(
@@ -51,7 +52,7 @@ class Track(Block):
         `at` is seconds on the scale of `t`, or another track. Times outside the track or inside
         a gap are left out. `interpolation` is `slerp` or `nlerp`.
         """
-        rate = OutputSettings(resample=rate, interpolation=interpolation).resample
+        rate = OutputSettings(resample=rate, interpolation=interpolation).resample  # Validation.
         if (rate is None) == (at is None):
             raise UsageError("resample needs either a rate in Hz, or times as at=.")
         if not self:
@@ -69,7 +70,8 @@ class Track(Block):
         return interpolate(track, t, interpolation)
 
     def relative_to(self, other: "Track") -> "Track":
-        """This body's attitude in the frame of another, q_other* q, at the times that both have."""
+        """This body's attitude in the frame of another, q_other* q, at those of this track's times
+        that the other covers. The other is interpolated. Raises if there is no such time."""
         other = other.resample(at=self)
         if not other:
             raise ImuqError("The tracks share no time", "Give tracks on one clock.")
@@ -85,7 +87,8 @@ class Track(Block):
         return euler_form(sequence, "rad" if radians else "deg").encode(self.q)
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """The columns of a track file. `t` includes `origin`, so Unix time is good to 0.2 µs."""
+        """A DataFrame with the columns of a track file: t, quaternion, Euler angles, and any sigma
+        and acceleration. `t` includes `origin`, so Unix time is good to 0.2 µs."""
         import pandas
 
         names = ["t", *QUATERNION.names, *euler_form().names]
@@ -124,13 +127,14 @@ SAME_TIME = 1e-9  # s. Times this close count as equal, because files give them 
 
 
 def rising(track: Track, after: float = -math.inf) -> Track:
-    """The rows that are later than `after` and than every row before them."""
+    """Drop each row whose time is not later than both `after` (s) and all the rows before it."""
     later = track.t > np.maximum.accumulate(np.append(after, track.t[:-1]))
     return track if later.all() else track.take(later)
 
 
 def _stretches(track: Track, start: float, end: float) -> tuple[Floats, Floats]:
-    """The start and end times of each stretch between gaps, clipped to [start, end]."""
+    """The arrays of start and of end times, in s, of the parts of the track between its gaps. They
+    are clipped to [start, end], and parts outside that range are dropped."""
     gaps = np.flatnonzero(track.marked(Mark.GAP)[1:])
     starts = np.maximum(track.t[np.append(0, gaps + 1)], start)
     ends = np.minimum(track.t[np.append(gaps, -1)], end)
@@ -139,7 +143,7 @@ def _stretches(track: Track, start: float, end: float) -> tuple[Floats, Floats]:
 
 
 def grid_size(track: Track, rate: float, start: float = -math.inf, end: float = math.inf) -> float:
-    """About how many times `grid` would give."""
+    """About how many rows resampling at `rate` Hz gives: covered time in [start, end] × rate."""
     starts, ends = _stretches(track, start, end)
     return float((ends - starts).sum() * rate)
 
@@ -155,16 +159,19 @@ def limit_rows(added: float, rate: float) -> None:
 def grid(
     track: Track, rate: float, anchor: float, start: float = -math.inf, end: float = math.inf
 ) -> Iterator[Floats]:
-    """Yield blocks of the times anchor + k / rate that the track covers within [start, end]."""
-    for begins, ends in zip(*_stretches(track, start, end), strict=True):
-        first = math.ceil((begins - SAME_TIME - anchor) * rate)
-        stop = math.floor((ends + SAME_TIME - anchor) * rate) + 1
+    """Yield arrays of the times anchor + k / rate, in s, for each integer k at which the track
+    covers that time within [start, end]. `rate` is in Hz."""
+    for stretch_start, stretch_end in zip(*_stretches(track, start, end), strict=True):
+        first = math.ceil((stretch_start - SAME_TIME - anchor) * rate)
+        stop = math.floor((stretch_end + SAME_TIME - anchor) * rate) + 1
         for k in range(first, stop, BLOCK_ROWS):
             yield anchor + np.arange(k, min(k + BLOCK_ROWS, stop)) / rate
 
 
 def interpolate(track: Track, t: Floats, method: str = "slerp") -> Track:
-    """The track at those of the times that it covers. Its own times must rise, and `t` not fall."""
+    """Interpolate the track at the times `t`, in s, leaving out those that it does not cover.
+    Precondition: the track's times strictly increase, and `t` is sorted. A new row gets the REST
+    and CLIPPED marks of the row at or after it, and GAP if a gap lies since the new row before."""
     t = t[(t >= track.t[0] - SAME_TIME) & (t <= track.t[-1] + SAME_TIME)]
     after = np.minimum(np.searchsorted(track.t, t - SAME_TIME), len(track) - 1)
     on_a_row = (track.t[after] - t <= SAME_TIME) | (after == 0)
@@ -172,7 +179,6 @@ def interpolate(track: Track, t: Floats, method: str = "slerp") -> Track:
     t, after, on_a_row = t[covered], after[covered], on_a_row[covered]
     before = np.where(on_a_row, after, after - 1)
     fraction = (t - track.t[before]) / np.where(on_a_row, np.inf, track.t[after] - track.t[before])
-
     q = (slerp if method == "slerp" else nlerp)(track.q[before], track.q[after], fraction)
     sigma, acceleration = (
         None if v is None else v[before] + fraction[:, None] * (v[after] - v[before])
@@ -182,13 +188,14 @@ def interpolate(track: Track, t: Floats, method: str = "slerp") -> Track:
     if marks is not None:
         gaps_passed = np.searchsorted(np.flatnonzero(track.marked(Mark.GAP)), after, "right")
         follows_gap = np.diff(gaps_passed, prepend=gaps_passed[:1]) > 0
-        states = marks[after] & np.uint8(Mark.REST | Mark.CLIPPED)
-        marks = states | follows_gap * np.uint8(Mark.GAP)
+        inherited = marks[after] & np.uint8(Mark.REST | Mark.CLIPPED)
+        marks = inherited | follows_gap * np.uint8(Mark.GAP)
     return replace(track, t=t, marks=marks, q=continuous(q), sigma=sigma, acceleration=acceleration)
 
 
 def reframed(track: Track, world: Floats | None = None, body: Floats | None = None) -> Track:
-    """The track world · q · body. Its acceleration is rotated with the frame that it is in."""
+    """The track in other frames: each q becomes world · q · body, for quaternions `world` and
+    `body` (None is the identity). Its acceleration is rotated with the frame that it is in."""
     q = track.q if world is None else multiply(world, track.q)
     q = q if body is None else multiply(q, body)
     to_new_body = None if body is None else conjugate(body)
@@ -199,12 +206,13 @@ def reframed(track: Track, world: Floats | None = None, body: Floats | None = No
 
 
 def inverted(track: Track) -> Track:
-    """The track with each quaternion conjugated, for a file that runs from world to body."""
+    """The track with each quaternion conjugated, for a file of world-to-body attitudes."""
     return replace(track, q=conjugate(track.q))
 
 
 def relative(track: Track, other: Floats) -> Track:
-    """The track other* · q, in another body's frame. Sigma has no meaning there, and is dropped."""
+    """The track other* · q, relative to a body with the attitudes `other`. Sigma is dropped, as
+    tilt and heading have no meaning in that body's frame."""
     return replace(reframed(track, conjugate(other)), sigma=None)
 
 

@@ -11,11 +11,11 @@ GRAVITY = 9.80665  # Standard gravity, m/s².
 
 @dataclass(frozen=True)
 class Unit:
-    """A unit and its size in s, rad/s or m/s². Other quantities only serve to identify columns."""
+    """A unit and its size. Those of mag, counts and other only serve to identify columns."""
 
     name: str
-    quantity: str
-    size: float = 1.0
+    quantity: str  # time, gyro, accel, angle, mag, counts or other.
+    size: float = 1.0  # One of this unit in s, rad/s, m/s² or rad.
 
 
 RAD_S = Unit("rad/s", "gyro")
@@ -48,7 +48,7 @@ _METRES = r"(?:meters?|metres?|m)"
 _MILLI = r"(?:milli[- ]?|m)"
 _CENTI = r"(?:centi[- ]?|c)"
 
-_ANYWHERE = {
+_ANYWHERE = {  # Regexes for the spellings of a unit at any place in a name, tried in this order.
     rf"(?:{_RADIANS}|{_DEGREES}){_PER}{_SECOND} ?(?:\^?2|/s)": Unit("rad/s²", "other"),
     rf"{_MILLI}{_RADIANS}{_PER_SECOND}": Unit("mrad/s", "gyro", 1e-3),
     rf"{_RADIANS}{_PER_SECOND}|r/s": RAD_S,
@@ -89,17 +89,19 @@ _SPELLINGS = [
 
 
 def time_unit(text: str) -> Unit | None:
-    """The unit of time that the text names, which may be a multiple such as `10us`; or None."""
+    """Parse s, ms, us, ns or a multiple such as `10us`. None if invalid or not 1e-15 to 1e6 s."""
     found = re.fullmatch(r"(\d*\.?\d+(?:e-?\d+)?)? ?([mun]?s)", str(text).replace("µ", "u"))
     size = float(f"{float(found[1] or 1) * TIME_UNITS[found[2]].size:.15g}") if found else 0.0
     return Unit(text, "time", size) if 1e-15 <= size <= 1e6 else None
 
 
 def split_unit(name: str) -> tuple[str, Unit | None]:
-    """A name as lower-case words without its unit, and the unit: `gyroX_dps` is `gyro x`, deg/s."""
+    """Split a column's name into lower-case words without the unit, and the unit (None if it has
+    none): `gyroX_dps` gives `gyro x` and deg/s. The first of _SPELLINGS that matches is used."""
     text = unicodedata.normalize("NFKC", name[:200].replace("º", "°").replace("˚", "°"))
+    # Split camel case: `accXRaw` becomes `acc X Raw`.
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z][XYZ])(?=[A-Z][A-Za-z])", " ", text)
-    text = text.lower().replace("_", " ").replace("â°", "°").strip()
+    text = text.lower().replace("_", " ").replace("â°", "°").strip()  # â° is a misdecoded °.
     found = None
     for spelling, unit in _SPELLINGS:
         if "stamp" in text and unit.quantity == "accel":  # As in timeStamp_lowG.
@@ -107,4 +109,4 @@ def split_unit(name: str) -> tuple[str, Unit | None]:
         if matches := list(spelling.finditer(text)):
             text, found = f"{text[: matches[-1].start()]} {text[matches[-1].end() :]}", unit
             break
-    return " ".join(re.findall(r"[^\W\d]+|\d+", text)), found
+    return " ".join(re.findall(r"[^\W\d]+|\d+", text)), found  # Runs of letters or of digits.

@@ -6,8 +6,10 @@ agree if the gyro's unit, axes and bias are right. With `before` and `after` in 
 
     residual² = |after − before|² + shrinkage² + floor²
 
-so the residual is about an angle in rad. A hypothesis about the gyro is scored by the sum over
-windows of log(baseline residual / its residual), as in a log-likelihood ratio test.
+so the residual is about an angle in rad. The floor is the residual expected of a correct gyro, and
+shrinkage is how far the mean's norm falls below MIN_MEAN_NORM. A hypothesis is a map: a 3 × 3
+matrix that multiplies the gyro's rates. Its score is the sum over windows of log(baseline residual
+/ its residual), as in a log-likelihood ratio test. A window is 2 s of the log, averaged into bins.
 
 The baseline is the residual with the gyro ignored, which is never itself a hypothesis. The specific
 force on a multirotor or a banked aircraft is constant in the body however that rotates, so it
@@ -65,14 +67,15 @@ BIAS_FIT_RIDGE = 0.01  # Of the normal matrix's trace. A bias about the vertical
 class ReferenceVector:
     """A vector that is fixed in the world, usually gravity, as measured in n windows."""
 
-    rows: Integers  # Which of the Windows these are.
+    rows: Integers  # (n,) indices into the Windows that these were taken from.
     gyro: Floats  # (n, bins, 3) rad/s.
     dt: Floats  # (n, bins) s.
     vectors: Floats  # (n, bins, 3) in the body frame, divided by the nominal norm.
 
     @classmethod
     def of(cls, windows: Windows, readings: Floats, norm: float) -> Self | None:
-        """From the windows whose `readings` are unclipped and near the nominal `norm`, if any."""
+        """Build from `readings`, which is windows.accel or windows.mag, and their nominal `norm`.
+        Windows that are clipped or outside NORM_RANGE are left out; None if that leaves none."""
         norms = length(readings).mean(axis=(1, 2))
         clipped = (windows.accel_flat_top > CLIPPED_NORM * norm) & (readings is windows.accel)
         usable = (norms > NORM_RANGE[0] * norm) & (norms < NORM_RANGE[1] * norm) & ~clipped
@@ -81,7 +84,7 @@ class ReferenceVector:
         return cls(rows, windows.gyro[rows], windows.dt[rows], readings[rows] / norm)
 
     def take(self, rows: Integers) -> Self:
-        """The chosen windows."""
+        """A copy with only the windows at these indices, from 0 to n − 1."""
         return type(self)(self.rows[rows], self.gyro[rows], self.dt[rows], self.vectors[rows])
 
     def without_bias(self, bias: Floats) -> Self:
@@ -89,31 +92,32 @@ class ReferenceVector:
         return replace(self, gyro=self.gyro - bias)
 
     def half_means(self, maps: Floats) -> Floats:
-        """The vector's mean over each half window, in the body frame at the window's middle.
-        The gyro is multiplied by each of the (m, 3, 3) `maps`, and the result is (2, 3, m, n)."""
+        """The vector's Hann-weighted mean over each half window, rotated by the gyro into the body
+        frame at the window's middle. This is done with the gyro multiplied by each of the (m, 3, 3)
+        `maps`. The result is (2, 3, m, n): earlier or later half, xyz, map, window."""
         bins = self.dt.shape[1] // 2
         # Both halves are integrated towards the middle, so the later one runs backwards.
-        angles = (self.gyro * self.dt[..., None] / 2).T
+        angles = (self.gyro * self.dt[..., None] / 2).T  # (3, bins, n) rad, in half a bin.
         angles = np.stack([angles[:, :bins], -angles[:, : bins - 1 : -1]], axis=2)
         angles[:, :-1] += angles[:, 1:].copy()  # From the middle of each bin to that of the next.
         vectors = np.stack([self.vectors.T[:, :bins], self.vectors.T[:, : bins - 1 : -1]], axis=2)
         weighted = (vectors * _hann(bins)[:, None, None]).astype(np.float32)[:, :, None]
-        stacked = maps.transpose(1, 0, 2).reshape(-1, 3)
+        map_rows = maps.transpose(1, 0, 2).reshape(-1, 3)
         total: NDArray[Any] = np.zeros((3, len(maps), *angles.shape[2:]), np.float32)
-        for k in range(bins):
-            rotvec = (stacked @ angles[:, k].reshape(3, -1)).clip(-1e6, 1e6).astype(np.float32)
+        for k in range(bins):  # Add a bin's vector, then rotate the sum into the next bin's frame.
+            rotvec = (map_rows @ angles[:, k].reshape(3, -1)).clip(-1e6, 1e6).astype(np.float32)
             total = _in_rotated_frame(rotvec.reshape(total.shape), total + weighted[:, k])
         return np.moveaxis(total, 2, 0).astype(np.float64)
 
     @cached_property
     def _unrotated_means(self) -> Floats:
-        """`half_means` with the gyro ignored."""
+        """The (2, 3, 1, n) result of `half_means` for a gyro of zero: no rotation is applied."""
         bins = self.dt.shape[1] // 2
         return (_hann(bins) @ self.vectors.reshape(-1, 2, bins, 3)).transpose(1, 2, 0)[:, :, None]
 
     @cached_property
     def _rotated_means(self) -> Floats:
-        """`half_means` with the gyro as read."""
+        """The (2, 3, 1, n) result of `half_means` with the gyro as read."""
         return self.half_means(UNCHANGED[None])
 
     @cached_property
@@ -159,12 +163,12 @@ class ReferenceVector:
 
     @property
     def shrunk(self) -> Mask:
-        """The windows in which rotating by the gyro as read shortens the mean; see `_shrunk`."""
+        """A mask of the windows where rotating by the gyro shortens the mean; see `_shrunk`."""
         return self._shrunk(self._rotated_means)[0]
 
     def score_scales(self, scales: Floats) -> tuple[Floats, Floats]:
-        """For each factor on the gyro: its score, and how often it shortens the mean vector.
-        The second is the number of `shrunk` windows over that of windows with a large residual."""
+        """For each factor on the gyro, return its score, and how often it shortens the mean vector,
+        as (`_shrunk` windows − 1) / (windows with a residual above LARGE_TILT + 1)."""
         means = self.half_means(maps := scales[:, None, None] * UNCHANGED)
         residuals = self._without_spin_advantage(self._residual_of(means), maps)
         large = np.count_nonzero(residuals > LARGE_TILT, axis=1)
@@ -178,7 +182,7 @@ class ReferenceVector:
         as the body rotates or rocks, which gives a residual of up to that part times the angle.
         """
         norms = length(self.vectors).mean(axis=(1, 2))
-        horizontal = np.sqrt(np.maximum(np.maximum(norms, np.median(norms)) ** 2 - 1, 0))
+        horizontal = np.sqrt(np.maximum(np.maximum(norms, np.median(norms)) ** 2 - 1, 0))  # In g.
         mean_rate = length(self.gyro.mean(axis=1))[:, 0]
         angle = RATE_WEIGHT_S * mean_rate + RATE_STD_WEIGHT_S * bin_std(self.gyro)
         possible = VEHICLE_RESIDUAL + np.minimum(angle, MAX_SWING) * horizontal
@@ -191,22 +195,23 @@ class ReferenceVector:
         return np.sqrt(np.sum((after - before) ** 2, axis=0) + shrinkage**2 + self.floor**2)
 
     def _score_of(self, residual: Floats) -> float:
-        """The largest sum of penalised log(baseline / residual) over consecutive windows."""
+        """The score of (n,) residuals: the largest sum of `penalised` log(baseline / residual) over
+        consecutive windows. A window with too little tilt counts as 0."""
         informative = self.baseline > MIN_SIGNAL * self.floor
         return best_run(penalised(np.log(self.baseline / residual), informative))[0]
 
     def _without_spin_advantage(self, residuals: Floats, maps: Floats) -> Floats:
-        """Raise a residual to the baseline where its map gives a fast spin about the vector.
-        Such a spin averages away any force across its axis, whether or not it is real."""
-        moments = (self.vectors * self.dt[..., None]).swapaxes(1, 2) @ self.gyro
-        spins = np.abs(maps.reshape(-1, 9) @ moments.reshape(-1, 9).T)
+        """The (m, n) residuals, increased to at least the baseline wherever a map's rates spin the
+        body by over MAX_SPIN about the vector. Such a spin averages away any force across its axis,
+        and so lowers the residual whether or not the spin is real."""
+        moments = (self.vectors * self.dt[..., None]).swapaxes(1, 2) @ self.gyro  # Σ v ωᵀ Δt.
+        spins = np.abs(maps.reshape(-1, 9) @ moments.reshape(-1, 9).T)  # |Σ v · (map ω) Δt|, rad.
         return np.where(spins > MAX_SPIN, np.maximum(residuals, self.baseline), residuals)
 
     def _shrunk(self, half_means: Floats) -> Mask:
-        """True where the unrotated mean is near 1 g but the gyro-rotated mean is well under it.
-
-        That would mean a fall of seconds with the specific force of a rest, so the gyro is wrong.
-        """
+        """An (m, n) mask: True where the unrotated mean is near 1 g but the gyro-rotated mean is
+        well under it. With a correct gyro, that would need the body to fall for seconds while the
+        accelerometer reads a steady 1 g. So the gyro is wrong there."""
         rotated = np.linalg.norm(half_means.mean(axis=0), axis=0)
         unrotated = np.linalg.norm(self._unrotated_means.mean(axis=0), axis=0)
         calm = (unrotated > (1 + MIN_MEAN_NORM) / 2) & (self.floor < CALM_FLOOR)
@@ -219,7 +224,8 @@ def _hann(count: int) -> Floats:
 
 
 def _in_rotated_frame(rotvec: NDArray[Any], vector: NDArray[Any]) -> Floats:
-    """Fixed (3, ...) vectors in a frame that has rotated by `rotvec`, by Rodrigues' formula."""
+    """The coordinates of fixed (3, ...) vectors after their frame rotates by `rotvec`, in rad. This
+    is Rodrigues' formula for the inverse rotation, written with the Gibbs vector."""
     angle = np.sqrt(np.sum(rotvec * rotvec, axis=0)) + 1e-12
     tangent = np.tan(angle / 2)
     gibbs = rotvec * (tangent / angle)
@@ -246,18 +252,16 @@ def clearest(gravity: ReferenceVector) -> ReferenceVector:
 
 
 def fit_scale(gravity: ReferenceVector, matrix: Floats) -> float:
-    """The factor s near 1 for which the rates s · matrix · ω best explain how the vector moves.
-
-    It minimises the sum over windows of log(residual) × (baseline / floor)². Taking only the
-    windows with the most tilt would select those in which an acceleration adds to it, and bias s
-    upward.
-    """
+    """The factor s of SCALE_GRID for which the rates s · matrix · ω best explain how the vector
+    moves. It minimises the sum over windows of log(residual) × (baseline / floor)². Using only the
+    windows with most tilt would favour those where acceleration adds to it, and bias s upward."""
     residuals = gravity.residuals(SCALE_GRID[:, None, None] * matrix)
     return float(SCALE_GRID[(np.log(residuals) @ (gravity.baseline / gravity.floor) ** 2).argmin()])
 
 
 def untested_axes(gravity: ReferenceVector, matrix: Floats) -> str:
-    """The axes, such as `xz`, of the rates matrix · ω whose sign hardly changes the residual."""
+    """The axes of the rates matrix · ω, such as `xz`, whose sign the data does not confirm:
+    negating one raises the sum of log(residual) by less than MIN_SIGN_SCORE."""
     negations = np.array([UNCHANGED, *(UNCHANGED - 2 * np.diag(axis) for axis in UNCHANGED)])
     current, *costs = np.log(gravity.residuals(negations @ matrix)).sum(axis=1)
     return "".join(a for a, c in zip("xyz", costs, strict=True) if c < current + MIN_SIGN_SCORE)
@@ -266,15 +270,15 @@ def untested_axes(gravity: ReferenceVector, matrix: Floats) -> str:
 def fit_bias(gravity: ReferenceVector) -> Floats:
     """The gyro bias, in rad/s, that minimises the residual, by Gauss–Newton with robust weights.
     The Jacobian is a forward difference, with a step of 1 °/s on each axis."""
-    bias, offsets = np.zeros(3), np.vstack([np.zeros(3), UNCHANGED * DEGREE])
+    bias, offsets = np.zeros(3), np.vstack([np.zeros(3), UNCHANGED * DEGREE])  # 0, then x, y, z.
     stride = len(gravity.rows) // BIAS_FIT_WINDOWS + 1
     gravity = gravity.take(np.arange(len(gravity.rows))[::stride])
     count = len(gravity.rows)
-    copies = gravity.take(np.tile(np.arange(count), len(offsets)))
+    copies = gravity.take(np.tile(np.arange(count), len(offsets)))  # All windows, once per offset.
     for _ in range(BIAS_FIT_ITERATIONS):
         trials = copies.without_bias((bias + offsets).repeat(count, 0)[:, None])
         before, after = trials.half_means(UNCHANGED[None])
-        changes = (after - before).reshape(3, len(offsets), count).T
+        changes = (after - before).reshape(3, len(offsets), count).T  # (window, offset, xyz).
         weights = 1 / np.hypot(length(changes[:, 0]), gravity.floor[:, None])
         jacobian = (changes[:, 1:] - changes[:, :1]) / DEGREE * weights[..., None]
         normal = np.einsum("nia,nja->ij", jacobian, jacobian)
@@ -285,7 +289,8 @@ def fit_bias(gravity: ReferenceVector) -> Floats:
 
 
 def bias_improvement(gravity: ReferenceVector, bias: Floats) -> float:
-    """The score, summed over all windows, of subtracting a bias in rad/s from the gyro as read."""
+    """How much subtracting `bias`, in rad/s, from the gyro lowers the residual: the sum over
+    windows of `penalised` log(residual before / after). A positive result favours the bias."""
     current, corrected = gravity.residual, gravity.without_bias(bias).residual
     informative = np.maximum(current, corrected) > MIN_SIGNAL * gravity.floor
     return float(penalised(np.log(current / corrected), informative).sum())

@@ -1,4 +1,10 @@
-"""The search for another scale or axis map of the gyro that lowers the gravity residual."""
+"""The search for another scale or axis map of the gyro that lowers the gravity residual.
+
+The residual, in rad, is the movement of gravity in the body that the gyro leaves unexplained in a
+window of 2 s. The baseline is that with the gyro ignored, and the floor that of a correct gyro.
+A map is a 3 × 3 matrix that multiplies the rates. Its score is the sum, over its best run of
+consecutive windows, of log(residual to beat / its residual), less PENALTY for each window.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -53,11 +59,11 @@ MIN_AXES_LEAD = 4.0  # The score over the next best axis map, without which none
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """That a sensor's true values are scale · axes · its readings."""
+    """A proposed correction of a sensor: true values = scale · axes · readings."""
 
-    axes: Floats  # One of MAPS.
+    axes: Floats  # A signed permutation matrix, one of MAPS.
     scale: float
-    part: tuple[int, int] | None = None  # Its first and last window, if it is wrong in others.
+    part: tuple[int, int] | None = None  # First and last window index, if it fits only those.
     unique: bool = True  # False if another axis map fits as well.
 
     @property
@@ -77,7 +83,9 @@ def same_scale(scale: float, other: float) -> bool:
 
 
 def best_hypothesis(gravity: ReferenceVector) -> Hypothesis | None:
-    """The scale and axes that fit gravity clearly better than the gyro as read, if any do."""
+    """The scale and axes that fit gravity clearly better than the gyro as read, or None. It tries
+    CANDIDATES; then, if the gyro as read is unconfirmed, wrong axes with a wrong range; then axes
+    that remove a residual too large for any acceleration."""
     found = _search(gravity, CANDIDATES, MIN_SCORE)
     if found and not found.part:  # A wrong scale may have hidden wrong axes, or the reverse.
         corrected = replace(gravity, gyro=gravity.gyro @ found.matrix.T)
@@ -90,40 +98,42 @@ def best_hypothesis(gravity: ReferenceVector) -> Hypothesis | None:
 
 
 def _search(gravity: ReferenceVector, maps: Floats, min_score: float) -> Hypothesis | None:
-    """The best of (m, 3, 3) maps with its scale refined, if it scores `min_score` or more.
-    Scores are taken against the lower of the residual as read and the baseline."""
+    """The best of (m, 3, 3) maps, with its scale refined. None if none scores `min_score`, or if
+    `_refined` rejects it. The residual to beat is the lower of that as read and the baseline."""
     to_beat = np.minimum(gravity.residual, gravity.baseline)
-    attainable = np.log(to_beat / gravity.floor)
+    attainable = np.log(to_beat / gravity.floor)  # A perfect map's log ratio, per window.
     informative = attainable > 2 * PENALTY
-    attainable *= gravity.residual > EXPLAINED * gravity.baseline
+    attainable *= gravity.residual > EXPLAINED * gravity.baseline  # 0 where the gyro fits already.
     if best_run(penalised(attainable, informative))[0] < min_score:
         return None
-
+    # Shortlist the maps on the few windows with the most to gain.
     rows = np.argsort(-attainable)[: min(SCREENING_WINDOWS, np.count_nonzero(informative))]
     screening = gravity.take(rows)
     if not len(maps := maps[_testable(screening, np.abs(maps).max(axis=(1, 2)))]):
         return None
     rough = np.maximum(np.log(to_beat[rows] / screening.residuals(maps)) - PENALTY, 0).sum(axis=1)
     maps = maps[np.sort(np.argsort(-rough, kind="stable")[:SHORTLIST])]
-
+    # Score the shortlist on all windows, and take the earliest (simplest) that is nearly the best.
     residuals = gravity.residuals(maps)
     ratios = np.log(to_beat / residuals)
     # A window with nothing to gain still counts against a map that raises its residual.
     losses = (ratios + PENALTY).clip(-MAX_LOSS, 0)
     scores = np.where(informative, penalised(ratios, informative), losses)
-    runs = [best_run(each) for each in scores]
+    runs = [best_run(each) for each in scores]  # (score, first window, last window) for each map.
     if (score := max(run[0] for run in runs)) < min_score:
         return None
     best = next(k for k, run in enumerate(runs) if run[0] > NEARLY_BEST * score)
     run = np.arange(runs[best][1], runs[best][2] + 1)
+    # Harm is how much worse than the gyro as read the map is, net, outside its best run.
     outside = np.delete(np.log(residuals[best] / gravity.residual), run)
     harm = np.sum((outside - PENALTY).clip(0, MAX_LOSS) - (-outside - PENALTY).clip(0, MAX_LOSS))
     return _refined(gravity.take(run), maps[best], score, harm >= MAX_HARM)
 
 
 def _refined(run: ReferenceVector, matrix: Floats, score: float, part: bool) -> Hypothesis | None:
-    """The map with its scale fitted on its best `run` of windows; None if it may be an artefact.
-    `part` says that the map is worse than the gyro as read outside that run."""
+    """The Hypothesis for a map, with its scale fitted on its best `run` of windows. `part` means
+    that the map is worse than the gyro as read outside that run. None if it changes nothing, if its
+    `score` is too low for its kind, or if the pose changes too little to establish a scale."""
     rough_scale = float(np.abs(matrix).max())
     axes, scale = matrix / rough_scale, fit_scale(run, matrix) * rough_scale
     if same_scale(scale, 1):
@@ -131,8 +141,8 @@ def _refined(run: ReferenceVector, matrix: Floats, score: float, part: bool) -> 
             return None
         scale = 1.0
     else:
-        poses = run.vectors.mean(axis=1)
-        pose_change = np.ptp(poses / length(poses), axis=0).max()
+        poses = run.vectors.mean(axis=1)  # Gravity's mean in the body, per window.
+        pose_change = np.ptp(poses / length(poses), axis=0).max()  # About an angle, rad.
         needed = MAST_POSE_CHANGE if 1 < scale < MAST_SCALE else MIN_POSE_CHANGE
         if pose_change < needed or (scale > SUSPENSION_SCALE and score < STRONG_SCORE):
             return None
@@ -140,8 +150,9 @@ def _refined(run: ReferenceVector, matrix: Floats, score: float, part: bool) -> 
 
 
 def _axes_without_excess(gravity: ReferenceVector) -> Hypothesis | None:
-    """The axis map that removes a residual too large for any acceleration, if there is one.
-    This finds wrong axes on a body that never tilts, where they make a turn look like a tilt."""
+    """The best axis map, if it removes most of the excess: the residual too large for any linear
+    acceleration. None if it does not, or if the excess is small. This finds wrong axes on a body
+    that never tilts, where they make a turn look like a tilt."""
     if (excess := gravity.excess(gravity.residual).sum()) < max(MIN_SCORE, gravity.score):
         return None
     residuals = gravity.residuals(MAPS)
@@ -153,7 +164,8 @@ def _axes_without_excess(gravity: ReferenceVector) -> Hypothesis | None:
 
 
 def _testable(gravity: ReferenceVector, scales: Floats) -> Mask:
-    """Which scales rotate the body by more than the noise, yet under MAX_BIN_ANGLE in a bin."""
+    """A mask of the gyro scales that can be evaluated: the body rotates by more than the noise in
+    some window, and by less than MAX_BIN_ANGLE per bin, on average, in some window."""
     angles = length(gravity.gyro)[..., 0] * gravity.dt
     visible = scales * angles.sum(axis=1).max() > MIN_SIGNAL * NOISE_FLOOR
     return visible & (scales * angles.mean(axis=1).min() < MAX_BIN_ANGLE)

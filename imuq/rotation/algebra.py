@@ -10,19 +10,19 @@ IDENTITY.flags.writeable = False
 
 
 def components(array: ArrayLike) -> Floats:
-    """The last axis first, so that `w, x, y, z = components(q)`."""
+    """The array as floats with its last axis moved first, so that `w, x, y, z = components(q)`."""
     return np.moveaxis(np.asarray(array, dtype=np.float64), -1, 0)
 
 
 def length(array: ArrayLike) -> Floats:
-    """Euclidean length along the last axis, which is kept so that the result broadcasts."""
+    """The Euclidean norm along the last axis. The shape is (..., 1), so that it broadcasts."""
     array = np.asarray(array, dtype=np.float64)
     squares: Floats = np.einsum("...i,...i->...", array, array)
     return np.sqrt(squares)[..., None]
 
 
 def cross(a: Floats, b: Floats) -> Floats:
-    """a × b for arrays of shape (3, ...). With the axes first it is several times numpy's speed."""
+    """a × b for arrays of shape (3, ...). In this layout it is several times np.cross's speed."""
     return np.array(
         [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
     )
@@ -55,7 +55,7 @@ def normalize(q: ArrayLike) -> Floats:
 
 
 def exp(q: ArrayLike) -> Floats:
-    """exp (w, v) = eʷ (cos |v|, v sin |v| / |v|)."""
+    """The quaternion exponential of q = (w, v): eʷ (cos |v|, v sin |v| / |v|)."""
     q = np.asarray(q, dtype=np.float64)
     angle = length(q[..., 1:])
     unit = np.concatenate([np.cos(angle), q[..., 1:] * np.sinc(angle / np.pi)], axis=-1)
@@ -63,7 +63,7 @@ def exp(q: ArrayLike) -> Floats:
 
 
 def polar(q: ArrayLike) -> tuple[Floats, Floats]:
-    """The unit axis u and the angle φ in [0, π] of q = |q| (cos φ, u sin φ). u is x for real q."""
+    """The unit axis u and angle φ in [0, π] of q = |q| (cos φ, u sin φ). Real q: u = (1, 0, 0)."""
     q = np.asarray(q, dtype=np.float64)
     sine = length(q[..., 1:])
     axis = np.where(sine == 0, [1.0, 0.0, 0.0], q[..., 1:] / np.where(sine == 0, 1.0, sine))
@@ -71,13 +71,13 @@ def polar(q: ArrayLike) -> tuple[Floats, Floats]:
 
 
 def log(q: ArrayLike) -> Floats:
-    """log q = (ln |q|, u φ), the inverse of `exp`."""
+    """The quaternion logarithm (ln |q|, u φ), with u and φ from `polar`. It inverts `exp`."""
     axis, angle = polar(q)
     return np.concatenate([np.log(length(q)), axis * angle], axis=-1)
 
 
 def power(q: ArrayLike, exponent: ArrayLike) -> Floats:
-    """qᵗ = exp(t log q): the same axis and t times the angle."""
+    """qᵗ = exp(t log q), for t = `exponent`: the same axis and t times the angle."""
     return exp(log(q) * np.asarray(exponent, dtype=np.float64)[..., None])
 
 

@@ -34,21 +34,21 @@ ACCELERATION_NAMES = {
 
 @dataclass(frozen=True)
 class Form:
-    """Columns that hold an attitude."""
+    """A representation of attitude as a file's columns, with its conversions."""
 
-    meaning: str
-    names: tuple[str, ...]
+    meaning: str  # A description for the user, such as "rotation vector".
+    names: tuple[str, ...]  # Of the columns.
     encode: Callable[[Floats], Floats]  # (n, 4) quaternions to (n, columns) values.
     decode: Callable[[Floats], Floats]  # The reverse. Rows that hold no attitude give NaN or zero.
 
 
-def _xyz(pattern: str) -> tuple[str, ...]:
+def _per_axis(pattern: str) -> tuple[str, ...]:
     return tuple(pattern.format(axis) for axis in "xyz")
 
 
 def _scalar_last(meaning: str, prefix: str) -> Form:
     """The Form of a quaternion that is stored as x, y, z, w, in columns with this prefix."""
-    names = (*_xyz(prefix + "{}"), prefix + "w")
+    names = (*_per_axis(prefix + "{}"), prefix + "w")
     return Form(meaning, names, lambda q: np.roll(q, -1, -1), lambda row: np.roll(row, 1, -1))
 
 
@@ -60,7 +60,7 @@ def _decode_matrix(rows: Floats) -> Floats:
     return np.where(residual[:, None] <= MATRIX_TOLERANCE, q, np.nan)
 
 
-QUATERNION = Form("Hamilton quaternion, w first", ("qw", *_xyz("q{}")), np.asarray, np.asarray)
+QUATERNION = Form("Hamilton quaternion, w first", ("qw", *_per_axis("q{}")), np.asarray, np.asarray)
 
 # The forms that have no choice of unit or sequence.
 FIXED_FORMS = {
@@ -74,16 +74,17 @@ FIXED_FORMS = {
         lambda q: to_matrix(q).reshape(-1, 9),
         _decode_matrix,
     ),
-    "rotvec": Form("rotation vector", _xyz("rotvec_{}_rad"), to_rotvec, from_rotvec),
-    "gibbs": Form("Gibbs vector", _xyz("gibbs_{}"), to_gibbs, from_gibbs),
-    "mrp": Form("modified Rodrigues parameters", _xyz("mrp_{}"), to_mrp, from_mrp),
+    "rotvec": Form("rotation vector", _per_axis("rotvec_{}_rad"), to_rotvec, from_rotvec),
+    "gibbs": Form("Gibbs vector", _per_axis("gibbs_{}"), to_gibbs, from_gibbs),
+    "mrp": Form("modified Rodrigues parameters", _per_axis("mrp_{}"), to_mrp, from_mrp),
 }
 
 PER_RADIAN = {"deg": 180 / np.pi, "rad": 1.0}
 
 
 def euler_form(sequence: str | None = None, unit: str = "deg") -> Form:
-    """Roll, pitch and yaw; or a sequence's angles, with names such as `intrinsic_z1_deg`."""
+    """The Form of Euler angles in `unit` (deg or rad): roll, pitch and yaw if `sequence` is None,
+    or else its three angles, with column names such as `intrinsic_z1_deg`."""
     scale = PER_RADIAN[unit]
     if sequence is None:
         return Form(
@@ -102,7 +103,7 @@ def euler_form(sequence: str | None = None, unit: str = "deg") -> Form:
 
 
 def axis_angle_form(unit: str = "deg") -> Form:
-    """The unit axis and the angle about it."""
+    """The Form with four columns: the unit axis, and the angle about it in `unit` (deg or rad)."""
     scale = PER_RADIAN[unit]
 
     def encode(q: Floats) -> Floats:
@@ -112,6 +113,6 @@ def axis_angle_form(unit: str = "deg") -> Form:
     def decode(rows: Floats) -> Floats:
         axis, angle = rows[:, :3], rows[:, 3:]
         q = from_axis_angle(axis, angle[:, 0] / scale)
-        return np.where((length(axis) == 0) & (angle != 0), np.nan, q)
+        return np.where((length(axis) == 0) & (angle != 0), np.nan, q)  # A turn needs an axis.
 
-    return Form("axis and angle", (*_xyz("axis_{}"), f"angle_{unit}"), encode, decode)
+    return Form("axis and angle", (*_per_axis("axis_{}"), f"angle_{unit}"), encode, decode)

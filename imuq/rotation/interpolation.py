@@ -9,20 +9,21 @@ from imuq.rotation.representations import from_rotvec, to_rotvec
 
 
 def slerp(p: ArrayLike, q: ArrayLike, fraction: ArrayLike) -> Floats:
-    """p (p⁻¹ q)ᵗ: a steady turn from p to q along the shorter arc."""
+    """p (p⁻¹ q)ᵗ, t = `fraction`: a steady turn from p (t = 0) to q (t = 1) by the shorter arc."""
     turn = to_rotvec(multiply(conjugate(p), q))
     return multiply(p, from_rotvec(turn * np.asarray(fraction, dtype=np.float64)[..., None]))
 
 
 def nlerp(p: ArrayLike, q: ArrayLike, fraction: ArrayLike) -> Floats:
-    """The normalized chord: the same arc as `slerp`, but a little quicker in its middle."""
+    """Interpolate linearly from p to q, and normalize: `slerp`'s arc, but faster in the middle."""
     p, q = np.asarray(p, dtype=np.float64), np.asarray(q, dtype=np.float64)
     q = np.where(np.sum(p * q, axis=-1, keepdims=True) < 0, -q, q)
     return normalize(p + (q - p) * np.asarray(fraction, dtype=np.float64)[..., None])
 
 
 def continuous(q: ArrayLike, previous: ArrayLike | None = None) -> Floats:
-    """The same (n, 4) attitudes, each with the sign that is nearer to the row before it."""
+    """The (n, 4) quaternions, each negated if need be so that its dot product with the row before
+    is not negative. `previous` is the row before the first, to continue an earlier call."""
     q = np.asarray(q, dtype=np.float64)
     before = np.concatenate([q[:1] if previous is None else np.asarray(previous)[None], q[:-1]])
     flips = np.einsum("ij,ij->i", before, q) < 0
@@ -37,6 +38,6 @@ def mean_rates(t: ArrayLike, q: ArrayLike, frame: str = "body") -> Floats:
     """
     one_of("frame", frame, RATE_FRAMES)
     q = np.asarray(q, dtype=np.float64)
-    undo, after = conjugate(q[:-1]), q[1:]
-    steps = multiply(undo, after) if frame == "body" else multiply(after, undo)
+    inverse_before, after = conjugate(q[:-1]), q[1:]
+    steps = multiply(inverse_before, after) if frame == "body" else multiply(after, inverse_before)
     return to_rotvec(steps) / np.diff(t)[:, None]

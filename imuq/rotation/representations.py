@@ -16,13 +16,13 @@ def shortest(q: ArrayLike) -> Floats:
 
 
 def to_axis_angle(q: ArrayLike) -> tuple[Floats, Floats]:
-    """The unit axis and the angle in [0, π]. The axis of no rotation is x."""
+    """The unit axis and the angle in [0, π] of q. A zero rotation has the axis (1, 0, 0)."""
     axis, half_angle = polar(shortest(q))
     return axis, 2 * half_angle[..., 0]
 
 
 def from_axis_angle(axis: ArrayLike, angle: ArrayLike) -> Floats:
-    """(cos θ/2, u sin θ/2). The axis may have any length; a zero one gives no rotation."""
+    """The quaternion (cos θ/2, u sin θ/2). The axis is normalized; zero gives the identity."""
     size = length(axis)
     unit = np.asarray(axis, dtype=np.float64) / np.where(size == 0, 1.0, size)
     return from_rotvec(unit * np.asarray(angle, dtype=np.float64)[..., None])
@@ -35,20 +35,20 @@ def to_rotvec(q: ArrayLike) -> Floats:
 
 
 def from_rotvec(rotvec: ArrayLike) -> Floats:
-    """exp(½ u θ)."""
+    """The quaternion (cos θ/2, u sin θ/2) of a rotation vector u θ, in rad."""
     half = 0.5 * np.asarray(rotvec, dtype=np.float64)
     angle = np.maximum(length(half), 1e-100)  # sin(x) / x is 1 there, as it is at 0.
     return np.concatenate([np.cos(angle), half * (np.sin(angle) / angle)], axis=-1)
 
 
 def to_gibbs(q: ArrayLike) -> Floats:
-    """The Gibbs vector u tan(θ/2). At 180° its length is GIBBS_LIMIT, so the axis survives."""
+    """The Gibbs vector u tan(θ/2). At 180° its length is GIBBS_LIMIT in place of infinity."""
     q = shortest(q)
     return q[..., 1:] / np.maximum(q[..., :1], 1 / GIBBS_LIMIT)
 
 
 def from_gibbs(gibbs: ArrayLike) -> Floats:
-    """(1, g) / √(1 + |g|²)."""
+    """The quaternion (1, g) / √(1 + |g|²) of a Gibbs vector g."""
     return normalize(np.insert(np.asarray(gibbs, dtype=np.float64), 0, 1.0, axis=-1))
 
 
@@ -59,7 +59,7 @@ def to_mrp(q: ArrayLike) -> Floats:
 
 
 def from_mrp(mrp: ArrayLike) -> Floats:
-    """(1 − |p|², 2 p) / (1 + |p|²)."""
+    """The quaternion (1 − |p|², 2 p) / (1 + |p|²) of modified Rodrigues parameters p."""
     square = length(mrp) ** 2
     return np.concatenate([1 - square, 2 * np.asarray(mrp)], axis=-1) / (1 + square)
 
@@ -76,11 +76,9 @@ def to_matrix(q: ArrayLike) -> Floats:
 
 
 def from_matrix(matrix: ArrayLike) -> Floats:
-    """The quaternion of a rotation matrix, with w ≥ 0.
-
-    R gives the outer product 4 q qᵀ. Its row with the largest diagonal entry is the multiple of q
-    that is furthest from zero, so the result is accurate at every angle (Shepperd's method).
-    """
+    """The quaternion of a rotation matrix R, with w ≥ 0, by Shepperd's method. R gives the outer
+    product 4 q qᵀ. Its row with the largest diagonal entry is the multiple of q that is furthest
+    from zero, so the result is accurate at every angle."""
     matrix = np.asarray(matrix, dtype=np.float64)
     (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = np.moveaxis(matrix, (-2, -1), (0, 1))
     rows = [
@@ -106,7 +104,8 @@ _AXES = {
 
 
 def between_worlds(source: str, target: str) -> Floats:
-    """The quaternion c for which c q is the attitude q, given in `source`, as seen in `target`."""
+    """The quaternion c that changes the world frame of an attitude: q_target = c q_source. Frames
+    are named by their x, y and z, such as `enu` for east, north, up."""
     one_of("source", source, _AXES)
     one_of("target", target, _AXES)
     return from_matrix(np.array(_AXES[target]) @ np.array(_AXES[source]).T)
