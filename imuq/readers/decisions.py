@@ -17,7 +17,7 @@ from imuq.sampling import Sampling
 
 
 class Timing(Enum):
-    """How much repair a stream's times need."""
+    """How much repair a log's timestamps still need."""
 
     STAMPED = auto()  # As a device wrote them: they may wrap, restart or come in batches.
     RISING = auto()  # They rise, but their gaps are not marked yet.
@@ -26,17 +26,18 @@ class Timing(Enum):
 
 @dataclass(frozen=True)
 class Decisions:
-    """Each step of reading fills in its own fields. The defaults suit samples in SI units."""
+    """The streams, columns, clock and units chosen for a log. Each step of reading returns a copy
+    with its own fields filled in. The defaults suit samples that are already in SI units."""
 
     header: Header = field(default_factory=lambda: Header("the data", "", ()))
 
-    # Streams.
-    joined: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # Added columns, by sensor.
+    # Streams. `joined` has the column indices of each sensor that was added by a join on time.
+    joined: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     platform: Platform | None = None  # A phone's convention for its accelerometer.
     sparse_accel: bool = False  # Whether rows with no accelerometer reading are normal.
 
     # Columns.
-    triples: Mapping[str, Triple] = field(default_factory=dict)  # By `gyro`, `accel` and `mag`.
+    triples: Mapping[str, Triple] = field(default_factory=dict)  # Each sensor's x, y, z columns.
     time_column: Column | None = None  # From --time, or found in a table with no header.
 
     # The clock.
@@ -48,14 +49,14 @@ class Decisions:
 
     # Units.
     scales: Mapping[str, Scale] = field(default_factory=lambda: {"gyro": SI_RATES})
-    source: Source = Source()
+    source: Source = Source()  # The gyro unit, axis maps and mounting that the samples came with.
     resolution: float = 0.0  # rad/s: the quantisation step of the first rates, or 0.
-    peak: float = 0.0  # rad/s: the largest of them.
+    peak: float = 0.0  # rad/s: the largest absolute value of the first rates, spikes aside.
     rate_limit: float = HARD_LIMIT  # rad/s. A row with a faster rate is invalid.
 
     @property
     def marks_column(self) -> int | None:
-        """The index of the column of marks, which only imuq's own recordings have."""
+        """The index of the column of per-row Mark flags in imuq's own recordings; else None."""
         return self.header.names.index(MARKS_COLUMN) if MARKS_COLUMN in self.header.names else None
 
     @property
@@ -72,7 +73,7 @@ class Decisions:
         return self.header.format + (f", from {logger}" if logger else "")
 
     def labels(self, sensor: str) -> list[str]:
-        """What messages call a sensor's three columns."""
+        """The names of a sensor's columns for messages; `gyro x` and so on if it has none."""
         if triple := self.triples.get(sensor):
             return list(map(self.header.label, triple.columns))
         return [f"{sensor} {axis}" for axis in "xyz"]

@@ -1,4 +1,5 @@
-"""Which columns of a table with no header hold the clock and the sensors, from their numbers."""
+"""Which columns of a table with no header hold the clock and the sensors, from their numbers.
+Throughout, `head` is the table's first rows, and a column is given by its index from 0."""
 
 from collections.abc import Collection
 
@@ -15,7 +16,8 @@ MIN_SECOND_CLOCK = 100  # A further rising column must reach this, as readings m
 
 
 def rising_column(head: Rows, taken: Collection[int] = ()) -> int | None:
-    """The only column, of those not `taken`, that rises like a clock. A step of 1 is a counter."""
+    """The index of the one column, not among `taken`, that rises like a clock; None if there is
+    none or several. A column whose median step is 1 is a counter, and is ignored."""
     rising = [c for c in head.columns.keys() - taken if _median_rise(head, c) not in (None, 1)]
     return rising[0] if len(rising) == 1 else None
 
@@ -30,11 +32,9 @@ def _median_rise(head: Rows, column: int) -> float | None:
 
 
 def guess_triples(head: Rows, time: int | None) -> dict[str, Triple]:
-    """Each sensor's columns, given the index of the time column; empty if they are ambiguous.
-
-    Three numeric columns are a gyro. Of six or nine, the triple with gravity's norm is the
-    accelerometer, the other of the first two is the gyro, and a third is the magnetometer.
-    """
+    """The x, y, z columns by sensor name, leaving out the column `time`; empty if ambiguous. Three
+    numeric columns are a gyro. Of six or nine, one of the first two triples must have gravity's
+    norm: it is the accelerometer, the other is the gyro, and a third is the magnetometer."""
     numeric = [c for c in head.columns if c != time and np.isfinite(head.numbers(c)).any()]
     groups = [tuple(numeric[i : i + 3]) for i in range(0, len(numeric), 3)]
     if len(numeric) == 3:
@@ -55,19 +55,19 @@ def guess_triples(head: Rows, time: int | None) -> dict[str, Triple]:
 
 
 def names_by_place(head: Rows, role: str, exactly: bool) -> tuple[str, ...] | None:
-    """Column names for a stream that is known to hold one sensor, `role`; None if ambiguous.
-
-    Rising columns at either end are clocks, and three of the others are x, y and z. If `exactly`,
-    no further numeric column is allowed; otherwise fractional, then varying, columns are preferred.
-    """
+    """Column names (`time`, `gyro x`, …) for a table that holds only the sensor `role`. Rising
+    columns at either end are clocks. Of the other numeric columns, x, y and z are the first three
+    with fractions, else that vary, else of any kind. None if there are fewer than three other
+    columns, or if `exactly` is set and there are more."""
     numeric = [c for c in sorted(head.columns) if np.isfinite(head.numbers(c)).any()]
     while len(numeric) > 4 and np.ptp(head.numbers(numeric[0])) == 0:  # Such as a subject's number.
         del numeric[0]
     clocks: list[int] = []
 
     def is_clock(column: int) -> bool:
-        large = not clocks or np.nanmax(head.numbers(column)) > MIN_SECOND_CLOCK
-        return _median_rise(head, column) is not None and bool(large)
+        """Whether the column rises and, unless it is the first clock, exceeds MIN_SECOND_CLOCK."""
+        large_enough = not clocks or np.nanmax(head.numbers(column)) > MIN_SECOND_CLOCK
+        return _median_rise(head, column) is not None and bool(large_enough)
 
     while len(numeric) > 3 and (is_clock(numeric[0]) or (not clocks and is_clock(numeric[-1]))):
         clocks.append(numeric.pop(0 if is_clock(numeric[0]) else -1))
@@ -77,6 +77,6 @@ def names_by_place(head: Rows, role: str, exactly: bool) -> tuple[str, ...] | No
     fractional = [c for c in numeric if np.nansum(head.readings([c]) % 1)]
     axes = next(found for found in (fractional, varying, numeric) if len(found) >= 3)
     names = {c: f"{role} {axis}" for c, axis in zip(axes, "xyz", strict=False)}
-    timed = [c for c in clocks if _median_rise(head, c) != 1 or len(clocks) == 1]
-    names |= {c: f"time {n}" if n > 1 else "time" for n, c in enumerate(timed, 1)}
+    time_columns = [c for c in clocks if _median_rise(head, c) != 1 or len(clocks) == 1]
+    names |= {c: f"time {n}" if n > 1 else "time" for n, c in enumerate(time_columns, 1)}
     return tuple(names.get(column, "") for column in range(len(head.columns)))

@@ -9,17 +9,17 @@ from imuq.units import DEG_S, M_S2, RAD_S, G, Unit
 
 @dataclass(frozen=True)
 class Logger:
-    """How to recognise a logger, and what then follows. Patterns ignore case."""
+    """A logging app or device: regexes that recognise its tables, and the units that it writes."""
 
     name: str
-    header: str = ""  # A pattern in the names, joined by commas.
-    preamble: str = ""  # A pattern in the lines above the header.
+    header: str = ""  # Searched for in the column names, joined by commas, ignoring case.
+    preamble: str = ""  # Searched for in the lines above the header, ignoring case.
     gyro_unit: Unit | None = None
     accel_unit: Unit | None = None
     accel_sign: int = 1  # −1 where the accelerometer points down at rest.
     time_units: tuple[float, ...] = ()  # The seconds per count that its clock may have.
     scale_keys: tuple[str, str, str] | None = None  # Preamble keys: factors of time, gyro, accel.
-    stream: str = ""  # A pattern in the stream's name.
+    stream: str = ""  # Searched for in the name of the file, sheet or topic within a recording.
     z_down: bool = False  # Whether the body's axes are forward, right and down.
 
 
@@ -51,11 +51,12 @@ AUTOPILOT = re.compile("PX4|ArduPilot|MAVLink|VectorNav")  # Formats with forwar
 
 
 def identify(names: Sequence[str], preamble: Sequence[str], stream: str, format: str) -> Logger:
-    """The first of LOGGERS whose patterns all match these parts of a Header; else UNKNOWN."""
+    """The first of LOGGERS whose patterns match the column names, the lines above them and the
+    stream's name; else UNKNOWN. `z_down` is also set if the `format` is an autopilot's."""
     header, text = ",".join(names), "\n".join(preamble).replace('"', "")
     for logger in LOGGERS:
-        in_text = re.search(logger.preamble, text, re.I | re.M) and re.search(logger.stream, stream)
-        if in_text and re.search(logger.header, header, re.I):
+        matches = re.search(logger.preamble, text, re.I | re.M) and re.search(logger.stream, stream)
+        if matches and re.search(logger.header, header, re.I):
             break
     else:
         logger = UNKNOWN

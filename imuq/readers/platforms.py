@@ -26,11 +26,11 @@ ROUND_DECIMALS, MIN_PRECISE_VALUES = 4, 10  # Precision shows only in values wit
 
 @dataclass(frozen=True)
 class Platform:
-    """The sign that makes an accelerometer point up at rest, and how that is known."""
+    """A phone's accelerometer convention: its sign and unit, and the evidence for the sign."""
 
-    accel_sign: int
-    reason: str
-    assumed: bool = False
+    accel_sign: int  # 1 or −1: the factor that makes the readings point up at rest.
+    reason: str  # The evidence, for the summary.
+    assumed: bool = False  # Whether the sign is only a guess.
     accel_unit: Unit | None = None  # For columns whose names state none.
 
     def add_to(self, report: Report) -> None:
@@ -45,7 +45,7 @@ class Platform:
 
 
 def phone_unit(norm: float) -> Unit:
-    """The unit of a phone's accelerometer, from the usual length of its readings with gravity."""
+    """g or m/s², from the typical norm of a phone accelerometer's readings, gravity included."""
     return G if norm < MAX_NORM_IN_G else M_S2
 
 
@@ -55,11 +55,9 @@ def sensor_logger_platform(
     metadata: Mapping[str, str] | None = None,
     values: Floats | None = None,
 ) -> Platform:
-    """The accelerometer's sign in a Sensor Logger recording.
-
-    `streams` are the lower-case names of those that hold gravity, and `norms` their typical norms.
-    `metadata` is from Metadata.csv, and `values` are some readings of gravity.
-    """
+    """The accelerometer's sign in a recording of the Sensor Logger app, from the first clue that
+    applies. `streams` are the lower-case names of the streams that include gravity, `norms` their
+    typical norms as written, `values` some of their readings, and `metadata` is Metadata.csv."""
     system = (metadata or {}).get("platform", "").lower()
     standardised = (metadata or {}).get("standardisation", "").lower() == "true"
     if any(phone_unit(norm) == G for norm in norms):
@@ -77,7 +75,8 @@ def sensor_logger_platform(
 
 
 def _single_precision(values: Floats) -> bool:
-    """Whether the values are exactly float32, as Android's are. iOS scales its by 9.80665."""
+    """Whether over MIN_PRECISE_VALUES values have more than ROUND_DECIMALS decimals, and all those
+    are exactly float32, as on Android. iOS's values are multiplied by 9.80665, and so are not."""
     fractional = values[np.isfinite(values) & (values != np.round(values, ROUND_DECIMALS))]
     exact = np.allclose(fractional.astype(np.float32), fractional, 1e-12, 0)
     return len(fractional) > MIN_PRECISE_VALUES and exact

@@ -20,10 +20,7 @@ from imuq.readers.protocols.decoder import Decoder, is_text
 from imuq.report import Finding
 
 POLL_SECONDS = 0.002  # Between reads.
-BATCH_SECONDS, BATCH_BYTES = (
-    0.015,
-    1 << 16,
-)  # Bytes are queued in batches, as each has a fixed cost.
+BATCH_SECONDS, BATCH_BYTES = 0.015, 1 << 16  # Bytes are queued in batches: each has a fixed cost.
 RETRY_SECONDS = 0.2  # Between attempts to reconnect.
 WRITE_SECONDS = 0.05  # The timeout of a write.
 SAFE_BYTES = 1500  # After a smaller batch, no read is needed until the next: the buffer holds 4096.
@@ -32,13 +29,13 @@ MAX_UNSENT = 32  # Messages.
 
 
 class Link:
-    """A connection to a device. No call waits, and an OSError from `read` means that it is lost."""
+    """Base class of a connection to a device. No call blocks; an OSError from `read` means loss."""
 
     ordered = True  # Whether bytes arrive in the order in which they were sent.
-    decoder: Decoder | None = None  # That of a link which carries only one format.
+    decoder: Decoder | None = None  # Set if the link carries only one format; else it is detected.
 
     def __init__(self, name: str) -> None:
-        self.name = name
+        self.name = name  # The port or address, as the user gave it.
         self.notices: deque[str | Finding] = deque(maxlen=64)  # For the user, and not yet shown.
         self.ignored = 0  # How many messages were another sender's, or of no use.
 
@@ -47,11 +44,11 @@ class Link:
         raise NotImplementedError
 
     def read_remaining(self) -> bytes:
-        """The bytes that were held back, at the end of the run."""
+        """Return any bytes that the link still buffers, at the end of the run. By default, none."""
         return b""
 
     def write(self, data: bytes) -> None:
-        """Send one message, if the link can."""
+        """Send one message to the device. The default, for a read-only link, discards it."""
 
     def set_baud(self, baud: int) -> None:
         """Change the baud rate. Links other than a serial port ignore it."""
@@ -60,7 +57,7 @@ class Link:
         """Release the device."""
 
     def silence(self) -> Finding:
-        """The likely cause and the remedy, if no bytes arrive."""
+        """The warning to show when no bytes arrive, with the likely cause and the remedy."""
         return Finding(
             "silence",
             f"No bytes have come from {self.name}",
@@ -71,22 +68,23 @@ class Link:
 
 
 class Arrival(NamedTuple):
-    """Bytes, and the monotonic time at which the last was seen. No bytes means a lost link."""
+    """Received bytes, and time.monotonic() when the last was read. Empty data: the link is lost."""
 
     time: float
     data: bytes
 
 
 class Port:
-    """Reads a link on a thread, from entry until `stop`, and reopens a lost one if `reconnect`."""
+    """Reads a Link on a background thread, from entering the `with` block until `stop`, and queues
+    the bytes for `take`. `connect(baud)` opens the link, and reopens a lost one if `reconnect`."""
 
     def __init__(self, connect: Callable[[int], Link], baud: int, reconnect: bool) -> None:
-        self.baud = baud  # May be changed at any time.
-        self.connected = True
+        self.baud = baud  # May be changed at any time; the thread applies it.
+        self.connected = True  # False while the link is lost.
         self._connect, self._reconnect = connect, reconnect
-        self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
-        self._outbox: deque[bytes] = deque(maxlen=MAX_UNSENT)
-        self._bytes_queued = self._bytes_taken = 0
+        self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()  # Read, not yet taken.
+        self._outbox: deque[bytes] = deque(maxlen=MAX_UNSENT)  # Messages for the device.
+        self._bytes_queued = self._bytes_taken = 0  # Totals put into and taken from _arrivals.
         self._stopping = threading.Event()
 
     def __enter__(self) -> Self:
@@ -104,7 +102,8 @@ class Port:
         return self._bytes_queued - self._bytes_taken
 
     def take(self, timeout: float) -> list[Arrival]:
-        """What has arrived, up to a bounded amount. Waits so many seconds for the first."""
+        """Remove and return queued arrivals, until they reach BATCH_BYTES. Waits up to `timeout`
+        seconds for the first, and returns an empty list if none comes."""
         arrivals: list[Arrival] = []
         limit = self._bytes_taken + BATCH_BYTES
         with suppress(queue.Empty):
@@ -118,12 +117,12 @@ class Port:
         self._outbox.extend(messages)
 
     def stop(self) -> None:
-        """Write and read once more, and close. What was read can still be taken."""
+        """Make the thread write and read once more and close the link. `take` still works."""
         self._stopping.set()
         self._thread.join(timeout=1.0)  # It may be in a slow attempt to connect.
 
     def _run(self) -> None:
-        """The thread: serve the link, and after a loss queue an empty Arrival and reconnect."""
+        """The thread's body: serve the link; on a loss, queue an empty Arrival and reconnect."""
         while self.connected:
             try:
                 self._serve(self.link)
@@ -146,44 +145,45 @@ class Port:
 
     def _serve(self, link: Link) -> None:
         """Write queued messages and queue the bytes read, in batches, until the port is stopped."""
-        batch, seen, due, baud = bytearray(), 0.0, 0.0, 0
+        batch, link_baud = bytearray(), 0
+        read_time, next_batch_time = 0.0, 0.0  # Monotonic s: of the latest read; the next queuing.
         try:
             while True:
                 last_round = self._stopping.is_set()
-                if baud != self.baud:
-                    link.set_baud(baud := self.baud)
+                if link_baud != self.baud:
+                    link.set_baud(link_baud := self.baud)
                 while self._outbox:
                     with suppress(OSError):  # If the link is lost, reading raises.
                         link.write(self._outbox.popleft())
                 while self._has_room(batch) and (data := link.read(BATCH_BYTES)):
                     batch += data
-                    seen = time.monotonic()
+                    read_time = time.monotonic()
                 if last_round:
                     batch += link.read_remaining()
                     return
                 pause, now = POLL_SECONDS, time.monotonic()
-                if len(batch) >= BATCH_BYTES or (batch and now >= due):
+                if len(batch) >= BATCH_BYTES or (batch and now >= next_batch_time):
                     pause = BATCH_SECONDS if len(batch) < SAFE_BYTES else POLL_SECONDS
-                    due = now + BATCH_SECONDS - POLL_SECONDS / 2
-                    self._enqueue(seen, batch)
+                    next_batch_time = now + BATCH_SECONDS - POLL_SECONDS / 2
+                    self._enqueue(read_time, batch)
                 time.sleep(pause)
         finally:
-            self._enqueue(seen, batch)
+            self._enqueue(read_time, batch)
 
     def _has_room(self, batch: bytearray) -> bool:
         """Whether both the batch and the backlog are under their limits."""
         return len(batch) < BATCH_BYTES and self.backlog < BACKLOG_BYTES
 
-    def _enqueue(self, seen: float, batch: bytearray) -> None:
-        """Queue a non-empty batch as an Arrival at the time `seen`, and clear it."""
+    def _enqueue(self, read_time: float, batch: bytearray) -> None:
+        """Queue a non-empty batch as an Arrival at the monotonic `read_time`, and clear it."""
         if batch:
             self._bytes_queued += len(batch)
-            self._arrivals.put(Arrival(seen, bytes(batch)))
+            self._arrivals.put(Arrival(read_time, bytes(batch)))
             batch.clear()
 
 
 def known_ports() -> dict[str, str]:
-    """Each port's description by its name, USB devices first."""
+    """The computer's serial ports, as {name: description}, USB devices first."""
     ports = sorted(list_ports.comports(), key=lambda port: (port.vid is None, port.device))
     return {
         port.device: port.description.replace("n/a", "")
@@ -193,7 +193,7 @@ def known_ports() -> dict[str, str]:
 
 
 class SerialLink(Link):
-    """A serial port or pyserial URL. Reads never wait, or an unplugging would lose their bytes."""
+    """A serial port or pyserial URL. Reads never wait: a waiting read loses bytes on unplugging."""
 
     def __init__(self, name: str, baud: int) -> None:
         super().__init__(name)
@@ -203,7 +203,7 @@ class SerialLink(Link):
                 name, baud, timeout=0, write_timeout=write_timeout, exclusive=True
             )
         except OSError as error:
-            raise ImuqError(f"{name} {_explain(name, error)}.") from error
+            raise ImuqError(f"{name} {_explain_open_error(name, error)}.") from error
         except Exception as error:  # pyserial's URL handlers let many kinds through.
             problem = f"Cannot open {name} at {baud} baud: {error}"
             raise UsageError(problem, "Check the name and --baud.") from error
@@ -223,7 +223,7 @@ class SerialLink(Link):
         self._port.close()
 
 
-def _explain(name: str, error: OSError) -> str:
+def _explain_open_error(name: str, error: OSError) -> str:
     """Why a port could not be opened and what to do, as the end of a sentence."""
     text = str(error)  # On Windows the cause is only in the text.
     if "://" in name:
@@ -243,7 +243,7 @@ def _explain(name: str, error: OSError) -> str:
 
 
 def _group(name: str) -> str:
-    """The group that owns the port, unless that is root's."""
+    """The name of the Unix group that owns the port; `dialout` if that is root's or unknown."""
     if sys.platform != "win32":
         import grp
 
@@ -260,7 +260,7 @@ BAUDS = (
     *(115_200, 9600, 38_400, 57_600, 230_400, 921_600, 460_800),
     *(19_200, 250_000, 500_000, 1_000_000, 2_000_000, 4800),
 )
-DWELL_SECONDS, DWELL_BYTES = 1.2, 4096  # A rate is left after this much that cannot be decoded,
+DWELL_SECONDS, DWELL_BYTES = 1.2, 4096  # The next baud rate is tried after this much noise,
 MIN_DWELL_SECONDS = 0.3  # but not before boot messages at another rate, as an ESP8266's, are over.
 GIVE_UP_SECONDS = 8.0  # Of undecodable bytes, with every rate tried.
 DETECTION_BYTES = 1 << 14  # The latest bytes, in which a protocol is sought.
@@ -269,38 +269,39 @@ SHOWN_BYTES, MIN_TEXT_BYTES = 60, 12  # Quoted in a message; needed to recognise
 
 
 def has_baud(name: str) -> bool:
-    """Whether a port's name is that of a serial line, here or behind one of pyserial's URLs."""
+    """Whether a port has a baud rate: it is a device, or a pyserial URL for a real serial line."""
     scheme, is_url, _ = name.lower().partition("://")
     return not is_url or scheme in ("rfc2217", "spy", "hwgrep", "alt", "cp2110")
 
 
 class Search:
-    """Takes a port's first bytes until a decoder is known, and keeps them for that decoder.
-
-    Silence does not show whether the baud rate is right, and readable text shows that it is. So the
-    next rate is tried only after bytes that are neither text nor any protocol.
-    """
+    """Finds a port's protocol and baud rate from its first bytes, and keeps those for the decoder.
+    Silence is no evidence about the baud rate, and readable text proves it right. So the next rate
+    is tried only after noise: bytes that are neither text nor any protocol."""
 
     def __init__(self, source: str, protocol: str | None, baud: int | None) -> None:
         self.source, self._protocol = source, protocol
-        self._bauds = BAUDS if baud is None else (baud,)
+        self._bauds = BAUDS if baud is None else (baud,)  # The rates to try, in a cycle.
         self._has_baud = has_baud(source)
-        self._changes = 0
-        self.expected = DECODERS[protocol](source) if protocol else None  # It may send a request.
-        self.kept: deque[Arrival] = deque()
-        self._kept_bytes = 0
-        self._recent_bytes = b""
-        self._rate_bytes, self._rate_start = 0, 0.0
-        self._noise_start: float | None = None
+        self._baud_changes = 0
+        # The decoder of the given protocol, if any. It may have to request data from the device.
+        self.expected = DECODERS[protocol](source) if protocol else None
+        self.kept: deque[Arrival] = deque()  # The latest KEPT_BYTES, to be fed to the decoder.
+        self._kept_bytes = 0  # The number of bytes in `kept`.
+        self._recent_bytes = b""  # The latest DETECTION_BYTES, in which the protocol is sought.
+        self._bytes_at_baud = 0  # How many have arrived at the current baud rate.
+        self._dwell_start = 0.0  # Monotonic s, from which the time at this baud rate is counted.
+        self._noise_start: float | None = None  # Monotonic s, since when all bytes were noise.
         self.failed = False  # Whether there has been nothing but noise for long, at every rate.
 
     @property
     def baud(self) -> int:
-        """The rate to be at now."""
-        return self._bauds[self._changes % len(self._bauds)]
+        """The baud rate that the port should be set to now."""
+        return self._bauds[self._baud_changes % len(self._bauds)]
 
     def push(self, arrival: Arrival) -> Decoder | None:
-        """The decoder, once the bytes show which. It has not been fed `kept`."""
+        """Add an arrival to `kept`, and return a decoder if the protocol is now recognised; the
+        caller must feed it `kept`. Otherwise return None, and after enough noise change `baud`."""
         self._keep(arrival)
         count = max(DETECTION_BYTES, len(arrival.data))
         self._recent_bytes = (self._recent_bytes + arrival.data)[-count:]
@@ -311,15 +312,15 @@ class Search:
         return None
 
     def fallback_decoder(self) -> Decoder | None:
-        """The decoder for a stream that ended too soon to be recognised."""
+        """If detection failed: the given protocol's decoder, else `lines` for text, else None."""
         return self.expected or (DECODERS["lines"](self.source) if self._reads_as_text() else None)
 
     def why_no_samples(self) -> Finding | None:
-        """Why the bytes that have come, if any have, gave no decoder."""
+        """The warning that the bytes received are not understood; None if none were received."""
         if not self._recent_bytes:
             return None
         maybe_wrong_baud = self._has_baud and not self._reads_as_text()
-        tried = self._bauds[: self._changes + 1] if maybe_wrong_baud else ()
+        tried = self._bauds[: self._baud_changes + 1] if maybe_wrong_baud else ()
         return not_understood(self.source, self._recent_bytes, self._protocol, tried)
 
     def _keep(self, arrival: Arrival) -> None:
@@ -331,31 +332,32 @@ class Search:
 
     def _reads_as_text(self) -> bool:
         """Whether the latest bytes at this baud rate are printable text."""
-        recent = self._recent_bytes[-min(self._rate_bytes or SHOWN_BYTES, SHOWN_BYTES) :]
+        recent = self._recent_bytes[-min(self._bytes_at_baud or SHOWN_BYTES, SHOWN_BYTES) :]
         return len(recent) >= MIN_TEXT_BYTES and is_text(recent)
 
     def _maybe_change_baud(self, arrival: Arrival) -> None:
-        """Move to the next baud rate once undecodable bytes have come for the dwell time."""
+        """Count the arrival, and move to the next baud rate after DWELL_SECONDS of noise (less
+        after DWELL_BYTES). Sets `failed` after GIVE_UP_SECONDS of noise with every rate tried."""
         now = arrival.time
-        if not self._rate_bytes:  # Some of the wait for a sparse stream's first bytes counts too.
-            self._rate_start = max(self._rate_start or now, now - DWELL_SECONDS / 2)
-        self._rate_bytes += len(arrival.data)
+        if not self._bytes_at_baud:  # Silence before the first bytes counts, up to half the dwell.
+            self._dwell_start = max(self._dwell_start or now, now - DWELL_SECONDS / 2)
+        self._bytes_at_baud += len(arrival.data)
         if self._reads_as_text():
-            self._rate_start, self._noise_start = now, None
+            self._dwell_start, self._noise_start = now, None
             return
         self._noise_start = self._noise_start or now
-        dwell = MIN_DWELL_SECONDS if self._rate_bytes >= DWELL_BYTES else DWELL_SECONDS
-        if now - self._rate_start >= dwell:
-            self._changes += 1
-            self._rate_bytes, self._rate_start = 0, now
+        dwell = MIN_DWELL_SECONDS if self._bytes_at_baud >= DWELL_BYTES else DWELL_SECONDS
+        if now - self._dwell_start >= dwell:
+            self._baud_changes += 1
+            self._bytes_at_baud, self._dwell_start = 0, now
             long_enough = now - self._noise_start >= GIVE_UP_SECONDS
-            self.failed = long_enough and self._changes >= len(self._bauds)
+            self.failed = long_enough and self._baud_changes >= len(self._bauds)
 
 
 def not_understood(
     source: str, recent_bytes: bytes, protocol: str | None, bauds: Sequence[int] = ()
 ) -> Finding:
-    """The finding for bytes that are in no protocol, or not in the one that was given."""
+    """The warning for bytes that fit no protocol, or not the given one, at the `bauds` tried."""
     how, remedy = "", "Print a line for each sample, such as time,gx,gy,gz."
     if protocol and (other := detect(recent_bytes)):
         how, remedy = f" as {protocol}", f"They look like --protocol {other}."

@@ -1,4 +1,5 @@
-"""Step 1: open any file or folder as a Recording, choosing the reader by its first bytes."""
+"""Step 1: open any file or folder as a Recording, choosing the reader by its first bytes.
+A Recording is a set of named streams (files, sheets or topics), each of which opens as a Table."""
 
 import csv
 import io
@@ -37,12 +38,12 @@ from imuq.samples import SENSORS
 
 @dataclass(frozen=True)
 class Format:
-    """A format that a library reads, how its files start, and what opens a path and a --topic."""
+    """A file format that a library reads: how to recognise it, and `open(path, topic, report)`."""
 
     name: str
-    start: bytes
+    start: bytes  # A regex for a file's first bytes.
     open: Callable[[Path, str | None, Report], AbstractContextManager[Streams]]
-    member: str | None = None  # For a format that is a zip: a pattern for its listing of members.
+    member: str | None = None  # For a format that is a zip: a regex for its list of members.
 
     def fits(self, start: bytes, listing: str) -> bool:
         """Whether a file's first bytes, or the listing of a zip's members, are in this format."""
@@ -115,7 +116,7 @@ def open_source(
     progress: files.Progress | None = None,
     for_times: bool = False,
 ) -> Iterator[Table]:
-    """Open the one table of a file of attitudes. With `for_times` it may be a bare list."""
+    """Yield a path's main table, joining no sensors on. With `for_times` it may be a bare list."""
     with ExitStack() as stack:
         opener = Opener(stack, settings, report, progress, for_times)
         yield opener.recording(path).main(settings.topic, any_topic=True)
@@ -123,16 +124,17 @@ def open_source(
 
 @dataclass(frozen=True)
 class Opener:
-    """Opens files, which stay open until the stack is closed."""
+    """Opens paths as Recordings. The files stay open until `stack` is closed."""
 
     stack: ExitStack
     settings: ReadSettings
     report: Report
     progress: files.Progress | None = None
-    for_times: bool = False
+    for_times: bool = False  # Whether only times are wanted, so that a bare list is accepted.
 
     def recording(self, path: str | Path, side_by_side: int = 1) -> Recording:
-        """Open a file, a folder or `-`. `side_by_side` is the number of files read at once."""
+        """Open a file, a zip, a folder or `-` (stdin), choosing the reader by the first bytes.
+        `side_by_side` is the number of files read at once, which divides the size of a read."""
         name = files.name_of(path)
         if str(path) != "-" and os.path.isdir(path):
             if os.path.isfile(Path(path, "metadata.yaml")) and _holds_a_bag(Path(path)):
@@ -140,90 +142,93 @@ class Opener:
             return self._of_members(name, files.folder_members(path), partial(self._in, path), path)
         file = self.stack.enter_context(files.open_file(path, self.progress))
         start, archive = file.peek(), None
-        if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):  # A zip, or an empty zip.
             with files.reading(name):
                 archive = self.stack.enter_context(zipfile.ZipFile(file))
         listing = "".join(f"{member}\n" for member in archive.namelist()) if archive else ""
-        for known in FORMATS if str(path) != "-" and os.path.isfile(path) else ():
-            if known.fits(start, listing):
-                return self._by_library(known, Path(path))
+        for fmt in FORMATS if str(path) != "-" and os.path.isfile(path) else ():
+            if fmt.fits(start, listing):
+                return self._by_library(fmt, Path(path))
         if archive is None:
             recording = self._of_bytes(files.byte_stream(file, name, side_by_side))
             recording.metadata = recording.metadata or _metadata_in(Path(path).parent)
             return recording
 
-        def member_of(member: str) -> Recording:
+        def open_member(member: str) -> Recording:
             with files.reading(inner := f"{name}/{printable(member)}"):
                 file = self.stack.enter_context(archive.open(member))
             return self._of_bytes(files.byte_stream(file, inner, len(SENSORS)))
 
-        return self._of_members(name, files.likely_logs(archive.namelist()), member_of, archive)
+        return self._of_members(name, files.likely_logs(archive.namelist()), open_member, archive)
 
     def _in(self, folder: str | Path, member: str) -> Recording:
-        """Open one of a folder's files."""
+        """Open the file `member` in a folder, with reads sized for one open file per sensor."""
         return self.recording(Path(folder, member), len(SENSORS))
 
     def _of_members(
-        self, name: str, members: list[str], member_of: Callable[[str], Recording], root: Any
+        self, name: str, members: list[str], open_member: Callable[[str], Recording], root: Any
     ) -> Recording:
-        """A Recording whose streams are a folder's or a zip's files, each opened on demand."""
+        """A Recording whose streams are the files `members` of `root`, a folder or a ZipFile, each
+        opened on demand. A sole file that --topic does not name is itself the Recording."""
 
-        def table_of(member: str) -> Table:
-            table = (inner := member_of(member)).whole()
+        def open_table(member: str) -> Table:
+            """Open a file's main table. A file of several streams is also kept in `inner`."""
+            table = (inner := open_member(member)).whole()
             if len(inner.streams) > 1:
                 recording.inner[member] = inner
             else:
                 table.header = replace(table.header, stream=member)
             return table
 
-        recording = Recording(name, {m: partial(table_of, m) for m in members}, of_files=True)
+        recording = Recording(name, {m: partial(open_table, m) for m in members}, of_files=True)
         if len(members) == 1 and not recording.find(self.settings.topic):
-            return member_of(members[0])
+            return open_member(members[0])
         for member in members:
             if PurePosixPath(member).name == METADATA:
                 folder = zipfile.Path(root) if isinstance(root, zipfile.ZipFile) else Path(root)
                 recording.metadata = _metadata_in(folder.joinpath(*member.split("/")[:-1]))
         return recording
 
-    def _by_library(self, known: Format, path: Path) -> Recording:
-        """A Recording from a format that a library reads, with its failures made into messages."""
+    def _by_library(self, fmt: Format, path: Path) -> Recording:
+        """Open a file with its format's library. Every call to that goes through _library_call."""
 
-        def guarded(rows: Iterator[Rows]) -> Iterator[Rows]:
+        def guarded_rows(rows: Iterator[Rows]) -> Iterator[Rows]:
             while True:
-                with _library_call(known, path):
+                with _library_call(fmt, path):
                     block = next(rows, None)
                 if block is None:
                     return
                 yield block
 
-        def table_of(opener: Callable[[], Table]) -> Table:
-            with _library_call(known, path):
+        def guarded_table(opener: Callable[[], Table]) -> Table:
+            with _library_call(fmt, path):
                 table = opener()
-            table.rows = guarded(table.rows)
+            table.rows = guarded_rows(table.rows)
             return table
 
-        with _library_call(known, path):
-            streams = self.stack.enter_context(known.open(path, self.settings.topic, self.report))
-        return Recording(str(path), {name: partial(table_of, s) for name, s in streams.items()})
+        with _library_call(fmt, path):
+            streams = self.stack.enter_context(fmt.open(path, self.settings.topic, self.report))
+        return Recording(str(path), {n: partial(guarded_table, s) for n, s in streams.items()})
 
     def _of_bytes(self, stream: files.ByteStream) -> Recording:
-        """A Recording from a byte stream: JSON records, event rows, a serial capture or a table."""
+        """A Recording from bytes that are JSON records, rows that each name their sensor, a saved
+        serial stream or a delimited table. Raises for a format that is listed in UNREAD."""
         name, protocol, report = stream.name, self.settings.protocol, self.report
         for start, what, remedy in () if protocol else UNREAD:
             if re.match(start, stream.head[: files.START_BYTES], re.S):
                 raise ImuqError(f"{name} is {what}", remedy)
-        if is_tlog(stream.head):
+        if is_tlog(stream.head):  # A telemetry log: MAVLink frames, each after a timestamp.
             frames = without_stamps(stream)
             stream, protocol = files.ByteStream(name, next(frames), frames), "mavlink"
         metadata: dict[str, str] = {}
-        if self.for_times and (widened := _widened(stream)):
-            table = open_delimited(widened, report)
+        if self.for_times and (padded := _padded_time_list(stream)):
+            table = open_delimited(padded, report)
             table.header = replace(table.header, format=LIST)
             return Recording.of(table)
         if not protocol and (
             streams := open_records(stream, metadata) or open_events(stream, report)
         ):
-            if "" not in streams:
+            if "" not in streams:  # A sole table has the name "".
                 return Recording(name, streams, metadata=metadata)
             table = streams[""]()
         else:
@@ -231,14 +236,14 @@ class Opener:
             table = capture or open_delimited(stream, report)
         # In a track that imuq wrote, `t` is seconds however slow the rows are.
         names = table.header.names
-        own = _OWN_TIMES.match(stream.head) and (self.for_times or named_attitudes(table.header))
-        if own or names[: len(STANDARD_NAMES)] == STANDARD_NAMES:
+        ours = _IMUQ_TIME.match(stream.head) and (self.for_times or named_attitudes(table.header))
+        if ours or names[: len(STANDARD_NAMES)] == STANDARD_NAMES:
             table.header = replace(table.header, names=("t (s)", *names[1:]))
         return Recording.of(table)
 
 
 STANDARD_NAMES = ("t", *QUATERNION.names, *euler_form().names)
-_OWN_TIMES = re.compile(rb'(t,[^\n]*\n|\{"t":)-?\d+\.\d{9},')
+_IMUQ_TIME = re.compile(rb'(t,[^\n]*\n|\{"t":)-?\d+\.\d{9},')  # `t` first, with 9 decimals.
 # Where Sensor Logger names the phone's system: a row of keys over a row of values.
 METADATA = "Metadata.csv"
 
@@ -259,7 +264,7 @@ def _holds_a_bag(folder: Path) -> bool:
 
 
 @contextmanager
-def _library_call(known: Format, path: Path) -> Iterator[None]:
+def _library_call(fmt: Format, path: Path) -> Iterator[None]:
     """Silence a library's printing and warnings, and turn any exception into an ImuqError."""
     try:
         with redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
@@ -269,24 +274,24 @@ def _library_call(known: Format, path: Path) -> Iterator[None]:
     except Exception as error:
         cause = printable(str(error) or type(error).__name__, 120).rstrip(".")
         repair = "repair it with its own tools, or export the IMU's data as CSV"
-        problem = f"Cannot read {path} ({known.name}): {cause}"
+        problem = f"Cannot read {path} ({fmt.name}): {cause}"
         raise ImuqError(problem, f"If it is damaged or was not closed, {repair}.") from error
 
 
 HEAD_BYTES = 1 << 16
 PIECE_BYTES = 1 << 18  # Decoded at a time, which bounds the memory that is used.
-
-_PREFIXED_LINE = re.compile(b"\n" + MONITOR_PREFIX.pattern.encode())
+_PREFIXED_LINE = re.compile(b"\n" + MONITOR_PREFIX.pattern.encode())  # `12:00:01.250 -> `
 
 
 def open_capture(
     head: bytes, rest: Iterator[bytes], source: str, protocol: str | None, report: Report
 ) -> Table | None:
-    """A saved serial stream's table; None, with `rest` unread, for a plain table or other bytes."""
+    """Decode a saved serial stream, `head` then `rest`, as a table. If no `protocol` is given and
+    the bytes are a plain text table or in no known protocol, return None with `rest` unread."""
     if protocol is None:
         protocol = detect(head[:HEAD_BYTES])
-        plain = protocol == "lines" or (protocol == "labelled" and _has_gyro_header(head))
-        if protocol is None or (plain and not _PREFIXED_LINE.search(head)):
+        plain_text = protocol == "lines" or (protocol == "labelled" and _has_gyro_header(head))
+        if protocol is None or (plain_text and not _PREFIXED_LINE.search(head)):
             return None
     decoder = DECODERS[protocol](source)
     rows = _decode(decoder, chain([head], rest), report)
@@ -298,13 +303,13 @@ def open_capture(
 
 
 def _has_gyro_header(head: bytes) -> bool:
-    """Whether the text is a table whose header names a gyro, and so not labelled lines."""
+    """Whether the bytes start a text table whose header row names a gyro's three columns."""
     layout = find_layout(head[:HEAD_BYTES].decode(errors="replace").splitlines())
     return bool(layout and "gyro" in named_triples(Header("", "", layout.names)))
 
 
 def _decode(decoder: Decoder, chunks: Iterable[bytes], report: Report) -> Iterator[Rows]:
-    """The rows that a decoder makes of the chunks, and at the end a warning of any damage."""
+    """Feed the chunks to the decoder and yield its rows; at the end, warn of any dropped data."""
     for chunk in chunks:
         for start in range(0, len(chunk), PIECE_BYTES):
             if rows := decoder.feed(chunk[start : start + PIECE_BYTES]):
@@ -316,12 +321,13 @@ def _decode(decoder: Decoder, chunks: Iterable[bytes], report: Report) -> Iterat
 
 
 LIST = "list of times"
-_FIRST_ROW = re.compile(rb'(?m)^(?![#%])(?:[^\n]*[,;\t])? *"?[-+]?\.?\d[^\r\n]*')
+_NUMERIC_ROW = re.compile(rb'(?m)^(?![#%])(?:[^\n]*[,;\t])? *"?[-+]?\.?\d[^\r\n]*')
 
 
-def _widened(stream: files.ByteStream) -> files.ByteStream | None:
-    """A list of times, padded with columns of zeros to parse as a table; None if it is one."""
-    if stream.head.startswith(b"{") or not (first := _FIRST_ROW.search(stream.head)):
+def _padded_time_list(stream: files.ByteStream) -> files.ByteStream | None:
+    """A list of times with columns of zeros appended, since a table needs MIN_NUMBERS numbers in a
+    row. None if the stream is JSON, has no row of numbers, or has enough columns already."""
+    if stream.head.startswith(b"{") or not (first := _NUMERIC_ROW.search(stream.head)):
         return None
     row = first[0].strip().decode(errors="replace")
     delimiter = next((d for d in "\t;," if d in row), " " if " " in row and ":" not in row else ",")
@@ -329,6 +335,7 @@ def _widened(stream: files.ByteStream) -> files.ByteStream | None:
         return None
 
     def padded(text: bytes, cell: str) -> bytes:
+        """The text with at least two copies of `cell` appended to each line that is not blank."""
         ending = max(missing, 2) * (delimiter + cell).encode() + b"\n"
         return b"".join(line + ending if line.strip() else b"\n" for line in text.splitlines())
 

@@ -1,7 +1,6 @@
-"""Step 2: which of a recording's streams has the gyro, and which others belong to its device.
-
-Streams are chosen by name first, so that files which are not needed are never opened.
-"""
+"""Step 2: which of a recording's streams (files, sheets or topics) is the main one, with the gyro,
+and which others belong to its device. A role is `gyro`, `accel`, `mag` or `gravity`. Streams are
+chosen by name first, so that files which are not needed are never opened."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -36,15 +35,15 @@ class Recording:
     """A file, folder or archive as named streams, with the tables of those that were opened."""
 
     name: str
-    streams: Streams
+    streams: Streams  # For each stream's name, the function that opens its table.
     of_files: bool = False  # Whether the streams are a folder's or zip's files, of any content.
     metadata: Mapping[str, str] = field(default_factory=dict)
-    chosen: str = ""  # The main stream, once it is known.
+    chosen: str = ""  # The main stream's name, once it is chosen.
     # Files among the streams that have proved to be recordings of several streams themselves.
     inner: dict[str, "Recording"] = field(default_factory=dict)
-    _topic: str | None = None  # One that names no stream, and so a device in their rows.
-    _any_topic: bool = False
-    _opened: dict[str, Table | ImuqError] = field(default_factory=dict)
+    _device_id: str | None = None  # A --topic that names no stream: it selects rows by device.
+    _any_topic: bool = False  # Whether a --topic that matches nothing is ignored.
+    _opened: dict[str, Table | ImuqError] = field(default_factory=dict)  # Table, or why it failed.
 
     @classmethod
     def of(cls, table: Table) -> Self:
@@ -52,23 +51,23 @@ class Recording:
         return cls(table.header.source, {"": lambda: table})
 
     def find(self, wanted: str | None) -> str | None:
-        """The stream that the user means by a name, with or without its folder and suffix."""
-        for form in str, lambda name: name.strip("/"), _base, _stem, lambda n: _stem(n).lower():
+        """The one stream named `wanted`, ignoring if need be folder, suffix and case; else None."""
+        for form in str, lambda n: n.strip("/"), _base_name, _stem, lambda n: _stem(n).lower():
             found = [name for name in self.streams if wanted and form(name) == wanted.strip("/")]
             if len(found) == 1:
                 return found[0]
         return wanted if wanted and wanted in self.streams else None
 
     def whole(self) -> Table:
-        """Choose the main stream and return its table, with the rows of all its devices."""
+        """Set `chosen` to the main stream and return its table, with no filtering by device."""
         self.chosen = self._choose()
         return self.take(self.chosen)
 
     def main(self, topic: str | None, any_topic: bool = False) -> Table:
-        """The gyro's table, or else the only one. A topic chooses a stream, or a device in it.
-        One that matches nothing is an error, unless `any_topic` will do."""
+        """Set `chosen` and return its table: the gyro's, or else the only one. `topic` names a
+        stream, or a device whose rows are kept; matching neither is an error unless `any_topic`."""
 
-        def unmatched() -> NoReturn:
+        def no_match() -> NoReturn:
             listing = f" (found: {self.listing()})" if any(self.streams) else ""
             problem = f"{self.name} has no stream or device {topic}{listing}"
             raise ImuqError(problem, f"{'Choose one with' if listing else 'Drop'} --topic.")
@@ -76,22 +75,23 @@ class Recording:
         if found := self.find(topic):
             self.chosen = found
         else:
-            self._topic = topic
+            self._device_id = topic
             try:
                 self.chosen = self._choose()
             except ImuqError:
                 if topic and len(self.streams) > 1:
-                    unmatched()
+                    no_match()
                 raise
         self._any_topic = any_topic
-        return one_device(self.take(self.chosen), self._topic, None if any_topic else unmatched)
+        return one_device(self.take(self.chosen), self._device_id, None if any_topic else no_match)
 
     def listing(self) -> str:
-        """The streams, for a message that asks the user to choose."""
+        """The streams' names, joined by commas, for a message that asks the user to choose."""
         return printable(", ".join(self.streams), 400)
 
     def open_stream(self, name: str) -> Table:
-        """A stream's table, opened once. Columns with no header are named after the stream."""
+        """Open a stream's table, caching it or its error. If it has no column names and the stream
+        is named for a sensor, its columns are given names such as `time` and `gyro x`."""
         if name not in self._opened:
             try:
                 self._opened[name] = table = self.streams[name]()
@@ -112,8 +112,9 @@ class Recording:
         return table
 
     def companion(self, name: str) -> Table:
-        """As `take`, but only the rows of the gyro's device."""
-        return one_device(self.take(name), self._topic, None if self._any_topic else lambda: None)
+        """As `take`, but only the rows of the device that --topic names, which may be absent."""
+        on_no_match = None if self._any_topic else lambda: None  # With None, all rows are kept.
+        return one_device(self.take(name), self._device_id, on_no_match)
 
     def _holds(self, name: str, role: str) -> bool:
         """Whether a stream can be opened and has columns for a role."""
@@ -124,47 +125,49 @@ class Recording:
 
     def _search_order(self) -> Iterator[list[str]]:
         """Groups of stream names in which to look for a gyro, the likeliest group first."""
-        unnamed = [name for name in self.streams if _role(name) is None]
-        named = [name for name in self.streams if _role(name) == "gyro"]
+        no_role = [name for name in self.streams if _role(name) is None]
+        gyro_named = [name for name in self.streams if _role(name) == "gyro"]
         yield [name for name in self.streams if _on_autopilot(name)]
         if not self.of_files:
-            yield named + unnamed
+            yield gyro_named + no_role
             return
-        yield named
-        yield [name for name in unnamed if _WHOLE_IMU.search(name)]
-        yield [name for name in unnamed if name.lower().endswith((".csv", ".tsv"))]
-        yield unnamed
+        yield gyro_named
+        yield [name for name in no_role if _WHOLE_IMU.search(name)]
+        yield [name for name in no_role if name.lower().endswith((".csv", ".tsv"))]
+        yield no_role
 
     @cached_property
     def other_gyros(self) -> list[str]:
-        """The streams of other devices' gyros, as far as is known without opening a file."""
+        """The names of other devices' gyro streams. Files are judged by name, and not opened."""
         own = _device(self.chosen)
         names = (n for n in self.streams if _role(n) in ("gyro", None) and _device(n) != own)
         return [n for n in names if (_role(n) if self.of_files else self._holds(n, "gyro"))]
 
     def _choose(self) -> str:
-        """The name of the gyro's stream. It is an error if several devices have one."""
-        if len(self.streams) == 1 and (self.of_files or not self._holds_only_others()):
+        """The name of the sole stream, else of the best with gyro columns, else of the fallback.
+        Raises if several devices have a gyro, except in a flight log."""
+        if len(self.streams) == 1 and (self.of_files or not self._sole_topic_lacks_gyro()):
             return next(iter(self.streams))
         for group in self._search_order():
             if self.of_files and len({_device(n) for n in group if _role(n)}) > 1:
                 self._refuse_several(group)
             group = sorted(group, key=_preference)[:MAX_OPENED]
-            holding = (name for name in group if self._holds(name, "gyro"))
-            if best := next(holding, None):
-                others = [] if _role(best) and self.of_files else list(holding)
+            with_gyro = (name for name in group if self._holds(name, "gyro"))
+            if best := next(with_gyro, None):
+                others = [] if _role(best) and self.of_files else list(with_gyro)
                 if not _on_autopilot(best) and {*map(_device, others)} - {_device(best)}:
                     self._refuse_several([best, *others])
                 return best
-        return self._without_gyro()
+        return self._fallback_stream()
 
-    def _holds_only_others(self) -> bool:
-        """Whether the one stream is a topic whose format shows that it has no gyro."""
+    def _sole_topic_lacks_gyro(self) -> bool:
+        """Whether the only stream has a name and no gyro, and its format fixes its columns."""
         header = self.open_stream(name := next(iter(self.streams))).header
         return bool(name) and not header.has_header and not self._holds(name, "gyro")
 
-    def _without_gyro(self) -> str:
-        """The only stream that is a table with a header, if none names a gyro; else an error."""
+    def _fallback_stream(self) -> str:
+        """For a recording in which no gyro was found: the name of the only opened table with a
+        header, in the likeliest group of streams that has any. Otherwise raises, saying why."""
         for group in filter(None, self._search_order()):
             failures = [e for name in group if isinstance(e := self._opened.get(name), ImuqError)]
             tables = [name for name in group if isinstance(self._opened.get(name), Table)]
@@ -186,36 +189,40 @@ class Recording:
         raise ImuqError(f"{self.name} has several gyros ({listing})", "Choose one with --topic.")
 
     def beside(self, role: str) -> list[str]:
-        """The other streams that may hold a sensor or `gravity` for the gyro, the best first.
-        One whose name is as near to another device's gyro may be that device's, and is left out."""
+        """The names of the other streams that may hold `role` for the main gyro's device, best
+        first. The distance between two streams is the number of device words that only one has. A
+        stream that is no nearer to the main stream than to another device's gyro is left out."""
         own, autopilot = _device(self.chosen), any(map(_on_autopilot, self.streams))
         other_gyros = [] if autopilot else [_device(name) for name in self.other_gyros]
         own = frozenset() if autopilot and role == "mag" else own
 
         def offers(name: str) -> bool:
+            """Whether a stream has `role`: by its name if that gives one or it is an unopened file;
+            else by its columns, if it has no gyro of its own or this is a flight log."""
             if _role(name) or (self.of_files and name not in self._opened):
                 return _role(name) == role
             return self._holds(name, role) and (autopilot or not self._holds(name, "gyro"))
 
         offering = [name for name in self.streams if name != self.chosen and offers(name)]
         distance = {name: len(own ^ _device(name)) for name in offering}
-        near = [n for n in distance if all(distance[n] < len(r ^ _device(n)) for r in other_gyros)]
+        near = [n for n in distance if all(distance[n] < len(g ^ _device(n)) for g in other_gyros)]
         return sorted(near, key=lambda name: (distance[name], _preference(name)))
 
 
-def _base(name: str) -> str:
+def _base_name(name: str) -> str:
     return PurePosixPath(name).name
 
 
 def _stem(name: str) -> str:
-    return _SUFFIX.sub("", _base(name))
+    """The name without its folder and suffix: `logs/gyro.csv.gz` gives `gyro`."""
+    return _SUFFIX.sub("", _base_name(name))
 
 
 def _role(name: str) -> str | None:
-    """The role that a stream's name gives. Of a file only the base name counts, not its folder."""
-    if name.startswith("/") or "," in name or not _SUFFIX.search(name):
+    """The role that a stream's name implies, or None. A file's folder is ignored."""
+    if name.startswith("/") or "," in name or not _SUFFIX.search(name):  # Not a file's name.
         return columns.role_of(name, sure=False)
-    return columns.role_of(_stem(name)) or columns.role_of(_base(name))
+    return columns.role_of(_stem(name)) or columns.role_of(_base_name(name))
 
 
 def _on_autopilot(name: str) -> bool:
@@ -224,7 +231,7 @@ def _on_autopilot(name: str) -> bool:
 
 
 def _device(name: str) -> frozenset[str]:
-    """The words of a stream's name that identify its device: those that name no sensor."""
+    """The words of a stream's name that identify its device: {`left`} for `left_gyro_raw.csv`."""
     words = columns.name_words(_SUFFIX.sub("", name)).split() if len(name) > 2 else []
     words = [w for w in words if not (_NO_DEVICE.fullmatch(w) or columns.WITHOUT_GRAVITY.search(w))]
     sensors = columns.SENSOR_WORDS
@@ -232,9 +239,10 @@ def _device(name: str) -> frozenset[str]:
 
 
 def _preference(name: str) -> tuple[int, ...]:
-    """A sort key: measured before estimated, calibrated before raw. ROS's `data_raw` is best."""
+    """A sort key for stream names, best first: _AUTOPILOT's order, then with gravity, measured and
+    not estimated, not uncalibrated, filtered or raw; then ROS's `data_raw`, `total`, shortest."""
     words = columns.name_words(name)
     patterns = columns.WITHOUT_GRAVITY, columns.ESTIMATE, _LESS_PREFERRED
-    lesser = (bool(pattern.search(words)) for pattern in patterns)
-    place = _AUTOPILOT.index(name) if name in _AUTOPILOT else 0
-    return place, *lesser, "data raw" not in words, "total" not in words, len(name)
+    drawbacks = (bool(pattern.search(words)) for pattern in patterns)
+    autopilot_rank = _AUTOPILOT.index(name) if name in _AUTOPILOT else 0
+    return autopilot_rank, *drawbacks, "data raw" not in words, "total" not in words, len(name)

@@ -23,7 +23,7 @@ _TO_ASCII = str.maketrans(
     {"−": "-", "–": "-", "－": "-", "．": "."}
     | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}'’")
 )
-_GROUPED = {
+_GROUPED = {  # By decimal mark: a number with thousands separators, as 1,234.5 or 1.234,5.
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
@@ -31,7 +31,7 @@ _BLANKS = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "ov
 
 
 def plain(cell: str, decimal: str = ".") -> str:
-    """The cell with an ASCII minus, a decimal point, and no thousands separators."""
+    """A cell whose decimal mark is `decimal`, rewritten for float(): `−1.234,5` as `-1234.5`."""
     cell = cell.translate(_TO_ASCII).strip().removesuffix(";")
     if _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace("," if decimal == "." else ".", "")
@@ -39,7 +39,7 @@ def plain(cell: str, decimal: str = ".") -> str:
 
 
 def parse_number(cell: str, decimal: str = ".") -> float:
-    """The cell's value, or NaN."""
+    """The value of a text cell whose decimal mark is `decimal`; NaN if it is not a number."""
     if "_" in cell:  # Python alone reads 1_000 as a number.
         return math.nan
     if decimal == ".":
@@ -54,7 +54,7 @@ def parse_number(cell: str, decimal: str = ".") -> float:
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number under either decimal mark."""
+    """Whether the cell is a number, with either a decimal point or a decimal comma."""
     return not (math.isnan(parse_number(cell)) and math.isnan(parse_number(cell, ",")))
 
 
@@ -66,9 +66,7 @@ def is_blank(cell: str) -> bool:
 NO_INTEGER = np.iinfo(np.int64).min  # Stands for a missing value in an int64 column.
 MAX_TEXT_LINES = 100_000  # The wait for a table's first rows ends after this many lines of text.
 ABSURD = 1e30  # A larger number is damage in any unit, and would overflow sums of squares.
-COUNT_COLUMN = (
-    "imuq count"  # A decoder's sample numbers. Lost samples count, so --rate stays right.
-)
+COUNT_COLUMN = "imuq count"  # A decoder's sample numbers, lost ones counted, so --rate stays right.
 
 
 @dataclass(frozen=True)
@@ -85,7 +83,7 @@ class Header:
 
     @cached_property
     def logger(self) -> Logger:
-        """The known logger that wrote this header; it has no name if there is none."""
+        """The known app or device that wrote this header; one with an empty name if none did."""
         return identify(self.names, self.preamble, self.stream, self.format)
 
     @property
@@ -94,11 +92,11 @@ class Header:
         return "header" if self.has_header else "format"
 
     def label(self, column: int) -> str:
-        """What to call a column in a message."""
+        """The name of the column at this index, for a message; `column 3` if it has none."""
         return printable(self.names[column], 48) or f"column {column + 1}"
 
     def listing(self, most: int = 12) -> str:
-        """The columns, for a message that asks the user to choose."""
+        """The first `most` column names, or the count if unnamed, as a phrase for a message."""
         if not any(self.names):
             return f"{len(self.names)} columns with no header"
         labels = [self.label(column) for column in range(len(self.names))]
@@ -108,7 +106,7 @@ class Header:
 
 @dataclass(frozen=True)
 class Rows:
-    """Consecutive rows of a source."""
+    """A block of consecutive rows of a table, stored as one array for each column."""
 
     # By position from 0. float64 with NaN for what is missing or unreadable; int64 where all values
     # are whole and float64 might round them; or objects (str) for text such as dates.
@@ -121,21 +119,21 @@ class Rows:
 
     @classmethod
     def of(cls, table: NDArray[Any], lines: Integers | None = None) -> "Rows":
-        """From a (rows, columns) array."""
+        """Rows from a (rows, columns) array, and optionally each row's line number."""
         return cls(dict(enumerate(table.T)), lines)
 
     def take(self, rows: slice | NDArray[Any]) -> "Rows":
-        """The chosen rows."""
+        """The rows that a slice, a mask or indices select. `skipped` is not carried over."""
         columns = {index: column[rows] for index, column in self.columns.items()}
         return Rows(columns, None if self.lines is None else self.lines[rows])
 
     def split(self, rows: int) -> Iterator["Rows"]:
-        """The same rows, at most `rows` at a time."""
+        """The same rows in consecutive blocks of at most `rows`, without `skipped`."""
         return (self.take(slice(start, start + rows)) for start in range(0, len(self), rows))
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
-        """All the rows of the parts, in the columns that the last one has."""
+        """Concatenate the parts, keeping only the last one's columns (see `Table.wanted`)."""
         if len(parts) == 1:
             return parts[0]
         columns = {i: np.concatenate([p.columns[i] for p in parts]) for i in parts[-1].columns}
@@ -153,7 +151,7 @@ class Rows:
         return values.astype(np.float64, copy=False)
 
     def readings(self, columns: Sequence[int]) -> Floats:
-        """A copy of k columns as (n, k), NaN where absurd. Each column is contiguous."""
+        """These k columns as a new column-major (n, k) float array, with NaN beyond ±ABSURD."""
         values = np.array([self.numbers(column) for column in columns])
         if values.size and not -ABSURD < values.min() <= values.max() < ABSURD:
             values[np.abs(values) > ABSURD] = np.nan
@@ -166,7 +164,7 @@ class Table:
 
     header: Header
     rows: Iterator[Rows]
-    wanted: Collection[int] | None = None  # Once set, later rows may lack other columns, for speed.
+    wanted: Collection[int] | None = None  # Column indices. Once set, others may go unparsed.
 
     def peek(self, count: int) -> Rows:
         """The first `count` rows, without consuming them. It is an error if there are none."""
@@ -193,8 +191,8 @@ AXIS_NAMES = {
 
 
 def pack(messages: Iterable[Sequence[float]], clocks: int) -> Iterator[Rows]:
-    """Blocks of Rows from messages whose first `clocks` values are integer times.
-    All are written to a spool first, because the libraries read only one topic at a time."""
+    """Blocks of Rows, one row per message: its first `clocks` values as int64 times, the rest as
+    floats. All are spooled before any is yielded, as the libraries read one topic at a time."""
     messages = iter(messages)
     with Spool[Rows]() as spool:
         while batch := list(islice(messages, BLOCK_ROWS)):

@@ -25,7 +25,7 @@ from imuq.units import split_unit
 
 
 def find_attitude(table: Table, settings: TrackReadSettings, report: Report) -> Attitude | None:
-    """The columns that were given, or else named, or else those of a TUM trajectory."""
+    """The attitude's columns, from --quat, else the header, else a TUM file's layout; or None."""
     header = table.header
     if settings.quat is not None:
         return attitudes.given_quaternion(header, settings.quat)
@@ -39,24 +39,24 @@ def find_attitude(table: Table, settings: TrackReadSettings, report: Report) -> 
 
 
 def read_track(table: Table, settings: TrackReadSettings, report: Report) -> Iterator[Track]:
-    """Unit quaternions of continuous sign, at times that never fall, with the gaps marked."""
+    """Yield a table of attitudes as Track blocks: unit quaternions of continuous sign, at times
+    that never fall, with the gaps marked. Raises if it has no attitude columns or valid row."""
     header, head = table.header, table.peek(ESTIMATION_ROWS)
     if (attitude := find_attitude(table, settings, report)) is None:
         raise attitudes.no_attitude(header)
     if attitudes.tum_quaternion(header, head):  # Its first column is seconds.
         settings = replace(settings, time=settings.time or 1, time_unit=settings.time_unit or "s")
     report.state("format", header.format)
-    reader = _TrackConverter(table, attitude, settings, report)
+    converter = _TrackConverter(table, attitude, settings, report)
     labels = ", ".join(map(header.label, attitude.columns))
     report.state("attitude", f"{labels}: {attitude.description}")
     if attitude.assumption:
         remedy = "If that is wrong, give a quaternion's columns with --quat W,X,Y,Z."
         report.hint("convention", attitude.assumption, remedy)
-
-    table.wanted = reader.columns
+    table.wanted = converter.columns
     for rows in table.rows:
-        yield from reader.convert(rows).split()
-    reader.conclude()
+        yield from converter.convert(rows).split()
+    converter.conclude()
 
 
 class _TrackConverter:
@@ -67,33 +67,35 @@ class _TrackConverter:
     ) -> None:
         header, head = table.header, table.peek(ESTIMATION_ROWS)
         self._source, self._attitude, self._report = header.source, attitude, report
-        words = split_unit(header.names[attitude.columns[0]])[0]
+        name_words = split_unit(header.names[attitude.columns[0]])[0]
         header = _with_t_in_seconds(header, head, settings, report)
-        self._clock = choose_clock(header, head, settings, report, words)
+        self._clock = choose_clock(header, head, settings, report, name_words)
         if self._clock.timebase and (warning := self._clock.timebase.unit_warning):
             report.add(warning)
-        self._mounting = _mounting(settings)
+        self._mounting = _mounting(settings)  # A quaternion, or None.
         self._invert = settings.invert
-        self._sigma = _columns_named(header, SIGMA_NAMES)
+        self._sigma_columns = _columns_named(header, SIGMA_NAMES)  # Uncertainty, in degrees.
         frames = {name: _columns_named(header, names) for name, names in ACCELERATION_NAMES.items()}
-        self._frame = "body" if frames["body"] else "world"
-        self._acceleration = frames[self._frame]
-        self.columns = {*attitude.columns, *self._sigma, *self._acceleration, *self._clock.columns}
-
-        self._rows_seen = self._rows_kept = self._gaps = 0
-        self._first, self._latest, self._latest_row = np.nan, -np.inf, -1
-        self._q: Floats | None = None
+        self._accel_frame = "body" if frames["body"] else "world"
+        self._accel_columns = frames[self._accel_frame]
+        extras = *self._sigma_columns, *self._accel_columns
+        self.columns = {*attitude.columns, *extras, *self._clock.columns}  # The indices to read.
+        self._rows_seen = self._rows_kept = self._gaps = 0  # Counts so far.
+        self._first_t, self._latest_t = np.nan, -np.inf  # s: of the first and latest row kept.
+        self._latest_row = -1  # That latest row's index in the table.
+        self._latest_q: Floats | None = None  # Its quaternion, to keep the sign continuous.
         sampling = Sampling.of(self._clock.seconds(head)[length(self._quaternions(head))[:, 0] > 0])
+        # In s, the longest step that is not a gap: in general, and across rows that were dropped.
         self._max_gap = sampling.gap_threshold(settings.max_gap)
         self._max_gap_after_loss = self._max_gap if settings.max_gap else sampling.dropout_threshold
 
     def convert(self, rows: Rows) -> Track:
-        """The valid rows as a track. Each kind of invalid row gets a warning."""
+        """Convert the table's next rows to a track, which may be empty. Rows with no time or no
+        attitude, or out of order, are dropped. Each kind of fault gets a warning."""
         t, q = self._clock.seconds(rows, self._rows_seen), self._quaternions(rows)
         index = self._rows_seen + np.arange(len(rows))
         lines = index + 1 if rows.lines is None else rows.lines
         self._rows_seen += len(rows)
-
         norm = length(q)[:, 0]
         kept = np.isfinite(t) & (norm > 0)
         message = "has no time or no attitude, and was left out"
@@ -105,18 +107,17 @@ class _TrackConverter:
         if self._attitude.form.names[1] == "pitch_rad":
             large = np.abs(rows.numbers(self._attitude.columns[1])) > 2 * np.pi
             message = "has a pitch of more than a whole turn, read in radians"
-            self._warn(
-                lines[large], message, "If the angles are in degrees, give --angle-unit deg."
-            )
+            remedy = "If the angles are in degrees, give --angle-unit deg."
+            self._warn(lines[large], message, remedy)
         kept[kept] = self._in_order(t[kept], lines[kept])
-        sigma = np.radians(_contiguous(rows, self._sigma)) if self._sigma else None
+        sigma = np.radians(_contiguous(rows, self._sigma_columns)) if self._sigma_columns else None
         track = Track(t, self._clock.origin, q=q / np.where(kept, norm, 1)[:, None], sigma=sigma)
-        if self._acceleration:
-            acceleration = _contiguous(rows, self._acceleration)
-            track = replace(track, acceleration=acceleration, acceleration_frame=self._frame)
+        if self._accel_columns:
+            acceleration = _contiguous(rows, self._accel_columns)
+            track = replace(track, acceleration=acceleration, acceleration_frame=self._accel_frame)
         if not kept.all():
             track, index = track[kept], index[kept]
-        return self._continued(track, index) if track else track
+        return self._finish_block(track, index) if track else track
 
     def conclude(self) -> None:
         """Report the count, duration and gaps; or raise if no row was valid."""
@@ -124,7 +125,7 @@ class _TrackConverter:
             remedy = "Check its rows, or give other columns with --quat and --time."
             raise ImuqError(f"{self._source} has no row with a time and an attitude", remedy)
         gaps = f", with {self._gaps:,} gap{'s' * (self._gaps > 1)}" if self._gaps else ""
-        seconds = self._latest - self._first
+        seconds = self._latest_t - self._first_t
         self._report.state("rows", f"{self._rows_kept:,} in {seconds:.3f} s{gaps}")
 
     def _quaternions(self, rows: Rows) -> Floats:
@@ -133,8 +134,9 @@ class _TrackConverter:
             return self._attitude.form.decode(_contiguous(rows, self._attitude.columns))
 
     def _in_order(self, t: Floats, lines: Integers) -> Mask:
-        """Which times are no earlier than all before them. A fall longer than a gap is an error."""
-        behind = np.maximum.accumulate(np.append(self._latest, t))[:-1] - t
+        """A mask of the times (s) that are no earlier than any before them. Warns of earlier and
+        repeated times at their `lines`, and raises if time goes back by more than `_max_gap`."""
+        behind = np.maximum.accumulate(np.append(self._latest_t, t))[:-1] - t
         if len(far := np.flatnonzero(behind > self._max_gap)):
             problem = f"line {lines[far[0]]}: time goes back by {behind[far[0]]:.6g} s"
             remedy = "Sort the rows or split the file there, or time the rows with --rate."
@@ -145,17 +147,17 @@ class _TrackConverter:
         self._warn(lines[behind == 0], "repeats the time of the row above it", remedy)
         return behind <= 0
 
-    def _continued(self, track: Track, index: Integers) -> Track:
-        """The track in the chosen frames, with gaps marked and the sign of earlier rows kept.
-        `index` gives each row's place in the table, which shows where bad rows were dropped."""
+    def _finish_block(self, track: Track, index: Integers) -> Track:
+        """Apply --invert and the mounting, continue the previous block's sign, mark gaps, and
+        update the counts. `index` is each row's index in the table, dropped rows counted."""
         if not self._rows_kept:
-            self._first = self._latest = track.t[0]
+            self._first_t = self._latest_t = track.t[0]
         after_lost_rows = np.diff(index, prepend=self._latest_row) > 1
         longest = np.where(after_lost_rows, self._max_gap_after_loss, self._max_gap)
-        gaps = np.diff(track.t, prepend=self._latest) > longest
+        gaps = np.diff(track.t, prepend=self._latest_t) > longest
         track = reframed(inverted(track) if self._invert else track, body=self._mounting)
-        track = replace(track, q=continuous(track.q, self._q))
-        self._latest, self._latest_row, self._q = track.t[-1], index[-1], track.q[-1]
+        track = replace(track, q=continuous(track.q, self._latest_q))
+        self._latest_t, self._latest_row, self._latest_q = track.t[-1], index[-1], track.q[-1]
         self._rows_kept += len(track)
         self._gaps += int(gaps.sum())
         return track.mark(Mark.GAP, gaps) if gaps.any() else track
@@ -168,14 +170,15 @@ class _TrackConverter:
 
 
 def _contiguous(rows: Rows, columns: Sequence[int]) -> Floats:
-    """The columns as an (n, k) array in row order."""
+    """The columns at these k indices as a C-contiguous (n, k) float array."""
     return np.ascontiguousarray(rows.readings(columns))
 
 
 def _with_t_in_seconds(
     header: Header, head: Rows, settings: ReadSettings, report: Report
 ) -> Header:
-    """The header with `t` named as seconds if it rises by 1, which would pass for ms."""
+    """The header, with a first column `t` renamed to `t (s)` and a hint, if it rises by 1 a row and
+    no option sets the clock. Otherwise such steps would be taken for milliseconds."""
     if settings.time or settings.time_unit or settings.rate or header.names[0] != "t":
         return header
     t = head.numbers(0)
@@ -192,7 +195,8 @@ def _columns_named(header: Header, names: Sequence[str]) -> list[int]:
 
 
 def _mounting(settings: ReadSettings) -> Floats | None:
-    """The quaternion of --axes and --mount, from the wanted body to the file's; or None."""
+    """The quaternion that rotates vectors from the body frame that --axes and --mount define to the
+    file's body frame; None if neither is given. Raises for a mirror or `--mount level`."""
     axes, mount = settings.axes, settings.mount
     if axes is None and mount is None:
         return None
@@ -207,16 +211,17 @@ def _mounting(settings: ReadSettings) -> Floats | None:
 
 
 def read_times(table: Table) -> Iterator[Block]:
-    """The times of a list, such as a video's frames, or of any table or log with a clock."""
+    """Yield blocks of times in s, from a bare list (such as a video's frame times) or any table's
+    time column. A list with no unit is in s, unless it is too large. Raises if a time falls."""
     is_list = table.header.format == LIST
     header, head = table.header, table.peek(ESTIMATION_ROWS)
     timebase = choose_timebase(header, head, ReadSettings())
     numeric = [c for c in head.columns if np.isfinite(head.numbers(c)).any()]
     if attitudes.tum_quaternion(header, head):
-        column, is_list = 0, True
+        column, is_list = 0, True  # A TUM trajectory starts with seconds.
     elif timebase:
         column = timebase.column
-    elif is_list and len(numeric) == MIN_NUMBERS:  # One column of numbers, and the padding.
+    elif is_list and len(numeric) == MIN_NUMBERS:  # One column, plus the zeros added on opening.
         column = numeric[0]
     else:
         remedy = "Give --at one time to a line, or a table whose header names it, as t or time_ms."
@@ -230,7 +235,6 @@ def read_times(table: Table) -> Iterator[Block]:
     except ImuqError:
         raise ImuqError(f"The times in {header.source} do not rise", "Sort them.") from None
     assert timebase
-
     table.wanted, latest = timebase.columns, -np.inf
     for rows in filter(None, table.rows):
         t = timebase.seconds(rows)

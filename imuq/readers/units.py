@@ -51,7 +51,7 @@ TIME_FACTORS = 1.0, 10.0, 0.1, 100.0, 1000.0, 0.001  # Tried on an uncertain uni
 
 
 class Basis(Enum):
-    """Where the knowledge of a unit came from."""
+    """The source from which a sensor's unit was determined."""
 
     OPTION = auto()
     HEADER = auto()  # Or the text above it, or a recognised logger.
@@ -106,7 +106,7 @@ class ScaleAdvice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FirstRows:
-    """A log's first readings as written, from which its units are decided."""
+    """A log's first (n, 3) readings, unscaled, from which its units are decided."""
 
     t: Floats | None  # s; None without a clock.
     gyro: Floats
@@ -115,7 +115,7 @@ class FirstRows:
 
     @classmethod
     def of(cls, head: Rows, clock: Clock, triples: Mapping[str, Triple]) -> Self:
-        """Each sensor's readings in those of the rows whose time can be read."""
+        """Extract each sensor's columns from the rows `head`, dropping rows with a bad time."""
         t = clock.seconds(head) if clock.is_known else None
         if t is not None and not (timed := np.isfinite(t)).all():
             head, t = head.take(timed), t[timed]
@@ -123,12 +123,12 @@ class FirstRows:
 
     @cached_property
     def sampling(self) -> Sampling:
-        """The sample interval, in s; 0 without a clock."""
+        """The sample interval and batch interval, in s; both 0 without a clock."""
         return Sampling() if self.t is None else Sampling.of(self.t[:ESTIMATION_ROWS])
 
     @cached_property
     def resolution(self) -> float:
-        """The quantisation step of the gyro's values, or 0."""
+        """The quantisation step of the gyro's unscaled values; 0 if none is found."""
         return unit_scores.resolution(self.gyro[:ESTIMATION_ROWS])
 
     @cached_property
@@ -139,8 +139,9 @@ class FirstRows:
         return float(np.partition(largest, -1 - spikes)[-1 - spikes])
 
     def statistics(self, accel: Scale | None, time_factor: float = 1.0) -> WindowStatistics | None:
-        """Window statistics, with the accelerometer in m/s² and the gyro as written.
-        The clock is not repaired yet, so rows are spaced by the sample interval × `time_factor`."""
+        """Statistics over short windows for comparing the gyro (unscaled) with the accelerometer
+        (scaled by `accel` to m/s²) and magnetometer; None if there is no window. The clock is not
+        repaired yet, so rows are spaced evenly, by the sample interval × `time_factor`."""
         interval = (self.sampling.interval or DEFAULT_INTERVAL) * time_factor
         t = np.arange(len(self.gyro), dtype=np.float64) * interval
         force = self.accel * accel.to_si if accel and self.accel is not None else None
@@ -153,14 +154,16 @@ class FirstRows:
 
     @cached_property
     def gravity_norm(self) -> float:
-        """The accelerometer's median norm where the gyro reads least; 0 if it has no mean there."""
+        """Gravity in the accelerometer's unscaled values: their median norm in the tenth of the
+        runs of rows where the gyro reads least. 0 if there are no readings, or if those runs' mean
+        vectors are under half that norm, as when gravity was removed."""
         if self.accel is None:
             return 0.0
         norms = length(self.accel)[:, 0]
         if not len(rows := np.flatnonzero(norms > 0)):
             return 0.0
-        run = max(1, min(len(rows) // CALM_RUNS, MAX_RUN_ROWS))
-        runs = rows[: len(rows) // run * run].reshape(-1, run)
+        run_rows = max(1, min(len(rows) // CALM_RUNS, MAX_RUN_ROWS))
+        runs = rows[: len(rows) // run_rows * run_rows].reshape(-1, run_rows)  # Row indices.
         rates = length(self.gyro)[runs].mean(axis=(1, 2))
         calmest = runs[np.argsort(rates, kind="stable")[: max(1, len(runs) // CALM_RUNS)]]
         norm = float(np.median(norms[calmest]))
@@ -170,7 +173,7 @@ class FirstRows:
 def accel_scale(
     header: Header, triple: Triple, settings: ReadSettings, rows: FirstRows, phone: Platform | None
 ) -> Scale:
-    """The accelerometer's scale, from the option, else the header, else gravity's norm."""
+    """The accelerometer's signed scale, from the options, else the header, else gravity's norm."""
     sign = (phone or header.logger).accel_sign
     factor = settings.accel_scale or (stated_scale(header, "accel") or 1.0) * sign
     norm = rows.gravity_norm * abs(factor)
@@ -194,8 +197,9 @@ def default_accel_unit(header: Header, platform: Platform | None) -> Unit | None
 
 
 def _count_unit(header: Header, norm: float) -> Unit:
-    """The unit of an accelerometer that reads gravity as `norm` counts. Counts per g come from the
-    stated range or the nearest power of 2, if that agrees with `norm`."""
+    """The unit of an accelerometer that reads gravity as `norm` counts. Counts per g are the stated
+    range's if near `norm`, else the nearest power of 2. With no stated range and no power of 2 near
+    it, they are `norm` itself."""
     per_g = 2.0 ** round(math.log2(norm))
     if full_scale := stated_range(header, "accel"):
         stated = FULL_SCALE_COUNTS / full_scale
@@ -206,7 +210,8 @@ def _count_unit(header: Header, norm: float) -> Unit:
 
 
 def gravity_unit(norm: float, interval: float = 0.0) -> Unit | None:
-    """The unit in which gravity has about this norm. An `interval` in s allows m/s a step."""
+    """The unit (m/s², g, mg or counts) in which gravity has about this norm, or None. Given a short
+    sample `interval` in s, velocity increments in m/s are a candidate too."""
     candidates = [M_S2, G, units.MILLI_G]
     if 0 < interval < MAX_INCREMENT_INTERVAL:
         candidates.append(Unit(VELOCITY_STEPS, "accel", 1 / interval))
@@ -218,7 +223,7 @@ def gravity_unit(norm: float, interval: float = 0.0) -> Unit | None:
 
 
 def _unit_by_magnitude(norm: float) -> Unit | None:
-    """Counts, m/s² or g, by the order of magnitude of a norm that matches no unit closely."""
+    """Counts, m/s² or g, by the rough size of an accelerometer's norm; None if it is too small."""
     if norm > MAX_MOTION_FACTOR * GRAVITY:
         return COUNTS
     return M_S2 if norm > MAX_MOTION_FACTOR else G if norm > MIN_NORM_IN_G else None
@@ -227,7 +232,8 @@ def _unit_by_magnitude(norm: float) -> Unit | None:
 def gyro_scale(
     header: Header, triple: Triple, settings: ReadSettings, rows: FirstRows, accel: Scale | None
 ) -> Scale:
-    """The gyro's scale, from the options, else the header, else the readings."""
+    """The gyro's scale, from the options, else the header, else the readings, which are compared
+    with the accelerometer's (scaled by `accel`). Raises for raw counts of unknown size."""
     if settings.gyro_range:
         return Scale(DEG_S, "--gyro-range", settings.gyro_range / FULL_SCALE_COUNTS, Basis.OPTION)
     factor = settings.gyro_scale or stated_scale(header, "gyro") or 1.0
@@ -235,15 +241,15 @@ def gyro_scale(
         return Scale(units.GYRO_UNITS[settings.gyro_unit], "--gyro-unit", factor, Basis.OPTION)
     stated, reason = _stated_unit(header, triple, "gyro", header.logger.gyro_unit) or (None, "")
     if stated and stated.quantity == "angle" and stated not in PER_SECOND:
-        stated, factor = DEG, factor * stated.size / DEGREE
-    if stated and stated != COUNTS and stated not in PER_SECOND:
+        stated, factor = DEG, factor * stated.size / DEGREE  # Other angle units become deg.
+    if stated and stated != COUNTS and stated not in PER_SECOND:  # A unit of rate.
         return Scale(stated, reason, factor)
     if factor == 1 and (stated == COUNTS or _are_counts(rows.gyro)):
         if not (count_size := stated_count_size(header)):
             if UNIT_RANGE[0] < _fitted_size(rows, accel) / DEGREE < UNIT_RANGE[1]:
                 return Scale(DEG_S, "agreement with gravity", 1.0, Basis.READINGS)
-            what = "whole numbers that look like raw counts"
-            raise _unknown_scale(header, rows, accel, 1.0, what)
+            diagnosis = "whole numbers that look like raw counts"
+            raise _unknown_scale(header, rows, accel, 1.0, diagnosis)
         factor, unit = count_size
         if unit:
             return Scale(unit, "the text above the data", factor)
@@ -253,8 +259,9 @@ def gyro_scale(
 def _scale_from_readings(
     header: Header, rows: FirstRows, accel: Scale | None, angle: Unit | None, factor: float
 ) -> Scale:
-    """The candidate unit that scores clearly best, or else the likeliest one, as an assumption.
-    `angle` is rad or deg if the header says so, which may mean per second or per step."""
+    """The gyro's scale whose unit clearly fits the readings × `factor` best; else the most common
+    unit, marked as assumed. Raises if the values are too large for every candidate. `angle` is rad
+    or deg if the header says so, which may mean per second or per step."""
     choices = [PER_SECOND[angle], angle] if angle else [RAD_S, DEG_S]  # The likeliest first.
     if accel and accel.unit.name == VELOCITY_STEPS:
         choices = [angle, PER_SECOND[angle]] if angle else [RAD, DEG, RAD_S, DEG_S]
@@ -268,27 +275,27 @@ def _scale_from_readings(
         if second_lowest - lowest >= unit_scores.MIN_UNIT_LEAD:
             reason = scores[best].reason_over(scores[second])
             return Scale(choices[best], reason, factor, Basis.READINGS)
-    if choices[0] in PER_SECOND:
+    if choices[0] in PER_SECOND:  # An increment, since the accelerometer has increments.
         return Scale(choices[0], "as the accelerometer is", factor, Basis.ASSUMED)
     reason = "header, taken to mean per second" if angle else "assumed"
     return Scale(choices[0], reason, factor, Basis.ASSUMED)
 
 
 def time_unit_factor(clock: Clock, rows: FirstRows, scales: Mapping[str, Scale]) -> float | None:
-    """The power of ten on an uncertain unit of time with which the sensors agree best.
-    It is 1 if the unit is certain or cannot be tested, and None if no factor is confirmed."""
+    """The power of ten by which the clock's unit must be multiplied for the gyro to agree best with
+    the other sensors. 1 if the unit is certain or untestable; None if no factor fits."""
     stamps, gyro, interval = clock.timestamps, scales["gyro"], rows.sampling.interval
     if not (stamps and interval) or stamps.text or gyro.increments or len(scales) == 1:
         return 1.0
     if SLOW_RATE_HZ < 1 / interval < LIKELY_RATES_HZ[1] and not stamps.guessed:
         return 1.0
-    known = gyro.basis in (Basis.OPTION, Basis.HEADER)
-    sizes = gyro.factor * np.array([gyro.unit.size] if known else [RAD_S.size, DEG_S.size])
+    stated = gyro.basis in (Basis.OPTION, Basis.HEADER)
+    sizes = gyro.factor * np.array([gyro.unit.size] if stated else [RAD_S.size, DEG_S.size])
     best, best_score = 1.0, 0.0
     for factor in (each for each in TIME_FACTORS if each * interval < WINDOW_SECONDS / COARSE_BINS):
         statistics = rows.statistics(scales.get("accel"), factor)
-        for vector in filter(None, [statistics.gravity, statistics.field] if statistics else []):
-            if (score := vector.score_scales(sizes)[0].max()) > best_score:
+        for reference in filter(None, [statistics.gravity, statistics.field] if statistics else []):
+            if (score := reference.score_scales(sizes)[0].max()) > best_score:
                 best, best_score = factor, score
         if factor == 1 and best_score >= MIN_SCORE:
             break
@@ -301,19 +308,21 @@ def unit_size(unit: Unit, interval: float) -> float:
 
 
 def _fitted_size(rows: FirstRows, accel: Scale | None) -> float:
-    """The rad/s per gyro value that minimises the gravity residual; NaN if none clearly does."""
+    """The rad/s per unscaled gyro value with which the gyro best predicts how the accelerometer's
+    gravity vector turns; NaN without a clock, or if no scale clearly fits."""
     if rows.t is None or not (statistics := rows.statistics(accel)):
         return math.nan
-    start = START_PEAK / (rows.peak or 1.0)
-    gravity = WindowStatistics(statistics.windows.mapped(start * UNCHANGED)).gravity
+    start_size = START_PEAK / (rows.peak or 1.0)  # rad/s per value; the fit finds a factor on it.
+    gravity = WindowStatistics(statistics.windows.mapped(start_size * UNCHANGED)).gravity
     found = gravity and best_hypothesis(gravity)
-    return start * found.scale if found else math.nan
+    return start_size * found.scale if found else math.nan
 
 
 def _unknown_scale(
-    header: Header, rows: FirstRows, accel: Scale | None, factor: float, what: str
+    header: Header, rows: FirstRows, accel: Scale | None, factor: float, diagnosis: str
 ) -> ImuqError:
-    """The error for gyro values in no known unit, with the options that gravity suggests."""
+    """The error for gyro values in no known unit. It quotes their peak × `factor` and the
+    `diagnosis`, and suggests options if a scale can be fitted against gravity."""
     size, advice = _fitted_size(rows, accel), ScaleAdvice()
     ranges = [dps for dps in RANGES_DPS if same_scale(size * FULL_SCALE_COUNTS, dps * DEGREE)]
     if factor == 1 and same_scale(size, MDPS.size):
@@ -323,7 +332,7 @@ def _unknown_scale(
     elif math.isfinite(size):
         advice = ScaleAdvice(RAD_S, float(f"{size:.3g}"))
     suggestion = f" Gravity suggests {as_typed(advice.options)}." if advice.options else ""
-    problem = f"The gyro values of {header.source} reach {rows.peak * abs(factor):.6g}: {what}"
+    problem = f"The gyro values of {header.source} reach {rows.peak * abs(factor):.6g}: {diagnosis}"
     remedy = "Give the sensor's range with --gyro-range DPS, or --gyro-scale and --gyro-unit."
     return ImuqError(problem, remedy + suggestion, options=advice.options)
 
@@ -331,7 +340,8 @@ def _unknown_scale(
 def _stated_unit(
     header: Header, triple: Triple, sensor: str, logger_unit: Unit | None
 ) -> tuple[Unit, str] | None:
-    """A sensor's unit and where it is stated: in its names, by the logger, or in the preamble."""
+    """(unit, where it is stated) for a sensor: from its column names, else `logger_unit`, else the
+    text above the table; else None. Raises if the three names have different units."""
     if len(stated := units_in_names(header, triple, sensor, "counts")) > 1:
         names = " and ".join(sorted(unit.name for unit in stated))
         problem = f"{header.source} gives the {sensor}'s axes different units, {names}"

@@ -13,11 +13,12 @@ from imuq.stream import SPLIT_ROWS, Floats
 if TYPE_CHECKING:
     import pandas
 
-_SI = {"gyro": " (rad/s)", "accel": "", "mag": ""}
+_UNITS = {"gyro": " (rad/s)", "accel": "", "mag": ""}
 
 
 def as_readings(name: str, values: Any, count: int | None = None) -> Floats:
-    """A sensor's readings as an (n, 3) array, which must have `count` rows if that is given."""
+    """`values` as an (n, 3) float array, where a single reading gives n = 1. Raises a UsageError
+    about the argument `name` for any other shape, or if `count` is given and n differs."""
     try:
         array = np.asarray(values, np.float64)
     except (TypeError, ValueError) as error:
@@ -30,32 +31,32 @@ def as_readings(name: str, values: Any, count: int | None = None) -> Floats:
 
 
 def array_table(t: ArrayLike | None, sensors: Mapping[str, ArrayLike | None]) -> Table:
-    """A Table of times in s and each sensor's (n, 3) array, named with their default units."""
+    """A Table of the times `t` and each sensor's (n, 3) array, with default units s and rad/s."""
     columns: dict[str, NDArray[Any]] = {}
     count = None
     for name, values in sensors.items():
         if values is not None:
             array = as_readings(name, values, count)
-            columns |= {f"{name} {axis}{_SI[name]}": array[:, i] for i, axis in enumerate("xyz")}
+            columns |= {f"{name} {axis}{_UNITS[name]}": array[:, i] for i, axis in enumerate("xyz")}
             count = len(array)
     if t is not None:
         times = np.asarray(t)
         if times.shape != (count,):
             problem = f"t has shape {times.shape}"
             raise UsageError(problem, f"Give one time for each of {count} rates.")
-        name, columns_of_time = _column("t", times)
-        columns["t (s)" if name == "t" else name] = columns_of_time
+        name, time_values = _typed_column("t", times)
+        columns["t (s)" if name == "t" else name] = time_values
     return columns_table("the data", "arrays", list(columns.items()))
 
 
 def frame_table(frame: "pandas.DataFrame") -> Table:
-    """The frame's columns, then its index if that has a name or holds times."""
+    """A Table of a DataFrame's columns, followed by its index if that is named or holds times."""
     series: list[tuple[Any, Any]] = list(frame.items())
     if frame.index.name is not None or frame.index.dtype.kind in "Mm":
         series.append((frame.index.name or "time", frame.index))
     columns = []
     for label, values in series:
-        if not isinstance(values.dtype, np.dtype) and values.dtype.kind in "Mfiu":  # pandas' own.
+        if not isinstance(values.dtype, np.dtype) and values.dtype.kind in "Mfiu":  # Not numpy's.
             numeric = "i8" if values.dtype.kind in "iu" and not values.hasnans else "f8"
             values = values.to_numpy("M8[ns]" if values.dtype.kind == "M" else numeric)
         name = " ".join(map(str, label)) if isinstance(label, tuple) else label
@@ -63,18 +64,18 @@ def frame_table(frame: "pandas.DataFrame") -> Table:
     return columns_table("the DataFrame", "DataFrame", columns)
 
 
-def _column(name: str, values: NDArray[Any]) -> tuple[str, NDArray[Any]]:
-    """The name and values as int64, float64 or objects. Dates become `time (ns)`."""
+def _typed_column(name: str, values: NDArray[Any]) -> tuple[str, NDArray[Any]]:
+    """(name, values as int64, float64 or objects). Dates and durations become `time (ns)`."""
     kind = values.dtype.kind
-    if kind in "Mm":  # NaT has the same bits as NO_INTEGER.
+    if kind in "Mm":  # datetime64 or timedelta64. NaT has the bits of NO_INTEGER, "missing".
         return "time (ns)", values.astype(f"{kind}8[ns]").view(np.int64)
     dtype = np.int64 if kind in "iu" else float if kind in "fb" else object
     return name, values.astype(dtype, copy=False)
 
 
 def columns_table(source: str, kind: str, columns: list[tuple[str, NDArray[Any]]]) -> Table:
-    """Named columns of equal length, of any of numpy's types."""
-    columns = [_column(*column) for column in columns]
+    """A Table of equally long (name, values) columns; `source` and `kind` go into its Header."""
+    columns = [_typed_column(*column) for column in columns]
     rows = Rows({index: values for index, (_, values) in enumerate(columns)})
     if not len(rows):
         raise UsageError(f"There are no samples in {source}", "Give at least one.")

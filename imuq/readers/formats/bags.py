@@ -1,4 +1,5 @@
-"""ROS 1 bags, ROS 2 bags and MCAP files, through rosbags. Each sensor's topic is a stream."""
+"""ROS 1 bags, ROS 2 bags and MCAP files, through rosbags. Each sensor's topic is a stream.
+A route is the field names that lead into a message, as ("imu", "angular_velocity")."""
 
 import re
 from collections.abc import Iterator
@@ -26,18 +27,18 @@ IN_G = 0.8, 1.25  # A median norm of the acceleration in this range is in g, as 
 
 
 @contextmanager
-def open_bag(path: Path, _: str | None, report: Report) -> Iterator[Streams]:
-    """A stream for each topic whose messages hold a sensor, bare or inside a custom type."""
-    ros = 2
+def open_bag(path: Path, _unused_topic: str | None, report: Report) -> Iterator[Streams]:
+    """Yield a stream for each topic with sensor data, which may be nested in a custom type."""
+    ros = 2  # The version of ROS.
     if path.is_file():
         with path.open("rb") as file:
-            ros -= file.read(7) == b"#ROSBAG"
+            ros -= file.read(7) == b"#ROSBAG"  # Only a ROS 1 bag starts so.
     with import_extra(f"rosbags.rosbag{ros}", "ros", f"Reading {path}").Reader(path) as bag:
         topics = {c.topic: _Topic(bag, ros, c) for c in bag.connections}
         streams: Streams = {
             n: partial(t.table, path, report) for n, t in topics.items() if t.fields
         }
-        unknown = sorted({topic.kind for topic in topics.values() if not topic.defined})
+        unknown = sorted({topic.msgtype for topic in topics.values() if not topic.has_typedef})
         if unknown and not any("gyro" in topic.fields for topic in topics.values()):
             raise ImuqError(
                 f"{path} is a ROS {ros} bag that lacks the definitions of its types "
@@ -49,64 +50,69 @@ def open_bag(path: Path, _: str | None, report: Report) -> Iterator[Streams]:
 
 
 class _Topic:
-    """One topic of a bag. It has its own type store, so another's bad definition does no harm."""
+    """A bag's topic. It has its own type definitions, so another topic's bad one does no harm."""
 
     def __init__(self, bag: Any, ros: int, connection: Any) -> None:
-        self._bag, self._ros, self._name, self.kind = bag, ros, connection.topic, connection.msgtype
+        self._bag, self._ros = bag, ros  # The rosbags reader, and the version of ROS: 1 or 2.
+        self._name, self.msgtype = connection.topic, connection.msgtype
         self._store = _typestore(connection)
-        self.defined = bool(connection.msgdef.data) or self.kind in self._store.fielddefs
-        routes = ((kind, self._route(self.kind, kind, MAX_NESTING)) for kind in FIELDS)
+        self.has_typedef = bool(connection.msgdef.data) or self.msgtype in self._store.fielddefs
+        routes = ((kind, self._route(self.msgtype, kind, MAX_NESTING)) for kind in FIELDS)
         found = [(route, FIELDS[kind]) for kind, route in routes if route is not None]
-        if self.kind == VECTOR and (role := role_of(self._name)) in AXIS_NAMES:
+        if self.msgtype == VECTOR and (role := role_of(self._name)) in AXIS_NAMES:
             found = [((), {str(role): "vector"})]
-        # For each sensor, the fields that lead from a message to its readings.
+        # For each sensor in the topic, the route to its x, y, z vector.
         self.fields = {s: (*route, field) for route, fields in found for s, field in fields.items()}
 
-    def _route(self, kind: str, wanted: str, depth: int) -> tuple[str, ...] | None:
-        """The field names that lead from a message type to the `wanted` type within it, or None."""
-        if kind not in self._store.fielddefs or kind == wanted:
-            return () if kind in self._store.fielddefs else None
-        for name, (_, inner) in self._store.fielddefs[kind][1] if depth else ():
+    def _route(self, msgtype: str, wanted: str, depth: int) -> tuple[str, ...] | None:
+        """The route from `msgtype` to a field of the type `wanted`, at most `depth` levels down. It
+        is empty if they are the same type, and None if there is none or a type is undefined."""
+        if msgtype not in self._store.fielddefs or msgtype == wanted:
+            return () if msgtype in self._store.fielddefs else None
+        for name, (_, inner) in self._store.fielddefs[msgtype][1] if depth else ():
             rest = self._route(inner, wanted, depth - 1) if isinstance(inner, str) else None
             if rest is not None:
                 return (name, *rest)
         return None
 
     def _messages(self) -> Any:
-        """Each of the topic's messages, deserialized, with its bag time in ns."""
+        """A generator of (time of recording in ns, deserialized message) for the topic."""
         read = self._store.deserialize_ros1 if self._ros == 1 else self._store.deserialize_cdr
         connections = [c for c in self._bag.connections if c.topic == self._name]
-        return ((t, read(data, self.kind)) for _, t, data in self._bag.messages(connections))
+        return ((t, read(data, self.msgtype)) for _, t, data in self._bag.messages(connections))
 
     def table(self, path: Path, report: Report) -> Table:
-        """The topic as a Table: the header's stamp, the bag time, and each sensor's x, y and z."""
+        """The topic as a Table: the header's stamp, the bag time, and each sensor's x, y and z. A
+        sensor that is marked absent (covariance −1) is left out, or warned of if it has values."""
         with closing(self._messages()) as messages:
             first = [message for _, message in islice(messages, SURVEYED_MESSAGES)]
         names, routes = ["header stamp (ns)", "bag time (ns)"], []
         for sensor, route in self.fields.items() if first else ():
             norms = np.linalg.norm([_xyz(message, route) for message in first], axis=1)
-            covariance = getattr(_part(first[0], route[:-1]), f"{route[-1]}_covariance", [0])
-            if covariance[0] == -1 and not np.any(norms > 0):  # Which means that there is none.
+            covariance = getattr(_field_at(first[0], route[:-1]), f"{route[-1]}_covariance", [0])
+            if covariance[0] == -1 and not np.any(norms > 0):  # Marked absent, and all zero.
                 continue
             if covariance[0] == -1:
                 absent = f"{self._name} marks its {route[-1]} as absent, by a covariance of −1"
                 remedy = "They were used. Check that the driver means them as readings."
                 report.warn("covariance", f"{absent}, yet has values there", remedy)
-            in_g = sensor == "accel" and IN_G[0] < np.median(norms) < IN_G[1]
+            in_g = sensor == "accel" and IN_G[0] < np.median(norms) < IN_G[1]  # Drops the unit.
             names += [name.removesuffix(" (m/s2)" * bool(in_g)) for name in AXIS_NAMES[sensor]]
             routes.append(route)
 
-        def row(received: int, message: Any) -> list[float]:
-            stamp = _stamp(_part(message, routes[0][:-1])) or _stamp(message)
-            return [stamp, received, *(value for route in routes for value in _xyz(message, route))]
+        def row_of(bag_ns: int, message: Any) -> list[float]:
+            """[header stamp in ns, bag time in ns, then each sensor's x, y, z] for one message."""
+            stamp = _stamp(_field_at(message, routes[0][:-1])) or _stamp(message)
+            return [stamp, bag_ns, *(value for route in routes for value in _xyz(message, route))]
 
         kind = f"ROS {self._ros} bag, topic {self._name}"
-        rows = pack((row(*found) for found in self._messages()) if routes else (), clocks=2)
+        rows = pack((row_of(*found) for found in self._messages()) if routes else (), clocks=2)
         return Table(Header(str(path), kind, tuple(names), stream=self._name), rows)
 
 
 def _typestore(connection: Any) -> Any:
-    """The connection's own definitions, if they may hold a sensor; with none, the standard ones."""
+    """A rosbags store of the type definitions that the bag has for this connection. It is empty if
+    they name no sensor type or are invalid. If the bag has none, it has the standard types."""
     from rosbags import typesys
 
     if not (text := connection.msgdef.data):
@@ -122,13 +128,13 @@ def _typestore(connection: Any) -> Any:
     return store
 
 
-def _part(message: Any, route: tuple[str, ...]) -> Any:
+def _field_at(message: Any, route: tuple[str, ...]) -> Any:
     """The nested field of a message at a route of names."""
     return reduce(getattr, route, message)
 
 
 def _xyz(message: Any, route: tuple[str, ...]) -> tuple[float, float, float]:
-    vector = _part(message, route)
+    vector = _field_at(message, route)
     return vector.x, vector.y, vector.z
 
 

@@ -1,4 +1,5 @@
-"""Workbooks, MAT files, numpy files and Parquet. All but Parquet are held in memory."""
+"""Workbooks, MAT and numpy files, held in memory, and Parquet. Each `open_` function takes (path,
+topic, report), may ignore the last two, and yields named table openers."""
 
 import math
 import zipfile
@@ -31,7 +32,7 @@ MAX_STRUCT_DEPTH = 4
 
 
 def _refuse_if_large(path: Path, size: float = 0) -> None:
-    """Raise if the file, its unpacked members or `size` exceed MAX_HELD_BYTES."""
+    """Raise if the file, its unzipped members or the estimate `size` exceed MAX_HELD_BYTES."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -43,29 +44,30 @@ def _refuse_if_large(path: Path, size: float = 0) -> None:
 
 @contextmanager
 def open_workbook(path: Path, _: str | None, report: Report) -> Iterator[Streams]:
-    """A stream for each sheet, which is turned into tab-separated text and parsed as such."""
+    """Yield a stream for each sheet, which is turned into tab-separated text and parsed as such. If
+    the only sheet has rows that each name their sensor, yield a stream for each sensor."""
     calamine = import_extra("python_calamine", "excel", f"Reading {path}")
     _refuse_if_large(path)
     with path.open("rb") as file:
         book = calamine.CalamineWorkbook.from_filelike(file)
 
-    def text_of(name: str) -> ByteStream:
+    def sheet_as_tsv(name: str) -> ByteStream:
         sheet = book.get_sheet_by_name(name)
         rows = sheet.iter_rows() if sheet.height else ()
         lines = ("\t".join(map(_cell, row)).encode(errors="replace") + b"\n" for row in rows)
         chunks = iter(lambda: b"".join(islice(lines, BLOCK_ROWS // 4)), b"")
         return ByteStream(f"{path}/{name}", next(chunks, b""), chunks)
 
-    def table_of(name: str, text: ByteStream | None = None) -> Table:
-        table = open_delimited(text or text_of(name), report)
+    def table_of(name: str, tsv: ByteStream | None = None) -> Table:
+        table = open_delimited(tsv or sheet_as_tsv(name), report)
         table.header = replace(table.header, format="workbook", stream=name)
         return table
 
     if len(book.sheet_names) > 1:
         yield {name: partial(table_of, name) for name in book.sheet_names}
     else:
-        text = text_of(name := book.sheet_names[0])
-        yield open_events(text, report) or {name: partial(table_of, name, text)}
+        tsv = sheet_as_tsv(name := book.sheet_names[0])
+        yield open_events(tsv, report) or {name: partial(table_of, name, tsv)}
 
 
 def _cell(value: object) -> str:
@@ -81,11 +83,12 @@ def _cell(value: object) -> str:
 
 @contextmanager
 def open_parquet(path: Path, _: str | None, report: Report) -> Iterator[Streams]:
-    """One table, read a batch at a time; or if it names no gyro, perhaps a row for each event."""
+    """Yield the file as one table, read a batch at a time. If it has no gyro columns and its rows
+    each name their sensor, yield a stream for each sensor instead."""
     parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {path}")
 
-    def as_text(index: int, frame: Any) -> bytes:
-        return frame.to_csv(index=frame.index.name is not None, header=not index).encode()
+    def batch_as_csv(batch_index: int, frame: Any) -> bytes:
+        return frame.to_csv(index=frame.index.name is not None, header=not batch_index).encode()
 
     with parquet.ParquetFile(path) as file:
 
@@ -99,14 +102,14 @@ def open_parquet(path: Path, _: str | None, report: Report) -> Iterator[Streams]
         rows = chain.from_iterable(table.rows for table in chain([first], tables))
         events = None
         if "gyro" not in named_triples(header):
-            chunks = (as_text(*numbered) for numbered in enumerate(frames()))
+            chunks = (batch_as_csv(*numbered) for numbered in enumerate(frames()))
             events = open_events(ByteStream(str(path), next(chunks), chunks), report)
         yield events or {"": partial(Table, header, rows)}
 
 
 @contextmanager
 def open_mat(path: Path, *_: object) -> Iterator[Streams]:
-    """Plain variables and structs, and tables such as MATLAB Mobile's timetables."""
+    """Yield a MAT file's arrays, structs and tables (as MATLAB Mobile's timetables) as streams."""
     matio = import_extra("matio", "mat", f"Reading {path}")
     _refuse_if_large(path)
     _refuse_if_large(path, sum(8 * math.prod(shape) for shape, _ in matio.whosmat(path).values()))
@@ -115,7 +118,7 @@ def open_mat(path: Path, *_: object) -> Iterator[Streams]:
 
 @contextmanager
 def open_numpy(path: Path, *_: object) -> Iterator[Streams]:
-    """An .npz or .npy file. Arrays of objects are passed over, since they would be unpickled."""
+    """Yield an .npz or .npy file's arrays as streams. Object arrays, being pickles, are skipped."""
     _refuse_if_large(path)
     variables = {}
     with path.open("rb") as file, suppress(ValueError):
@@ -128,20 +131,22 @@ def open_numpy(path: Path, *_: object) -> Iterator[Streams]:
 
 
 def _variable_streams(source: str, kind: str, variables: Mapping[str, Any]) -> Streams:
-    """Streams from named variables: tables as they are, and arrays grouped into tables.
-    Single values become the preamble, where they may give the rate."""
+    """Streams from a file's variables: one for each DataFrame, and one for each group of arrays.
+    Scalars become lines of the header's preamble, where they may give the sample rate. `source` and
+    `kind` name the file and its format. Raises if no variable holds samples."""
     preamble: list[str] = []
     series: dict[str, NDArray[Any]] = {}
     tables: dict[str, Any] = {}
     for name, value in _leaves(variables.items(), MAX_STRUCT_DEPTH):
-        if hasattr(value, "iloc"):
+        if hasattr(value, "iloc"):  # A DataFrame.
             tables[name] = value
         elif value.size == 1:
             preamble.append(f"{name}: {value.item()}")
         elif value.dtype.kind in "fiuMm" and value.ndim <= 2 and max(value.shape) >= MIN_ROWS:
-            series[name] = value if len(value) == max(value.shape) else value.T
+            series[name] = value if len(value) == max(value.shape) else value.T  # A row per sample.
 
     def table_of(name: str, content: Any) -> Table:
+        """The stream `name` as a Table, from a DataFrame or a dict of equally long arrays."""
         table = frame_table(content) if hasattr(content, "iloc") else _table_of_arrays(content)
         header = replace(table.header, source=source, format=kind, preamble=tuple(preamble))
         return Table(replace(header, stream=name), table.rows)
@@ -154,17 +159,15 @@ def _variable_streams(source: str, kind: str, variables: Mapping[str, Any]) -> S
 
 
 def _groups(series: Mapping[str, NDArray[Any]]) -> list[dict[str, NDArray[Any]]]:
-    """The arrays, grouped into tables by their length.
-
-    A sensor with its own clock gets its own table. So does an array of more than three columns, to
-    which a lone vector of times is added as the last column.
-    """
+    """Group named arrays into tables, each a dict of arrays of equal length. A sensor with its own
+    time vector (`gyro_t`) gets its own table. So does a 2-D array with other than three columns; a
+    numeric time vector of its length that is alone in its group becomes its last column."""
     wide = {name: v for name, v in series.items() if v.ndim == 2 and v.shape[1] != 3}
-    timed = {role_of(name) for name in series if _is_clock(name, series[name])}
-    groups: dict[tuple[int, str | None], dict[str, NDArray[Any]]] = {}
+    sensors_with_clock = {role_of(name) for name in series if _is_clock(name, series[name])}
+    groups: dict[tuple[int, str | None], dict[str, NDArray[Any]]] = {}  # By (length, sensor).
     for name, values in series.items():
         if name not in wide:
-            role = role_of(name) if role_of(name) in timed else None
+            role = role_of(name) if role_of(name) in sensors_with_clock else None
             groups.setdefault((len(values), role), {})[name] = values
     tables = []
     for group in groups.values():
@@ -183,7 +186,8 @@ def _is_clock(name: str, values: NDArray[Any]) -> bool:
 
 
 def _leaves(variables: Iterable[tuple[str, Any]], depth: int) -> Iterator[tuple[str, Any]]:
-    """The DataFrames and squeezed arrays in nested variables, with names such as `imu.gyro`."""
+    """Yield (dotted name, DataFrame or squeezed array), such as `imu.gyro`, from variables whose
+    structs and one-element cells are unpacked `depth` levels down. Other objects are skipped."""
     for name, value in variables:
         if not isinstance(value, np.ndarray):
             yield from [(name, value)] * hasattr(value, "iloc")
@@ -197,12 +201,13 @@ def _leaves(variables: Iterable[tuple[str, Any]], depth: int) -> Iterator[tuple[
 
 
 def _table_of_arrays(arrays: Mapping[str, NDArray[Any]]) -> Table:
-    """One Table of arrays of equal length. An (n, 3) array gives columns x, y and z."""
+    """One Table of named arrays of equal length. A vector gives one column; a named (n, 3) array
+    gives `name x`, `name y` and `name z`; any other gives unnamed columns."""
     columns: list[tuple[str, NDArray[Any]]] = []
     for name, values in arrays.items():
         if values.ndim == 1:
-            bare_t = _is_clock(name, values) and not CLOCK.search(split_unit(name)[0])
-            columns.append((f"time {name}" if bare_t else name, values))
+            needs_time_prefix = _is_clock(name, values) and not CLOCK.search(split_unit(name)[0])
+            columns.append((f"time {name}" if needs_time_prefix else name, values))
         elif values.shape[1] == 3 and name:
             words, unit = split_unit(name)
             suffix = f" ({unit.name})" if unit and unit.quantity != "mag" else ""
