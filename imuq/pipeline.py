@@ -1,6 +1,7 @@
 """Chains the stages from samples to a track, and connects them to files.
 
-A file, a port, arrays, Samples and an Integrator all get their stages from `build`.
+A file, a port, arrays, Samples and an Integrator all get their stages from `build`. A stage
+turns a stream of blocks of rows into another, and a Tap is one that only lets observers read them.
 """
 
 import math
@@ -73,11 +74,10 @@ def build(
     before_repair: Stages = (),
     after_cleaning: Stages = (),
 ) -> Pipeline:
-    """The stages from samples in SI units to a track; with no `tracking`, to clean samples.
-
-    In order: cleaning, calibration and bias, checks, mounting, the integrator, checks of the track.
-    A caller's own stages go in `before_repair` of the clock, or `after_cleaning`.
-    """
+    """The stages from samples in SI units to a track; with no `tracking`, to clean samples. In
+    order: cleaning, calibration and bias, checks, mounting, the integrator, checks of the track.
+    `decisions` holds what the reader inferred: columns, units and clock. A caller's own stages run
+    before the timestamps are repaired (`before_repair`), or `after_cleaning`."""
     stages = [*cleaning_stages(decisions, reading, report, before_repair), *after_cleaning]
     checks = Checks(decisions, reading, tracking, report, live)
     source = decisions.source.remapped(reading)
@@ -86,7 +86,7 @@ def build(
     if live:
         tracking.require_live()
     stages += [*_corrections(source, tracking, report, live), Tap(checks)]
-    z_down = decisions.header.logger.z_down
+    z_down = decisions.header.logger.z_down  # Whether the logger's z axis points down.
     track_check: Stage[Track, Track]
     track_check = TrackCheck(checks, bool(source.mount), z_down, tracking, report)
     if source.mount:
@@ -102,7 +102,8 @@ def build(
 
 
 def _corrections(source: Source, settings: TrackSettings, report: Report, live: bool) -> Stages:
-    """The stages that apply the calibration and remove the bias. --bias replaces the file's."""
+    """The stages that apply the calibration file and remove the gyro's bias. --bias X,Y,Z replaces
+    the file's bias; `auto` or a time range estimates one from the calibrated samples."""
     choice, bias = settings.bias_choice, None
     stages: list[Stage[Samples, Samples]] = []
     if isinstance(choice, tuple):
@@ -117,7 +118,7 @@ def _corrections(source: Source, settings: TrackSettings, report: Report, live: 
         stages.append(Map(partial(remove_bias, bias=bias)))
 
     def unbiased(log: Iterable[Samples]) -> Iterator[Samples]:
-        """The whole log less the bias that its rests, or the chosen time range, show."""
+        """Estimate the bias from the chosen time range, or else the rests, and subtract it."""
         if isinstance(choice, TimeRange):
             return map(partial(remove_bias, bias=bias_from_range(log, choice, report)), log)
         return map(partial(remove_bias, bias=bias_from_rests(log, report)), log)
@@ -128,7 +129,8 @@ def _corrections(source: Source, settings: TrackSettings, report: Report, live: 
 
 
 def _attitude(source: Source, settings: TrackSettings, report: Report) -> Stage[Samples, Track]:
-    """The integrator, followed by the declination and the linear acceleration if asked for."""
+    """The stage from samples to a track: the integrator and, if asked for, a rotation to true north
+    and the linear acceleration. Raises if the acceleration is asked for with no known vertical."""
     stage = _integrator(settings, report)
     if settings.declination is not None:
         rotation = from_rotvec(-math.radians(settings.declination) * up_in(settings.world))
@@ -157,6 +159,7 @@ def _integrator(settings: TrackSettings, report: Report) -> Stage[Samples, Track
     integrator = partial(GyroIntegrator, rate_frame=settings.rate_frame, method=settings.method)
 
     def from_level(start: Floats) -> Stage[Samples, Track]:
+        """Report the start attitude found from gravity, and return an integrator from it."""
         report.state("start", f"{describe_attitude(start)}, from gravity")
         return integrator(start)
 
@@ -183,7 +186,8 @@ def open_log(
     fuse: str | None = None,
     any_topic: bool = False,
 ) -> Iterator[Log]:
-    """Open a log, or standard input for `-`. The last two are as `open_recording` takes them."""
+    """Open a log, or standard input for `-`. A stream that cannot be joined is an error if `fuse`
+    (`6d`, `9d`) needs its sensor. With `any_topic`, a --topic that matches nothing is no error."""
     with open_recording(path, reading, report, progress, fuse, any_topic) as (table, decisions):
         yield read_samples(table, reading, report, decisions)
 
@@ -200,7 +204,7 @@ def track_of(
     report: Report,
     overview: Overview | None = None,
 ) -> Iterator[Track]:
-    """A log's track, block by block. An `overview` is also given its samples and its rows."""
+    """A log's track, block by block. An `overview` collects samples and track for plotting."""
     taps = [Tap(overview.measured)] if overview else []
     track = build(log.decisions, reading, tracking, report, after_cleaning=taps).run(log.blocks)
     return Tap(overview).run(track) if overview else track
@@ -216,7 +220,7 @@ def open_track(
 
 
 def load_track(path: str | Path, reading: TrackReadSettings, report: Report) -> Track:
-    """A whole orientation file."""
+    """Read a whole orientation file into one Track."""
     with open_track(path, reading, report) as blocks:
         return Track.join(list(blocks))
 
@@ -228,7 +232,8 @@ def in_frames(
     writing: OutputSettings,
     report: Report,
 ) -> Iterator[Track]:
-    """A track in another world, or in the frame of the `other` track's body."""
+    """The blocks relative to the `other` track's body, if given, at the times that it covers.
+    Otherwise, the blocks converted between the world frames that `frames` names, if any."""
     if other is not None:
         report.state("relative to", name := frames.relative_to or "the other track")
         return Alongside(name, other, relative, report, writing).run(blocks)
@@ -241,7 +246,7 @@ def in_frames(
 
 @contextmanager
 def open_times(writing: OutputSettings) -> Iterator[Iterator[Block] | None]:
-    """The times of the file that `--at` names, if it was given."""
+    """Open the file that `--at` names as blocks of times to resample at; None without `--at`."""
     if writing.at is None:
         yield None
         return
@@ -261,7 +266,7 @@ def overview_of(
     with open_recording(path, reading, report, progress, tracking.fuse) as (table, decisions):
         if not _is_track(table, reading):
             log = read_samples(table, reading, report, decisions)
-            deque(track_of(log, reading, tracking, report, overview), maxlen=0)
+            deque(track_of(log, reading, tracking, report, overview), maxlen=0)  # Consume it.
             return overview
         if tracking != TrackSettings(world=tracking.world):
             problem = f"{overview.name} is a track already, and was drawn as it is"
@@ -271,7 +276,8 @@ def overview_of(
 
 
 def _is_track(table: Table, reading: TrackReadSettings) -> bool:
-    """Whether a table is to be read as attitudes. One with gyro columns is a log by default."""
+    """Whether to read a table as attitudes and not as a log. An option for attitudes decides first;
+    otherwise it must have attitude columns and no gyro columns."""
     if reading.quat is not None or reading.angle_unit or reading.invert:
         return True
     if reading.gyro is not None or "gyro" in named_triples(table.header):
@@ -287,8 +293,8 @@ def save_track(
     strict: bool = False,
     sensors: Sequence[tuple[str, Iterable[Track]]] = (),
 ) -> None:
-    """Write a stream of blocks, such as `track.split()`, whole or not at all.
-    For OpenSim, `sensors` has every track with its name, and the first of them is `blocks`."""
+    """Write a stream of blocks, such as `track.split()`, and report it. An error, or a warning if
+    `strict`, writes no file. For OpenSim, `sensors` has each (name, track), `blocks` first."""
     with open_times(writing) as times, whole_file(target) as stream:
         name = "imu" if target == "-" else Path(target).stem
         writer = TrackWriter(stream, writing, report, times, sensors or [(name, ())])

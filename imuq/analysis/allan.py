@@ -1,4 +1,4 @@
-"""Overlapping Allan deviation, and the noise figures that it shows (IEEE Std 952, annex C).
+"""Overlapping Allan deviation, and the noise figures read from it (IEEE Std 952, annex C).
 
 Units are a gyro's. For an accelerometer, read m/s² for rad/s.
 """
@@ -13,7 +13,7 @@ from imuq.stream import BLOCK_ROWS, Floats
 
 POINTS_PER_DECADE = 8
 MIN_CLUSTERS = 4  # The curve ends at the averaging time that fits into the log this often.
-FIGURE_CLUSTERS = 10  # A figure must show at averaging times that fit this often.
+FIGURE_CLUSTERS = 10  # Figures are read at averaging times that fit into the log this often.
 SHORTEST_FITTED_SECONDS = 0.1  # Below this, the sensor's own low-pass filter bends the curve.
 MIN_FITTED_POINTS = 6
 # No sensor follows the model to better than 5 %, which so many degrees of freedom would claim.
@@ -30,12 +30,12 @@ class AllanCurve:
 
     tau: Floats
     deviation: Floats
-    duration: float
+    duration: float  # Of the readings, s.
 
 
 @dataclass(frozen=True)
 class Noise:
-    """One axis's figures. None is one that the log is too short to give."""
+    """One axis's noise coefficients. A field is None if the log is too short to determine it."""
 
     density: float | None = None  # Angle random walk N, rad/s/√Hz: σ = N / √τ.
     instability: float | None = None  # Bias instability B, rad/s: the least σ is 0.664 B.
@@ -44,7 +44,7 @@ class Noise:
 
 
 def allan_curve(sums: Floats, step: float) -> AllanCurve:
-    """From the running sums x[0] = 0, x[1], … of readings that are `step` seconds apart.
+    """The Allan curve, from the running sums x[0] = 0, x[1], … of readings `step` seconds apart.
     σ²(m step) is the mean over k of (x[k + 2m] − 2 x[k + m] + x[k])² / 2m²."""
     count = len(sums) - 1
     longest = max(count // MIN_CLUSTERS, 1)
@@ -66,7 +66,8 @@ def _variance(sums: Floats, size: int) -> float:
 
 
 def read_noise(curve: AllanCurve) -> Noise:
-    """Fit σ² = N² / τ + (0.664 B)² + K² τ / 3, and give the figures whose parts show."""
+    """Fit σ² = N² / τ + (0.664 B)² + K² τ / 3. B is given only if the fit levels off by the longest
+    reliable τ, and K only if its term dominates there. With too few points, all are None."""
     fitted = curve.tau >= SHORTEST_FITTED_SECONDS
     if fitted.sum() < MIN_FITTED_POINTS:
         return Noise()
@@ -75,14 +76,14 @@ def read_noise(curve: AllanCurve) -> Noise:
     tau, variance = curve.tau[fitted], curve.deviation[fitted] ** 2
     weights = _fit(_basis(tau), variance, np.minimum(curve.duration / tau, MAX_FREEDOM))
     tau_grid = np.geomspace(tau[0], curve.duration / FIGURE_CLUSTERS, 100)
-    terms = _basis(tau_grid) * weights
-    white, _, walk = terms[-1] / terms[-1].sum()
-    levels_off = white - walk < 1 - DOMINANT
+    parts = _basis(tau_grid) * weights  # The weights are N², (0.664 B)² and K².
+    white_share, _, walk_share = parts[-1] / parts[-1].sum()
+    levels_off = white_share - walk_share < 1 - DOMINANT  # The log-log slope of σ² is above −0.3.
     return Noise(
         density=math.sqrt(weights[0]),
-        instability=math.sqrt(terms.sum(axis=1).min()) / FLICKER_FLOOR if levels_off else None,
-        walk=math.sqrt(weights[2]) if walk > DOMINANT else None,
-        walk_bound=math.sqrt(3 * terms[-1].sum() / tau_grid[-1]),
+        instability=math.sqrt(parts.sum(axis=1).min()) / FLICKER_FLOOR if levels_off else None,
+        walk=math.sqrt(weights[2]) if walk_share > DOMINANT else None,
+        walk_bound=math.sqrt(3 * parts[-1].sum() / tau_grid[-1]),
     )
 
 
@@ -92,12 +93,14 @@ def _basis(tau: Floats) -> Floats:
 
 
 def _fit(basis: Floats, variance: Floats, freedom: Floats) -> Floats:
-    """The positive weights of the fewest basis terms that explain χ²-distributed variances."""
+    """The three weights w ≥ 0 of variance ≈ basis @ w, where each variance is χ²-distributed with
+    `freedom` degrees of freedom. White noise is fitted with and without each of the other terms;
+    the fit with the least deviance + TERM_COST per term is returned, with 0 for unused terms."""
     candidates = []
     for extras in itertools.product([False, True], repeat=2):
         used = np.array([True, *extras])
         weights, model = np.zeros(3), variance
-        for _ in range(5):  # Least squares, weighted by the model, converges on the likeliest.
+        for _ in range(5):  # Iteratively reweighted least squares, for the maximum likelihood.
             scale = np.sqrt(freedom) / model
             solution = np.linalg.lstsq(basis[:, used] * scale[:, None], variance * scale, None)[0]
             if (solution <= 0).any():

@@ -46,12 +46,11 @@ class Comparison:
     track: Track  # After alignment.
     reference: Track
     total: Floats  # rad, for each row, as are the next two.
-    # Positive where the track is turned about the world's z axis from the reference.
-    heading: Floats
+    heading: Floats  # Positive where the track is turned about world +z from the reference.
     inclination: Floats
-    align: str
+    align: str  # The --align mode: a key of ALIGNMENTS.
     offset: float  # Seconds that were added to the track's times.
-    # With `--align fit`. Then it is the reference that was moved, into the track's frames.
+    # Set only with `--align fit`, which rotates the reference into the track's frames instead.
     frames: "Frames | None" = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -70,7 +69,7 @@ class Comparison:
 
 
 def _statistics(t: Floats, error: Floats) -> dict[str, float]:
-    """The RMS, largest and final size of errors in rad, in degrees, and their slope per minute."""
+    """The RMS, largest and final |error| in degrees, and its drift in °/min, from s and rad."""
     minutes = (t - t.mean()) / 60
     in_radians = {
         "rms_deg": np.sqrt(np.mean(error**2)),
@@ -84,17 +83,17 @@ def _statistics(t: Floats, error: Floats) -> dict[str, float]:
 def compare_tracks(
     track: Track, reference: Track, settings: CompareSettings, report: Report, inverse: bool = False
 ) -> Comparison:
-    """Compare at the rows of the sparser track, interpolating the denser one by slerp.
-    `inverse` says that the reference was read with `--invert`."""
+    """Shift and align the track as the settings ask, and return its errors against the reference.
+    They are taken at the rows of the sparser track, interpolating the denser one by slerp.
+    `inverse` is whether the reference was read with `--invert`; it affects only the advice."""
     track, reference = _usable(track), _usable(reference)
-    origins = reference.origin - track.origin
+    origin_shift = reference.origin - track.origin  # Each track's `t` counts from its origin, s.
     if settings.offset == "auto":
         shift = find_offset(track, reference, report)
     else:
-        shift = _locate("--offset", str(settings.offset).lstrip("+"), origins, 0.0, 0.0)
-    moved = replace(track, t=track.t + shift, origin=reference.origin)
-    track, reference = _at_shared_times(moved, reference, settings, report)
-
+        shift = _locate("--offset", str(settings.offset).lstrip("+"), origin_shift, 0.0, 0.0)
+    shifted = replace(track, t=track.t + shift, origin=reference.origin)
+    track, reference = _at_shared_times(shifted, reference, settings, report)
     _suggest_frames(track.q, reference.q, settings.align, inverse, report)
     frames = fit_frames(track.q, reference.q) if settings.align == "fit" else None
     if frames:
@@ -112,12 +111,12 @@ def compare_tracks(
     if np.median(inclination) > np.pi / 2:
         remedy = "If their worlds or axes differ, use `imuq convert` with --world or --axes first."
         report.warn("upside down", "the track is upside down against the reference", remedy)
-    offset = origins + shift
+    offset = origin_shift + shift
     return Comparison(track, reference, total, heading, inclination, settings.align, offset, frames)
 
 
 def error_angles(q: Floats, reference: Floats) -> tuple[Floats, Floats, Floats]:
-    """Total, signed heading and inclination error, rad. The world's z axis is the vertical."""
+    """The total, signed heading and inclination error, in rad, between (n, 4) quaternions."""
     w, x, y, z = shortest(multiply(q, conjugate(reference))).T
     tilt = np.hypot(x, y)
     total, heading = 2 * np.arctan2(np.hypot(tilt, z), w), 2 * np.arctan2(z, w)
@@ -125,9 +124,9 @@ def error_angles(q: Floats, reference: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _usable(track: Track) -> Track:
-    """The rows with a finite attitude and a rising time, with each timestamp jump marked a gap."""
-    if not (known := np.isfinite(track.t + track.q.sum(axis=1))).all():
-        track = track[known]
+    """The finite rows whose time rises, with timestamp jumps marked as gaps. Raises if under 2."""
+    if not (finite := np.isfinite(track.t + track.q.sum(axis=1))).all():
+        track = track[finite]
     if len(track := rising(track)) < 2:
         raise ImuqError("A track has fewer than two rows", "Give tracks that last some time.")
     steps = np.diff(track.t, prepend=track.t[0])
@@ -135,7 +134,8 @@ def _usable(track: Track) -> Track:
 
 
 def _alignment(q: Floats, reference: Floats, align: str) -> Floats:
-    """The quaternion by which `align` rotates the track's world onto the reference's."""
+    """The quaternion that rotates the track's world to match the reference in the first attitude
+    (`start`), the first heading (`heading`) or the heading's circular mean (`mean-heading`)."""
     if align == "none":
         return IDENTITY
     if align == "start":
@@ -147,14 +147,14 @@ def _alignment(q: Floats, reference: Floats, align: str) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """The rotations in track = world · reference · mount, and whether the motion fixes both."""
+    """The two constant quaternions in track = world · reference · mount."""
 
     world: Floats
     mount: Floats
-    determined: bool
+    determined: bool  # Whether the motion turns about enough axes to separate the two.
 
     def apply(self, reference: Floats) -> Floats:
-        """The reference's quaternions in the track's frames."""
+        """world · reference · mount: the reference's quaternions in the track's frames."""
         return multiply(multiply(self.world, reference), self.mount)
 
     def to_dict(self) -> dict[str, Any]:
@@ -164,7 +164,7 @@ class Frames:
 
 
 def fit_frames(q: Floats, reference: Floats) -> Frames:
-    """The frames that fit best, leaving out rows that are far off, as where markers swap."""
+    """Fit q ≈ world · reference · mount, then refit without outliers, as where markers swap."""
     q, reference = _thinned(q), _thinned(reference)
     errors = angle_between(q, _least_squares(q, reference).apply(reference))
     near = errors <= np.median(errors) + OUTLIER
@@ -172,20 +172,19 @@ def fit_frames(q: Floats, reference: Floats) -> Frames:
 
 
 def _least_squares(q: Floats, reference: Floats) -> Frames:
-    """The W and M that maximise Σ q · (W r M), a bilinear form, by an SVD.
-
-    Each pair q, r must first be given the right sign. The products (q · q′)(r · r′) of two pairs
-    are positive if both have it, so the leading eigenvector of those products shows the signs.
-    """
+    """The world rotation W and mounting M that maximise Σ q · (W r M) over the rows q and r (the
+    reference). The sum is a bilinear form in W and M, so its leading singular vectors solve it. As
+    ±q are one attitude, each row's sign is chosen first: (q · q′)(r · r′) is positive for two rows
+    of consistent sign, so the leading eigenvector of those products gives the signs."""
     pairs = np.einsum("ni,nj->nij", q, reference).reshape(-1, 16)
     signs = np.sign(pairs @ np.linalg.eigh(pairs.T @ pairs)[1][:, -1])
-    units = np.eye(4)
-    products = multiply(multiply(units[:, None, None], units[:, None]), units)  # [W, r, M, q]
+    basis = np.eye(4)
+    products = multiply(multiply(basis[:, None, None], basis[:, None]), basis)  # [W, r, M, q]
     form = np.einsum("ij,wjmi->wm", (signs @ pairs).reshape(4, 4) / len(q), products)
-    _, fits, mounts = np.linalg.svd(form)
-    # A fit is the mean cosine of half the error. Mountings that fit about as well are one answer.
-    near_best = mounts[fits > fits[0] - max(1 - fits[0], MIN_ROTATION**2 / 2)]
-    nearest = near_best[:, 0] @ near_best
+    _, scores, mounts = np.linalg.svd(form)
+    # A score is the mean cosine of half the error. Of near-best mountings, take the smallest.
+    near_best = mounts[scores > scores[0] - max(1 - scores[0], MIN_ROTATION**2 / 2)]
+    nearest = near_best[:, 0] @ near_best  # The identity, projected onto their span.
     mount = normalize(nearest) if len(near_best) > 1 and nearest @ nearest > 1e-6 else mounts[0]
     return Frames(normalize(form @ mount), mount, len(near_best) == 1)
 
@@ -198,39 +197,41 @@ def _thinned(rows: Floats) -> Floats:
 def _suggest_frames(
     q: Floats, reference: Floats, align: str, inverse: bool, report: Report
 ) -> None:
-    """Warn if other frames would explain most of the error."""
+    """Warn if inverting the reference, `--align fit` or both would remove most of the error.
+    `inverse` is whether the reference was already read with `--invert`."""
     q, reference = _thinned(q), _thinned(reference)
 
-    def error(align: str, reference: Floats) -> float:
+    def rms_error(align: str, reference: Floats) -> float:
+        """The RMS angle, in rad, between q and this reference after this mode of alignment."""
         if align == "fit":
             moved = fit_frames(q, reference).apply(reference)
         else:
             moved = multiply(conjugate(_alignment(q, reference, align)), reference)
         return float(np.sqrt(np.mean(angle_between(q, moved) ** 2)))
 
-    if (now := error(align, reference)) < NOTABLE_ERROR:
+    if (current := rms_error(align, reference)) < NOTABLE_ERROR:
         return
-    errors = {
-        (True, False): error(align, conjugate(reference)),
-        (False, True): error("fit", reference),
-        (True, True): error("fit", conjugate(reference)),
+    errors = {  # By (whether the reference is inverted, whether the frames are fitted).
+        (True, False): rms_error(align, conjugate(reference)),
+        (False, True): rms_error("fit", reference),
+        (True, True): rms_error("fit", conjugate(reference)),
     }
     best = min(errors.values())
-    if best > MAX_REMAINING * now:
+    if best > MAX_REMAINING * current:
         return
     # Of those that do about as well, the one with the fewest free parameters.
-    flip, fit = next(
-        ways for ways, left in errors.items() if left <= min(2 * best + 1e-4, MAX_REMAINING * now)
+    invert, fit = next(
+        key for key, rms in errors.items() if rms <= min(2 * best + 1e-4, MAX_REMAINING * current)
     )
     way = "body to world" if inverse else "world to body"
-    causes = [f"runs from {way}"] * flip + ["has another mounting or another world"] * fit
-    options = ["--invert"] * (flip and not inverse) + ["--align=fit"] * fit
-    words = " and ".join([*options, "no --invert"]) if flip and inverse else " ".join(options)
+    causes = [f"runs from {way}"] * invert + ["has another mounting or another world"] * fit
+    options = ["--invert"] * (invert and not inverse) + ["--align=fit"] * fit
+    words = " and ".join([*options, "no --invert"]) if invert and inverse else " ".join(options)
     report.warn(
         "reference frames",
         f"the reference seems to be one that {' and '.join(causes)}",
-        f"With {words} the error is {math.degrees(errors[flip, fit]):.2f}° RMS, "
-        f"not {math.degrees(now):.2f}°.",
+        f"With {words} the error is {math.degrees(errors[invert, fit]):.2f}° RMS, "
+        f"not {math.degrees(current):.2f}°.",
         options=options,
     )
 
@@ -238,7 +239,8 @@ def _suggest_frames(
 def _at_shared_times(
     track: Track, reference: Track, settings: CompareSettings, report: Report
 ) -> tuple[Track, Track]:
-    """Both tracks at those times of the sparser one that lie in both, and in --start to --end."""
+    """Resample both tracks at those times of the sparser one that both cover, within --start to
+    --end. Raises if fewer than two are left, and warns if the tracks overlap only a little."""
     overlap = min(track.t[-1], reference.t[-1]) - max(track.t[0], reference.t[0])
     ranges = f"the track runs {_time_range(track)} and the reference {_time_range(reference)}"
     if overlap <= 0:
@@ -247,22 +249,22 @@ def _at_shared_times(
     if overlap < LITTLE_OVERLAP * min(np.ptp(track.t), np.ptp(reference.t)):
         message = f"the tracks share only {overlap:.3f} s: {ranges}"
         report.warn("little overlap", message, "If their clocks differ, give --offset auto.")
-    own_step, reference_step = (Sampling.of(each.t).interval for each in (track, reference))
-    t = reference.t if reference_step > SIMILAR_STEPS * own_step else track.t
-    clock = reference.origin, max(track.t[0], reference.t[0])
+    track_step, reference_step = (Sampling.of(each.t).interval for each in (track, reference))
+    t = reference.t if reference_step > SIMILAR_STEPS * track_step else track.t
+    clock = reference.origin, max(track.t[0], reference.t[0])  # The origin and first shared time.
     start = _locate("--start", settings.start, *clock, -math.inf)
     end = _locate("--end", settings.end, *clock, math.inf)
     t = interpolate(track, t[(t >= start - SAME_TIME) & (t <= end + SAME_TIME)]).t
-    if len(theirs := interpolate(reference, t)) < 2:
+    if len(resampled := interpolate(reference, t)) < 2:
         remedy = "Check --start and --end, which are on the reference's clock, and look for gaps."
         raise ImuqError(f"Fewer than two rows are left to compare: {ranges}", remedy)
-    return interpolate(track, theirs.t), theirs
+    return interpolate(track, resampled.t), resampled
 
 
 def _locate(
     option: str, value: str | float | None, origin: int, first: float, default: float
 ) -> float:
-    """An option's time in s after `origin`, or the default if it was not given."""
+    """An option's time in s after `origin` (`+T` gives `first` + T); `default` if not given."""
     moment = Moment.parse(option, value)
     return moment.locate(origin, first) if moment else default
 
@@ -273,21 +275,21 @@ def _time_range(track: Track) -> str:
 
 
 def summarize(comparison: Comparison) -> dict[str, str]:
-    """Lines of label and text, which end in a table of the errors."""
-    found = comparison.to_dict()
+    """The printed summary, as label → text: what was compared and how, then a table of errors."""
+    figures = comparison.to_dict()
     lines = {
-        "compared": f"{found['samples']:,} rows in {found['duration_s']:.3f} s",
+        "compared": f"{figures['samples']:,} rows in {figures['duration_s']:.3f} s",
         "aligned": ALIGNMENTS[comparison.align],
     }
     if comparison.offset:
         lines["offset"] = f"{comparison.offset:+z.4f} s, added to the track's times"
-    if fit := found.get("fit"):
+    if fit := figures.get("fit"):
         mount, world = (",".join(f"{a:z.2f}" for a in fit[k]) for k in ("mount_deg", "world_deg"))
         lines["mounting"] = f"--mount={mount} (the track's sensor on the reference's body)"
         lines["world"] = f"{world} (roll, pitch and yaw of the reference's world in the track's)"
     lines[""] = "".join(f"{title:>10} " for title in ("RMS", "max", "final")) + f"{'drift':>10}"
     for name in ERRORS:
-        *angles, drift = found[name].values()
+        *angles, drift = figures[name].values()
         lines[name] = "".join(f"{angle:10.3f}°" for angle in angles) + f"{drift:+z10.3f}°/min"
     return lines
 

@@ -1,4 +1,6 @@
-"""`imuq inspect`: what a log holds and what is wrong with it, as the plain data of `--json`."""
+"""`imuq inspect`: what a log holds and what is wrong with it, as the plain data of `--json`.
+A finding is an error, warning or hint, with any options that would correct it; a fault is one that
+is not a hint. Decisions are what the reader inferred: a log's columns, units and clock."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -34,16 +36,14 @@ def inspect_log(
     report: Report,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Read the whole log, then read it again with the advised options, to try them.
-
-    A fault that shows only once another is corrected joins the findings. A finding that recurs in
-    spite of its options is listed without them.
-    """
+    """A log's figures, its `findings` and the `options` advised for it. A file or folder is read
+    again with the advised options, up to MAX_TRIALS times. A fault that appears only then joins the
+    findings, and a finding that recurs in spite of its options is listed without them."""
     figures, findings = _read(path, reading, tracking, report, progress)
-    new, ineffective, options = _faults(findings), set[Finding](), dict[str, str]()
+    new_faults, ineffective, options = _faults(findings), set[Finding](), dict[str, str]()
     rereadable = path != "-" and (Path(path).is_file() or Path(path).is_dir())
     for _ in range(MAX_TRIALS if rereadable else 0):
-        if not (advised := [each for each in new if each.options]):
+        if not (advised := [each for each in new_faults if each.options]):
             break
         options |= _by_flag(advised)
         try:
@@ -53,8 +53,8 @@ def inspect_log(
             remaining = advised
         recurring = {(each.kind, each.options) for each in remaining}
         ineffective |= {each for each in advised if (each.kind, each.options) in recurring}
-        known = {each.kind for each in _faults(findings)}
-        findings += (new := [each for each in remaining if each.kind not in known])
+        known_kinds = {each.kind for each in _faults(findings)}
+        findings += (new_faults := [each for each in remaining if each.kind not in known_kinds])
     findings = [replace(each, options=()) if each in ineffective else each for each in findings]
     advised = [each for each in findings if each.kind == "bias"] + _faults(findings)
     return figures | {
@@ -64,7 +64,7 @@ def inspect_log(
 
 
 def _severity(finding: Finding) -> str:
-    """`error`, `warning` or `hint`. With no track to make, any sensor's fault is a warning."""
+    """`error`, `warning` or `hint`. A hint of a sensor's fault is raised to a warning here."""
     if isinstance(finding, Hint) and finding.kind not in SENSOR_FAULTS:
         return "hint"
     return "error" if finding.kind == "unreadable" else "warning"
@@ -76,7 +76,7 @@ def _faults(findings: Iterable[Finding]) -> list[Finding]:
 
 
 def _by_flag(findings: Iterable[Finding]) -> dict[str, str]:
-    """The findings' options by flag, such as `--axes`. Of two with one flag, the later counts."""
+    """The findings' options as {"--axes": "--axes=y,x,z"}. The last with each flag is kept."""
     return {option.partition("=")[0]: option for each in findings for option in each.options}
 
 
@@ -87,7 +87,8 @@ def _read(
     report: Report,
     progress: Progress | None = None,
 ) -> tuple[dict[str, Any], list[Finding]]:
-    """A log's figures and findings. An error after the gyro's columns are found is a finding."""
+    """Read a log once, and return its figures and findings, the most severe first. An error after
+    the gyro's columns are found becomes an `unreadable` finding, unless it is a UsageError."""
     errors = []
     with open_recording(path, reading, report, progress) as (table, decisions):
         header, reader = table.header, LogReader(decisions, reading, report)
@@ -109,19 +110,19 @@ def _figures(
     log: Log, reading: ReadSettings, tracking: TrackSettings, report: Report
 ) -> dict[str, Any]:
     """Run the pipeline on a log, and return the figures about its clock, sensors and rests."""
-    known, origin = log.decisions, log.decisions.clock.origin
-    clock, ranges, rests = ClockSurvey(known.sampling), RangeSurvey(), RestFinder()
+    decisions, origin = log.decisions, log.decisions.clock.origin
+    clock, ranges, rests = ClockSurvey(decisions.sampling), RangeSurvey(), RestFinder()
     taps = {"before_repair": [Tap(clock)], "after_cleaning": [Tap(ranges, rests)]}
-    pipeline = build(known, reading, tracking, report, live=False, **taps)
-    deque(pipeline.run(log.blocks), maxlen=0)
+    pipeline = build(decisions, reading, tracking, report, live=False, **taps)
+    deque(pipeline.run(log.blocks), maxlen=0)  # Run it to the end, discarding the track.
     extent, results = pipeline.checks.steps.extent, pipeline.checks.results
     return {
         "samples": extent.count,
         "start_s": origin + extent.start,
         "duration_s": extent.end - extent.start,
         "rate_hz": extent.rate,
-        "time": _time_column(known) | asdict(clock.figures()) | {"gaps": extent.gaps},
-        **{name: _sensor(known, name, ranges) for name in SENSORS},
+        "time": _time_column(decisions) | asdict(clock.figures()) | {"gaps": extent.gaps},
+        **{name: _sensor(decisions, name, ranges) for name in SENSORS},
         "clipped_samples": ranges.clipped,
         "gravity": results.gravity,
         "stray_deg": results.tilt_error_deg,
@@ -137,22 +138,22 @@ def _figures(
     }
 
 
-def _time_column(known: Decisions) -> dict[str, Any]:
-    """The time column's name or number, its unit, and why that unit was chosen."""
-    if not (timebase := known.clock.timestamps):
+def _time_column(decisions: Decisions) -> dict[str, Any]:
+    """The time column's name (or number from 1), its unit, and the evidence for that unit."""
+    if not (timebase := decisions.clock.timestamps):
         return {"column": None, "unit": None, "evidence": "a stated rate"}
-    column = known.header.names[timebase.column] or timebase.column + 1
+    column = decisions.header.names[timebase.column] or timebase.column + 1
     return {"column": column, "unit": timebase.unit, "evidence": timebase.reason}
 
 
-def _sensor(known: Decisions, name: str, ranges: "RangeSurvey") -> dict[str, Any] | None:
+def _sensor(decisions: Decisions, name: str, ranges: "RangeSurvey") -> dict[str, Any] | None:
     """A sensor's columns, unit and range of readings; None if the log lacks it."""
-    if not (triple := known.triples.get(name)):
+    if not (triple := decisions.triples.get(name)):
         return None
-    scale, (unit, factor) = known.scales[name], RANGE_UNITS[name]
+    scale, (unit, factor) = decisions.scales[name], RANGE_UNITS[name]
     lowest, highest = (_listed(each[name] * factor) for each in (ranges.lowest, ranges.highest))
     return {
-        "columns": [known.header.names[c] or c + 1 for c in triple.columns],
+        "columns": [decisions.header.names[c] or c + 1 for c in triple.columns],
         "columns_evidence": triple.reason,
         "unit": scale.unit.name,
         "scale": scale.factor,
@@ -165,12 +166,13 @@ def with_options(
     words: Iterable[str], reading: ReadSettings, tracking: TrackSettings
 ) -> tuple[ReadSettings, TrackSettings]:
     """The settings with options such as `--axes=y,x,z` added."""
-    given = dict(word.partition("=")[::2] for word in words)
+    given = dict(word.partition("=")[::2] for word in words)  # Flag → value; "" for a switch.
 
     def added(settings: S) -> S:
+        """A copy of the settings in which the fields whose flags are given have their values."""
         chosen = [each for each in fields(settings) if flag_of(each.name) in given]
-        kinds = {each.name: each.metadata["option"].kind for each in chosen}
-        values = {name: kind(given[flag_of(name)] or True) for name, kind in kinds.items()}
+        types = {each.name: each.metadata["option"].kind for each in chosen}
+        values = {name: parse(given[flag_of(name)] or True) for name, parse in types.items()}
         return replace(settings, **values)
 
     return added(reading), added(tracking)
@@ -185,11 +187,11 @@ def _listed(values: Floats) -> list[float] | None:
 class ClockFigures:
     """Statistics of the steps between the timestamps as written."""
 
-    step_s: float
+    step_s: float  # The typical sample interval.
     jitter_s: float  # The standard deviation of the steps, without the jumps.
     longest_step_s: float
-    repeats: int
-    long_steps: int
+    repeats: int  # Steps from 0 to SHORT_STEP intervals, as from a repeated timestamp.
+    long_steps: int  # Steps above LONG_STEP intervals.
     backward_steps: int
 
 
@@ -197,34 +199,35 @@ class ClockSurvey(Observer[Samples]):
     """Accumulates ClockFigures from samples whose clock is not yet repaired."""
 
     def __init__(self, sampling: Sampling) -> None:
-        self._sampling = sampling
-        self._last: list[float] = []
+        self._sampling = sampling  # The typical sample interval, and the threshold for a jump.
+        self._last_time: list[float] = []  # The previous block's last time, if there was one.
         self._moments = np.zeros(3)  # The count, sum and sum of squares of step − interval.
         self._counts = np.zeros(3, int)  # Of short, long and backward steps.
-        self._longest = 0.0
+        self._max_step = 0.0  # In s.
 
     def observe(self, block: Samples) -> None:
+        """Add the steps between the block's timestamps to the sums and counts."""
         usual = self._sampling.interval
-        steps, self._last = np.diff(np.append(self._last, block.t)), [block.t[-1]]
-        errors = steps[np.abs(steps) <= self._sampling.jump_threshold] - usual
-        self._moments += np.array([len(errors), errors.sum(), errors @ errors])
+        steps, self._last_time = np.diff(np.append(self._last_time, block.t)), [block.t[-1]]
+        deviations = steps[np.abs(steps) <= self._sampling.jump_threshold] - usual
+        self._moments += np.array([len(deviations), deviations.sum(), deviations @ deviations])
         kinds = (steps >= 0) & (steps < SHORT_STEP * usual), steps > LONG_STEP * usual, steps < 0
         self._counts += np.count_nonzero(kinds, axis=1)
-        self._longest = float(steps.max(initial=self._longest))
+        self._max_step = float(steps.max(initial=self._max_step))
 
     def figures(self) -> ClockFigures:
         """The statistics of the steps so far."""
-        _, mean, square = self._moments / max(self._moments[0], 1)
-        jitter = float(np.sqrt(max(square - mean**2, 0.0)))
-        return ClockFigures(self._sampling.interval, jitter, self._longest, *self._counts.tolist())
+        _, mean, mean_square = self._moments / max(self._moments[0], 1)
+        jitter = float(np.sqrt(max(mean_square - mean**2, 0.0)))
+        return ClockFigures(self._sampling.interval, jitter, self._max_step, *self._counts.tolist())
 
 
 class RangeSurvey(Observer[Samples]):
     """Finds each sensor's lowest and highest reading on each axis, and counts clipped rows."""
 
     def __init__(self) -> None:
-        self.clipped = 0
-        self.lowest = {name: np.full(3, np.nan) for name in SENSORS}
+        self.clipped = 0  # How many rows have the gyro at the end of its range.
+        self.lowest = {name: np.full(3, np.nan) for name in SENSORS}  # By sensor; NaN until read.
         self.highest = dict(self.lowest)
 
     def observe(self, block: Samples) -> None:

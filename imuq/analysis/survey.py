@@ -1,4 +1,5 @@
-"""`imuq calibrate`: a log's calibration and noise figures, and the files that hold them."""
+"""`imuq calibrate`: a log's calibration and noise figures, and the files that hold them.
+A rest is an interval in which the sensor was still, and a pose is the attitude that it had."""
 
 import itertools
 import json
@@ -46,11 +47,12 @@ class Survey:
     gyro: SensorNoise | None  # None without a rest, as is `accel`.
     accel: SensorNoise | None
     field: FieldFit | None  # None if the magnetometer was not fitted.
-    mag_rejected: bool = False  # Whether that is because it disagrees with the gyro.
+    mag_rejected: bool = False  # Whether `field` is None because it disagrees with the gyro.
 
 
 def survey(blocks: Iterable[Samples], source: str, report: Report, still: bool = False) -> Survey:
-    """Find a log's rests, noise and calibration, and report them. `still` makes it all one rest."""
+    """Find and report the rests, noise and calibration of the log named `source`. The noise is from
+    the longest stay in one pose. `still` treats the log as one rest, and fits no magnetometer."""
     corrections: dict[str, Correction] = {}
     gyro = accel = None
     with Spool(blocks) as log:
@@ -75,7 +77,8 @@ def survey(blocks: Iterable[Samples], source: str, report: Report, still: bool =
 
 
 def nothing_found(found: Survey, source: str, picture: str) -> ImuqError:
-    """The error for a survey that corrects no sensor. `picture` is the field's, if it was drawn."""
+    """The error to raise if no sensor could be calibrated from the log named `source`. `picture`
+    names the plot of the magnetometer's readings, or is empty if none was drawn."""
     problem = f"{source} has no rest, nor a magnetometer that turns enough"
     remedy = "Record the sensor lying still for 10 s, or turning every way for a minute."
     if found.mag_rejected:
@@ -85,15 +88,15 @@ def nothing_found(found: Survey, source: str, picture: str) -> ImuqError:
 
 
 def _as_one_rest(log: Iterable[Samples]) -> Rest:
-    """A Rest that covers the whole log, with its mean rate and no gravity."""
-    blocks = [(b.origin, b.t.min(), b.t.max(), len(b), b.gyro.sum(axis=0)) for b in log]
-    origins, starts, ends, counts, sums = zip(*blocks, strict=True)
+    """A Rest that covers the whole log, with the mean gyro reading, and NaN for gravity."""
+    totals = [(b.origin, b.t.min(), b.t.max(), len(b), b.gyro.sum(axis=0)) for b in log]
+    origins, starts, ends, counts, sums = zip(*totals, strict=True)
     rate = np.sum(sums, axis=0) / sum(counts)
     return Rest(origins[0], min(starts), max(ends), rate, 0.0, np.full(3, np.nan))
 
 
 def _groups_in_one_pose(rests: Sequence[Rest]) -> list[list[Rest]]:
-    """The rests, grouped while the pose is the same and the breaks are short."""
+    """Group consecutive rests that have the same gravity vector and only short breaks between."""
     groups = [[rests[0]]]
     for before, rest in itertools.pairwise(rests):
         turned = math.dist(before.gravity, rest.gravity) > SAME_POSE * GRAVITY
@@ -104,25 +107,28 @@ def _groups_in_one_pose(rests: Sequence[Rest]) -> list[list[Rest]]:
 
 
 def _noise(log: Iterable[Samples], rests: Sequence[Rest], sensor: str) -> SensorNoise | None:
-    """A sensor's Allan curves and noise figures over the rests; None without two readings."""
+    """The Allan curves and noise figures of `gyro` or `accel`, from its readings in the rests
+    joined end to end. None if no rest has readings at two different times."""
 
     def readings() -> Iterator[tuple[Floats, Floats]]:
+        """Yield each block's times and (n, 3) finite readings that lie within the rests."""
         for block in log:
             if (values := getattr(block, sensor)) is not None:
                 rows = mark_rests(block, rests).marked(Mark.REST) & np.isfinite(values.sum(axis=1))
                 yield block.t[rows], values[rows]
 
     count, total = 0, np.zeros(3)
-    firsts, lasts = np.full(len(rests), np.inf), np.full(len(rests), -np.inf)
+    first_times, last_times = np.full(len(rests), np.inf), np.full(len(rests), -np.inf)
     for t, values in readings():
         count, total = count + len(t), total + values.sum(axis=0)
-        owners = np.searchsorted([rest.start for rest in rests], t, "right") - 1
-        np.minimum.at(firsts, owners, t)
-        np.maximum.at(lasts, owners, t)
-    durations = (lasts - firsts)[np.isfinite(firsts)]
+        rest_indices = np.searchsorted([rest.start for rest in rests], t, "right") - 1
+        np.minimum.at(first_times, rest_indices, t)
+        np.maximum.at(last_times, rest_indices, t)
+    durations = (last_times - first_times)[np.isfinite(first_times)]
     if not durations.sum() > 0:
         return None
-    sums, curves, step = np.zeros(count + 1), [], durations.sum() / (count - len(durations))
+    step = durations.sum() / (count - len(durations))  # The mean sample interval, s.
+    sums, curves = np.zeros(count + 1), []  # Running sums of one axis's readings less their mean.
     for axis in range(3):
         filled = 1
         for t, values in readings():
@@ -132,7 +138,7 @@ def _noise(log: Iterable[Samples], rests: Sequence[Rest], sensor: str) -> Sensor
     return SensorNoise(curves, [read_noise(curve) for curve in curves])
 
 
-# Each one's name, its usual unit, and the factor from degrees and seconds.
+# For each field of Noise: its name, its usual unit, and the factor from degrees and seconds.
 FIGURES = {
     "density": ("angle random walk", "°/√h", 60),
     "instability": ("bias instability", "°/h", 3600),
@@ -141,7 +147,8 @@ FIGURES = {
 
 
 def calibration_file(survey: Survey, source: str, axes: Sequence[str]) -> str:
-    """The calibration file's JSON text, in the sensors' own axes: the maps `axes` are undone."""
+    """The calibration file's JSON text, with 7 significant digits and each vector on one line. It
+    is in the sensors' own axes, so the axis maps `axes` (gyro, accel, mag) are undone."""
     document = survey.calibration.remapped(axes, back=True).document() | {"source": source}
     if survey.gyro:
         document["sample_rate_hz"] = survey.gyro.rate
@@ -172,7 +179,7 @@ def _short(value: float) -> str:
 
 
 def kalibr_yaml(survey: Survey, topic: str | None, report: Report) -> str:
-    """The noise of each sensor's worst axis, under the names that Kalibr reads."""
+    """Kalibr's IMU YAML text, with the noise of each sensor's worst axis. Raises without a rest."""
     if survey.gyro is None:
         raise ImuqError("--kalibr needs a rest, to show the noise", "Record 10 s or more of one.")
     lines = _kalibr_lines("gyroscope", "rad/s", survey.gyro, report)
@@ -188,7 +195,8 @@ def kalibr_yaml(survey: Survey, topic: str | None, report: Report) -> str:
 
 
 def _kalibr_lines(name: str, unit: str, noise: SensorNoise, report: Report) -> list[str]:
-    """A sensor's two YAML lines, noise density and random walk, from its worst axis."""
+    """A sensor's two YAML lines: the largest noise density and random walk of its axes. Raises if a
+    density is unknown. An unmeasured walk is replaced by its upper bound, with a warning."""
     if any(axis.density is None for axis in noise.figures):
         raise ImuqError(f"The rest is too short to show the {name}'s noise", "Record 10 s or more.")
     density = max(axis.density or 0.0 for axis in noise.figures)

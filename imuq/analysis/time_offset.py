@@ -27,21 +27,22 @@ SEARCH_POINTS, SEARCH_ROUNDS, SEARCH_TRIES = 10_000, 6, 7
 
 
 def find_offset(track: Track, reference: Track, report: Report) -> float:
-    """Seconds to add to `track.t` to give `reference.t`. The times of both must rise."""
+    """The seconds to add to `track.t` to give `reference.t`. The times of both must rise. Raises if
+    the speeds do not correlate. If several offsets fit, warns and takes the smallest."""
     longest = max(np.ptp(track.t), np.ptp(reference.t))
     intervals = (Sampling.of(each.t).interval for each in (track, reference))
     step = max(FINEST_STEP, *intervals, longest / MAX_LAGS)
     # The square root keeps a marker's glitch from outweighing the motion.
-    ours, theirs = (
+    track_speeds, reference_speeds = (
         np.sqrt(length(_rates(one, np.arange(one.t[0], one.t[-1] - step, step), step))[:, 0])
         for one in (track, reference)
     )
-    correlation = _correlate(ours, theirs)
+    correlation = _correlate(track_speeds, reference_speeds)
     if not (best := correlation.max()) >= MIN_CORRELATION:
         problem = "Cannot find the time offset: the tracks share no clear changes of angular speed"
         remedy = "Check that they show the same motion, or give --offset in seconds."
         raise ImuqError(problem, remedy)
-    lags = _peaks(correlation, best) - (len(ours) - 1)
+    lags = _peaks(correlation, best) - (len(track_speeds) - 1)
     offsets = reference.t[0] - track.t[0] + lags * step
     if len(offsets) > 1:
         report.warn(
@@ -54,16 +55,17 @@ def find_offset(track: Track, reference: Track, report: Report) -> float:
 
 
 def _rates(track: Track, t: Floats, seconds: float) -> Floats:
-    """The mean body rate over so many seconds from each time. NaN where it is unknown."""
+    """The (n, 3) mean body rates, rad/s, over [t, t + seconds]; NaN if an end is not covered."""
     q = np.full((2, len(t), 4), np.nan)
     for poses, times in zip(q, (t, t + seconds), strict=True):
-        known = interpolate(track, times)
-        poses[np.searchsorted(times, known.t)] = known.q
+        covered = interpolate(track, times)
+        poses[np.searchsorted(times, covered.t)] = covered.q
     return to_rotvec(multiply(conjugate(q[0]), q[1])) / seconds
 
 
 def _correlate(a: Floats, b: Floats) -> Floats:
-    """Pearson's r of a[i] and b[i + lag] where both are known, for lags from 1 − len(a) on."""
+    """Pearson's r of a[i] and b[i + lag] over the pairs without NaN, for each lag from 1 − len(a)
+    to len(b) − 1. It is 0 at lags with too little overlap or variation."""
     known_a, known_b = np.isfinite(a), np.isfinite(b)
     if not (known_a.any() and known_b.any()):
         return np.zeros(1)
@@ -72,6 +74,7 @@ def _correlate(a: Floats, b: Floats) -> Floats:
     size = 1 << lags.bit_length()
 
     def sums(x: Floats | Mask, y: Floats | Mask) -> Floats:
+        """Σ x[i] y[i + lag] for every lag, by FFT."""
         return np.fft.irfft(np.fft.rfft(x[::-1], size) * np.fft.rfft(y, size))[:lags]
 
     count = np.maximum(np.rint(sums(known_a, known_b)), 1)
@@ -85,32 +88,33 @@ def _correlate(a: Floats, b: Floats) -> Floats:
 
 
 def _peaks(correlation: Floats, best: float) -> Integers:
-    """The indices of the highest correlation peak, and of any within PEAK_MARGIN of it."""
+    """The indices of the peaks within PEAK_MARGIN of the highest correlation, `best`."""
     high = correlation > best - LOBE_DEPTH
-    lobes = np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(-1, 2)
-    peaks = np.array([start + correlation[start:stop].argmax() for start, stop in lobes])
+    high_runs = np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(-1, 2)
+    peaks = np.array([start + correlation[start:stop].argmax() for start, stop in high_runs])
     return peaks[correlation[peaks] >= best - PEAK_MARGIN]
 
 
 def _refine(track: Track, reference: Track, offset: float, reach: float) -> float:
-    """The offset, in s within ±`reach`, at which the body rates fit best, by a shrinking grid."""
-    seconds = max(RATE_SECONDS, reach)
+    """The offset, in s, at which the body rates fit best, by a shrinking grid search that starts at
+    `offset` ± `reach`."""
+    window_s = max(RATE_SECONDS, reach)
     start = max(track.t[0] + offset, reference.t[0])
     end = min(track.t[-1] + offset, reference.t[-1])
     t = np.linspace(start, end, SEARCH_POINTS)
-    theirs = _rates(reference, t, seconds)
+    reference_rates = _rates(reference, t, window_s)
     for _ in range(SEARCH_ROUNDS):
-        tries = offset + np.linspace(-reach, reach, SEARCH_TRIES)
-        ours = np.array([_rates(track, t - shift, seconds) for shift in tries])
-        if not (known := np.isfinite(ours + theirs).all(axis=(0, 2))).any():
+        offsets = offset + np.linspace(-reach, reach, SEARCH_TRIES)
+        track_rates = np.array([_rates(track, t - shift, window_s) for shift in offsets])
+        if not (finite := np.isfinite(track_rates + reference_rates).all(axis=(0, 2))).any():
             break
-        residuals = [_rate_residual(rates[known], theirs[known]) for rates in ours]
-        offset, reach = tries[np.argmin(residuals)], tries[1] - tries[0]
+        residuals = [_rate_residual(each[finite], reference_rates[finite]) for each in track_rates]
+        offset, reach = offsets[np.argmin(residuals)], offsets[1] - offsets[0]
     return float(offset)
 
 
 def _rate_residual(a: Floats, b: Floats) -> float:
-    """Σ |a − b| of (n, 3) rates after the best offset and rotation (orthogonal Procrustes)."""
+    """Σ |a R − b| of (n, 3) rates less their means, for the best orthogonal R (Procrustes)."""
     a, b = a - a.mean(axis=0), b - b.mean(axis=0)
     left, _, right = np.linalg.svd(a.T @ b)
     return float(length(a @ left @ right - b).sum())

@@ -2,7 +2,9 @@
 
 USB delivers samples in batches, so the interval between two arrivals is not the sample interval.
 But the last sample of a batch has little delay. A line fitted to arrival time against sample count
-gives the interval. Samples advance by it, and are steered slowly towards the line.
+gives the interval. Samples advance by it, and are steered slowly towards the line. An arrival is a
+total sample count and a monotonic time. Late arrivals are a stall of the link if later ones are
+on time again, and otherwise a pause of the device, which becomes a step in the samples' times.
 """
 
 import math
@@ -32,29 +34,29 @@ class _LineFit:
     """A least-squares line of time against count, with exponential forgetting (Welford's sums)."""
 
     def __init__(self) -> None:
-        self.points = 0
-        self._weight = self._count = self._time = self._count_count = self._count_time = 0.0
-        self._latest = 0.0
+        self.points = 0  # How many were added. Below, x is the count and y the time in s.
+        self._total_weight = self._mean_count = self._mean_time = self._last_time = 0.0
+        self._sum_xx = self._sum_xy = 0.0  # Weighted sums of products of deviations from the means.
 
     def add(self, count: int, time: float) -> None:
         """Add a point: the sample with this index arrived at this time, in s."""
-        fade = math.exp(min(0.0, self._latest - time) / MEMORY_SECONDS)
-        self.points, self._latest = self.points + 1, time
-        self._weight = fade * self._weight + 1
-        from_mean = count - self._count
-        self._count += from_mean / self._weight
-        self._time += (time - self._time) / self._weight
-        self._count_count = fade * self._count_count + from_mean * (count - self._count)
-        self._count_time = fade * self._count_time + from_mean * (time - self._time)
+        fade = math.exp(min(0.0, self._last_time - time) / MEMORY_SECONDS)
+        self.points, self._last_time = self.points + 1, time
+        self._total_weight = fade * self._total_weight + 1
+        deviation = count - self._mean_count
+        self._mean_count += deviation / self._total_weight
+        self._mean_time += (time - self._mean_time) / self._total_weight
+        self._sum_xx = fade * self._sum_xx + deviation * (count - self._mean_count)
+        self._sum_xy = fade * self._sum_xy + deviation * (time - self._mean_time)
 
     @property
     def period(self) -> float:
         """The line's slope: the sample interval, in s."""
-        return max(SHORTEST_PERIOD, self._count_time / (self._count_count or math.inf))
+        return max(SHORTEST_PERIOD, self._sum_xy / (self._sum_xx or math.inf))
 
     def at(self, count: float) -> float:
         """The line's time, in s, for a sample index."""
-        return self._time + self.period * (count - self._count)
+        return self._mean_time + self.period * (count - self._mean_count)
 
 
 class HostClock:
@@ -63,36 +65,39 @@ class HostClock:
     def __init__(self) -> None:
         self.rate_is_guessed = False  # Whether samples were timed with under MIN_ARRIVALS.
         self._line = _LineFit()
-        self._first_time = self._last_time = self._now = 0.0
-        self._count = self._first_late = 0
-        self._late: list[tuple[int, float]] = []
-        self._paused = 0.0  # Seconds, in all. The line is fitted to time without them.
-        self._pauses: deque[tuple[int, float]] = deque()  # The first index after each, and length.
-        self._held: list[Samples] = []
-        self._index: float | None = None  # Of the last sample that was timed.
-        self._smooth_time = self._offset = 0.0  # Its time on the line, and from that to its t.
+        self._first_arrival = self._last_arrival = self._now = 0.0  # Monotonic times, s.
+        self._count = 0  # How many samples have arrived.
+        self._first_late_index = 0  # Of the first sample in `_late_arrivals`.
+        self._late_arrivals: list[tuple[int, float]] = []  # Count and time; not yet in the line.
+        self._paused_s = 0.0  # The sum of all pauses. The line is fitted to time without them.
+        self._pauses: deque[tuple[int, float]] = deque()  # To apply: (next index, seconds).
+        self._held: list[Samples] = []  # Blocks that are not timed yet.
+        self._timed_index: float | None = None  # Of the last sample that was timed.
+        self._steered_time = self._offset = 0.0  # Its t, in s, is the sum of these two.
 
     def observe(self, count: int, now: float) -> None:
-        """Note that by this monotonic time, `count` samples in all have arrived."""
+        """Record that `count` samples in all have arrived by the monotonic time `now`, in s. If
+        arrivals have been late for CATCH_UP_SECONDS, treat that as a pause of the device."""
         self._now = max(self._now, now)
         if count > self._count:
             self._arrive(count, now)
-        if self._late and now - self._late[0][1] >= CATCH_UP_SECONDS:
+        if self._late_arrivals and now - self._late_arrivals[0][1] >= CATCH_UP_SECONDS:
             self._accept_pause()
 
     def push(self, block: Samples) -> Samples | None:
-        """Hold a block, and return the held samples if they can be timed."""
+        """Queue a block whose `t` is sample indices, and return `ready()`: samples or None."""
         self._held.append(block)
         return self.ready()
 
     def ready(self) -> Samples | None:
-        """The held samples, if they can be timed by now."""
-        quiet = self._now - self._last_time >= MAX_WAIT_SECONDS
-        return self.flush() if (self._has_fit() or quiet) and not self._late else None
+        """Time, remove and return the held samples, once the line is fitted or the link is silent
+        for MAX_WAIT_SECONDS. None before that, while an arrival is late, or if none are held."""
+        quiet = self._now - self._last_arrival >= MAX_WAIT_SECONDS
+        return self.flush() if (self._has_fit() or quiet) and not self._late_arrivals else None
 
     def flush(self) -> Samples | None:
-        """Time and return all the held samples, however few arrivals there have been."""
-        if self._late:
+        """Time, remove and return all held samples, even without a good fit; None if none."""
+        if self._late_arrivals:
             self._accept_pause()
         if not self._held:
             return None
@@ -102,54 +107,55 @@ class HostClock:
 
     def _has_fit(self) -> bool:
         """Whether there are enough arrivals, over enough time, for the line to be used."""
-        duration = self._last_time - self._first_time
+        duration = self._last_arrival - self._first_arrival
         return self._line.points >= MIN_ARRIVALS and duration >= MIN_FIT_SECONDS
 
     def _arrive(self, count: int, now: float) -> None:
         """Add an arrival to the line; or, if it is late, set it aside as a stall or a pause."""
         if not self._line.points:
-            self._first_time = now
-        limit = max(LATE_SECONDS, LATE_PERIODS * self._line.period)
-        if self._has_fit() and self._lateness(count, now) > limit:
-            if not self._late:
-                self._first_late = self._count
-            self._late.append((count, now))
+            self._first_arrival = now
+        max_lateness = max(LATE_SECONDS, LATE_PERIODS * self._line.period)
+        if self._has_fit() and self._lateness(count, now) > max_lateness:
+            if not self._late_arrivals:
+                self._first_late_index = self._count
+            self._late_arrivals.append((count, now))
         else:
-            self._late.clear()
-            self._line.add(count - 1, now - self._paused)
-        self._count, self._last_time = count, now
+            self._late_arrivals.clear()
+            self._line.add(count - 1, now - self._paused_s)
+        self._count, self._last_arrival = count, now
 
     def _lateness(self, count: int, time: float) -> float:
         """The seconds by which an arrival is behind the line."""
-        return time - self._paused - self._line.at(count - 1)
+        return time - self._paused_s - self._line.at(count - 1)
 
     def _accept_pause(self) -> None:
-        """Take the late arrivals to follow a pause of the device, and add them to the line."""
-        pause = min(self._lateness(*arrival) for arrival in self._late)
-        self._pauses.append((self._first_late, pause))
-        self._paused += pause
-        for count, time in self._late:
-            self._line.add(count - 1, time - self._paused)
-        self._late.clear()
+        """Record a device pause, as long as the least lateness; add late arrivals to the line."""
+        pause = min(self._lateness(*arrival) for arrival in self._late_arrivals)
+        self._pauses.append((self._first_late_index, pause))
+        self._paused_s += pause
+        for count, time in self._late_arrivals:
+            self._line.add(count - 1, time - self._paused_s)
+        self._late_arrivals.clear()
 
     def _times(self, index: Floats) -> Floats:
-        """The times in s for these sample indices: steered towards the line, plus the pauses."""
+        """Advance the clock over these sample indices and return their times in s. The interval is
+        stretched so that the times converge on the line, and each pause is added as a step."""
         period = self._line.period
-        if self._index is None:
-            self._index, self._smooth_time = index[0], self._line.at(index[0])
-            self._offset = -self._smooth_time
-        steps = index - self._index
+        if self._timed_index is None:
+            self._timed_index, self._steered_time = index[0], self._line.at(index[0])
+            self._offset = -self._steered_time
+        steps = index - self._timed_index
         duration = steps[-1] * period
-        behind = self._line.at(index[-1]) - self._smooth_time - duration
+        behind = self._line.at(index[-1]) - self._steered_time - duration  # In s.
         stretch = 1 + min(max(behind / max(duration, STEERING_SECONDS), -MAX_SLOWING), MAX_SPEEDING)
-        smooth = self._smooth_time + steps * period * stretch
-        self._index, self._smooth_time = index[-1], smooth[-1]
+        steered = self._steered_time + steps * period * stretch
+        self._timed_index, self._steered_time = index[-1], steered[-1]
         offsets = np.full(len(index), self._offset)
         while self._pauses and self._pauses[0][0] <= index[-1]:
             first, pause = self._pauses.popleft()
             offsets[index >= first] += pause
             self._offset += pause
-        return smooth + offsets
+        return steered + offsets
 
 
 OVERTAKEN_SECONDS = 0.5  # A larger step is left to the clock repair.
@@ -162,16 +168,17 @@ class Reorder(Stage[Samples, Samples]):
 
     def __init__(self, report: Report) -> None:
         self._report = report
-        self._held: list[Samples] = []
-        self._stamp: float | None = None  # Of the last to arrive.
-        self._newest = self._released = -math.inf
-        self._hold = 0.0
-        self._too_late = 0
+        self._held: list[Samples] = []  # Sorted samples that are still waiting.
+        self._last_t: float | None = None  # The timestamp of the last sample to arrive, s.
+        self._newest_t = self._released_t = -math.inf  # Highest t received; last passed on.
+        self._hold_s = 0.0  # How long samples wait; 0 until one arrives out of order.
+        self._dropped = 0  # How many samples came after a later one had been passed on.
 
     def push(self, block: Samples) -> Iterator[Samples]:
-        steps = np.abs(differences(block.t, self._stamp))
+        """Yield sorted samples that have waited long enough. A clock jump flushes them first."""
+        steps = np.abs(differences(block.t, self._last_t))
         jumps = np.flatnonzero(steps > OVERTAKEN_SECONDS).tolist()
-        self._stamp = block.t.item(-1)
+        self._last_t = block.t.item(-1)
         for start, stop in zip([None, *jumps], [*jumps, None], strict=True):
             if start is not None:
                 yield from self.flush()
@@ -179,21 +186,23 @@ class Reorder(Stage[Samples, Samples]):
                 yield self._sorted(piece)
 
     def flush(self) -> Iterator[Samples]:
-        held, self._held, self._newest, self._released = self._held, [], -math.inf, -math.inf
+        """Yield all held samples, and forget the timestamps so that sorting starts anew."""
+        held, self._held, self._newest_t, self._released_t = self._held, [], -math.inf, -math.inf
         yield from held
 
     def _sorted(self, block: Samples) -> Samples:
-        """The rows that are older than the hold time, sorted. Those too late are dropped."""
-        newest = np.maximum.accumulate(np.maximum(block.t, self._newest))
-        self._newest = newest.item(-1)
-        self._hold = min(max(self._hold, 2 * (newest - block.t).max()), LONGEST_HOLD_SECONDS)
-        if self._hold:
-            if late := np.count_nonzero(block.t < self._released):
-                self._too_late += int(late)
-                self._report.state("late", f"{self._too_late:,} overtaken samples were left out")
-            block = Samples.join([*self._held, block.take(block.t >= self._released)])
+        """Add the block to the held rows; remove and return, sorted, those more than `_hold_s`
+        before the newest. Rows older than one already returned are dropped and reported."""
+        newest = np.maximum.accumulate(np.maximum(block.t, self._newest_t))
+        self._newest_t = newest.item(-1)
+        self._hold_s = min(max(self._hold_s, 2 * (newest - block.t).max()), LONGEST_HOLD_SECONDS)
+        if self._hold_s:
+            if late := np.count_nonzero(block.t < self._released_t):
+                self._dropped += int(late)
+                self._report.state("late", f"{self._dropped:,} overtaken samples were left out")
+            block = Samples.join([*self._held, block.take(block.t >= self._released_t)])
             block = block.take(np.argsort(block.t, kind="stable"))
-            ready = int(np.searchsorted(block.t, self._newest - self._hold))
+            ready = int(np.searchsorted(block.t, self._newest_t - self._hold_s))
             block, self._held = block.take(slice(ready)), [block.take(slice(ready, None))]
-        self._released = block.t.item(-1) if block else self._released
+        self._released_t = block.t.item(-1) if block else self._released_t
         return block

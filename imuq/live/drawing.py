@@ -1,4 +1,5 @@
-"""The live window's own process: a turning body beside scrolling angles. See `window`."""
+"""The live window's own process: a turning body beside scrolling angles. The parent process
+(see `window`) sends rows of t, w, x, y, z to its standard input, and reads keys from its output."""
 
 import os
 import sys
@@ -20,7 +21,7 @@ from imuq.writers.plots.style import XYZ, has_display, plain, styled
 SHOWN_SECONDS = 10
 FRAME_MS = 33
 INCHES = (10, 4.4)
-ROW_BYTES = 5 * 8
+ROW_BYTES = 5 * 8  # Five float64.
 
 
 class Picture:
@@ -29,7 +30,7 @@ class Picture:
     def __init__(self, figure: Figure, world: str) -> None:
         scene, chart = figure.subplots(1, 2, width_ratios=[2, 3])
         self._body = Body(scene, world)
-        self.lines = [
+        self.lines = [  # Roll, pitch and yaw against time.
             chart.plot([], [], label=name, **style)[0]
             for (name, _), style in zip(ANGLES, XYZ, strict=True)
         ]
@@ -42,7 +43,7 @@ class Picture:
         self._readout.set(family="monospace", va="bottom")
 
     def show(self, rows: Floats) -> list[Artist]:
-        """Take the latest rows of t, w, x, y, z, and return what moved."""
+        """Update the picture from (n, 5) rows of t, w, x, y, z; return the artists to redraw."""
         if not len(rows):
             return self._body.pose(IDENTITY)
         ago, angles = rows[:, 0] - rows[-1, 0], np.degrees(to_euler(rows[:, 1:]))
@@ -58,17 +59,17 @@ def _receive(rows: deque[bytes]) -> None:
     """A thread that appends rows from standard input, and ends the process when it closes."""
     while len(row := sys.stdin.buffer.read(ROW_BYTES)) == ROW_BYTES:
         rows.append(row)
-    os._exit(0)  # The run is over, even if it was killed.
+    os._exit(0)  # The parent has ended, even if it was killed.
 
 
 def _send_key(event: Any) -> None:
-    """Write a press of z or q to standard output, which the run reads."""
+    """Write a press of z (zero) or q (quit) to standard output, for the parent process."""
     if event.key in ("z", "q"):
         print(event.key, end="", flush=True)
 
 
 def main(title: str, world: str) -> None:
-    """Open the window, and animate it from standard input until it is closed."""
+    """Animate a window from standard input; once it is closed, send `q` and end the process."""
     if not has_display():
         sys.exit(NO_DISPLAY)
     from matplotlib import pyplot
@@ -80,7 +81,7 @@ def main(title: str, world: str) -> None:
         picture = Picture(figure, world)
         threading.Thread(target=_receive, args=[rows], daemon=True).start()
         figure.canvas.mpl_connect("key_press_event", _send_key)
-        _running = FuncAnimation(
+        _running = FuncAnimation(  # It stops unless a reference is kept.
             figure,
             lambda _: picture.show(np.frombuffer(b"".join(rows.copy())).reshape(-1, 5)),
             interval=FRAME_MS,

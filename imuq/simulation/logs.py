@@ -22,16 +22,17 @@ MIN_TIME_DECIMALS = 6
 
 
 def is_simulated(log: str, truth: str | None = None) -> bool:
-    """Whether `simulate` wrote this log, and the track too: one that ends when the log does."""
+    """Whether the file `log` has the header that `imuq simulate` writes and the track file `truth`,
+    if given, ends at the same time. False if either cannot be read."""
     try:
-        header, end = _ends(log)
-        return header == HEADER and (truth is None or abs(_ends(truth)[1] - end) < 1e-6)
+        header, end = _header_and_end(log)
+        return header == HEADER and (truth is None or abs(_header_and_end(truth)[1] - end) < 1e-6)
     except (OSError, ValueError):
         return False
 
 
-def _ends(name: str) -> tuple[bytes, float]:
-    """A file's first line, and the time in its last."""
+def _header_and_end(name: str) -> tuple[bytes, float]:
+    """A CSV file's first line (at most HEADER's length), and the time that starts its last."""
     with Path(name).open("rb") as file:
         header = file.readline(len(HEADER))
         file.seek(max(file.seek(0, os.SEEK_END) - 1000, 0))
@@ -41,7 +42,7 @@ def _ends(name: str) -> tuple[bytes, float]:
 def write_simulation(
     settings: SimulationSettings, log: BinaryIO, truth: BinaryIO | None, report: Report
 ) -> None:
-    """Write the log, and the true track if there is a place for it."""
+    """Simulate a log and write it as CSV, with the true track to `truth` unless that is None."""
     blocks = stream(_motion(settings), settings.duration, _sensor(settings), settings.seed)
     writer = truth and TrackWriter(truth, OutputSettings(precision=settings.precision))
     log.write(HEADER)
@@ -100,6 +101,6 @@ def _log_rows(samples: Samples, decimals: int) -> bytes:
 
 
 def _vector(option: str, text: str | None, unit: float) -> Vector:
-    """An option's X,Y,Z times `unit`; zeros if it was not given."""
+    """Parse an option's text `X,Y,Z` and multiply it by `unit`; zeros if the text is None."""
     x, y, z = numbers(option, text or "0,0,0", "X,Y,Z")
     return x * unit, y * unit, z * unit

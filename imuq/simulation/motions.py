@@ -16,7 +16,7 @@ Vector = tuple[float, float, float]
 
 
 class Motion(Protocol):
-    """What a simulated sensor needs to know of the body that carries it."""
+    """The true motion of the body that carries a simulated sensor."""
 
     def attitude(self, t: Floats) -> Floats:
         """(n, 4) body-to-world quaternions, continuous in sign."""
@@ -67,13 +67,13 @@ class Coning:
 
 @dataclass(frozen=True)
 class Waves:
-    """Three sums of sines, Σ a sin(2π f s), one for each axis."""
+    """Three sums of sines, Σ a sin(2π f s), one for each axis, of a path parameter s."""
 
-    amplitudes: tuple[Vector, ...]
-    frequencies: tuple[Vector, ...]
+    amplitudes: tuple[Vector, ...]  # a: an (x, y, z) for each sine.
+    frequencies: tuple[Vector, ...]  # f, likewise, in cycles per unit of s.
 
     def at(self, s: Floats, derivative: int = 0) -> Floats:
-        """The (n, 3) values, or one of their derivatives."""
+        """The (n, 3) sums at (n,) values of s, or their derivative of this order by s."""
         omega = math.tau * np.array(self.frequencies)
         sines = np.sin(omega * s[:, None, None] + derivative * math.pi / 2)
         return (sines * omega**derivative * self.amplitudes).sum(axis=1)
@@ -81,11 +81,9 @@ class Waves:
 
 @dataclass(frozen=True)
 class StopAndGo:
-    """Rests and moves in turn, from a rest at the identity, each rest in a new pose.
-
-    The body follows a fixed path. Its progress s along the path gains 1 in each move, starting
-    and stopping smoothly, and stands still in between.
-    """
+    """A motion that alternates rests and moves, starting with a rest at the identity. The body
+    follows a fixed path. Its progress s along the path gains 1 in each move, starting and stopping
+    smoothly, and is constant in each rest, so each rest is in a new pose."""
 
     rest_seconds: float
     move_seconds: float
@@ -93,11 +91,11 @@ class StopAndGo:
     position: Waves  # East, north and up along the path, m.
 
     def _progress(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        """s and its first two derivatives."""
-        moves, within = np.divmod(t, self.rest_seconds + self.move_seconds)
-        phase = math.tau * np.maximum(within - self.rest_seconds, 0) / self.move_seconds
+        """The progress s, ds/dt and d²s/dt² at times t. In a move, ds/dt is a raised cosine."""
+        cycles, cycle_time = np.divmod(t, self.rest_seconds + self.move_seconds)
+        phase = math.tau * np.maximum(cycle_time - self.rest_seconds, 0) / self.move_seconds
         return (
-            moves + (phase - np.sin(phase)) / math.tau,
+            cycles + (phase - np.sin(phase)) / math.tau,
             (1 - np.cos(phase)) / self.move_seconds,
             math.tau * np.sin(phase) / self.move_seconds**2,
         )
@@ -106,17 +104,19 @@ class StopAndGo:
         return from_euler(self.angles.at(self._progress(t)[0]))
 
     def rate(self, t: Floats) -> Floats:
-        s, speed, _ = self._progress(t)
+        """(n, 3) body rates, rad/s, from the Euler angles' rates by the ZYX kinematics."""
+        s, s_dot, _ = self._progress(t)
         roll, pitch, _ = self.angles.at(s).T
-        roll_rate, pitch_rate, yaw_rate = self.angles.at(s, 1).T * speed
+        roll_rate, pitch_rate, yaw_rate = self.angles.at(s, 1).T * s_dot
         x = roll_rate - yaw_rate * np.sin(pitch)
         y = pitch_rate * np.cos(roll) + yaw_rate * np.sin(roll) * np.cos(pitch)
         z = yaw_rate * np.cos(roll) * np.cos(pitch) - pitch_rate * np.sin(roll)
         return np.stack([x, y, z], axis=1)
 
     def acceleration(self, t: Floats) -> Floats:
-        s, speed, speeding = (column[:, None] for column in self._progress(t))
-        return self.position.at(s[:, 0], 2) * speed**2 + self.position.at(s[:, 0], 1) * speeding
+        """(n, 3) world acceleration, m/s², by the chain rule: p″(s) ṡ² + p′(s) s̈."""
+        s, s_dot, s_ddot = (column[:, None] for column in self._progress(t))
+        return self.position.at(s[:, 0], 2) * s_dot**2 + self.position.at(s[:, 0], 1) * s_ddot
 
 
 STILL = Spin((0.0, 0.0, 0.0))

@@ -31,14 +31,14 @@ class Sensor:
     scale: Vector = (0.0, 0.0, 0.0)  # 0.01 reads 1 % too much.
     misalignment: Vector = (0.0, 0.0, 0.0)  # A small rotation vector, rad.
     clip: float = math.inf  # The gyro's range, rad/s.
-    # Samples are taken, and truly stamped, up to this part of a step early or late. Under ½.
+    # Samples are up to this fraction (under ½) of an interval early or late, with exact timestamps.
     jitter: float = 0.0
     accel_noise: float = 0.0  # m/s²/√Hz.
     mag_noise: float = 0.0  # µT/√Hz.
 
     @property
     def gain(self) -> Floats:
-        """The matrix that takes the true rate to the gyro's reading."""
+        """The 3×3 matrix I + diag(scale) + [misalignment]×, which multiplies the true rate."""
         return np.eye(3) + np.diag(self.scale) + np.cross(np.eye(3), self.misalignment)
 
 
@@ -48,7 +48,7 @@ PERFECT = Sensor()
 def simulate(
     motion: Motion, duration: float, sensor: Sensor = PERFECT, seed: int = 0
 ) -> tuple[Samples, Track]:
-    """The samples from t = 0 to `duration` seconds, and the true track."""
+    """The sensor's samples of the motion from t = 0 to `duration` seconds, and the true track."""
     samples, tracks = zip(*stream(motion, duration, sensor, seed), strict=True)
     return Samples.join(samples), Track.join(tracks)
 
@@ -60,23 +60,24 @@ def stream(
     seed: int = 0,
     rows: int = BLOCK_ROWS,
 ) -> Iterator[tuple[Samples, Track]]:
-    """`simulate`, a block at a time. `duration` may be infinite; `rows` changes no value."""
+    """Yield the samples and true track of `simulate` in blocks of up to `rows` rows. The values do
+    not depend on the block size, and `duration` may be infinite."""
     clock_random, *error_randoms = np.random.default_rng(seed).spawn(5)
     errors = _Errors(sensor, *error_randoms)
-    first, previous = 0, 0.0
-    while len(index := _indices(first, rows, duration * sensor.rate)):
+    first_index, last_time = 0, 0.0
+    while len(index := _indices(first_index, rows, duration * sensor.rate)):
         shifts = clock_random.uniform(-sensor.jitter, sensor.jitter, len(index)) * (index > 0)
         t = (index + shifts) / sensor.rate
-        starts = np.append(previous, t[:-1])
+        starts = np.append(last_time, t[:-1])
         gyro = _mean_rate(motion, starts, t) if sensor.averaging else motion.rate(t)
         q = motion.attitude(t)
         accel = rotate(conjugate(q), motion.acceleration(t) + np.array([0.0, 0.0, GRAVITY]))
         yield errors.read(t, gyro, accel, rotate(conjugate(q), MAGNETIC_FIELD)), Track(t, q=q)
-        first, previous = first + rows, t[-1]
+        first_index, last_time = first_index + rows, t[-1]
 
 
 def _indices(first: int, rows: int, last: float) -> Floats:
-    """Up to `rows` sample numbers from `first`, and none beyond `last`."""
+    """Up to `rows` consecutive sample indices from `first`, as floats; none beyond `last`."""
     index = np.arange(first, first + rows, dtype=np.float64)
     return index[index <= last + 1e-6]  # duration × rate may round to just under a whole number.
 
@@ -93,24 +94,24 @@ class _Errors:
     """Adds a sensor's errors to exact readings. Each error has its own random generator."""
 
     sensor: Sensor
-    gyro: np.random.Generator
-    walk: np.random.Generator
-    accel: np.random.Generator
-    mag: np.random.Generator
-    walked: Floats | float = field(default=0.0, init=False)
+    gyro_random: np.random.Generator
+    walk_random: np.random.Generator
+    accel_random: np.random.Generator
+    mag_random: np.random.Generator
+    last_walk: Floats | float = field(default=0.0, init=False)  # The bias walk so far, rad/s.
 
-    def read(self, t: Floats, rate: Floats, force: Floats, flux: Floats) -> Samples:
+    def read(self, t: Floats, rate: Floats, force: Floats, mag: Floats) -> Samples:
         """The samples that the sensor gives for the true rate, specific force and field."""
         sensor, shape, root_rate = self.sensor, rate.shape, math.sqrt(self.sensor.rate)
-        strides = self.walk.normal(0, sensor.bias_walk / root_rate, shape)
-        strides[0] += self.walked
-        walk = strides.cumsum(axis=0)
-        self.walked = walk[-1]
+        walk_steps = self.walk_random.normal(0, sensor.bias_walk / root_rate, shape)
+        walk_steps[0] += self.last_walk
+        walk = walk_steps.cumsum(axis=0)
+        self.last_walk = walk[-1]
         gyro = np.einsum("ij,nj->ni", sensor.gain, rate) + sensor.bias + walk
-        gyro += self.gyro.normal(0, sensor.noise * root_rate, shape)
+        gyro += self.gyro_random.normal(0, sensor.noise * root_rate, shape)
         return Samples(
             t,
             gyro=gyro.clip(-sensor.clip, sensor.clip),
-            accel=force + self.accel.normal(0, sensor.accel_noise * root_rate, shape),
-            mag=flux + self.mag.normal(0, sensor.mag_noise * root_rate, shape),
+            accel=force + self.accel_random.normal(0, sensor.accel_noise * root_rate, shape),
+            mag=mag + self.mag_random.normal(0, sensor.mag_noise * root_rate, shape),
         )

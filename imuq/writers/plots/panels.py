@@ -1,4 +1,5 @@
-"""Panels over time: lines, bands of uncertainty and shaded ranges."""
+"""Panels over time: lines, bands of uncertainty and shaded ranges. A panel is one quantity, such
+as `euler`, and its signals are the components. An Overview is a track reduced to bins of time."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -31,14 +32,15 @@ SHADINGS: dict[str, dict[str, Any]] = {
         "linewidth": 1.2,
     },
 }
-SMALLEST_SIGMA = 0.01
+SMALLEST_SIGMA = 0.01  # Degrees: the lowest limit of the logarithmic 1σ axis.
 LARGE_CLOCK = 1e4  # Seconds. A clock that starts later than this makes tick labels hard to read.
 
 Series = tuple[str, dict[str, Any]]  # A signal's name and its line properties.
 
 
 def legend_of(panel: str, sequence: str | None) -> tuple[str, str, list[Series]]:
-    """A panel's quantity, its unit and its lines."""
+    """A panel's axis label, unit suffix, and the name and line style of each of its signals.
+    `sequence` is an Euler sequence such as `ZXZ`, or None for roll, pitch and yaw."""
     xyz: list[Series] = list(zip("xyz", XYZ, strict=True))
     if panel == "rates":
         return "Body rate", " (°/s)", xyz
@@ -56,18 +58,19 @@ def legend_of(panel: str, sequence: str | None) -> tuple[str, str, list[Series]]
 
 
 class Timeline:
-    """Draws overviews against one time axis. Tracks that share no time each start at 0."""
+    """Draws overviews against one time axis. Tracks that lie further apart in time than their
+    durations add up to are each shifted to start at 0."""
 
     def __init__(self, overviews: Sequence[Overview], settings: PlotSettings) -> None:
         self.overviews, self._settings = overviews, settings
-        origin = overviews[0].origin
-        starts = [s.origin - origin + s.envelope.bins.start[0] for s in overviews]
-        ends = [s.origin - origin + s.envelope.bins.end[-1] for s in overviews]
-        self.label, zero = "Time (s)", 0
+        origin = overviews[0].origin  # Whole seconds. `starts` and `ends` count from it.
+        starts = [o.origin - origin + o.envelope.bins.start[0] for o in overviews]
+        ends = [o.origin - origin + o.envelope.bins.end[-1] for o in overviews]
+        self.label, zero = "Time (s)", 0  # `zero` is the clock time that is drawn at 0.
         if abs(origin + min(starts)) > LARGE_CLOCK:
             zero = origin + int(np.floor(min(starts)))
             self.label = f"Time after t = {zero} (s)"
-        # What to add to each overview's times.
+        # The seconds to add to each overview's times to place them on the axis.
         self.shifts = {overview: float(overview.origin - zero) for overview in overviews}
         if max(starts) - min(ends) > sum(ends) - sum(starts):
             self.label = "Time after each track's start (s)"
@@ -85,7 +88,7 @@ class Timeline:
         self.finish(axes, panel, quantity + unit, [overview])
 
     def overlaid(self, rows: Iterable[Axes], panel: str) -> None:
-        """Draw each of a panel's signals on its own axes, with a line for every track."""
+        """Draw each of a panel's signals on its own axes in `rows`, with a line per track."""
         quantity, unit, lines = legend_of(panel, self._settings.sequence)
         for number, (axes, (name, _)) in enumerate(zip(rows, lines, strict=True)):
             for index, overview in enumerate(self.overviews):
@@ -96,19 +99,19 @@ class Timeline:
             self.finish(axes, panel, label + unit, self.overviews)
 
     def finish(self, axes: Axes, panel: str, label: str, overviews: Sequence[Overview]) -> None:
-        """Label and scale axes whose lines are drawn, and shade what happened to the tracks."""
+        """Label and scale drawn axes, and shade rests, gaps, clipping and near gimbal lock."""
         axes.set(xlabel=self.label, ylabel=label, xmargin=0)
         if (place := axes.get_subplotspec()) and not place.is_last_row():
             axes.set_xlabel("")
         low, high = axes.get_ylim()
-        if panel == "sigma":  # It starts a hundred times as large as it goes on.
+        if panel == "sigma":  # Logarithmic, as σ starts about 100 times its settled value.
             axes.set_yscale("log")
             axes.set_ylim(bottom=max(axes.get_ylim()[0], SMALLEST_SIGMA))
             axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_formatter("")
         elif panel == "error":
             axes.set_ylim(0, high)
-        elif panel == "euler" and high - low > 120:
+        elif panel == "euler" and high - low > 120:  # Put the ticks on round angles.
             if steps := [step for step in (30, 45, 90, 180, 360) if high - low < 7 * step]:
                 axes.yaxis.set_major_locator(MultipleLocator(steps[0]))
             if not self._settings.unwrap:
@@ -126,14 +129,14 @@ class Timeline:
     def _signal(
         self, axes: Axes, overview: Overview, panel: str, number: int, style: dict[str, Any]
     ) -> None:
-        """Draw one signal of one track, with its ±1σ band if it is an angle that has one."""
+        """Draw a panel's `number`-th signal for one track; roll, pitch and yaw get a ±1σ band."""
         bins, shift = overview.envelope.bins, self.shifts[overview]
         t, values = overview.line(panel, number)
         if panel == "euler" and not self._settings.unwrap:
             t, values = wrapped(t, values)
         draw_line(axes, t + shift, values, style)
         if panel == "euler" and overview.has_sigma and self._settings.sequence is None:
-            tilt, heading = bins.high[SIGNALS["sigma"]]
+            tilt, heading = bins.high[SIGNALS["sigma"]]  # The highest 1σ in each bin, degrees.
             sigma = np.interp(t, bins.start, (tilt, tilt, heading)[number])
             band: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
             low, high = values - sigma, values + sigma
@@ -141,7 +144,7 @@ class Timeline:
             self.key["±1σ"] = Patch(color=BLUE, **band)
 
     def _shade(self, axes: Axes, name: str, ranges: Floats) -> None:
-        """Shade (n, 2) ranges of time in the named style, and add that to the legend's key."""
+        """Shade (n, 2) start and end times in the style SHADINGS[name], and add it to `key`."""
         if len(ranges):
             boxes = [[(start, 0), (start, 1), (end, 1), (end, 0)] for start, end in ranges]
             shading = PolyCollection(boxes, zorder=0.4, **SHADINGS[name])
@@ -151,14 +154,14 @@ class Timeline:
 
 
 def draw_line(axes: Axes, t: Floats, values: Floats, style: dict[str, Any]) -> None:
-    """A line that breaks at NaN. A point with a break on both sides becomes a dot."""
-    known = np.pad(np.isfinite(values), 1)
-    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    """Draw a line that breaks at NaN, and a dot for each point with a break on both sides."""
+    finite = np.pad(np.isfinite(values), 1)
+    alone = finite[1:-1] & ~finite[:-2] & ~finite[2:]
     axes.plot(t, values, **style)
     if alone.any():
         axes.plot(t[alone], values[alone], ".", color=style["color"], markersize=3)
 
 
 def legend_above(axes: Axes) -> None:
-    """Name the lines in one row, where the names hide no data."""
+    """Put the legend in one row above the axes, where it hides no data."""
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderaxespad=0, borderpad=0.1)

@@ -1,4 +1,6 @@
-"""The pictures: of tracks, of a comparison, of an Allan deviation, and a body in motion."""
+"""The pictures: of tracks, of a comparison, of an Allan deviation, and a body in motion.
+An Overview is a track reduced to bins of time. A panel is one of its quantities, such as `euler`,
+and a panel's signals are the components. A Timeline draws panels against a shared time axis."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -44,48 +46,46 @@ def draw_tracks(
     settings: PlotSettings,
     world: str = "enu",
 ) -> Figure:
-    """Save the picture, or show it if the target is None.
-
-    One track has a row for each panel. Several have a column for each panel and a row for each
-    signal, so that lines differ by track.
-    """
+    """Draw the chosen panels, and save the picture, or show it if the target is None. One track has
+    a row for each panel. Several have a column for each panel and a row for each signal, so that
+    lines differ by track. A panel with no data is left out, or raises if it was asked for."""
     panels = settings.panels_for(len(overviews))
-    for extra, option, is_there in (
+    for extra, option, available in (
         ("sigma", "--uncertainty", any(overview.has_sigma for overview in overviews)),
         ("acceleration", "--acceleration", any(each.acceleration_frame for each in overviews)),
     ):
-        if not is_there:
+        if not available:
             if settings.panels is not None and extra in panels:
                 problem = f"There is no {extra} to draw"
                 raise ImuqError(problem, f"Integrate with --fuse and {option}.")
             panels = tuple(panel for panel in panels if panel != extra)
-    timed = [panel for panel in panels if panel != "sphere"]
-    columns = [timed] if timed and len(overviews) == 1 else [[panel] for panel in timed]
+    time_panels = [panel for panel in panels if panel != "sphere"]
+    columns = [time_panels] if time_panels and len(overviews) == 1 else [[p] for p in time_panels]
     widths = [TIME_INCHES if len(columns) == 1 else OVERLAY_INCHES] * len(columns)
-    rows = len(timed) if len(overviews) == 1 else 3
+    rows = len(time_panels) if len(overviews) == 1 else 3
     if "sphere" in panels:
-        widths.append(SPHERE_INCHES if timed else TIME_INCHES)
-        rows = max(rows, 3) if timed else 1
-
+        widths.append(SPHERE_INCHES if time_panels else TIME_INCHES)
+        rows = max(rows, 3) if time_panels else 1
     inches = sum(widths), MARGIN_INCHES + ROW_INCHES * max(rows, 1.3)
     with picture(target, inches) as figure:
         parts = figure.subfigures(1, len(widths), width_ratios=widths, squeeze=False)[0]
         timeline = Timeline(overviews, settings)
         for part, column in zip(parts, columns, strict=False):
             _draw_column(part, column, timeline)
-        key = dict(timeline.key)
+        legend = dict(timeline.key)
         if "sphere" in panels:
-            _draw_spheres(parts[-1], overviews, world, (3, 1) if timed else (1, 3))
-            key |= {name: Line2D([], [], **marker) for name, marker in END_MARKERS.items()}
+            _draw_spheres(parts[-1], overviews, world, (3, 1) if time_panels else (1, 3))
+            legend |= {name: Line2D([], [], **marker) for name, marker in END_MARKERS.items()}
         title = overviews[0].name if len(overviews) == 1 else ""
-        caption(figure, title if settings.title is None else settings.title, overviews, key)
+        caption(figure, title if settings.title is None else settings.title, overviews, legend)
     return figure
 
 
 def caption(
     figure: Figure, title: str, overviews: Sequence[Overview], key: dict[str, Artist]
 ) -> None:
-    """Put the title above the panels, and below them the names of tracks and of shadings."""
+    """Add the title, and below the panels a legend: the tracks' names if there are several, then
+    the entries of `key`. The legend has as many columns as fit the figure's width."""
     if title:
         figure.suptitle(plain(title), x=0.01, horizontalalignment="left")
     entries = list(key.items())
@@ -134,22 +134,22 @@ def draw_comparison(
     errors: Mapping[str, Floats],
     target: str | Path | None,
 ) -> Figure:
-    """Save the picture of named tracks that have the same times, and of three errors in rad."""
+    """Draw the Euler angles of named tracks that have the same times, above three named errors,
+    which are given in rad and drawn in degrees. Save the picture, or show it if target is None."""
     settings, tracks = PlotSettings(panels="euler"), list(tracks)
     overviews = [Overview.of(track.split(), name, settings) for name, track in tracks]
     timeline, envelope = Timeline(overviews, settings), Envelope()
     follows_gap = np.any([track.marked(Mark.GAP) for _, track in tracks], axis=0)
     envelope.add(tracks[0][1].t, np.degrees(np.abs(list(errors.values()))), follows_gap)
-
     with picture(target, COMPARISON_INCHES) as figure:
-        *angles, below = figure.subplots(4, sharex=True, height_ratios=[1, 1, 1, 1.6])
-        timeline.overlaid(angles, "euler")
+        *angle_axes, error_axes = figure.subplots(4, sharex=True, height_ratios=[1, 1, 1, 1.6])
+        timeline.overlaid(angle_axes, "euler")
         for number, (name, colour) in enumerate(zip(errors, (INK, PURPLE, GREEN), strict=True)):
             t, values = envelope.bins.line(number)
             style = {**SERIES[number], "color": colour, "label": name}
-            draw_line(below, t + timeline.shifts[overviews[0]], values, style)
-        legend_above(below)
-        timeline.finish(below, "error", "Error (°)", overviews)
+            draw_line(error_axes, t + timeline.shifts[overviews[0]], values, style)
+        legend_above(error_axes)
+        timeline.finish(error_axes, "error", "Error (°)", overviews)
         figure.align_ylabels()
         caption(figure, "", overviews, timeline.key)
     return figure
@@ -162,9 +162,10 @@ SECONDS_PER_HOUR = 3600
 def draw_allan(
     figure: Figure, tau: Floats, deviations: Sequence[Floats], duration: float, source: str
 ) -> None:
-    """Draw the deviations of x, y and z, in rad/s, from `duration` seconds of rest."""
+    """Plot the gyro's x, y and z Allan deviations (given in rad/s, drawn in °/h) against the
+    averaging times `tau` in s, from `duration` seconds of rest in the log named `source`."""
     axes = figure.subplots()
-    factor = np.exp(1 / np.sqrt(2 * (duration / tau - 1)))  # About 1 sigma, from so many clusters.
+    factor = np.exp(1 / np.sqrt(2 * (duration / tau - 1)))  # 1σ ratio for duration / τ clusters.
     for name, deviation, line in zip("xyz", deviations, XYZ, strict=True):
         shown = np.where(deviation > 0, np.degrees(deviation) * SECONDS_PER_HOUR, np.nan)
         axes.plot(tau, shown, label=name, **line)
@@ -201,7 +202,7 @@ def animate(
     settings: PlotSettings,
     world: str = "enu",
 ) -> Figure:
-    """Save a looping GIF with a row for each track."""
+    """Save a looping GIF with a row for each track: the turning body beside its Euler angles."""
     with styled():
         inches = GIF_ROW_INCHES[0], GIF_ROW_INCHES[1] * len(overviews)
         figure = Figure(figsize=inches, dpi=DOTS_PER_INCH)
@@ -210,8 +211,8 @@ def animate(
         first = next(frames).quantize(COLOURS, Image.Quantize.FASTOCTREE)
         rest = (frame.quantize(palette=first, dither=Image.Dither.NONE) for frame in frames)
         with whole_file(target) as stream:
-            pause = 1000 // FRAMES_PER_SECOND
-            first.save(stream, "GIF", save_all=True, append_images=rest, duration=pause, loop=0)
+            frame_ms = 1000 // FRAMES_PER_SECOND
+            first.save(stream, "GIF", save_all=True, append_images=rest, duration=frame_ms, loop=0)
     return figure
 
 
@@ -222,7 +223,7 @@ def _frames(
     tracks = [_poses(overview, shift) for overview, shift in timeline.shifts.items()]
     start, end = min(track.t[0] for track in tracks), max(track.t[-1] for track in tracks)
     speed = max(1, math.ceil((end - start) / LONGEST_SECONDS))
-    count = int((end - start) / speed * FRAMES_PER_SECOND) + 1
+    frame_count = int((end - start) / speed * FRAMES_PER_SECOND) + 1
 
     bodies, cursors = [], []
     left, right = figure.subfigures(1, 2, width_ratios=[2, 3], squeeze=False)[0]
@@ -237,20 +238,21 @@ def _frames(
     if timeline.key:
         right.legend(timeline.key.values(), list(timeline.key), loc="outside lower right", ncols=5)
 
-    def moved(t: float) -> list[Artist]:
+    def move_to(t: float) -> list[Artist]:
+        """Move the cursors and bodies to time t, and return the artists to redraw."""
         for cursor in cursors:
             cursor.set_xdata([t, t])
         poses = (body.pose(_pose_at(track, t)) for body, track in zip(bodies, tracks, strict=True))
         return [*cursors, *(artist for artists in poses for artist in artists)]
 
-    for artist in moved(start):
+    for artist in move_to(start):
         artist.set_animated(True)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()  # type: ignore[no-untyped-call]
     background = canvas.copy_from_bbox(figure.bbox)  # type: ignore[no-untyped-call]
-    for t in start + np.arange(count) * speed / FRAMES_PER_SECOND:
+    for t in start + np.arange(frame_count) * speed / FRAMES_PER_SECOND:
         canvas.restore_region(background)  # type: ignore[no-untyped-call]
-        for artist in moved(t):
+        for artist in move_to(t):
             figure.draw_artist(artist)
         pixels = np.asarray(canvas.buffer_rgba())  # type: ignore[no-untyped-call]
         yield Image.fromarray(pixels).convert("RGB")
@@ -265,6 +267,6 @@ def _poses(overview: Overview, shift: float) -> Track:
 
 def _pose_at(track: Track, t: float) -> Floats:
     """The attitude at time t; in a gap or outside the track, the nearest earlier or first one."""
-    if between := interpolate(track, np.array([t])):
+    if between := interpolate(track, np.array([t])):  # Empty in a gap or outside the track.
         return between.q[0]
     return track.q[max(int(np.searchsorted(track.t, t)) - 1, 0)]

@@ -24,24 +24,24 @@ REACH = 1.3  # The picture's half-width, in units of length.
 
 
 class Scene:
-    """Axes that show the world's axes and horizon. In a `ned` world z points down the page."""
+    """2D axes that show the world's X, Y, Z and horizon. With `ned`, Z points down the page."""
 
     def __init__(self, axes: Axes, world: str = "enu") -> None:
         self.axes = axes
         towards, right, up = to_matrix(from_euler([0, -ELEVATION, AZIMUTH])).T
-        upright = [1, -1, -1] if world == "ned" else [1, 1, 1]
-        self._camera = np.array([right, up, towards]) * upright
+        upright = [1, -1, -1] if world == "ned" else [1, 1, 1]  # Turns a z-down world over.
+        self._camera = np.array([right, up, towards]) * upright  # The world-to-camera rotation.
         axes.set(xlim=(-REACH, REACH), ylim=(-REACH, REACH), aspect="equal")
         axes.set_axis_off()
         self.line(circle([1, 0, 0], [0, 1, 0]), FAINT)
         for name, direction in zip("XYZ", np.eye(3), strict=True):
-            to_rim = direction / np.hypot(*self.project(direction)[:2])  # Of the unit sphere.
+            to_rim = direction / np.hypot(*self.project(direction)[:2])  # Projects to length 1.
             self.line([0 * to_rim, 1.09 * to_rim], GREY)
             x, y, _ = self.project(1.21 * to_rim)
             axes.text(x, y, name, color=GREY, ha="center", va="center", zorder=1)
 
     def project(self, points: ArrayLike) -> Floats:
-        """World coordinates to (right, up, towards the viewer)."""
+        """Rotate (..., 3) world points into camera coordinates: right, up, towards the viewer."""
         return np.asarray(points, dtype=np.float64) @ self._camera.T
 
     def line(self, points: ArrayLike, colour: str) -> None:
@@ -51,18 +51,18 @@ class Scene:
 
 
 def circle(first: ArrayLike, second: ArrayLike) -> Floats:
-    """Points on the circle that has these two perpendicular radii."""
+    """(121, 3) points of the circle about the origin with these perpendicular radius vectors."""
     angle = np.linspace(0, 2 * np.pi, 121)[:, None]
     return np.cos(angle) * np.asarray(first) + np.sin(angle) * np.asarray(second)
 
 
-HALF_SIZE = np.array([0.62, 0.42, 0.09])
-NORMALS = np.concatenate([np.eye(3), -np.eye(3)])
+HALF_SIZE = np.array([0.62, 0.42, 0.09])  # Of the board, along the body's x, y and z.
+NORMALS = np.concatenate([np.eye(3), -np.eye(3)])  # Of the faces: +x, +y, +z, −x, −y, −z.
 _SQUARE = np.array([[1, -1, -1], [1, 1, -1], [1, 1, 1], [1, -1, 1]])
 # (6, 4, 3) corners, in the order of NORMALS.
 FACES = HALF_SIZE * [sign * np.roll(_SQUARE, axis, 1) for sign in (1, -1) for axis in range(3)]
 LIGHT = np.array([-0.36, 0.8, 0.48])  # Where the light comes from: right, up, towards the viewer.
-BEHIND, BOARD, IN_FRONT = 3, 4, 5
+BEHIND, BOARD, IN_FRONT = 3, 4, 5  # Drawing order (zorder).
 
 
 class Body:
@@ -78,7 +78,7 @@ class Body:
             )
             for line in XYZ
         ]  # fmt: skip
-        self._names = [
+        self._labels = [
             axes.text(0, 0, name, color=line["color"], ha="center", va="center", weight="bold")
             for name, line in zip("xyz", XYZ, strict=True)
         ]
@@ -87,18 +87,18 @@ class Body:
             axes.add_patch(arrow)
 
     def pose(self, q: Floats) -> list[Artist]:
-        """Turn the body to an attitude. Returns what moved, from back to front, for blitting."""
+        """Turn the board to quaternion q. Returns its artists, back to front, for blitting."""
         seen = self._scene.project(to_matrix(q).T)  # Row i is body axis i as the camera sees it.
         normals = NORMALS @ seen
-        facing = normals[:, 2] > 0
+        facing = normals[:, 2] > 0  # Which faces point towards the viewer.
         self._faces.set_verts(list((FACES[facing] @ seen)[..., :2]))
         self._faces.set_facecolor([f"{0.76 + 0.2 * lit:.3f}" for lit in normals[facing] @ LIGHT])
-        for axis, (arrow, name) in enumerate(zip(self._arrows, self._names, strict=True)):
+        for axis, (arrow, name) in enumerate(zip(self._arrows, self._labels, strict=True)):
             tip, depth = seen[axis, :2], IN_FRONT if facing[axis] else BEHIND
             arrow.set_positions(tuple(HALF_SIZE[axis] * tip), tuple(tip))
             arrow.set_zorder(depth)
             name.set(position=tuple(1.1 * tip), zorder=depth)
-        moved: list[Artist] = [self._faces, *self._arrows, *self._names]
+        moved: list[Artist] = [self._faces, *self._arrows, *self._labels]
         return sorted(moved, key=Artist.get_zorder)
 
 
@@ -112,7 +112,8 @@ END_MARKERS: dict[str, dict[str, Any]] = {
 def draw_sphere(
     axes: Axes, axis: str, paths: Sequence[tuple[SpherePath, dict[str, Any]]], world: str
 ) -> None:
-    """Draw each path with its line properties: bold on the near side, faint on the far side."""
+    """Draw a unit sphere with the paths of the tip of body axis `axis`, each in its line style:
+    bold on the near side, faint on the far side. A path too long for a line is drawn as dots."""
     scene = Scene(axes, world)
     axes.set_title(f"Body {axis}", pad=-6, y=1)
     axes.add_patch(Circle((0, 0), 1, facecolor="#fafafa", edgecolor=GREY, linewidth=0.7, zorder=0))

@@ -79,18 +79,16 @@ _SETTINGS: dict[Any, Any] = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Make, draw and save figures in here.
-
-    No text is parsed as mathematics, so a logarithmic axis needs a plain formatter, such as
-    `axis.set_major_formatter("{x:g}")`.
-    """
+    """A context with imuq's matplotlib settings and no warnings of missing glyphs, in which to
+    make, draw and save figures. No text is parsed as mathematics, so a logarithmic axis needs a
+    plain formatter, such as `axis.set_major_formatter("{x:g}")`."""
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         yield
 
 
 def plain(text: object) -> str:
-    """A user's text as a title or legend entry. A long one keeps its end, where paths differ."""
+    """A user's text made printable for a label. A long one keeps its end, where paths differ."""
     shown = printable(str(text))
     if len(shown) > LABEL_CHARACTERS:
         shown = "…" + shown[1 - LABEL_CHARACTERS :]
@@ -108,14 +106,15 @@ def has_display() -> bool:
 
 
 def destination(output: str | Path | None, fallback: str | Path) -> str | Path | None:
-    """The file that was asked for; else None, for a window; else, with no display, `fallback`."""
+    """Where to draw: `output` if given, else None (a window), or `fallback` with no display."""
     if output is not None:
         return output
     return None if has_display() else fallback
 
 
 def picture_format(target: str | Path, formats: Collection[str] = STILL_FORMATS) -> str:
-    """The format that a file's name asks for. Call it before long work, to fail early."""
+    """The format from a file's suffix, or `png` for standard output. Raises if it is not one of
+    `formats`, so call it before long work."""
     name = "png" if str(target) == STANDARD_STREAM else Path(target).suffix.lower()[1:]
     if name not in formats:
         endings = ", ".join(f".{ending}" for ending in formats)
@@ -126,7 +125,7 @@ def picture_format(target: str | Path, formats: Collection[str] = STILL_FORMATS)
 
 @contextmanager
 def picture(target: str | Path | None, inches: tuple[float, float]) -> Iterator[Figure]:
-    """A figure in the shared style. Once drawn it is saved, or shown if the target is None."""
+    """Yield a figure in the shared style. On exit, save it to `target`, or show it if None."""
     with styled():
         if target is None:
             from matplotlib import pyplot
