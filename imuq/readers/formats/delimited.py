@@ -1,8 +1,8 @@
 """Delimited text as a Table.
 
-`parse_lines` defines the result. It goes cell by cell, and serves short logs, live streams and
-odd lines. For speed, the usual lines of a long log go through `parse_plain` or else pandas, which
-must give the same numbers; a property test holds them to that.
+`parse_lines` defines the result. It goes cell by cell, and serves short logs, live streams and odd
+lines. For speed, a long log's usual lines (whole rows of the commonest form) go through
+`parse_plain` or else pandas, which must give the same numbers; a property test checks that.
 """
 
 import io
@@ -32,7 +32,7 @@ SMALL_BYTES = 1 << 19  # A smaller file is parsed in less time than pandas takes
 
 
 def open_delimited(stream: ByteStream, report: Report) -> Table:
-    """The Table in a stream of delimited text. It is an error if there is none."""
+    """Find the layout from a text's first lines, and return a lazily parsed Table; or raise."""
     name = stream.name
     if not stream.head.strip():
         raise ImuqError(f"{name} is empty", "Check that the logger wrote to it.")
@@ -43,16 +43,15 @@ def open_delimited(stream: ByteStream, report: Report) -> Table:
     text = next(chunks, b"")
     while len(text) < SMALL_BYTES and (more := next(chunks, b"")):
         text += more
-    first = text.split(b"\n", MAX_PREAMBLE_LINES + SAMPLE_LINES)
-    sample = b"\n".join(first[: MAX_PREAMBLE_LINES + SAMPLE_LINES])
+    raw_lines = text.split(b"\n", MAX_PREAMBLE_LINES + SAMPLE_LINES)
+    sample = b"\n".join(raw_lines[: MAX_PREAMBLE_LINES + SAMPLE_LINES])
     lines = sample.decode(choose_encoding(sample), "replace").split("\n")
-    layout = _checked(find_layout(lines), lines, name, report)
-
+    layout = _checked_layout(find_layout(lines), lines, name, report)
     # Comments and markers such as @DATA between the header and the rows belong to the preamble.
     between = list(takewhile(partial(_is_no_row, layout), lines[layout.first_row : -1]))
     preamble = (*filter(None, map(str.strip, between)), *layout.preamble)
     layout = replace(layout, first_row=layout.first_row + len(between), preamble=preamble)
-    body = text[sum(len(line) + 1 for line in first[: layout.first_row]) :]
+    body = text[sum(len(line) + 1 for line in raw_lines[: layout.first_row]) :]
     header = Header(name, layout.describe(), layout.names, layout.preamble, True, layout.delimiter)
     table = Table(header, iter(()))
     table.rows = _parse_all(table, layout, chain([body], chunks), report)
@@ -64,8 +63,9 @@ def _is_no_row(layout: Layout, line: str) -> bool:
     return is_comment(line) or not any(map(is_number, split(line, layout.delimiter)))
 
 
-def _checked(layout: Layout | None, lines: list[str], name: str, report: Report) -> Layout:
-    """The layout; or an error if there is none, it is too wide, or commas are ambiguous."""
+def _checked_layout(layout: Layout | None, lines: list[str], name: str, report: Report) -> Layout:
+    """Return the layout found in `lines` of the file `name`. Raise if it is None or too wide, or
+    commas may also be decimal marks; otherwise warn if the header has too few names."""
     if layout is None or layout.first_row > MAX_PREAMBLE_LINES:
         start = printable(next((line for line in lines if line.strip()), ""), 60)
         where = f" in its first {MAX_PREAMBLE_LINES:,} lines" * (len(lines) > MAX_PREAMBLE_LINES)
@@ -91,8 +91,9 @@ def _checked(layout: Layout | None, lines: list[str], name: str, report: Report)
 def _parse_all(
     table: Table, layout: Layout, chunks: Iterator[bytes], report: Report
 ) -> Iterator[Rows]:
-    """The Rows of each chunk: cell by cell in a small file, and in bulk in a large one."""
-    number, previous, bulk = layout.first_row + 1, b"", False
+    """Yield each chunk's Rows, in the columns that `table.wanted` then lists: cell by cell in a
+    small file, else in bulk. A last line that is cut short is left out, with a warning."""
+    line_no, previous, bulk = layout.first_row + 1, b"", False
     for chunk in chunks:
         end = chunk.rfind(b"\n") + 1
         wanted = table.wanted or range(len(layout.names))
@@ -100,20 +101,21 @@ def _parse_all(
             layout = layout.with_decimal_from(text)
             count = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
             if bulk := bulk or len(text) >= SMALL_BYTES:
-                yield parse_chunk(layout, text, number, wanted)
+                yield parse_chunk(layout, text, line_no, wanted)
             else:
-                yield parse_lines(layout, _decoded(text), range(number, number + count), wanted)
-            number, previous = number + count, text
+                yield parse_lines(layout, _to_lines(text), range(line_no, line_no + count), wanted)
+            line_no, previous = line_no + count, text
         if last := chunk[end:].decode(errors="replace"):
-            earlier = _decoded(previous)[-SAMPLE_LINES:]
-            if is_whole_line(layout, last, earlier, number, report, table.header.stream):
-                yield parse_lines(layout, [last], [number], wanted)
+            earlier = _to_lines(previous)[-SAMPLE_LINES:]
+            if is_whole_line(layout, last, earlier, line_no, report, table.header.stream):
+                yield parse_lines(layout, [last], [line_no], wanted)
 
 
 def is_whole_line(
     layout: Layout, last: str, earlier: Sequence[str], number: int, report: Report, stream: str = ""
 ) -> bool:
-    """Whether a last line with no line end is a sample. If it is not, warn."""
+    """Whether `last`, a file's unterminated last line, is complete, judged by the `earlier` lines.
+    If not, warn, naming its line `number` and its `stream` within the recording."""
     if cut := is_cut_short(layout, last, earlier):
         place = f"line {number}, the last{stream and ' of '}{stream},"
         remedy = "The logger probably lost power or was not closed."
@@ -125,7 +127,8 @@ NumberedLines = tuple[list[bytes], Integers]  # Lines without their ends, and th
 
 
 def table_of_lines(header: Header, batches: Iterable[NumberedLines]) -> Table:
-    """Lines that were picked out of a file, or made from its records, under a known header."""
+    """A Table of delimited lines that were picked out of a file or made from its records. The names
+    are `header`'s, and the layout is found from the first lines. Raises if they have no rows."""
     batches = iter(batches)
     first: list[NumberedLines] = []
     while sum(len(lines) for lines, _ in first) < SAMPLE_LINES and (more := next(batches, None)):
@@ -138,44 +141,43 @@ def table_of_lines(header: Header, batches: Iterable[NumberedLines]) -> Table:
     layout = replace(found, names=names)
     table = Table(replace(header, names=names, has_header=True), iter(()))
 
-    def parsed(layout: Layout) -> Iterator[Rows]:
+    def parse_batches(layout: Layout) -> Iterator[Rows]:
         for lines, numbers in chain(first, batches):
             text, wanted = b"\n".join([*lines, b""]), table.wanted or range(len(names))
             layout = layout.with_decimal_from(text)
             if len(text) < SMALL_BYTES // 8:
-                yield parse_lines(layout, _decoded(text), numbers.tolist(), wanted)
+                yield parse_lines(layout, _to_lines(text), numbers.tolist(), wanted)
             else:
                 rows = parse_chunk(layout, text, 0, wanted)
                 skipped = tuple(numbers[list(rows.skipped)].tolist())
                 yield Rows(rows.columns, numbers[rows.lines], skipped)
 
-    table.rows = parsed(layout)
+    table.rows = parse_batches(layout)
     return table
 
 
-def _decoded(text: bytes) -> list[str]:
+def _to_lines(text: bytes) -> list[str]:
     """The whole lines of UTF-8 text, without their ends."""
     return text.decode(errors="replace").split("\n")[:-1]
 
 
 def parse_chunk(layout: Layout, text: bytes, first_line: int, wanted: Collection[int]) -> Rows:
-    """Parse whole lines, numbered from `first_line`: the usual ones in bulk, the rest singly."""
+    """Parse LF-ended lines, numbered from `first_line`: usual ones in bulk, the rest singly."""
     if layout.delimiter == " ":
         text = _squeeze_spaces(text)
     columns, usual = parse_plain(layout, text, wanted) or parse_general(layout, text, wanted)
     rows = Rows(columns, first_line + np.flatnonzero(usual))
     if usual.all():
         return rows
-
     ends = np.append(-1, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")))
     odd = np.flatnonzero(~usual)
     lines = [text[ends[i] + 1 : ends[i + 1]].decode(errors="replace") for i in odd.tolist()]
-    careful = parse_lines(layout, lines, (first_line + odd).tolist(), wanted)
+    odd_rows = parse_lines(layout, lines, (first_line + odd).tolist(), wanted)
     if not columns:
-        return careful
-    rows = Rows.join([rows, careful])
+        return odd_rows
+    rows = Rows.join([rows, odd_rows])
     assert rows.lines is not None
-    return replace(rows.take(np.argsort(rows.lines, kind="stable")), skipped=careful.skipped)
+    return replace(rows.take(np.argsort(rows.lines, kind="stable")), skipped=odd_rows.skipped)
 
 
 def _squeeze_spaces(text: bytes) -> bytes:
@@ -192,9 +194,11 @@ def parse_lines(
     numbers: Sequence[int] | None = None,
     wanted: Collection[int] | None = None,
 ) -> Rows:
-    """Parse lines with the given line numbers. A row with cells missing or extra is all NaN."""
+    """Parse the `wanted` columns (default: all) of lines numbered by `numbers` (default: from 1). A
+    row with cells missing or extra is all NaN. Blank lines and comments are ignored, and other
+    lines with no number are listed in `Rows.skipped`."""
     width = len(layout.names)
-    table, kept, skipped = [], [], []
+    table, row_lines, skipped = [], [], []
     for number, line in zip(numbers or range(1, len(lines) + 1), lines, strict=True):
         cells = split(line, layout.delimiter)
         if not any(cells) or is_comment(line):
@@ -204,16 +208,16 @@ def parse_lines(
             continue
         whole = len(cells) in layout.widths or (len(cells) > width and not any(cells[width:]))
         table.append(cells + [""] * (width - len(cells)) if whole else [""] * width)
-        kept.append(number)
+        row_lines.append(number)
     columns = {
         column: parse_column(layout, column, [cells[column] for cells in table])
         for column in (range(width) if wanted is None else wanted)
     }
-    return Rows(columns, np.array(kept, np.int64), tuple(skipped))
+    return Rows(columns, np.array(row_lines, np.int64), tuple(skipped))
 
 
 def parse_column(layout: Layout, column: int, cells: Sequence[str]) -> NDArray[Any]:
-    """One column's cells, as the type that the layout gives it."""
+    """The cells of the column at this index as an array: of str, int64 or float64, by layout."""
     if column in layout.text_columns:
         if layout.decimal == ",":
             cells = [cell.replace(",", ".") for cell in cells]
@@ -226,28 +230,29 @@ def parse_column(layout: Layout, column: int, cells: Sequence[str]) -> NDArray[A
 
 
 def _parse_integer(cell: str) -> int:
-    """A cell's value as an int64, or NO_INTEGER."""
+    """A cell's value, truncated to an integer; NO_INTEGER if it is no number or exceeds int64."""
     value = int(cell) if len(cell) < 20 and cell.isdecimal() else parse_number(cell)
     return int(value) if abs(value) < 2**63 else NO_INTEGER
 
 
 def is_cut_short(layout: Layout, line: str, earlier: Sequence[str]) -> bool:
-    """Whether a last line with no line end lacks cells, or digits that all before it have."""
+    """Whether an unterminated last line is incomplete: it has the wrong number of cells, or its
+    last cell is unreadable or has fewer decimals than that of every `earlier` row of its width."""
     cells = split(line, layout.delimiter)
     if not any(cells) or is_comment(line):
         return False
     if len(cells) not in layout.widths:
         return True
     peers = [row[-1] for text in earlier if len(row := split(text, layout.delimiter)) == len(cells)]
-    ends = [_ending(cell) for cell in peers if not cell or any(map(str.isdigit, cell))]
-    if len(ends) < len(peers) / 2:  # A column of words.
+    lengths = [_fraction_length(cell) for cell in peers if not cell or any(map(str.isdigit, cell))]
+    if len(lengths) < len(peers) / 2:  # A column of words.
         return False
     unreadable = bool(cells[-1]) and not is_number(cells[-1]) and all(map(is_number, peers))
-    return unreadable or _ending(cells[-1]) < min(ends, default=0)
+    return unreadable or _fraction_length(cells[-1]) < min(lengths, default=0)
 
 
-def _ending(cell: str) -> int:
-    """The characters in a cell after its leading digits, such as `.123`; −1 with no digits."""
+def _fraction_length(cell: str) -> int:
+    """How many characters follow a cell's leading integer: 4 for `1.234`; −1 if it has none."""
     leading = re.match(r"[+-]?\d+", cell)
     return len(cell) - leading.end() if leading else -1
 
@@ -258,15 +263,14 @@ def _ending(cell: str) -> int:
 # with one stray word. So each line's shape, what is left of it without its numbers, is compared
 # with the usual one, and the few odd lines are left to `parse_lines`.
 
-# With a larger share of odd lines, the table has cells of varying text, which shapes must omit.
-MAX_ODD_LINES = 0.1
-SHAPE_BYTES, QUOTE_BYTES = 20_000, 4096  # The start of a chunk that shows its shape and quoting.
+MAX_ODD_LINES = 0.1  # A larger share implies cells of varying text, which shapes must omit.
+SHAPE_BYTES, QUOTE_BYTES = 20_000, 4096  # How much of a chunk is searched for each.
 
 
 def parse_general(
     layout: Layout, text: bytes, wanted: Collection[int]
 ) -> tuple[dict[int, NDArray[Any]], Mask]:
-    """The wanted columns of the usual lines, and which lines those are: none if pandas fails."""
+    """The usual lines' `wanted` columns, and a mask of those lines; no lines if pandas fails."""
     usual = _usual_lines(layout, text)
     if not usual.all():
         text = b"\n".join([*compress(text.split(b"\n"), usual), b""])
@@ -275,13 +279,13 @@ def parse_general(
 
 
 def _usual_lines(layout: Layout, text: bytes) -> Mask:
-    """Which lines have the commonest shape of a whole row."""
+    """A mask of the lines with the commonest shape of a whole row. `1.5,2,3` has the shape `,,`."""
     structure = set(f'{layout.delimiter}"#%\n'.encode())
     numeric = set(f"0123456789+-eE {layout.decimal}".encode()) - structure
-    for omitted in numeric, set(range(256)) - structure:
+    for omitted in numeric, set(range(256)) - structure:  # Omit text too, if need be.
         shapes = text.translate(None, bytes(omitted))
         first = shapes[:SHAPE_BYTES].split(b"\n")[:-1]
-        shape = next((s for s, _ in Counter(first).most_common() if _is_whole(layout, s)), b"\n")
+        shape = next((s for s, _ in Counter(first).most_common() if _is_full_row(layout, s)), b"\n")
         count = shapes.count(b"\n")
         if len(shapes) == count * (len(shape) + 1) and shapes == (shape + b"\n") * count:
             return np.ones(count, bool)
@@ -291,7 +295,7 @@ def _usual_lines(layout: Layout, text: bytes) -> Mask:
     return usual
 
 
-def _is_whole(layout: Layout, shape: bytes) -> bool:
+def _is_full_row(layout: Layout, shape: bytes) -> bool:
     """Whether a line's shape has a whole row's cells, balanced quotes and no comment mark."""
     line = shape.decode(errors="replace")
     width = line.count(" ") + 1 if layout.delimiter == " " else len(split(line, layout.delimiter))
@@ -328,7 +332,7 @@ def _read_with_pandas(
             columns[column] = parse_column(layout, column, _as_text(values, layout.decimal))
         elif column not in layout.integer_columns:
             columns[column] = values.astype(np.float64, copy=False)
-        elif values.dtype.kind == "f":  # Rounded already.
+        elif values.dtype.kind == "f":  # Long integers read as floats have lost digits.
             return None
     # A row with no values may be blank, text or bad; only `parse_lines` distinguishes these.
     return None if _has_empty_row(columns.values()) else columns

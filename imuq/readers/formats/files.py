@@ -40,7 +40,7 @@ Progress = Callable[[int], None]  # Called with how many more bytes of the file 
 
 @dataclass(frozen=True)
 class ByteStream:
-    """An open source of bytes."""
+    """A source's name for messages, its first chunk of bytes, and an iterator over the others."""
 
     name: str
     head: bytes  # The first chunk.
@@ -49,15 +49,15 @@ class ByteStream:
 
 @contextmanager
 def open_file(path: str | Path, progress: Progress | None = None) -> Iterator[Any]:
-    """Open a path, or standard input for `-`."""
+    """Open a path, or standard input for `-`, as a buffered binary file that calls `progress`."""
     if str(path) == "-" and sys.stdin is None:
         raise ImuqError("Standard input is closed", "Pipe a log into imuq, or name a file.")
     with ExitStack() as stack:
         with reading(name_of(path)):
             piped = str(path) == "-"
             raw = sys.stdin.buffer if piped else stack.enter_context(Path(path).open("rb"))
-            file = BufferedReader(_Counted(raw, progress), START_BYTES)
-            file.peek()
+            file = BufferedReader(_ProgressReader(raw, progress), START_BYTES)
+            file.peek()  # Read now, so that a failure becomes an ImuqError.
         yield file
 
 
@@ -67,8 +67,8 @@ def name_of(path: str | Path) -> str:
 
 
 def byte_stream(file: Any, name: str, side_by_side: int = 1) -> ByteStream:
-    """An open file's bytes, unpacked if they are gzipped, with wide encodings turned to UTF-8.
-    If `side_by_side` files are read at once, each takes that much smaller chunks."""
+    """An open file's bytes, unpacked if they are gzipped, with UTF-16 or UTF-32 turned to UTF-8. If
+    `side_by_side` files are read at once, the chunk size is divided by that number."""
     with reading(name):
         file = gzip.GzipFile(fileobj=file) if file.peek(4).startswith(b"\x1f\x8b\x08") else file
     chunks = _chunks(file, name, CHUNK_BYTES // side_by_side)
@@ -95,8 +95,8 @@ def likely_logs(members: Iterable[str]) -> list[str]:
     return [name for name in members if not _NO_LOG.search(name)]
 
 
-class _Counted(RawIOBase):
-    """Passes a file's bytes through and reports how many."""
+class _ProgressReader(RawIOBase):
+    """Wraps a binary file, and calls `progress` with the number of bytes of each read."""
 
     def __init__(self, file: Any, progress: Progress | None) -> None:
         self._file, self._progress = file, progress
@@ -119,7 +119,7 @@ class _Counted(RawIOBase):
 
 @contextmanager
 def reading(name: str) -> Iterator[None]:
-    """Turn a failure to read or to unpack into a message."""
+    """Turn a failure to read or unpack the file `name` in the with block into an ImuqError."""
     try:
         yield
     except (gzip.BadGzipFile, *_DAMAGE) as error:
@@ -131,7 +131,7 @@ def reading(name: str) -> Iterator[None]:
 
 
 def _chunks(file: IO[bytes] | gzip.GzipFile, name: str, size: int) -> Iterator[bytes]:
-    """The file in chunks of `size` bytes, with failures turned into messages."""
+    """Yield the file in chunks of `size` bytes. A failure to read raises an ImuqError."""
     while True:
         with reading(name):
             chunk = file.read(size)
@@ -141,13 +141,13 @@ def _chunks(file: IO[bytes] | gzip.GzipFile, name: str, size: int) -> Iterator[b
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by the byte-order mark or by the zero in every other byte of ASCII."""
+    """The UTF-16 or UTF-32 codec, by byte-order mark or by zeros in every other byte; or None."""
     for mark, encoding in _WIDE_MARKS.items():
         if head.startswith(mark):
             return encoding
     even, odd = head[0:ENCODING_BYTES:2], head[1:ENCODING_BYTES:2]
-    for text, zeros, encoding in (even, odd, "utf-16-le"), (odd, even, "utf-16-be"):
-        if 0 not in text and zeros.count(0) > MIN_UTF16_ZEROS * len(zeros):
+    for letters, zeros, encoding in (even, odd, "utf-16-le"), (odd, even, "utf-16-be"):
+        if 0 not in letters and zeros.count(0) > MIN_UTF16_ZEROS * len(zeros):
             return encoding
     return None
 
@@ -168,17 +168,17 @@ _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\x0c\x1b"))
 
 
 def is_binary(head: bytes) -> bool:
-    """Whether the start of a file is no text. A few stray bytes, as from a serial port, pass."""
+    """Whether a file's start has too many control bytes for text. A serial port's few pass."""
     start = head[:BINARY_TEST_BYTES].rstrip(b"\0\x1a") or head[:BINARY_TEST_BYTES]
-    more = head[: 4 * START_BYTES].replace(b"\0", b"")  # Binary data may follow a header of text.
+    longer = head[: 4 * START_BYTES].replace(b"\0", b"")  # Binary data may follow a header of text.
     return any(
         len(sample.translate(None, _CONTROL_BYTES)) < MIN_TEXT_FRACTION * len(sample)
-        for sample in (start, more)
+        for sample in (start, longer)
     )
 
 
 def choose_encoding(text: bytes) -> str:
-    """UTF-8 if that fits; else the code page that gives the most of what headers contain."""
+    """UTF-8 if valid; else the encoding that yields most of `°`, `µ` and known header words."""
     with suppress(UnicodeDecodeError):
         text.decode()
         return "utf-8"
@@ -187,22 +187,23 @@ def choose_encoding(text: bytes) -> str:
 
 
 def whole_lines(chunks: Iterable[bytes], name: str) -> Iterator[bytes]:
-    """Regroup chunks to end at line ends, all turned into LF. Only the last may lack one."""
-    carried = b""
+    """Regroup chunks so that each ends at a line end, except perhaps the last. CR and CRLF become
+    LF, and a run of NULs becomes `?`. An overlong line raises an error about the file `name`."""
+    unfinished = b""
     for chunk in chunks:
-        text = carried + chunk
+        text = unfinished + chunk
         if b"\0" in text:  # A card that lost power has runs of zeros; pandas stops a cell at one.
             text = re.sub(b"\0+", b"?", text)
-        split_crlf = b"\r" if text.endswith(b"\r") else b""
+        held_cr = b"\r" if text.endswith(b"\r") else b""  # Its LF may be in the next chunk.
         if b"\r" in text:
             text = text.removesuffix(b"\r").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         _refuse_long_lines(text, name)
         end = text.rfind(b"\n") + 1
-        carried = text[end:] + split_crlf
+        unfinished = text[end:] + held_cr
         if end:
             yield text[:end]
-    if carried := carried.rstrip(b"\x1a").replace(b"\r", b"\n"):
-        yield carried
+    if unfinished := unfinished.rstrip(b"\x1a").replace(b"\r", b"\n"):  # 0x1A ends a DOS file.
+        yield unfinished
 
 
 def _refuse_long_lines(text: bytes, name: str) -> None:

@@ -12,8 +12,7 @@ from imuq.readers.table import is_blank, is_number, parse_number, plain
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
 MAX_HEADER_ROWS = 4
-# Numbers this far above a header, such as a calibration matrix, are not data.
-MAX_NUMERIC_PREAMBLE_ROWS = 10
+MAX_NUMERIC_PREAMBLE_ROWS = 10  # So many above a header, such as a calibration, are not data.
 MIN_NAMES, MIN_GROUP_NAMES, MAX_NUMBERS_PER_NAME = 3, 2, 0.25  # In a header, and the row above it.
 MAX_NAME_CHARACTERS = 100  # In which an axis letter is sought.
 
@@ -24,7 +23,7 @@ _COMMENT = re.compile(r"\s*(#|%|//)+")
 
 @dataclass(frozen=True)
 class NameRows:
-    """The names, and the lines [start, end) that they came from."""
+    """A header's column names, and the range [start, end) of the indices of its lines."""
 
     names: tuple[str, ...]
     start: int
@@ -50,39 +49,42 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def find_header(lines: Sequence[str], delimiter: str, rows: Sequence[int], width: int) -> NameRows:
-    """The header of the rows at the given lines, which have `width` columns."""
-    above = range(rows[0] - 1, -1, -1)
-    among = range(rows[0], rows[min(MAX_NUMERIC_PREAMBLE_ROWS, len(rows) - 1)])
-    for index in (*above, *among):
+    """Find the column names for the data lines, whose indices are `rows` and which have `width`
+    columns. Search upwards from the first, then among the first few; failing that, accept x, y, z
+    names of any width just above. With no header, the names are empty."""
+    above_rows = range(rows[0] - 1, -1, -1)
+    among_rows = range(rows[0], rows[min(MAX_NUMERIC_PREAMBLE_ROWS, len(rows) - 1)])
+    for index in (*above_rows, *among_rows):
         for names in _ways_to_split(lines[index], delimiter):
             names = _aligned_to_row(names, split(lines[rows[0]], delimiter)[:width])
             fits = len(names) == width or (delimiter != " " and len(names) > width)
-            if fits and _are_names(names) and (index in above or _name_axes(names)):
+            if fits and _are_names(names) and (index in above_rows or _has_xyz_names(names)):
                 return _with_upper_rows(lines, delimiter, names, index)
-    for index in above[:MAX_HEADER_ROWS]:
+    for index in above_rows[:MAX_HEADER_ROWS]:
         names = next(_ways_to_split(lines[index], delimiter))
-        if _are_names(names) and _name_axes(names):
+        if _are_names(names) and _has_xyz_names(names):
             return NameRows(_trimmed(names), index, index + 1)
     return NameRows((), rows[0], rows[0])
 
 
 def _ways_to_split(line: str, delimiter: str) -> Iterator[list[str]]:
-    """The ways to cut a header into names, likeliest first."""
+    """Yield the candidate splits of a header line into names, likeliest first."""
     line = line.lstrip("\ufeff")
     if comment := _COMMENT.match(line):
         line = line[comment.end() :].lstrip(" ")
     yield split(line, delimiter)
     if delimiter == " ":  # The names may have spaces of their own.
         line = line.strip()
-        yield re.split(r"\s{2,}|\t", line)
-        yield re.split(r"\s+(?![(\[])", line)
-        yield re.split(r"(?<=[)\]])\s+", line)
-        yield re.split(r"\s+(?![(\[]|[xyzXYZ]\b)", line)
+        yield re.split(r"\s{2,}|\t", line)  # At tabs and at runs of spaces.
+        yield re.split(r"\s+(?![(\[])", line)  # At spaces, but not within `gx (deg/s)`.
+        yield re.split(r"(?<=[)\]])\s+", line)  # Only after a bracketed unit.
+        yield re.split(r"\s+(?![(\[]|[xyzXYZ]\b)", line)  # Not within `gyro x (deg/s)`.
         yield split(line, ",")
 
 
 def _aligned_to_row(names: list[str], row: Sequence[str]) -> list[str]:
-    """Drop the extra tabs that line names up, and name a date that a space cut off its time."""
+    """The names, made to match a data row's cells: without empty names that come from padding tabs,
+    or with `date` in front if a space splits the row's date and time into two cells."""
     filled = [name for name in names if name]
     if len(_trimmed(names)) > len(filled) == len(row):
         return filled
@@ -92,14 +94,14 @@ def _aligned_to_row(names: list[str], row: Sequence[str]) -> list[str]:
 
 
 def _are_names(cells: Sequence[str], fewest: int = MIN_NAMES) -> bool:
-    """Whether cells are a header: at least `fewest` words, and few numbers."""
+    """Whether cells are a header: at least `fewest` words, and few numbers (`50 Hz` is one)."""
     cells = [_RATE_OR_STEP.sub("0", cell) for cell in cells]
     words = sum(any(map(str.isalpha, c)) and not (is_blank(c) or is_number(c)) for c in cells)
     return words >= fewest and sum(map(is_number, cells)) <= MAX_NUMBERS_PER_NAME * words
 
 
-def _name_axes(cells: Sequence[str]) -> bool:
-    """Whether three cells differ only in x, y and z, which no title or log message does."""
+def _has_xyz_names(cells: Sequence[str]) -> bool:
+    """Whether three cells differ only in x, y and z, unlike those of a title or a log message."""
     lowered = {cell.lower() for cell in cells}
     return any(
         {f"{cell[:i]}y{cell[i + 1 :]}", f"{cell[:i]}z{cell[i + 1 :]}"} <= lowered
@@ -112,7 +114,8 @@ def _name_axes(cells: Sequence[str]) -> bool:
 def _with_upper_rows(
     lines: Sequence[str], delimiter: str, names: list[str], index: int
 ) -> NameRows:
-    """The names at line `index`, prefixed by the rows above while they repeat or have holes."""
+    """The names at line `index`. As long as some are empty or repeated, the next line above is
+    prefixed to them: `Gyro,,,Acc,,` over `x,y,z,x,y,z` gives `Gyro x` … `Acc z`."""
     start = index
     while start > max(0, index - MAX_HEADER_ROWS + 1):
         known = _trimmed(names)
@@ -136,8 +139,7 @@ def _trimmed(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(names[: last + 1])
 
 
-# A line with fewer numbers than one sensor gives is not taken for the first row.
-MIN_NUMBERS = 3
+MIN_NUMBERS = 3  # A line with fewer numbers than one sensor gives is not taken for the first row.
 SAMPLE_CELLS = 2000  # About how many cells are examined.
 MIN_SAMPLE_ROWS = 20
 SPACE_WEIGHT = 0.6  # On the score of the space as a delimiter, since it also cuts up text cells.
@@ -155,7 +157,7 @@ class Layout:
     delimiter: str  # A space stands for any run of spaces and tabs.
     decimal: str
     names: tuple[str, ...]
-    preamble: tuple[str, ...]
+    preamble: tuple[str, ...]  # The lines of text above the table.
     first_row: int  # The index of the first line after the header.
     widths: frozenset[int]  # The numbers of cells that a whole row may have.
     text_columns: frozenset[int]  # Words, dates, and Unix seconds too long for a float64.
@@ -164,7 +166,7 @@ class Layout:
     decimal_seen: bool = True  # False while all numbers so far are whole, and the mark is assumed.
 
     def with_decimal_from(self, text: bytes) -> "Layout":
-        """The layout with its decimal mark chosen from later lines, if it was only assumed."""
+        """This layout, with an assumed decimal mark chosen anew if `text` has comma numbers."""
         if self.decimal_seen or b"," not in text or not (first := re.search(rb"\d,\d", text)):
             return self
         lines = text[first.start() :][: 10 * SAMPLE_CELLS].decode(errors="replace").split("\n")
@@ -181,29 +183,29 @@ class Layout:
 
 
 def find_layout(lines: Sequence[str]) -> Layout | None:
-    """The layout of the table that starts somewhere in these lines, if there is one."""
+    """The layout of the table that starts somewhere in these lines; None if no line is a row."""
     rows = _choose_rows(lines)
     if rows is None:
         return None
-    delimiter, data = rows
-    if _numbers_columns(*islice(data.values(), 2)):
+    delimiter, data = rows  # `data` holds each row's cells, by line index.
+    if _is_index_header(*islice(data.values(), 2)):
         del data[min(data)]
     counts = Counter(map(len, data.values()))
-    width = counts.most_common(1)[0][0]
-    common = max(MIN_WIDTH_ROWS, MIN_WIDTH_FRACTION * len(data))
-    widths = {w for w, n in counts.items() if w == width or n >= common}
+    width = counts.most_common(1)[0][0]  # The commonest number of cells in a row.
+    min_count = max(MIN_WIDTH_ROWS, MIN_WIDTH_FRACTION * len(data))
+    widths = {w for w, n in counts.items() if w == width or n >= min_count}
     data = {index: cells for index, cells in data.items() if len(cells) in widths}
     usual = {index: cells for index, cells in data.items() if len(cells) <= width}
     header = find_header(lines, delimiter, list(data), _filled_width(data))
     if width < _filled_width(data) and (len(header.names) == width or _ran_together(data, width)):
-        data, widths = usual, {w for w in widths if w <= width}
+        data, widths = usual, {w for w in widths if w <= width}  # The wider rows are damage.
     filled = _filled_width(data)
     body = [cells for index, cells in data.items() if index >= header.end]
     columns = [[c for c in cells if not is_blank(c)] for cells in zip_longest(*body, fillvalue="")]
     every = [cell for column in columns for cell in column]
     decimal = _choose_decimal(every)
     size = max(filled, len(header.names))
-    integers = (i for i, c in enumerate(columns) if _mostly(_TOO_LONG_FOR_FLOAT, c, decimal))
+    integers = (i for i, c in enumerate(columns) if _mostly_match(_TOO_LONG_FOR_FLOAT, c, decimal))
     return Layout(
         delimiter,
         decimal,
@@ -218,11 +220,11 @@ def find_layout(lines: Sequence[str]) -> Layout | None:
     )
 
 
-def _numbers_columns(first: list[str], second: Sequence[str] = ()) -> bool:
-    """Whether the first row is 0, 1, 2 …, as pandas heads columns that have no names."""
-    cells = first[not first[0].isdecimal() :]
-    counts = (list(map(str, range(start, start + len(cells)))) for start in (0, 1))
-    return cells in counts and sum("." in cell for cell in second[-3:]) == 3
+def _is_index_header(first: list[str], second: Sequence[str] = ()) -> bool:
+    """Whether the first row just numbers the columns, as pandas does, above a row of decimals."""
+    cells = first[not first[0].isdecimal() :]  # Skip the title of an index column.
+    sequences = (list(map(str, range(start, start + len(cells)))) for start in (0, 1))
+    return cells in sequences and sum("." in cell for cell in second[-3:]) == 3
 
 
 def _filled_width(rows: dict[int, list[str]]) -> int:
@@ -231,14 +233,15 @@ def _filled_width(rows: dict[int, list[str]]) -> int:
 
 
 def _ran_together(rows: dict[int, list[str]], width: int) -> bool:
-    """Whether the longer lines are two rows each, which share a cell where a line end was lost."""
+    """Whether lines of 2 × `width` − 1 cells are two rows joined by a lost line end. They are if
+    one's middle cell, which would be two cells merged, is longer than any normal row's last."""
     longest = max(len(cells[-1]) for cells in rows.values() if len(cells) == width)
     shared = [len(cells[width - 1]) for cells in rows.values() if len(cells) == 2 * width - 1]
     return max(shared, default=0) > longest
 
 
 def _choose_rows(lines: Sequence[str]) -> tuple[str, dict[int, list[str]]] | None:
-    """The delimiter that yields the most numbers, and the first rows that it gives, by line."""
+    """The delimiter that yields most numbers, and the first rows' cells by line index; or None."""
     found: dict[str, dict[int, list[str]]] = {delimiter: {} for delimiter in DELIMITERS}
     scores = dict.fromkeys(DELIMITERS, 0.0)
     for index, line in enumerate(lines):
@@ -260,7 +263,8 @@ def _choose_rows(lines: Sequence[str]) -> tuple[str, dict[int, list[str]]] | Non
 
 
 def _choose_decimal(cells: Sequence[str]) -> str:
-    """The mark under which more cells are numbers. `1,234` and `1.234` suit both."""
+    """The decimal mark: a comma if some numbers have one and either none has a point or enough are
+    unreadable otherwise (`1,5` is, but `1,234` may be thousands). Else a point."""
     marked = [cell for cell in cells if "," in cell or "." in cell]
     commas = [cell for cell in marked if "," in cell and is_number(cell)]
     if not commas:
@@ -270,7 +274,7 @@ def _choose_decimal(cells: Sequence[str]) -> str:
     return "," if only_comma > MIN_COMMA_RATIO * points or not points else "."
 
 
-def _mostly(pattern: re.Pattern[str], cells: Sequence[str], decimal: str) -> bool:
+def _mostly_match(pattern: re.Pattern[str], cells: Sequence[str], decimal: str) -> bool:
     """Whether over half of the cells are long numbers that match a pattern."""
     long = (plain(cell, decimal) for cell in cells if len(cell) > FLOAT_DIGITS)
     return sum(bool(pattern.fullmatch(cell)) for cell in long) > len(cells) / 2
@@ -278,5 +282,5 @@ def _mostly(pattern: re.Pattern[str], cells: Sequence[str], decimal: str) -> boo
 
 def _is_text(cells: Sequence[str], decimal: str) -> bool:
     """Whether a column stays text: it is mostly words, or Unix seconds too long for a float."""
-    words = sum(math.isnan(parse_number(cell, decimal)) for cell in cells)
-    return words > len(cells) / 2 or _mostly(_UNIX_SECONDS, cells, decimal)
+    non_numbers = sum(math.isnan(parse_number(cell, decimal)) for cell in cells)
+    return non_numbers > len(cells) / 2 or _mostly_match(_UNIX_SECONDS, cells, decimal)

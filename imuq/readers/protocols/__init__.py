@@ -24,8 +24,8 @@ SAMPLES_TO_FIT = 4
 
 
 def detect(data: bytes, wanted: str | None = None) -> str | None:
-    """The protocol of a piece of a stream; None if it has none or is too short to recognise.
-    With a `wanted` protocol no other is tried, and a few samples suffice."""
+    """The name of the protocol of a piece of a stream; None if it has none or is too short. With a
+    `wanted` protocol no other is tried, and SAMPLES_TO_FIT decoded samples also suffice."""
     if wanted:
         (trial := DECODERS[wanted]("The stream")).feed(data)
         return wanted if trial.samples >= SAMPLES_TO_FIT or trial.recognises(data) else None

@@ -1,4 +1,4 @@
-"""What all decoders share: bytes go in, cut anywhere, and the rows of a table come out."""
+"""What all decoders share: they turn bytes, in pieces of any size, into the rows of a table."""
 
 import itertools
 import math
@@ -21,12 +21,12 @@ CHECK_THE_LINK = "Check the cable and the baud rate, and that no other program r
 
 
 def triple(sensor: str, unit: str = "") -> tuple[str, ...]:
-    """The names of a sensor's three columns."""
+    """The names of a sensor's three columns, such as `gyro x (deg/s)` and its y and z."""
     return tuple(f"{sensor} {axis} ({unit})" if unit else f"{sensor} {axis}" for axis in "xyz")
 
 
 def named(names: Iterable[str], values: Iterable[float], scale: float = 1.0) -> Readings:
-    """Pair names with values. Values beyond the last name are left out."""
+    """Each value times `scale`, by name. Surplus names or values are left out."""
     return {name: value * scale for name, value in zip(names, values, strict=False)}
 
 
@@ -38,11 +38,11 @@ class Dialogue:
         self.outcome = ""  # What was asked for and what came of it, once that is known.
 
     def due_messages(self, now: float, baud: int) -> list[bytes]:
-        """The messages that are due by this monotonic time."""
+        """The messages to send at monotonic time `now`, in s, on a link of this baud rate."""
         return []
 
     def closing_messages(self) -> list[bytes]:
-        """The messages that undo what was asked for."""
+        """The messages to send before the port is closed, to undo what was asked for."""
         return []
 
 
@@ -55,13 +55,13 @@ class Decoder:
     advice = "Set the device to send its angular rate."  # If frames arrive, but no samples.
 
     def __init__(self, source: str) -> None:
-        self.source = source
+        self.source = source  # The file or port, for messages.
         self.header: Header | None = None  # Set before the first rows come out.
         self.samples = 0  # How many have been decoded, whether or not they have come out yet.
         self.dropped = 0  # How many frames or lines were damaged.
-        self.lost = 0  # How many samples went with them.
-        self.dialogue = Dialogue()
-        self._synchronised = False
+        self.lost = 0  # How many samples were in those.
+        self.dialogue = Dialogue()  # What to send to the device.
+        self._synchronised = False  # Whether a sample has come since the start or the last `end`.
 
     @classmethod
     def recognises(cls, data: bytes) -> bool:
@@ -69,16 +69,17 @@ class Decoder:
         raise NotImplementedError
 
     def feed(self, data: bytes) -> Rows | None:
-        """The rows that these bytes complete. The first few wait until the columns are known."""
+        """Decode more bytes, and return the new rows; None if none, or no columns are set yet."""
         self._consume(data)
         return self._release(force=False)
 
     def settle(self) -> Rows | None:
-        """Decide on the columns from the samples so far, and release those that were waiting."""
+        """Fix the columns now, from the samples so far, and return the waiting rows or None."""
         return self._release(force=True)
 
     def end(self) -> Rows | None:
-        """The last rows before the stream ends or breaks. More bytes may be fed afterwards."""
+        """At an end or break of the stream, decode the leftover bytes and return the last rows or
+        None. What is incomplete is not counted as damage. More bytes may be fed afterwards."""
         self._synchronised = False
         self._close()
         self._synchronised = False
@@ -96,21 +97,21 @@ class Decoder:
         raise NotImplementedError
 
     def _close(self) -> None:
-        """Use what is whole of the bytes left over, and forget the rest."""
+        """Decode any complete frame or line in the leftover bytes, and discard the rest."""
         raise NotImplementedError
 
     def _release(self, force: bool) -> Rows | None:
-        """The decoded rows, once the columns are known; `force` chooses the columns now."""
+        """Hand over the waiting rows; None if none, or no columns are set. `force` sets them."""
         raise NotImplementedError
 
     def _drop(self, frames: int = 1, samples: int = 0) -> None:
-        """Count damaged frames and lost samples, except before the first valid frame."""
+        """Count damaged frames and lost samples, except before the first valid sample."""
         if self._synchronised:
             self.dropped, self.lost = self.dropped + frames, self.lost + samples
 
 
 class MessageKind(NamedTuple):
-    """One of several kinds of sample on a link. Only the one of lowest rank is read."""
+    """A kind of message that carries samples. Of several on a link, the lowest rank is read."""
 
     rank: int
     name: str
@@ -121,36 +122,38 @@ class NamedDecoder(Decoder):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self._preamble: tuple[str, ...] = ()
-        self._stream: MessageKind | None = None
-        self._seen: Counter[MessageKind] = Counter()
-        self._waiting: list[tuple[MessageKind, Readings]] = []
+        self._preamble: tuple[str, ...] = ()  # The lines of text before the first sample.
+        self._stream: MessageKind | None = None  # The kind of message that is read, once chosen.
+        self._kind_counts: Counter[MessageKind] = Counter()  # Samples of each, until then.
+        self._waiting: list[tuple[MessageKind, Readings]] = []  # Samples not yet returned.
 
     def _add(self, readings: Readings, stream: MessageKind | None = None) -> None:
-        """Store one sample, unless the columns were already chosen from another kind of message."""
+        """Queue a sample of the kind `stream`, with an index that counts lost samples too. After
+        SAMPLES_TO_LEARN of one kind, choose a kind; from then on, ignore the others."""
         stream = stream or MessageKind(0, self.format)
         self._synchronised = True
-        before = self._seen[stream] if self._stream is None else self.samples
-        readings = {**readings, COUNT_COLUMN: before + self.lost}
+        index = self._kind_counts[stream] if self._stream is None else self.samples
+        readings = {**readings, COUNT_COLUMN: index + self.lost}
         if self._stream is None:
             self._waiting.append((stream, readings))
-            self._seen[stream] += 1
-            self.samples = self._seen[min(self._seen)]
-            if self._seen[stream] == SAMPLES_TO_LEARN:
+            self._kind_counts[stream] += 1
+            self.samples = self._kind_counts[min(self._kind_counts)]
+            if self._kind_counts[stream] == SAMPLES_TO_LEARN:
                 self._choose_columns()
         elif stream == self._stream:
             self._waiting.append((stream, readings))
             self.samples += 1
 
     def _choose_columns(self) -> None:
-        """Make the header from the names in the waiting samples of the best kind."""
-        self._stream = min(self._seen)
+        """Choose the kind of lowest rank, drop others' samples, and make its names the header."""
+        self._stream = min(self._kind_counts)
         self._waiting = [entry for entry in self._waiting if entry[0] == self._stream]
         names = dict.fromkeys(name for _, readings in self._waiting for name in readings)
-        columns = sorted(names, key=COUNT_COLUMN.__eq__)
+        columns = sorted(names, key=COUNT_COLUMN.__eq__)  # The sample index goes last.
         self.header = Header(self.source, self._stream.name, tuple(columns), self._preamble)
 
     def _release(self, force: bool) -> Rows | None:
+        """Empty the queue into Rows, with NaN for absent values; None if no header or samples."""
         if force and self._waiting and self.header is None:
             self._choose_columns()
         if self.header is None or not self._waiting:
@@ -161,23 +164,23 @@ class NamedDecoder(Decoder):
 
 
 class Unwrapper:
-    """A function object that undoes the wraps of a counter at any of several limits."""
+    """Call it with each value of a counter that wraps at one of `limits`, to get it unwrapped."""
 
-    NEAR = 0.001  # Of the limit. A fall is a wrap if it is then a step of at most this size.
+    NEAR = 0.001  # A fall is a wrap if the unwrapped step is at most this fraction of the limit.
 
     def __init__(self, *limits: int) -> None:
-        self._limits, self._last, self._offset = limits, 0, 0
+        self._limits, self._last_count, self._wrap_offset = limits, 0, 0
 
     def __call__(self, count: int) -> int:
         for limit in self._limits:
-            if 0 < count + limit - self._last <= self.NEAR * limit:
-                self._offset += limit
-        self._last = count
-        return count + self._offset
+            if 0 < count + limit - self._last_count <= self.NEAR * limit:
+                self._wrap_offset += limit
+        self._last_count = count
+        return count + self._wrap_offset
 
 
 NO_FRAME = 0
-JOINTS_TO_RECOGNISE = 3  # So many frames that start where another ends do not come about by chance.
+ADJACENT_TO_RECOGNISE = 3  # So many frames that start where another ends are not chance.
 STARTS_TO_TRY = 1000
 KEPT_DAMAGE_BYTES = 1 << 12
 
@@ -189,16 +192,18 @@ class BinaryDecoder(NamedDecoder):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self._buffer = b""
-        self._skipped, self._damage = 0, b""  # How many bytes since a frame, and the last of them.
+        self._buffer = b""  # The bytes that may be the start of an incomplete frame.
+        self._damage_size = 0  # How many bytes have been skipped since the last valid frame.
+        self._damage = b""  # The last KEPT_DAMAGE_BYTES of them.
 
     @classmethod
     def _frame_size(cls, data: bytes, at: int, final: bool) -> int | None:
-        """The size of the frame that starts here, NO_FRAME, or None if more bytes are needed."""
+        """The size in bytes of the frame at `data[at]`; NO_FRAME if there is none; None if more
+        bytes are needed. `final` means that no more will come."""
         raise NotImplementedError
 
     def _is_valid(self, frame: bytes) -> bool:
-        """Check what `_frame_size` could not. `_read` follows at once if the frame passes."""
+        """Whether a frame passes the checks that `_frame_size` omits. If so, `_read` is next."""
         return True
 
     def _read(self, frame: bytes) -> None:
@@ -206,7 +211,7 @@ class BinaryDecoder(NamedDecoder):
         raise NotImplementedError
 
     def _samples_in(self, damage: bytes, frames: int, following: bytes) -> int:
-        """How many samples were in the remains of so many frames, before a valid one."""
+        """Samples lost in `damage`, the remains of `frames` frames before the frame `following`."""
         return frames
 
     @classmethod
@@ -216,15 +221,16 @@ class BinaryDecoder(NamedDecoder):
 
     @classmethod
     def _starts_run(cls, data: bytes, at: int) -> bool:
-        """Whether frames follow end to end. After each joint, one may be damaged."""
+        """Whether, from index `at`, ADJACENT_TO_RECOGNISE frames of one device each start exactly
+        where another ends. After each such pair, about three frames' length may be damaged."""
         frames: list[bytes] = []
-        joints, end, resume_before = 0, -1, 0
-        while joints < JOINTS_TO_RECOGNISE:
+        pairs, end, search_end = 0, -1, 0
+        while pairs < ADJACENT_TO_RECOGNISE:
             if cls.start.match(data, at) and (size := cls._frame_size(data, at, final=False)):
                 frames.append(data[at : at + size])
-                joints, resume_before = joints + (at == end), (at + 3 * size + 2) * (at == end)
+                pairs, search_end = pairs + (at == end), (at + 3 * size + 2) * (at == end)
                 end = at = at + size
-            elif found := cls.start.search(data, at + 1, resume_before):
+            elif found := cls.start.search(data, at + 1, search_end):
                 at = found.start()
             else:
                 return False
@@ -236,15 +242,16 @@ class BinaryDecoder(NamedDecoder):
         return True
 
     def _consume(self, data: bytes, final: bool = False) -> None:
+        """Decode each valid frame, count the damage between, and buffer an incomplete last one."""
         data = self._buffer + data
-        used = at = 0
+        used = at = 0  # The end of the last valid frame, and the search position.
         while found := self.start.search(data, at):
             at = found.start()
             size = self._frame_size(data, at, final)
             if size is None and not final:
                 break
             if size and self._is_valid(frame := data[at : at + size]):
-                if at > used or self._skipped:
+                if at > used or self._damage_size:
                     self._skip(data[used:at])
                     self._count_damage(frame)
                 self._read(frame)
@@ -257,21 +264,21 @@ class BinaryDecoder(NamedDecoder):
         self._buffer = data[at:]
 
     def _skip(self, data: bytes) -> None:
-        """Note bytes that are in no valid frame."""
-        self._skipped += len(data)
+        """Add bytes that are in no valid frame to the damage since the last valid one."""
+        self._damage_size += len(data)
         self._damage = (self._damage + data)[-KEPT_DAMAGE_BYTES:]
 
     def _count_damage(self, following: bytes) -> None:
-        """Count the frames lost in the skipped bytes, by their start markers or their length."""
-        # The next frame's second byte completes a start of which only the first is left.
+        """Count the frames lost before the frame `following`, by start markers or size; reset."""
+        # If only a marker's first byte is left, the next frame's second byte completes it.
         starts = len(self.start.findall(self._damage + following[1:2]))
-        frames = max(starts, round(self._skipped / len(following)))
+        frames = max(starts, round(self._damage_size / len(following)))
         self._drop(max(1, frames), self._samples_in(self._damage, frames, following))
-        self._skipped, self._damage = 0, b""
+        self._damage_size, self._damage = 0, b""
 
     def _close(self) -> None:
         self._consume(b"", final=True)
-        self._buffer, self._skipped, self._damage = b"", 0, b""
+        self._buffer, self._damage_size, self._damage = b"", 0, b""
 
 
 DAY_MS = 86_400_000
@@ -294,17 +301,17 @@ def is_text(data: bytes) -> bool:
 
 
 def is_noise(line: str) -> bool:
-    """Whether a line holds bytes that no sketch would print."""
+    """Whether a line has undecodable bytes, or unprintable characters other than tabs."""
     return "\ufffd" in line or not line.replace("\t", " ").isprintable()
 
 
 def to_number(text: str) -> float:
-    """The value of a match of NUMBER."""
+    """The value of a match of NUMBER. Arduino's `ovf`, for overflow, is NaN."""
     return float(text.replace("ovf", "nan"))
 
 
 def last_lines(data: bytes, count: int) -> list[str]:
-    """The last whole lines that are not empty."""
+    """The last `count` complete, non-blank lines, without any serial monitor time prefix."""
     lines = [line for line in data[-4 * LONGEST_LINE :].splitlines(True) if line.strip()]
     return [line.text for line in LineSplitter().split(b"".join(lines[-count - 1 :]))][-count:]
 
@@ -321,44 +328,45 @@ class LineSplitter:
     """Cuts bytes into lines at CR, LF or both, and leaves out the empty ones."""
 
     def __init__(self) -> None:
-        self._rest = b""
-        self._after_return = False
-        self._count = 0
-        self._recent: deque[Line] = deque(maxlen=RECENT_LINES)
-        self._time_of_day = Unwrapper(DAY_MS)
+        self._tail = b""  # The bytes after the last line end.
+        self._ended_in_cr = False  # If so, an LF that comes next is part of the same line end.
+        self._line_count = 0  # Including blank lines.
+        self._recent: deque[Line] = deque(maxlen=RECENT_LINES)  # For `close` to compare with.
+        self._unwrap_ms = Unwrapper(DAY_MS)  # Carries the serial monitor's time past midnight.
 
     def split(self, data: bytes) -> list[Line]:
-        """The lines that these bytes complete."""
+        """Return the non-blank lines that these bytes complete, and keep the unfinished one."""
         if not data:
             return []
-        fresh = data.removeprefix(b"\n") if self._after_return else data
-        self._after_return = data.endswith(b"\r")
-        pieces = (self._rest + fresh).replace(b"\r\n", b"\n").replace(b"\r", b"\n").split(b"\n")
-        self._rest = pieces.pop()[-LONGEST_LINE:]
-        lines = [line for line in map(self._line, pieces) if line.text.strip()]
+        fresh = data.removeprefix(b"\n") if self._ended_in_cr else data
+        self._ended_in_cr = data.endswith(b"\r")
+        pieces = (self._tail + fresh).replace(b"\r\n", b"\n").replace(b"\r", b"\n").split(b"\n")
+        self._tail = pieces.pop()[-LONGEST_LINE:]
+        lines = [line for line in map(self._next_line, pieces) if line.text.strip()]
         self._recent.extend(lines)
         return lines
 
     def close(self) -> list[Line]:
-        """The line that has no ending, if it is plainly whole: it ends as an earlier one did."""
-        line, self._rest = self._line(self._rest), b""
+        """Clear the unfinished last line. Return it, in a list, if it has the shape of a recent
+        line and does not end in an integer, which may have lost digits; else return []."""
+        line, self._tail = self._next_line(self._tail), b""
         shape = _shape(line.text)
-        cut = re.search(r"(?<![\d.*])\d+$", line.text)  # Nothing shows that an integer is whole.
+        cut = re.search(r"(?<![\d.*])\d+$", line.text)
         return [line] if not cut and any(_shape(r.text) == shape for r in self._recent) else []
 
-    def _line(self, piece: bytes) -> Line:
-        """The next Line from its bytes, with any serial monitor prefix parsed and removed."""
-        self._count += 1
+    def _next_line(self, piece: bytes) -> Line:
+        """Count a line, decode it, and move a prefix like `12:00:01.250 -> ` into its stamp."""
+        self._line_count += 1
         text = piece[-LONGEST_LINE:].decode(errors="replace").removeprefix("\ufeff")
         if not (prefix := MONITOR_PREFIX.match(text)):
-            return Line(text, self._count, None)
+            return Line(text, self._line_count, None)
         hours, minutes, seconds, ms = map(int, prefix.groups())
-        stamp = self._time_of_day(((hours * 60 + minutes) * 60 + seconds) * 1000 + ms)
-        return Line(text[prefix.end() :], self._count, stamp / 1000)
+        stamp = self._unwrap_ms(((hours * 60 + minutes) * 60 + seconds) * 1000 + ms)
+        return Line(text[prefix.end() :], self._line_count, stamp / 1000)
 
 
 def _shape(text: str) -> str:
-    """A line without its values: the labels, and how many decimals and check digits it has."""
+    """A line's format: `x:-12.34` gives `x:.00`. Only decimals and hex check digits stay, as 0."""
     text = re.sub(r"(?<![\d.*])[-+ ]?\d+(?![\dA-F]*$)", "", text)
     return re.sub(r"[\dA-F]", "0", text)
 
@@ -371,6 +379,7 @@ class TextDecoder(NamedDecoder):
         self._splitter = LineSplitter()
 
     def _read(self, line: Line) -> None:
+        """Decode one non-blank line, and store any sample that it completes."""
         raise NotImplementedError
 
     def _consume(self, data: bytes) -> None:

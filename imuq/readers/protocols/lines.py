@@ -1,4 +1,4 @@
-"""Delimited lines, with or without a header. The table reader's rules apply to them."""
+"""Delimited lines from a live stream, with or without a header, parsed as a table file's are."""
 
 import itertools
 import re
@@ -36,32 +36,34 @@ class Lines(Decoder):
         super().__init__(source)
         self._splitter = decoder.LineSplitter()
         self._early: deque[Line] = deque(maxlen=decoder.PREAMBLE_LINES + SAMPLES_TO_LEARN)
-        self._waiting: list[Line] = []
-        self._layout: Layout | None = None
-        self._header_line = ""
-        self._full_columns: list[int] = []  # Those in which a missing value is damage.
-        self._stamped = self._rejoining = False
+        self._waiting: list[Line] = []  # Lines to be parsed at the next `_release`.
+        self._layout: Layout | None = None  # None until it is learnt from the lines in `_early`.
+        self._header_line = ""  # Its text, to distinguish a repeated header from a new one.
+        self._full_columns: list[int] = []  # Indices of columns in which a NaN means damage.
+        self._add_times = False  # Whether the serial monitor's times are added as a last column.
+        self._rejoining = False  # Whether the stream broke, so the next line may lack its start.
 
     @classmethod
     def recognises(cls, data: bytes) -> bool:
+        """Whether enough of the last lines are rows of numbers with equal counts of delimiters."""
         shapes = Counter(map(_shape, decoder.last_lines(data, ROWS_TO_RECOGNISE + DAMAGED_ROWS)))
         return any(shape and count >= ROWS_TO_RECOGNISE for shape, count in shapes.items())
 
     def warn_of_drops(self, report: Report, remedy: str = "") -> None:
-        """Damaged rows are passed on, and warned of by line when their values are read."""
+        """Do nothing: damaged rows are passed on, and warned of when their values are read."""
 
     def _consume(self, data: bytes) -> None:
-        self._take(self._splitter.split(data))
+        self._accept(self._splitter.split(data))
 
     def _close(self) -> None:
-        self._take(self._splitter.close())
+        self._accept(self._splitter.close())
 
     def end(self) -> Rows | None:
         rows = super().end()
-        self._rejoining = self._layout is not None
+        self._rejoining = self._layout is not None  # The next line may then lack its start.
         return rows
 
-    def _take(self, lines: list[Line]) -> None:
+    def _accept(self, lines: list[Line]) -> None:
         """Queue lines for parsing; or, until the layout is known, collect them to learn it."""
         for index, line in enumerate(lines):
             if self._layout:
@@ -70,10 +72,11 @@ class Lines(Decoder):
             self._early.append(line)
             self.samples += bool(_shape(line.text))
             if self.samples >= SAMPLES_TO_LEARN:
-                self._learn()
+                self._learn_layout()
 
-    def _learn(self) -> None:
-        """Find the layout and the header from the first lines, if they show a table."""
+    def _learn_layout(self) -> None:
+        """Set the layout and header from the first lines, and queue their rows, if they hold a
+        table. Any serial monitor times are added, unless unnamed rows have a clock."""
         lines = _without_cut_start([line for line in map(_after_noise, self._early) if line.text])
         shapes = Counter(filter(None, (_shape(line.text) for line in lines)))
         usual = max(shapes, key=shapes.__getitem__, default=())
@@ -92,17 +95,19 @@ class Lines(Decoder):
         missing = missing[~missing.all(axis=1)]
         mostly_full = missing.sum(axis=0) < MAX_MISSING * len(missing)
         self._full_columns = list(itertools.compress(numeric, mostly_full))
-        self._stamped = first.stamp is not None and (any(names) or rising_column(rows) is None)
+        self._add_times = first.stamp is not None and (any(names) or rising_column(rows) is None)
         if names == ("",) * 3 and layout.delimiter == "\t" and _is_stock_gyro(rows):
             names = triple("gyro", "deg/s")
-        if self._stamped:
+        if self._add_times:
             names = (*(triple("gyro") if names == ("",) * 3 else names), decoder.MONITOR_TIME)
         kind = layout.describe()
         self.header = Header(self.source, kind, names, layout.preamble, has_header=True)
 
     def _release(self, force: bool) -> Rows | None:
+        """Parse and return the queued lines, counting damaged rows; None if no rows are ready.
+        `force` ends the wait for more lines, at the start or after a break in the stream."""
         if force and self.samples and not self._layout:
-            self._learn()
+            self._learn_layout()
         if not (self._layout and self._waiting):
             return None
         if self._rejoining:
@@ -125,7 +130,7 @@ class Lines(Decoder):
         """The lines as Rows, with a last column of the serial monitor's times if they are used."""
         texts, numbers = [line.text for line in lines], [line.number for line in lines]
         rows = _parse_plain_rows(layout, texts, numbers) or parse_lines(layout, texts, numbers)
-        if not self._stamped or rows.lines is None:
+        if not self._add_times or rows.lines is None:
             return rows
         stamps = {line.number: line.stamp for line in lines}
         column = np.array([stamps[number] for number in rows.lines.tolist()], np.float64)
@@ -143,7 +148,7 @@ class Lines(Decoder):
 
 
 def _parse_plain_rows(layout: Layout, texts: list[str], numbers: list[int]) -> Rows | None:
-    """The rows if every cell is a plain number, as nearly always. Several times quicker."""
+    """A quicker `parse_lines`, given line `numbers`; None unless every cell is a plain float."""
     if layout.text_columns or layout.integer_columns or layout.decimal != ".":
         return None
     try:
@@ -156,7 +161,8 @@ def _parse_plain_rows(layout: Layout, texts: list[str], numbers: list[int]) -> R
 
 
 def _merged_rows_doubled(rows: Rows, damaged: list[int], lines: list[Line], layout: Layout) -> Rows:
-    """The rows with each damaged one twice if it is two lines run together, for --rate."""
+    """The rows, with each one at a `damaged` index repeated if its line has too many cells. That is
+    two lines run together, and --rate needs a row for each sample."""
     assert rows.lines is not None
     texts, copies = {line.number: line.text for line in lines}, np.ones(len(rows), int)
     for row in damaged:
@@ -169,12 +175,13 @@ def _is_stock_gyro(rows: Rows) -> bool:
     That sketch names its unit only once. One value in six fits by chance, so several must."""
     levels = np.unique(np.abs(rows.readings(range(3))))
     levels = levels[levels > 0]
-    misses = np.abs(levels - np.round(levels / STOCK_STEP_DPS) * STOCK_STEP_DPS)
-    return len(levels) >= STOCK_LEVELS and bool(misses.max() < STOCK_TOLERANCE_DPS)
+    errors = np.abs(levels - np.round(levels / STOCK_STEP_DPS) * STOCK_STEP_DPS)
+    return len(levels) >= STOCK_LEVELS and bool(errors.max() < STOCK_TOLERANCE_DPS)
 
 
 def _shape(text: str) -> tuple[int, ...]:
-    """The counts of a line's delimiters, which a table's rows share; empty if it is no row."""
+    """The counts of a line's `;`, tab and `|`; or, with none, the count of its commas, or else its
+    words. A table's rows share this shape. Empty if the line is noisy, labelled or not numbers."""
     numbers, words = len(NUMBER.findall(text)), len(re.findall(r"[^\s,;|]+", text))
     if numbers < max(MIN_NUMBERS, words / 2) or _LABEL.search(text) or is_noise(text):
         return ()
@@ -183,7 +190,7 @@ def _shape(text: str) -> tuple[int, ...]:
 
 
 def _after_noise(line: Line) -> Line:
-    """The line's text after its last noise byte; empty if that is a row, which may be cut."""
+    """A line's text after its last noise byte, if any; empty if that is a row, as it may be cut."""
     if not is_noise(line.text):
         return line
     text = re.split(r"[\x00-\x08\x0b-\x1f\x7f\ufffd]", line.text)[-1]
@@ -191,7 +198,8 @@ def _after_noise(line: Line) -> Line:
 
 
 def _without_cut_start(lines: list[Line]) -> list[Line]:
-    """The lines without the first, if it began in mid-line: it lacks cells or clock digits."""
+    """The lines without the first, if reading began in the middle of it: compared with the next
+    rows, it lacks cells, or its first number (the clock) is shorter and far off."""
     first, *others = [line.text for line in lines[: ROWS_TO_RECOGNISE + 1]] or [""]
     if len(others) < 2 or not all(map(_shape, others)):
         return lines
@@ -201,5 +209,5 @@ def _without_cut_start(lines: list[Line]) -> list[Line]:
         return lines[1:]
     cut, *clock = (NUMBER.findall(text)[0].replace("ovf", "nan") for text in (first, *others))
     steps = [float(b) - float(a) for a, b in itertools.pairwise(clock)]
-    far = min(steps) > 0 and abs(float(clock[0]) - float(cut)) > CUT_CLOCK_STEPS * max(steps)
-    return lines[1:] if far and len(cut) < len(clock[0]) else lines
+    jumps = min(steps) > 0 and abs(float(clock[0]) - float(cut)) > CUT_CLOCK_STEPS * max(steps)
+    return lines[1:] if jumps and len(cut) < len(clock[0]) else lines

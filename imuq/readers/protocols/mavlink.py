@@ -15,9 +15,9 @@ from imuq.readers.protocols import decoder
 from imuq.readers.protocols.decoder import BinaryDecoder, Dialogue, MessageKind, named, triple
 from imuq.units import GRAVITY
 
-VERSION_1 = 0xFE
-OVERHEAD_1, OVERHEAD_2, SIGNATURE = 8, 12, 13
-SIGNED = 0x01
+VERSION_1 = 0xFE  # The first byte of a MAVLink 1 frame. MAVLink 2 has 0xFD.
+OVERHEAD_1, OVERHEAD_2, SIGNATURE = 8, 12, 13  # Bytes besides the payload, by version.
+SIGNED = 0x01  # MAVLink 2's flag for a frame with a signature.
 LONGEST_STEP = 16  # In sequence numbers, from one frame to the next on a link that loses some.
 # What its checksum covers, in either version, and the checksum.
 HEARTBEAT = re.compile(
@@ -40,8 +40,7 @@ class Message(NamedTuple):
     remark: str = ""
 
 
-# In order of preference.
-MESSAGES = {
+MESSAGES = {  # In order of preference.
     "HIGHRES_IMU": Message(105, 75, "time_usec", 1, 1.0, 1.0),
     "SCALED_IMU": Message(26, 36, "time_boot_ms", 1000),
     "RAW_IMU": Message(27, 41, "time_usec", 1, remark=", taken as ArduPilot's mrad/s and milli-g"),
@@ -65,13 +64,13 @@ class Mavlink(BinaryDecoder):
         super().__init__(source)
         module = "pymavlink.dialects.v20.ardupilotmega"
         self._dialect = import_extra(module, "mavlink", f"{source} is MAVLink, which")
-        self._link = self._dialect.MAVLink(None)
-        self._sender = b""
+        self._link = self._dialect.MAVLink(None)  # Used only to check and unpack frames.
+        self._sender = b""  # The system and component ids of the last valid frame.
         self.dialogue: StreamRequests = StreamRequests(self._dialect)
 
     @classmethod
     def recognises(cls, data: bytes) -> bool:
-        """One heartbeat is enough, since an autopilot may send nothing else until it is asked."""
+        """Whether there is a run of frames, or a valid heartbeat, all that may come unasked."""
         return super().recognises(data) or any(
             _crc(first + second + HEARTBEAT_CRC_EXTRA) == check
             for first, second, check in HEARTBEAT.findall(data)
@@ -79,6 +78,7 @@ class Mavlink(BinaryDecoder):
 
     @classmethod
     def _frame_size(cls, data: bytes, at: int, final: bool) -> int | None:
+        """The size in bytes of the frame at `data[at]`; NO_FRAME if bad; None if incomplete."""
         if len(data) < at + 3:
             return None
         version, length, flags = data[at : at + 3]
@@ -99,12 +99,14 @@ class Mavlink(BinaryDecoder):
 
     def _samples_in(self, damage: bytes, frames: int, following: bytes) -> int:
         """The number of headers of the chosen IMU message in the damaged bytes."""
-        if not self._seen:
+        if not self._kind_counts:
             return 0
-        number = MESSAGES[NAMES[min(self._seen).rank]].id
-        return len(re.findall(rb"(?s)(?:\xfe.{4}|\xfd.{6})\x%02x" % number, damage))
+        message_id = MESSAGES[NAMES[min(self._kind_counts).rank]].id
+        return len(re.findall(rb"(?s)(?:\xfe.{4}|\xfd.{6})\x%02x" % message_id, damage))
 
     def _is_valid(self, frame: bytes) -> bool:
+        """Unpack a frame into `_message`, for `_read`, and return whether its checksum is right. An
+        unknown type passes if it is from the last sender and has no second header inside."""
         try:
             self._message = self._link.decode(bytearray(frame))
         except self._dialect.MAVError:
@@ -116,6 +118,7 @@ class Mavlink(BinaryDecoder):
         return True
 
     def _read(self, frame: bytes) -> None:
+        """Store the unpacked `_message` as a sample if it is an IMU's, and inform the dialogue."""
         message, self._sender = self._message, _sender(frame)
         if not (kind := MESSAGES.get(name := message.get_type())):
             self.dialogue.on_message(frame, message)
@@ -126,8 +129,8 @@ class Mavlink(BinaryDecoder):
         readings |= named(ACCEL, (message.xacc, message.yacc, message.zacc), kind.accel_scale)
         if any(mag := (message.xmag, message.ymag, message.zmag)):
             readings |= named(MAG, mag)
-        number = message.id if "id" in message.fieldnames else 0  # Else `id` is the message's.
-        imu = f"IMU {number} of system {self._sender[0]}/{self._sender[1]}"
+        instance = message.id if "id" in message.fieldnames else 0  # Else `id` is the message's.
+        imu = f"IMU {instance} of system {self._sender[0]}/{self._sender[1]}"
         stream = MessageKind(NAMES.index(name), f"MAVLink {name}, {imu}{kind.remark}")
         self._add(readings, stream)
         if self._stream in (None, stream):
@@ -183,21 +186,24 @@ class StreamRequests(Dialogue):
 
     def __init__(self, dialect: Any) -> None:
         super().__init__()
-        self._dialect = dialect
+        self._dialect = dialect  # pymavlink's module of message definitions.
         self._link = dialect.MAVLink(None, OWN_SYSTEM, dialect.MAV_COMP_ID_ONBOARD_COMPUTER)
         self._version_1 = True  # Every autopilot reads it, and version 2 would switch some over.
-        self._target = b""
+        self._target = b""  # The autopilot's system and component ids; empty until it is heard.
         self._chosen: str | None = None  # The message that the decoder has settled on.
         self._stamps = defaultdict[str, deque[float]](lambda: deque(maxlen=RATE_STAMPS))  # In µs.
-        self._plan: list[Request] | None = None  # What is left to try; None before the first.
-        self._asked: Request | None = None
-        self._granted: Request | None = None
-        self._refused = self._flowing = self._was_unchanged = False
-        self._earlier: dict[Request, float | None] = {}  # Each changed stream's interval, µs.
-        self._next_heartbeat, self._last_flow, self._due = -math.inf, -math.inf, math.nan
+        self._plan: list[Request] | None = None  # The requests left to try; None before the first.
+        self._pending: Request | None = None  # The request that was sent and is not yet assessed.
+        self._granted: Request | None = None  # The request whose rate was achieved.
+        self._refused = False  # Whether the autopilot has refused the pending request.
+        self._imu_arrived = False  # Whether an IMU message came since the last `due_messages`.
+        self._first_change = False  # Whether the pending request is the first to change its stream.
+        self._originals: dict[Request, float | None] = {}  # Changed streams' old intervals, µs.
+        self._next_heartbeat, self._last_imu = -math.inf, -math.inf  # Monotonic times, in s.
+        self._due = math.nan  # When to make the next request, in s; NaN until there is a target.
 
     def on_message(self, frame: bytes, message: Any) -> None:
-        """Take a message that is not an IMU's."""
+        """Handle a non-IMU message: a heartbeat sets the target, and an ack may be a refusal."""
         dialect, name = self._dialect, message.get_type()
         self.confirmed = True
         if name == "HEARTBEAT" and message.autopilot != dialect.MAV_AUTOPILOT_INVALID:
@@ -208,79 +214,85 @@ class StreamRequests(Dialogue):
             self._refused |= ours and message.result != dialect.MAV_RESULT_ACCEPTED
 
     def on_imu_message(self, frame: bytes, name: str, microseconds: float, chosen: bool) -> None:
-        """Take note of an IMU message, and of whether it is the one that is being read."""
+        """Record the time of the target's IMU message; `chosen` if the decoder settled on it."""
         self.confirmed = True
         if self._set_target(frame):
-            self._flowing, self._chosen = True, name if chosen else None
+            self._imu_arrived, self._chosen = True, name if chosen else None
             if microseconds not in self._stamps[name]:  # Several IMUs may share a message.
                 self._stamps[name].append(microseconds)
 
     def due_messages(self, now: float, baud: int) -> list[bytes]:
+        """The frames to send at `now`, in s: any heartbeat due, and the next request once the wait
+        is over, a first rate has been measured, or the pending request has failed."""
         messages = []
         if now >= self._next_heartbeat:
             self._next_heartbeat, dialect = now + HEARTBEAT_SECONDS, self._dialect
             kind = dialect.MAV_TYPE_ONBOARD_CONTROLLER, dialect.MAV_AUTOPILOT_INVALID
             messages.append(self._link.heartbeat_encode(*kind, 0, 0, dialect.MAV_STATE_ACTIVE))
-        if self._flowing:
-            self._flowing, self._last_flow = False, now
-        elif now - self._last_flow > STOPPED_SECONDS:
+        if self._imu_arrived:
+            self._imu_arrived, self._last_imu = False, now
+        elif now - self._last_imu > STOPPED_SECONDS:
             self._stamps.clear()
         if self._target and math.isnan(self._due):
             self._due = now + LISTENING_SECONDS
         measured = self._plan is None and any(map(self._interval, NAMES))
-        failed = self._asked and (self._refused or not self._is_read(self._asked))
+        failed = self._pending and (self._refused or not self._is_wanted(self._pending))
         if now >= self._due or measured or failed:
             messages += self._next_request(baud)
             self._due, self._refused = now + ANSWER_SECONDS, False
         return list(map(self._pack, messages))
 
     def closing_messages(self) -> list[bytes]:
-        messages = [message for stream in self._earlier for message in self._restore(stream)]
-        self._earlier.clear()
+        """Return the frames that restore each changed stream's rate, and forget the changes."""
+        messages = [message for stream in self._originals for message in self._restore(stream)]
+        self._originals.clear()
         return list(map(self._pack, messages))
 
     def _set_target(self, frame: bytes) -> bool:
-        """Make the first autopilot the target of requests. Returns whether this frame is its."""
+        """Make the first sender the target of requests. Return whether this frame is from the
+        target, and if so adopt its MAVLink version."""
         self._target = self._target or _sender(frame)
         if ours := _sender(frame) == self._target:
             self._version_1 = frame[0] == VERSION_1
         return ours
 
     def _next_request(self, baud: int) -> list[Any]:
-        """Assess the last request, and return the messages that undo it or make the next one."""
-        asked, self._asked = self._asked, None
+        """Close the pending request, update the plan, and return the messages to send: one to undo
+        a request for an unwanted message, and the next request, unless the rate is now sufficient.
+        When no request remains, set `outcome`."""
+        asked, self._pending = self._pending, None
         granted = self._granted
         stopped = not self._is_delivered(granted) if granted else not (asked or self._stamps)
         if self._plan is None or stopped:  # As after a restart.
             self._plan, self._granted = _requests(baud), None
         messages = []
-        if asked and self._refused and self._was_unchanged:
-            del self._earlier[asked.stream]
+        if asked and self._refused and self._first_change:
+            del self._originals[asked.stream]  # It was never changed, so needs no restoring.
         elif asked and not self._refused:
             self._plan = [r for r in self._plan if r.stream != asked.stream]
-            messages += [] if self._is_read(asked) else self._restore(asked.stream)[:1]
-        self._plan = [r for r in self._plan if self._is_read(r)]
+            messages += [] if self._is_wanted(asked) else self._restore(asked.stream)[:1]
+        self._plan = [r for r in self._plan if self._is_wanted(r)]
         candidates = filter(None, [asked, *self._plan[:1]])
         if granted := next(filter(self._is_delivered, candidates), None):
             self._plan, self._granted = [], granted
         if self._plan:
-            self._asked = self._plan.pop(0)
-            self._was_unchanged = self._asked.stream not in self._earlier
-            self._earlier.setdefault(self._asked.stream, self._interval(self._asked.name))
-            messages.append(self._set_interval(self._asked, 1e6 / self._asked.rate))
+            self._pending = self._plan.pop(0)
+            self._first_change = self._pending.stream not in self._originals
+            self._originals.setdefault(self._pending.stream, self._interval(self._pending.name))
+            messages.append(self._set_interval(self._pending, 1e6 / self._pending.rate))
         elif asked and (name := self._chosen or next(filter(self._rate, NAMES), None)):
             got = f"{name} at {self._rate(name):.3g} Hz"
             self.outcome = f"asked for {asked.name} at {asked.rate} Hz, and got {got}"
         return messages
 
-    def _is_read(self, request: Request) -> bool:
+    def _is_wanted(self, request: Request) -> bool:
         """Whether a request is for the message that the decoder reads, or none is chosen yet."""
         return self._chosen in (None, request.name)
 
     def _is_delivered(self, request: Request) -> bool:
         """Whether the requested message arrives at MIN_GRANTED_FRACTION of its rate or more."""
         needed = MIN_GRANTED_FRACTION * request.rate
-        return self._is_read(request) and self._rate(request.name) >= needed
+        return self._is_wanted(request) and self._rate(request.name) >= needed
 
     def _interval(self, name: str) -> float | None:
         """The median step between a message's latest timestamps, in µs; None if unknown."""
@@ -292,8 +304,9 @@ class StreamRequests(Dialogue):
         return 1e6 / (self._interval(name) or math.inf)
 
     def _restore(self, stream: Request) -> list[Any]:
-        """The commands that restore a stream's earlier interval, or its default if unknown."""
-        if earlier := self._earlier[stream]:
+        """The commands that restore a stream's original rate, to two significant digits; or, if
+        that is unknown, that stop it and then (unless a group) select its default rate."""
+        if earlier := self._originals[stream]:
             return [self._set_interval(stream, 1e6 / float(f"{1e6 / earlier:.2g}"))]
         intervals = [STOP] if stream.as_group else [STOP, DEFAULT_RATE]
         return [self._set_interval(stream, interval) for interval in intervals]
@@ -318,8 +331,8 @@ class StreamRequests(Dialogue):
 def _requests(baud: int) -> list[Request]:
     """The requests that fit in LINK_SHARE of a link of this baud rate, the best first."""
 
-    def rates(size: int) -> list[int]:
-        return [rate for rate in RATES_HZ if rate * size <= LINK_SHARE * baud / 10] or [1]
+    def rates(frame_bytes: int) -> list[int]:  # In Hz. A byte takes 10 bits on the link.
+        return [rate for rate in RATES_HZ if rate * frame_bytes <= LINK_SHARE * baud / 10] or [1]
 
     singly = [Request(name, rate) for name in NAMES[:3] for rate in rates(MESSAGES[name].size)]
     return [*singly, Request("RAW_IMU", rates(RAW_SENSORS_BYTES)[0], as_group=True)]
