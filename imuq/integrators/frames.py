@@ -1,4 +1,6 @@
-"""The frames around an integrator: the body's mounting, a level start, and the vertical."""
+"""The frames around an integrator: the body's mounting, a level start, and the vertical.
+
+A stage's `push` takes a block of rows and yields those that are ready; `flush` yields the rest."""
 
 import math
 from collections import deque
@@ -25,7 +27,7 @@ STEEPEST_PITCH = 80.0  # Degrees. Beyond it, 1° of tilt moves the x axis's head
 
 
 def from_degrees(option: str, angles: str | Sequence[float]) -> Floats:
-    """The quaternion of ROLL,PITCH,YAW."""
+    """The quaternion of ROLL,PITCH,YAW in degrees. `option`, such as `--mount`, is for errors."""
     return from_euler(np.radians(numbers(option, angles, "ROLL,PITCH,YAW")))
 
 
@@ -41,7 +43,7 @@ class Mounting(Stage[Samples, Samples]):
 
     def __init__(self, source: Source, world: str, report: Report) -> None:
         self._source, self._report, self._mount = source, report, IDENTITY
-        self._stage = (
+        self._stage = (  # `_rotation_stage` sets `_mount`: now, or once the tilt is measured.
             LevelStart("--mount", self._rotation_stage, world, report, at_rest=True)
             if is_level(source.mount)
             else self._rotation_stage(from_degrees("--mount", str(source.mount)))
@@ -54,13 +56,13 @@ class Mounting(Stage[Samples, Samples]):
         return self._stage.flush()
 
     def in_sensor_frame(self, *stages: Stage[Track, Track]) -> Stage[Track, Track]:
-        """Wrap stages so that they get the sensor's track, while the body's is passed on."""
-        there = Map[Track, Track](lambda track: reframed(track, body=self._mount))
-        back = Map[Track, Track](lambda track: reframed(track, body=conjugate(self._mount)))
-        return Chain(there, *stages, back)
+        """Chain `stages` between a conversion of the body's track to the sensor's, and to_body."""
+        to_sensor = Map[Track, Track](lambda track: reframed(track, body=self._mount))
+        to_body = Map[Track, Track](lambda track: reframed(track, body=conjugate(self._mount)))
+        return Chain(to_sensor, *stages, to_body)
 
     def _rotation_stage(self, mount: Floats) -> Stage[Samples, Samples]:
-        """The stage that applies a known mounting quaternion, which is also reported."""
+        """Store and report the quaternion `mount`, and return a stage that rotates by it."""
         self._mount, degrees = mount, np.degrees(to_euler(mount))
         angles = describe_attitude(mount)
         self._report.state("mount", angles + ", from gravity" * is_level(self._source.mount))
@@ -76,7 +78,8 @@ class Mounting(Stage[Samples, Samples]):
 
 
 class LevelStart(Stage[Samples, Out]):
-    """Holds the first rows until gravity gives the tilt, then runs the stage `make(tilt)`."""
+    """Holds the first rows to measure the tilt from gravity, then passes all rows to the stage
+    `make(tilt)`. The tilt is a quaternion with yaw 0. `option` is the flag named in messages."""
 
     def __init__(
         self,
@@ -87,9 +90,9 @@ class LevelStart(Stage[Samples, Out]):
         at_rest: bool = False,
     ) -> None:
         self._option, self._make, self._world, self._report = option, make, world, report
-        self._at_rest = at_rest
-        self._held: Samples | None = None
-        self._stage: Stage[Samples, Out] | None = None
+        self._at_rest = at_rest  # Whether to warn also if the specific force drifts.
+        self._held: Samples | None = None  # The rows so far, until the tilt is known.
+        self._stage: Stage[Samples, Out] | None = None  # The result of `make`, from then on.
 
     def push(self, block: Samples) -> Iterator[Out]:
         if self._stage:
@@ -109,16 +112,14 @@ class LevelStart(Stage[Samples, Out]):
         """Make the stage from the tilt of the held rows, and push them through it."""
         self._held = None
         x, y, z = self._mean_force(held) * (-1 if self._world == "ned" else 1)  # The world's z.
-        tilt = math.atan2(y + 0.0, z), math.atan2(-x, math.hypot(y, z))
+        tilt = math.atan2(y + 0.0, z), math.atan2(-x, math.hypot(y, z))  # Roll and pitch, in rad.
         self._stage = self._make(from_euler([*tilt, 0.0]))
         return self._stage.push(held)
 
     def _mean_force(self, samples: Samples) -> Floats:
-        """The mean specific force at the start, in m/s², in the body frame of the first sample.
-
-        The readings are rotated back by the gyro, unless they scatter less as they are: then that
-        rotation was the gyro's bias.
-        """
+        """The mean specific force at the start, in m/s², in the body frame of the first sample. The
+        readings are rotated back by the gyro, unless they scatter less as they are: then that
+        rotation was the gyro's bias. Raises ImuqError if there are none; warns if unsteady."""
         accel = samples.accel
         if accel is None or not (rows := _levelling_rows(samples, accel)[0]).any():
             problem = "needs an accelerometer, and the first samples have no reading of one"
@@ -141,10 +142,11 @@ class LevelStart(Stage[Samples, Out]):
 
 
 def _levelling_rows(samples: Samples, accel: Floats) -> tuple[Mask, bool]:
-    """The rows in the first LEVELLING_SECONDS of readings, and whether that time is over."""
-    read = (np.abs(accel).sum(axis=1) > 0) & (np.arange(len(accel)) < MAX_ROWS)  # NaN is not > 0.
-    later = np.logical_or.accumulate(samples.t > samples.t[read.argmax()] + LEVELLING_SECONDS)
-    return read & ~later, bool(read.any() and later[-1])
+    """A mask of the accelerometer's readings within LEVELLING_SECONDS of its first one, and whether
+    the samples go on beyond that time."""
+    valid = (np.abs(accel).sum(axis=1) > 0) & (np.arange(len(accel)) < MAX_ROWS)  # Not 0 or NaN.
+    later = np.logical_or.accumulate(samples.t > samples.t[valid.argmax()] + LEVELLING_SECONDS)
+    return valid & ~later, bool(valid.any() and later[-1])
 
 
 def _rms_deviation(vectors: Floats) -> float:
@@ -153,16 +155,14 @@ def _rms_deviation(vectors: Floats) -> float:
 
 
 def up_in(world: str) -> Floats:
-    """The unit vector away from the earth."""
+    """The upward unit vector in the named world frame: −z in `ned`, else +z."""
     return np.array([0.0, 0.0, -1.0 if world == "ned" else 1.0])
 
 
 class WithAcceleration(Stage[Samples, Track]):
-    """An integrator whose rows also carry q a q* − g, in the world's frame or the body's.
-
-    Between the readings of a slower accelerometer, the last value is held in the world's frame,
-    where gravity stays out of it however the body turns.
-    """
+    """Wraps an integrator, and adds the linear acceleration q a q* − g to its track, in m/s², in
+    the `frame` "world" or "body". Between the readings of a slower accelerometer, the last value is
+    held in the world's frame, where gravity stays out of it however the body turns."""
 
     HOLD_SECONDS = 0.25
     LARGEST_MEAN = 0.25 * GRAVITY  # m/s². Few bodies sustain it; a vertical 15° off gives as much.
@@ -170,10 +170,10 @@ class WithAcceleration(Stage[Samples, Track]):
     def __init__(
         self, integrator: Stage[Samples, Track], frame: str, world: str, report: Report
     ) -> None:
-        self._report, self._total, self._count = report, np.zeros(3), 0
+        self._report, self._sum, self._count = report, np.zeros(3), 0  # For the mean acceleration.
         self._integrator, self._frame, self._gravity = integrator, frame, GRAVITY * up_in(world)
         self._waiting: deque[Floats] = deque()  # The readings of rows that the integrator holds.
-        self._last = np.full(4, np.nan)  # The time and the value of the last row with a reading.
+        self._last = np.full(4, np.nan)  # (t, x, y, z): the last valid world-frame acceleration.
 
     def push(self, block: Samples) -> Iterator[Track]:
         if block.accel is None:
@@ -183,14 +183,15 @@ class WithAcceleration(Stage[Samples, Track]):
         return map(self._with_acceleration, filter(None, self._integrator.push(block)))
 
     def flush(self) -> Iterator[Track]:
+        """Yield the last rows, and warn if the mean acceleration suggests leftover gravity."""
         yield from map(self._with_acceleration, filter(None, self._integrator.flush()))
-        if (mean := math.hypot(*self._total) / max(self._count, 1)) > self.LARGEST_MEAN:
+        if (mean := math.hypot(*self._sum) / max(self._count, 1)) > self.LARGEST_MEAN:
             found = f"the acceleration averages {mean:.1f} m/s² in one direction"
             remedy = "Check the start pose and --world, or let --fuse 6d find the vertical."
             self._report.warn("gravity left", f"{found}, as if gravity were left in it", remedy)
 
     def _with_acceleration(self, track: Track) -> Track:
-        """The track with the linear acceleration from its rows' waiting readings."""
+        """Pop one waiting reading for each row, and return the track with its acceleration."""
         parts, missing = [], len(track)
         while missing:
             readings = self._waiting.popleft()
@@ -198,16 +199,18 @@ class WithAcceleration(Stage[Samples, Track]):
             if len(readings) > missing:
                 self._waiting.appendleft(readings[missing:])
             missing -= len(parts[-1])
-        acceleration = self._held(track.t, rotate(track.q, np.concatenate(parts)) - self._gravity)
+        in_world = rotate(track.q, np.concatenate(parts)) - self._gravity
+        acceleration = self._fill_missing(track.t, in_world)
         if self._frame == "body":
             acceleration = rotate(conjugate(track.q), acceleration)
         return replace(track, acceleration=acceleration, acceleration_frame=self._frame)
 
-    def _held(self, t: Floats, values: Floats) -> Floats:
-        """(n, 3) values with each NaN row filled from the last valid one, for HOLD_SECONDS."""
-        read = np.isfinite(values.sum(axis=1))
-        self._total += values[read].sum(axis=0)
-        self._count += int(read.sum())
-        rows = np.vstack([self._last, np.column_stack([t, values])[read]])[np.cumsum(read)]
+    def _fill_missing(self, t: Floats, values: Floats) -> Floats:
+        """Fill each NaN row of the (n, 3) `values` from the last valid one, if that is at most
+        HOLD_SECONDS older. Also adds the valid rows to `_sum` and `_count`."""
+        valid = np.isfinite(values.sum(axis=1))
+        self._sum += values[valid].sum(axis=0)
+        self._count += int(valid.sum())
+        rows = np.vstack([self._last, np.column_stack([t, values])[valid]])[np.cumsum(valid)]
         self._last = rows[-1]
         return np.where((t - rows[:, 0] <= self.HOLD_SECONDS)[:, None], rows[:, 1:], np.nan)

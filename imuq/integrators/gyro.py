@@ -25,11 +25,11 @@ class GyroIntegrator(Stage[Samples, Track]):
         self, start: Floats = IDENTITY, rate_frame: str = "body", method: str = "euler"
     ) -> None:
         self._rule = RULES[method]
-        self._world = rate_frame == "world"
-        self._q = conjugate(start) if self._world else start
-        self._kept: list[Samples] = []  # Rows that the rule will read again,
-        self._done = 0  # how many of them were already yielded,
-        self._t: float | None = None  # and the time of the row before them.
+        self._world_rates = rate_frame == "world"
+        self._q = conjugate(start) if self._world_rates else start  # The latest q, or its q*.
+        self._kept: list[Samples] = []  # At most one block: the rows that the rule will read again.
+        self._done = 0  # How many of those rows were already yielded.
+        self._t_before_kept: float | None = None  # s: the time of the row before them.
 
     def push(self, block: Samples) -> Iterator[Track]:
         if self._kept:
@@ -42,23 +42,23 @@ class GyroIntegrator(Stage[Samples, Track]):
             yield from self._advance(self._kept[0], len(self._kept[0]))
 
     def _advance(self, samples: Samples, stop: int) -> Iterator[Track]:
-        """Yield the track from the first row that is not yet done, up to the row `stop`."""
+        """Integrate the rows from index `_done` to before `stop`. Gives one Track, or none."""
         rows = slice(self._done, max(stop, self._done))
         tracks = []
         if rows.stop > rows.start:
-            rates = -samples.gyro.T if self._world else samples.gyro.T
+            rates = -samples.gyro.T if self._world_rates else samples.gyro.T
             steps = _unit_quaternions(self._rule.steps(self._intervals(samples), rates)[:, rows])
             q = running_product(self._q, steps)
             self._q = q[-1]
             marks = None if samples.marks is None else samples.marks[rows]
-            q = conjugate(q) if self._world else q
+            q = conjugate(q) if self._world_rates else q
             tracks.append(Track(samples.t[rows], samples.origin, marks, q=q))
         self._keep(samples, rows.stop)
         return iter(tracks)
 
     def _intervals(self, samples: Samples) -> Floats:
-        """Each row's step in s, which is 0 across a gap."""
-        dt = differences(samples.t, self._t)
+        """Each row's time since the row before, in s; 0 across a gap and for the very first."""
+        dt = differences(samples.t, self._t_before_kept)
         if samples.marks is not None:
             dt[samples.marked(Mark.GAP)] = 0.0
         return dt
@@ -67,7 +67,7 @@ class GyroIntegrator(Stage[Samples, Track]):
         """Store the rows that the rule will need again, now that `done` rows are finished."""
         first = max(done - self._rule.behind, 0)
         if first:
-            self._t = samples.t[first - 1]
+            self._t_before_kept = samples.t[first - 1]
         self._done = done - first
         if first < len(samples):
             gyro_only = Samples(samples.t, samples.origin, samples.marks, gyro=samples.gyro)
@@ -75,7 +75,7 @@ class GyroIntegrator(Stage[Samples, Track]):
 
 
 def _unit_quaternions(gibbs: Floats) -> Floats:
-    """(3, n) Gibbs vectors g to the (n, 4) quaternions (1, g) / |(1, g)|."""
+    """The (n, 4) quaternions (1, g) / |(1, g)| of (3, n) Gibbs vectors g = axis × tan(θ/2)."""
     steps = np.empty((gibbs.shape[1], 4))
     steps[:, 0] = w = 1 / np.sqrt(1 + np.einsum("in,in->n", gibbs, gibbs))
     np.multiply(gibbs, w, out=steps.T[1:])
@@ -109,21 +109,21 @@ def running_product(start: Floats, steps: Floats) -> Floats:
         return np.array(products, np.complex128)[1:].view(np.float64)
 
     run = max(7, math.isqrt(count) // 8 | 1)  # An odd length keeps the runs apart in the cache.
-    whole = count - count % run
-    runs = pairs[:whole].view(np.float64).reshape(-1, run, 4)
-    c, d = runs.view(np.complex128).T
+    covered = count - count % run
+    runs = pairs[:covered].view(np.float64).reshape(-1, run, 4)
+    c, d = runs.view(np.complex128).T  # Each (run, number of runs): the steps as c + d j.
     a, b = c[0], d[0]
-    for k in range(1, run):
+    for k in range(1, run):  # In place, each step becomes the product of its run so far.
         c[k], d[k] = a, b = _multiply(a, b, c[k], d[k])
 
-    ends = running_product(start, runs[:, -1].copy())
+    ends = running_product(start, runs[:, -1].copy())  # The attitude at the end of each run.
     starts = (np.concatenate([start[None], ends[:-1]]) @ _LEFT_PRODUCT).reshape(-1, 4, 4)
     result = np.empty((count, 4))
-    np.matmul(runs, starts, out=result[:whole].reshape(-1, run, 4))
-    result[whole:] = running_product(ends[-1], steps[whole:])
+    np.matmul(runs, starts, out=result[:covered].reshape(-1, run, 4))
+    result[covered:] = running_product(ends[-1], steps[covered:])  # The steps after the last run.
     return result
 
 
 def _multiply(a: Complex, b: Complex, c: Complex, d: Complex) -> tuple[Complex, Complex]:
-    """(a + b j)(c + d j)."""
+    """The quaternion product (a + b j)(c + d j), as its two complex parts."""
     return a * c - b * d.conjugate(), a * d + b * c.conjugate()

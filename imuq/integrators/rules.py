@@ -2,7 +2,8 @@
 
 A rule takes (n,) steps `dt` and (3, n) rates, where dt[k] ends at rate k and is zero across a gap.
 It returns (3, n) Gibbs vectors g = u tan(θ/2), for d = (1, g) / |(1, g)|. So d has w > 0 however
-long a step is, which keeps the sign of q continuous.
+long a step is, which keeps the sign of q continuous. ω′ is the body rate in rad/s, as a
+quaternion (0, ω) where it multiplies one. Δt is `dt`, in s.
 """
 
 import math
@@ -51,11 +52,9 @@ def exp(dt: Floats, rates: Floats) -> Floats:
 
 
 def coning(dt: Floats, rates: Floats) -> Floats:
-    """`exp` with Bortz's term for a turning axis, from this interval's mean rate and the last's.
-
-    The rotation vector gains Δt[k]³ / 6(Δt[k−1] + Δt[k]) · ω′[k−1] × ω′[k], which for even steps is
-    (1/12) Δθ[k−1] × Δθ[k].
-    """
+    """`exp` with Bortz's term for a turning axis, from this step's mean rate and the last's. The
+    rotation vector gains Δt[k]³ / 6(Δt[k−1] + Δt[k]) · ω′[k−1] × ω′[k], which for even steps is
+    (1/12) Δθ[k−1] × Δθ[k]."""
     before, now = dt[:-1], dt[1:]
     weight = np.zeros_like(now)
     np.divide(now * now * now, 6 * (before + now), out=weight, where=(before > 0) & (now > 0))
@@ -68,25 +67,23 @@ def rk4(dt: Floats, rates: Floats) -> Floats:
     """The classical Runge–Kutta step of ḋ = ½ d ω′ from d = 1, with ω′ at mid-step from a cubic."""
     (middle,) = rates_within(dt, rates, RK4_POINTS, np.array([0.5]), np.ones(1))
     a, b, c = (0.5 * dt * rate for rate in (np.roll(rates, 1, axis=1), middle, rates))
+    # a, b and c are ½ Δt ω′ at the step's start, middle and end, as pure quaternions.
     # The four stages, multiplied out: 6 d = 6 + (a + 4b + c) + (ab + bb + bc) + ½ bb (a + c + ½ ac)
     bb = -_dot(b, b)
     scalar = 6 - _dot(b, a + c) + bb * (1 - _dot(a, c) / 4)
     vector = a + 4 * b + c + cross(a - c, b) + bb / 2 * (a + c + cross(a, c) / 2)
-    return vector / scalar
+    return vector / scalar  # The Gibbs vector of d.
 
 
 def magnus(dt: Floats, rates: Floats) -> Floats:
-    """The Magnus expansion to sixth order, on three Gauss points.
-
-    It follows Blanes, Casas and Ros, BIT 40 (2000). Body rates multiply from the right, so their
-    commutator [a, b] is b × a.
-    """
+    """The Magnus expansion to sixth order, on three Gauss points, after Blanes, Casas and Ros, BIT
+    40 (2000). Body rates multiply from the right, so their commutator [a, b] is b × a."""
     early, middle, late = dt * rates_within(dt, rates, MAGNUS_POINTS, GAUSS_NODES, GAUSS_WEIGHTS)
-    slope = math.sqrt(15) / 3 * (late - early)
-    bend = 10 / 3 * (late - 2 * middle + early)
-    first = cross(slope, middle)
-    second = cross(2 * bend + first, middle) / -60
-    rotvec = middle + bend / 12 + cross(slope + second, first - 20 * middle - bend) / 240
+    slope = math.sqrt(15) / 3 * (late - early)  # The paper's α₂; `middle` is α₁.
+    bend = 10 / 3 * (late - 2 * middle + early)  # α₃.
+    c1 = cross(slope, middle)  # c1 and c2 are its nested commutators.
+    c2 = cross(2 * bend + c1, middle) / -60
+    rotvec = middle + bend / 12 + cross(slope + c2, c1 - 20 * middle - bend) / 240
     return _gibbs(0.5 * rotvec)
 
 
@@ -96,7 +93,8 @@ def adams(dt: Floats, rates: Floats) -> Floats:
     nodes = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
     early, late = dt * rates_within(dt, rates, ADAMS_POINTS, nodes, np.full(2, 0.5), causal=True)
     rotvec = (early + late) / 2 + math.sqrt(3) / 12 * cross(early, late)
-    # A run's first step can only follow a line. The second adds the curve that it missed.
+    # After a start or gap, the first step has only two samples, so its rate is linear. The second,
+    # k, adds the curvature term that the first lacked, unless it is under a quarter as long.
     first, _ = _unbroken_runs(dt)
     k = np.flatnonzero((np.arange(len(dt)) == first + 2) & (4 * dt > np.roll(dt, 1)))
     bend = (rates[:, k] - rates[:, k - 1]) / dt[k] - (rates[:, k - 1] - rates[:, k - 2]) / dt[k - 1]
@@ -124,7 +122,7 @@ RULES = {
 
 
 def _gibbs(half_rotvec: Floats) -> Floats:
-    """u θ/2 to u tan(θ/2), in place."""
+    """Convert (3, n) half rotation vectors u θ/2 to Gibbs vectors u tan(θ/2), in place."""
     square = _dot(half_rotvec, half_rotvec)
     if square.max() < PADE_LIMIT**2:
         half_rotvec *= ((square - 105) * square + 945) / ((15 * square - 420) * square + 945)
@@ -141,7 +139,7 @@ def _dot(a: Floats, b: Floats) -> Floats:
 
 # Interpolation of the rates, for the rules that read samples as instantaneous values.
 
-# Noise of a step's mean rate over a sample's: 0.8 mid-log, and 1.23 for six points at an end.
+# Noise of a step's mean rate / noise of one sample: 0.8 mid-log, 1.23 for six points at an end.
 MAX_NOISE_GAIN = 1.25
 # The same from earlier samples alone: 0.9 on even steps, more for a long one after short ones.
 MAX_CAUSAL_NOISE_GAIN = 2.5
@@ -150,27 +148,24 @@ MAX_CAUSAL_NOISE_GAIN = 2.5
 def rates_within(
     dt: Floats, rates: Floats, points: int, nodes: Floats, quadrature: Floats, causal: bool = False
 ) -> Floats:
-    """The (nodes, 3, n) rates at the given parts of each step, from a polynomial.
-
-    The polynomial goes through up to `points` samples around the step, and never across a gap or a
-    step that is not forward. It loses points, down to a straight line, until the step's mean rate
-    (the sum over nodes with weights `quadrature`) has no more noise than MAX_NOISE_GAIN allows.
-    If `causal`, it takes no sample from after the step.
-    """
+    """Interpolate the rates at `nodes`, fractions 0 to 1 of each step; the shape is (nodes, 3, n).
+    The polynomial goes through up to `points` samples around the step (none after it if `causal`),
+    and never across a gap or a step that is not forward. It loses points, down to a straight line,
+    until the noise gain of the step's mean rate, Σ `quadrature` × rate, is within its limit."""
     before = np.roll(rates, 1, axis=1)
     result = before + nodes[:, None, None] * (rates - before)
     first, stop = _unbroken_runs(dt)
     max_gain = MAX_CAUSAL_NOISE_GAIN if causal else MAX_NOISE_GAIN
     if causal:
         stop = np.arange(1, len(dt) + 1)
-    unset = dt > 0
+    unset = dt > 0  # The steps that still have only the straight line.
     unset[0] = False
     for width in range(points, 2, -1):
         steps = np.flatnonzero(unset & (stop - first >= width))
         if not len(steps):
             continue
         leftmost = np.clip(steps - (width + 1) // 2, first[steps], stop[steps] - width)
-        stencil = leftmost + np.arange(width)[:, None]
+        stencil = leftmost + np.arange(width)[:, None]  # (width, steps) indices of the samples.
         weights = _lagrange(_positions(dt, stencil, steps), nodes)
         mean_weights = np.einsum("j,jwn->wn", quadrature, weights)
         quiet = np.einsum("wn,wn->n", mean_weights, mean_weights) <= max_gain**2
@@ -181,14 +176,15 @@ def rates_within(
 
 
 def _unbroken_runs(dt: Floats) -> tuple[Integers, Integers]:
-    """For each sample, the first of its run of rising times, and the first of the next run."""
+    """Per sample, the start and stop index of its run of rising times; dt ≤ 0 starts a run."""
     bounds = np.concatenate([[0], np.flatnonzero(dt[1:] <= 0) + 1, [len(dt)]])
     lengths = np.diff(bounds)
     return np.repeat(bounds[:-1], lengths), np.repeat(bounds[1:], lengths)
 
 
 def _positions(dt: Floats, stencil: Integers, steps: Integers) -> Floats:
-    """The stencils' times, on a scale where each one's step runs from 0 to 1."""
+    """The times of the samples with the (width, n) indices `stencil`. Column j is scaled so that
+    its step, from sample steps[j] − 1 to sample steps[j], runs from 0 to 1."""
     times = np.zeros(stencil.shape)
     for row in range(1, len(stencil)):
         times[row] = times[row - 1] + dt[stencil[row]]
@@ -196,7 +192,8 @@ def _positions(dt: Floats, stencil: Integers, steps: Integers) -> Floats:
 
 
 def _lagrange(positions: Floats, nodes: Floats) -> Floats:
-    """The (nodes, width, n) Lagrange weights of the samples. No node may lie on a sample."""
+    """The (nodes, width, n) Lagrange weights that interpolate from samples at the (width, n)
+    `positions` to the `nodes`. Precondition: no node equals a position."""
     distances = nodes[:, None, None] - positions
     denominators = np.ones_like(positions)
     with np.errstate(all="ignore"):  # Nearly equal times then fail the test of noise gain.

@@ -10,12 +10,15 @@ The sensors are modelled as
     true force = a − d − τa ω × a        bias d; delay τa
     m = f + h + K f + τm ω × f           true field f; hard iron h; soft iron K; delay τm
 
-A sensor that is late by τ shows a fixed vector v as v + τ ω × v. The earth's field is a vector in
+A sensor that is late by τ reads a fixed vector v as v + τ ω × v. The earth's field is a vector in
 the filter's world, and north is wherever that points; so m is linear in the field and in h, of
 whatever size they are.
 
 The body follows a course: a horizontal velocity that turns as the body does, like a car's or a
 runner's. Position counts from that course, so it stays small.
+
+An interval is the samples between two updates. Its `sums` are the 3-row matrix of their
+pre-integrated terms, whose columns `strapdown` names; w is the time in s that a reading covers.
 """
 
 import math
@@ -37,7 +40,7 @@ Quaternion = tuple[float, float, float, float]
 
 
 def product(p: Quaternion, q: Quaternion) -> Quaternion:
-    """p q, scaled to unit length."""
+    """The quaternion product p q, scaled to unit length."""
     (a, b, c, d), (w, x, y, z) = p, q
     w, x, y, z = (
         a * w - b * x - c * y - d * z,
@@ -50,7 +53,7 @@ def product(p: Quaternion, q: Quaternion) -> Quaternion:
 
 
 def rotation(x: float, y: float, z: float) -> Quaternion:
-    """The quaternion of a rotation vector."""
+    """The quaternion of the rotation vector (x, y, z), in rad."""
     angle = math.hypot(x, y, z)
     scale = math.sin(angle / 2) / angle if angle else 0.5
     return math.cos(angle / 2), scale * x, scale * y, scale * z
@@ -70,20 +73,20 @@ def matrix(q: Quaternion) -> Floats:
 
 
 def tilted(q: Quaternion, vector: Vector) -> Vector:
-    """A vector rotated by a quaternion that has no z part."""
+    """The vector rotated by q. Precondition: q is a pure tilt, so its z component is 0."""
     (w, a, b, _), (x, y, z) = q, vector
     p, r, s = 2 * b * z, -2 * a * z, 2 * (a * y - b * x)
     return x + w * p + b * s, y + w * r - a * s, z + w * s + a * r - b * p
 
 
 def rotation_to_vertical(x: float, y: float, z: float) -> Quaternion:
-    """The shortest rotation that points a vector up."""
+    """The shortest rotation that turns the vector (x, y, z) to +z."""
     angle, bearing = math.atan2(math.hypot(x, y), z), math.atan2(y, x)
     return rotation(angle * math.sin(bearing), -angle * math.cos(bearing), 0.0)
 
 
 def tilt_and_heading(p: Quaternion, q: Quaternion) -> tuple[float, float, float]:
-    """(x, y, ψ) such that p = rotation(0, 0, ψ) rotation(x, y, 0) q."""
+    """The tilt x, y and heading ψ, in rad, for which p = rotation(0, 0, ψ) rotation(x, y, 0) q."""
     difference = product(p, (q[0], -q[1], -q[2], -q[3]))
     heading = math.remainder(2 * math.atan2(difference[3], difference[0]), math.tau)
     w, x, y, _ = product(rotation(0.0, 0.0, -heading), difference)
@@ -103,7 +106,7 @@ def running_mean(mean: Vector, value: Vector, weight: float) -> Vector:
     return a + weight * (x - a), b + weight * (y - b), c + weight * (z - c)
 
 
-# The state. Without a magnetometer it ends at INERTIAL_SIZE.
+# Indices into the state vector. Without a magnetometer it ends at INERTIAL_SIZE.
 
 TILT = slice(0, 2)
 HEADING = 2
@@ -142,7 +145,7 @@ class Estimate:
     """The state and its error covariance P."""
 
     frame: Quaternion  # C, from the strapdown frame to the level frame.
-    values: Floats  # In the order above. The two for the tilt are always zero, as C holds it.
+    values: Floats  # The state vector, indexed as above. TILT is always zero, as C holds it.
     covariance: Floats
 
     @property
@@ -157,9 +160,9 @@ class Estimate:
 
     @property
     def bias_variance(self) -> float:
-        """The mean square of the error in the gyro's bias, (rad/s)²."""
-        at, x = self.covariance.item, GYRO_BIAS.start
-        return at(x, x) + at(x + 1, x + 1) + at(x + 2, x + 2)
+        """The trace of the gyro bias's covariance, in (rad/s)²."""
+        entry, x = self.covariance.item, GYRO_BIAS.start
+        return entry(x, x) + entry(x + 1, x + 1) + entry(x + 2, x + 2)
 
     def heading(self, from_north: bool) -> float:
         """The heading ψ in rad; if `from_north`, relative to the estimated earth field."""
@@ -212,7 +215,8 @@ def first_estimate(frame: Quaternion, with_mag: bool) -> Estimate:
 
 
 def aligned_covariance(start_course: float) -> Floats:
-    """The DYNAMIC states' covariance after an alignment. `start_course` is a sigma in m/s."""
+    """The DYNAMIC states' covariance after coarse levelling. `start_course` is the sigma, in m/s,
+    of the course; that error is also in the horizontal velocity, so the two are correlated."""
     stds = np.zeros(DYNAMIC.stop)
     stds[TILT], stds[POSITION] = ALIGNMENT.aligned, ALIGNMENT.position
     stds[VELOCITY] = MOTION.start_speed
@@ -222,11 +226,9 @@ def aligned_covariance(start_course: float) -> Floats:
 
 
 def allow_for_sampling(estimate: Estimate, step: float) -> None:
-    """Set the delays' prior to −step / 2 ± step / 2, for a sample interval `step` in s.
-
-    The sums place each reading in the middle of its step, which is right for a mean over the step.
-    A reading may as well be from the step's end, half a step early by that measure.
-    """
+    """Set the delay states to −step / 2 and add (step / 2)² to their variances, in place, for a
+    sample interval `step` in s. The sums place each reading in the middle of its step, which is
+    right for a mean over the step; but it may as well be from the step's end, half a step later."""
     delays = [delay for delay in (ACCEL_DELAY, MAG_DELAY) if delay < len(estimate.values)]
     estimate.values[delays] = -step / 2
     estimate.variances[delays] += (step / 2) ** 2
@@ -237,16 +239,16 @@ class Prediction:
     """The result of `predict` for one interval. Vectors are in the level frame."""
 
     estimate: Estimate  # The prior at the interval's end.
-    transition: Floats  # F, the Jacobian of the error at its end by the error at its start.
-    halfway: Quaternion  # C in its middle.
+    transition: Floats  # F = ∂(error at the interval's end) / ∂(error at its start).
+    halfway: Quaternion  # C at the middle of the interval.
     sums: Floats  # That C times the interval's sums.
-    drift_rate: Vector  # The mean of R (b + S ω), in the strapdown frame.
+    drift_rate: Vector  # rad/s: the mean of R (b + S ω), in the strapdown frame.
     angle: Vector  # (Σ C R dt) (mean ω − b): the rotation in the interval, rad.
     impulse: Vector  # ∫ true force dt, m/s.
 
 
 def predict(estimate: Estimate, interval: Interval) -> Prediction:
-    """Carry the state over an interval of length T.
+    """Propagate the state, and P ← F P Fᵀ, over an interval of length T. `add_noise` adds Q.
 
         C ← C exp(−Σ R (b + S ω) dt)
         v ← v + Σ (C R f − g) w                  f is the true force
@@ -257,7 +259,7 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
     taken to act at T / 2.
     """
     values, seconds = estimate.values.copy(), interval.seconds
-    x, y, z = interval.sums[:, strapdown.GYRO_ERRORS].dot(values[GYRO_ERRORS]).tolist()
+    x, y, z = interval.sums[:, strapdown.GYRO_ERRORS].dot(values[GYRO_ERRORS]).tolist()  # Drift.
     half_drift, duration = rotation(-x / 2, -y / 2, -z / 2), seconds or 1.0
     drift_rate = x / duration, y / duration, z / duration
     halfway = product(estimate.frame, half_drift)
@@ -267,7 +269,7 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
     cos, sin = math.cos(turned[2]), math.sin(turned[2])
     ex, ey, ez = sums[:, strapdown.ACCEL_ERRORS].dot(values[ACCEL_ERRORS]).tolist()
     (x, dx), (y, dy), (z, dz) = sums[:, strapdown.IMPULSE : strapdown.DISPLACEMENT + 1].tolist()
-    x, y, z = impulse = x - ex, y - ey, z - ez
+    x, y, z = impulse = x - ex, y - ey, z - ez  # m/s, less the accelerometer's errors e.
     vx, vy, vz, px, py, cx, cy, gravity = values[VELOCITY.start : GRAVITY_ERROR + 1].tolist()
     new_cx, new_cy = cos * cx - sin * cy, sin * cx + cos * cy
     climb = vz + z - (GRAVITY + gravity) * interval.accel_seconds
@@ -275,7 +277,7 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
     py = py + seconds * (vy - (ey + cy + new_cy) / 2) + dy
     values[VELOCITY.start : COURSE.stop] = vx + x, vy + y, climb, px, py, new_cx, new_cy
 
-    height = dz - seconds * ez / 2
+    height = dz - seconds * ez / 2  # m; see `_transition`.
     transition = _transition(len(values), sums, impulse, height, (cos, sin), interval)
     covariance = transition.dot(estimate.covariance).dot(transition.T)
     predicted = Estimate(product(halfway, half_drift), values, covariance)
@@ -329,17 +331,17 @@ def _transition(
 class ProcessNoise:
     """The variance that an interval adds to each state, besides the sensors' constant noise."""
 
-    tilt: float = 0.0
+    tilt: float = 0.0  # rad², as are the next two.
     past_tilt: float = 0.0  # A tilt error FAULT.lag old, and so correlated with velocity.
     heading: float = 0.0
-    velocity: float = 0.0
-    climb: float = 0.0
-    position: float = 0.0
-    course: float = 0.0
-    bias: float = 0.0
-    hard_iron: float = 0.0
-    soft_iron: float = 0.0
-    field: float = 0.0
+    velocity: float = 0.0  # (m/s)², horizontal.
+    climb: float = 0.0  # (m/s)², vertical.
+    position: float = 0.0  # m².
+    course: float = 0.0  # (m/s)².
+    bias: float = 0.0  # (rad/s)², of the gyro.
+    hard_iron: float = 0.0  # In the magnetometer's unit squared, as are the two for the field.
+    soft_iron: float = 0.0  # No unit.
+    field: float = 0.0  # Of the earth's field.
     strength_and_dip: float = 0.0  # Of the field, along its horizontal part and vertically.
 
 
@@ -349,9 +351,9 @@ def add_noise(prediction: Prediction, interval: Interval, noise: ProcessNoise) -
     covariance, size = estimate.covariance, len(estimate.values)
     gyro = seconds * (SENSOR.gyro_noise**2 + SENSOR.rate_noise**2 * interval.rate_square)
     attitude = gyro + interval.angle_noise
-    accel, gravity_leak = interval.velocity_noise, GRAVITY * FAULT.lag
+    accel, gravity_leak = interval.velocity_noise, GRAVITY * FAULT.lag  # Leak: m/s per rad of tilt.
     tilt = attitude + noise.tilt + noise.past_tilt
-    level = accel + noise.velocity + gravity_leak**2 * noise.past_tilt
+    level = accel + noise.velocity + gravity_leak**2 * noise.past_tilt  # Horizontal velocity.
 
     added = _SENSOR_WALKS[:size] * seconds
     added[DYNAMIC] = (
@@ -359,12 +361,13 @@ def add_noise(prediction: Prediction, interval: Interval, noise: ProcessNoise) -
         noise.position, noise.position, noise.course, noise.course,
     )  # fmt: skip
     added[GYRO_BIAS] = SENSOR.bias_walk**2 * seconds + noise.bias
+    # A past tilt about y (state 1) has leaked gravity into v_x (3), and one about x (0) into v_y.
     covariance[1, 3] = covariance[3, 1] = covariance.item(1, 3) + gravity_leak * noise.past_tilt
     covariance[0, 4] = covariance[4, 0] = covariance.item(0, 4) - gravity_leak * noise.past_tilt
     if interval.clipped:
         missed = prediction.sums[:, strapdown.CLIPPED_ANGLE]
         covariance[ATTITUDE, ATTITUDE] += np.outer(missed, missed)
-    if size == SIZE:
+    if size == SIZE:  # With a magnetometer.
         x, y, _ = estimate.values[EARTH_FIELD].tolist()
         north, west = EARTH_FIELD.start, EARTH_FIELD.start + 1
         along = noise.strength_and_dip / (x * x + y * y or 1.0)
@@ -383,19 +386,18 @@ _ON_COURSE = {size: each[np.r_[POSITION, CLIMB]] for size, each in _IDENTITIES.i
 
 
 class Measurement(NamedTuple):
-    """residual ≈ jacobian × (true state − estimate) + noise."""
+    """A linearised measurement: residual ≈ jacobian × (true state − estimate) + noise."""
 
     residual: Vector
     jacobian: Floats
-    variances: Vector
+    variances: Vector  # Of the noise in each element of the residual: the diagonal of R.
 
 
 def course_measurement(estimate: Estimate, climb_square: float, seconds: float) -> Measurement:
-    """A pseudo-measurement that the position about the course and the climb rate are 0.
-
-    A tilt error δθ leaks gravity into the position as ½ g δθ t², which soon outgrows any motion of
-    a hand. The climb rate shows δθ too, whenever the body accelerates sideways.
-    """
+    """A pseudo-measurement, over `seconds`, that the position about the course and the climb rate
+    are 0. `climb_square` is the expected squared climb rate, (m/s)². A tilt error δθ leaks gravity
+    into the position as ½ g δθ t², which soon outgrows any motion of a hand. The climb rate depends
+    on δθ too, whenever the body accelerates sideways."""
     climb, x, y = estimate.values[CLIMB : POSITION.stop].tolist()
     position = MOTION.position_noise**2 / seconds
     variances = position, position, MOTION.climb_noise**2 * climb_square / seconds
@@ -405,7 +407,7 @@ def course_measurement(estimate: Estimate, climb_square: float, seconds: float) 
 def zero_rate_measurement(
     estimate: Estimate, interval: Interval, rate_change: float
 ) -> Measurement:
-    """At rest, mean ω = b. `rate_change`, in rad/s since the last interval, adds noise."""
+    """The measurement mean ω = b, at rest. `rate_change`, rad/s between intervals, adds noise."""
     variance = REST.noise**2 / interval.seconds + (REST.change_noise * rate_change) ** 2
     residual = interval.gyro - estimate.values[GYRO_BIAS]
     jacobian = _IDENTITIES[len(estimate.values)][GYRO_BIAS]
@@ -426,8 +428,8 @@ def field_residual(estimate: Estimate, sums: Floats) -> tuple[Floats, Floats]:
     heading = values.item(HEADING)
     cos, sin = math.cos(heading), math.sin(heading)
     x, y, z = values[EARTH_FIELD].tolist()
-    x, y = cos * x + sin * y, cos * y - sin * x
-    axes, (p, q, r) = sums[:, strapdown.MAG_AXES], sums[:, strapdown.MAG_RATE].tolist()
+    x, y = cos * x + sin * y, cos * y - sin * x  # e, from the world to the level frame.
+    axes, (p, q, r) = sums[:, strapdown.MAG_AXES], sums[:, strapdown.MAG_RATE].tolist()  # R, Rω.
 
     # The angles act on the expected field, not the measured one, which may be disturbed.
     jacobian = _FIELD_ITSELF.copy()
@@ -441,7 +443,7 @@ def field_residual(estimate: Estimate, sums: Floats) -> tuple[Floats, Floats]:
 
 
 def update(estimate: Estimate, measurements: Sequence[Measurement]) -> tuple[Floats, Floats]:
-    """The error K × residual and the covariance P − K H P, with K = P Hᵀ (H P Hᵀ + R)⁻¹."""
+    """The correction K × residual and the covariance P − K H P, for K = P Hᵀ (H P Hᵀ + R)⁻¹."""
     jacobian = np.concatenate([each.jacobian for each in measurements])
     cross_covariance = jacobian.dot(estimate.covariance)
     innovation_covariance = cross_covariance.dot(jacobian.T)
@@ -450,6 +452,6 @@ def update(estimate: Estimate, measurements: Sequence[Measurement]) -> tuple[Flo
     gain = cross_covariance.T.dot(np.linalg.inv(innovation_covariance))
     error = gain.dot([r for each in measurements for r in each.residual])
     covariance = estimate.covariance - gain.dot(cross_covariance)
-    covariance += covariance.T.copy()
+    covariance += covariance.T.copy()  # Averaged with its transpose, to stay symmetric.
     covariance *= 0.5
     return error, covariance

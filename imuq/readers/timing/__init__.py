@@ -1,1 +1,1 @@
-"""Steps 3, 5 and 9: join streams by time, choose the clock, and repair it."""
+"""Steps 3, 5 and 9 of reading a log: join streams by time, choose the clock, and repair it."""

@@ -1,4 +1,4 @@
-"""Step 5: which column is the clock and in what unit, or else the sample rate."""
+"""Step 5 of reading a log: choose the time column and its unit, or else the sample rate."""
 
 import math
 import re
@@ -66,7 +66,7 @@ class Timebase:
 
     @property
     def guessed(self) -> bool:
-        """Whether a unit below the second was chosen only for giving a likely sample rate."""
+        """Whether the unit is below 1 s and was guessed only from the size of the time steps."""
         return self.reason == BY_STEPS and self.seconds_per_count < 1
 
     @property
@@ -84,19 +84,19 @@ class Timebase:
         """Each row's time in s after the origin; NaN where a timestamp cannot be read."""
         cells = rows.columns[self.column]
         values = parse_times(cells, self.date_order) if self.text else cells
-        per_second = 1 / self.seconds_per_count
-        per_second = round(per_second, 6) if self.seconds_per_count < 1 else per_second
-        if values.dtype == np.int64:
-            counts = values - np.int64(self.origin * round(per_second))
-            t = np.where(values == NO_INTEGER, np.nan, counts / per_second)
+        per_s = 1 / self.seconds_per_count  # Counts per second. Rounding makes 1 / 1e-9 exact.
+        per_s = round(per_s, 6) if self.seconds_per_count < 1 else per_s
+        if values.dtype == np.int64:  # Subtract the origin as integers, to keep every digit.
+            counts = values - np.int64(self.origin * round(per_s))
+            t = np.where(values == NO_INTEGER, np.nan, counts / per_s)
         else:
             with np.errstate(over="ignore"):
-                t = rows.numbers(self.column) - self.origin * per_second
-                if per_second != 1:
-                    t /= per_second
+                t = rows.numbers(self.column) - self.origin * per_s
+                if per_s != 1:
+                    t /= per_s
         if self.nanosecond_column is not None:
             t = t + rows.numbers(self.nanosecond_column) / 1e9
-        if not max(t.max(initial=0), -t.min(initial=0)) < LATEST_SECONDS:
+        if not max(t.max(initial=0), -t.min(initial=0)) < LATEST_SECONDS:  # Absurd, or any NaN.
             t[np.abs(t) >= LATEST_SECONDS] = np.nan
         return t
 
@@ -107,8 +107,8 @@ class Clock:
     With neither, as for a live device that only the host can time, a row's time is its index."""
 
     timebase: Timebase | None
-    rate: float | None
-    start: float = 0.0  # The time of the first row that is counted.
+    rate: float | None  # Hz.
+    start: float = 0.0  # s after the origin: the time of row 0, if rows are timed by their index.
     counter: int | None = None  # The column in which a decoder numbers samples, lost ones too.
 
     @property
@@ -118,7 +118,7 @@ class Clock:
 
     @property
     def timestamps(self) -> Timebase | None:
-        """The timebase, unless a rate overrides it."""
+        """The timebase if rows are timed by it; None if there is none, or `rate` overrides it."""
         return None if self.rate else self.timebase
 
     @property
@@ -139,7 +139,8 @@ class Clock:
         return replace(self, start=next(iter(times), 0.0))
 
     def seconds(self, rows: Rows, before: int = 0, counted: NDArray[Any] | None = None) -> Floats:
-        """The times in s of rows that follow `before` others. Only `counted` rows take time."""
+        """Each row's time in s: its timestamp, else start + sample number / rate. Without a counter
+        column, numbers start at `before` and advance only at rows in the mask `counted`."""
         if self.timestamps:
             return self.timestamps.seconds(rows)
         if self.counter is not None:
@@ -156,24 +157,22 @@ def choose_clock(
     words: str,
     live: bool = False,
 ) -> Clock:
-    """The clock: --rate, or else the best time column, or else a rate in the preamble.
-
-    `words` are those in the sensor's column names. Only a `live` stream may have no clock. The
-    caller reports the timebase's `unit_warning`.
-    """
+    """Choose and report the clock: --rate, else the best time column in the first rows, `head`,
+    else a rate in the text above the data. With none, raise ImuqError unless the stream is `live`.
+    `words` is as `sensor` in `choose_timebase`. The caller reports any `unit_warning`."""
     timebase = choose_timebase(header, head, settings, words)
     if timebase and (day := timebase.ambiguous_date):
         ambiguous = f'the date "{printable(day)}" in {header.label(timebase.column)} is ambiguous'
         remedy = "The attitude is not affected. For Unix time, write dates as YYYY-MM-DD."
         report.hint("date", f"{ambiguous}, so t counts from that day's midnight", remedy)
     counter = header.names.index(COUNT_COLUMN) if COUNT_COLUMN in header.names else None
-    # A sketch's stated rate is often more than its serial link carries.
+    # A live device often states a higher rate than its serial link carries, so that is ignored.
     rate = settings.rate or (None if timebase or live else stated_rate(header))
     if rate:
         reason = "--rate" if settings.rate else "the text above the data"
         report.state("time", f"{rate:g} Hz ({reason})")
         step = Sampling.of(timebase.seconds(head)).interval if timebase else 0.0
-        if counter is not None:  # Lost frames took their time too.
+        if counter is not None:  # The step per sample sent, including the lost ones.
             step /= Sampling.of(head.numbers(counter), in_seconds=False).interval or 1.0
         if step and abs(rate * step - 1) > RATE_TOLERANCE:
             message = f"--rate is {rate:g} Hz but the timestamps give {1 / step:.4g} Hz"
@@ -195,11 +194,9 @@ def choose_clock(
 def choose_timebase(
     header: Header, rows: Rows, settings: ReadSettings, sensor: str = ""
 ) -> Timebase | None:
-    """The column of --time, or else the best that is named like a clock; None if none rises.
-
-    Columns are ranked by fewest unreadable stamps, then by starting with the `sensor`'s word, then
-    by evenness.
-    """
+    """The Timebase of the --time column, else of the best of `named_clocks`; None if none rises (an
+    error for --time without --rate). Best is the fewest unreadable stamps, then a name with the
+    first word of `sensor` (`gyro time` for `gyro`), then the most even steps."""
     rows = rows.take(slice(ESTIMATION_ROWS))
     if settings.time is not None:
         columns = [column_number(header, settings.time, "--time")]
@@ -210,7 +207,8 @@ def choose_timebase(
         timebase = _timebase_of(header, rows, column, settings)
         if math.isfinite(unevenness := _unevenness(t := timebase.seconds(rows))):
             missing = round(MISSING_GRADES * np.isnan(t).mean())
-            own = split_unit(header.names[column])[0].split()[:1] == sensor.split()[:1] != []
+            first_word = split_unit(header.names[column])[0].split()[:1]
+            own = first_word == sensor.split()[:1] != []
             grade = int(np.digitize(unevenness, UNEVENNESS_GRADES))
             ranked[missing, not own, grade, timebase.text, timebase.guessed, column] = timebase
     if not ranked and settings.time is not None and not settings.rate:
@@ -220,22 +218,23 @@ def choose_timebase(
 
 
 def named_clocks(header: Header, rows: Rows) -> list[int]:
-    """The first MAX_CLOCKS columns whose names, units or cells show that they hold times."""
+    """The indices of the cells MAX_CLOCKS columns with a time's name, unit or text (`1:23`)."""
     columns = []
     for column, name in enumerate(header.names):
         words, unit = split_unit(name)
         if NOT_A_CLOCK.search(words) or (unit and unit.quantity != "time"):
             continue
-        first = rows.columns[column][:3]
-        dated = first.dtype == object and any(re.search(r"\d:\d\d|\dT\d{6}", str(v)) for v in first)
-        seconds_too = _partner(header, column, "s") is not None
-        if (CLOCK.search(words) or (unit and words in ("", "x")) or dated) and not seconds_too:
+        cells = rows.columns[column][:3]
+        dated = cells.dtype == object and any(re.search(r"\d:\d\d|\dT\d{6}", str(v)) for v in cells)
+        is_ns_of_pair = _partner(header, column, "s") is not None  # As stamp.nsecs is.
+        if (CLOCK.search(words) or (unit and words in ("", "x")) or dated) and not is_ns_of_pair:
             columns.append(column)
     return columns[:MAX_CLOCKS]
 
 
 def _partner(header: Header, column: int, wanted: str) -> int | None:
-    """Of a pair such as stamp.secs and stamp.nsecs, the `s` or `ns` column beside this one."""
+    """For adjacent columns such as stamp.secs and stamp.nsecs, the index of the `wanted` one, `s`
+    or `ns`, given the other as `column`. None if `column` is not in such a pair."""
     seconds, nanoseconds = (column, column + 1) if wanted == "ns" else (column - 1, column)
     if seconds < 0 or nanoseconds >= len(header.names):
         return None
@@ -248,18 +247,18 @@ def _partner(header: Header, column: int, wanted: str) -> int | None:
 
 def _unevenness(t: Floats) -> float:
     """mean |step / interval − 1| + 2 × the fraction of NaN; infinite if the times do not rise."""
-    known = t[np.isfinite(t)]
-    if len(known) == len(t) == 1:
+    valid = t[np.isfinite(t)]
+    if len(valid) == len(t) == 1:
         return 0.0
-    steps, interval = np.diff(known), Sampling.of(known).interval
+    steps, interval = np.diff(valid), Sampling.of(valid).interval
     if not interval or np.sum(steps < 0) > MAX_FALLS_PER_RISE * np.sum(steps > 0):
         return math.inf
     errors = np.minimum(np.abs(steps / interval - 1), MAX_STEP_ERROR)
-    return float(errors.mean()) + 2 * (1 - len(known) / len(t))
+    return float(errors.mean()) + 2 * (1 - len(valid) / len(t))
 
 
 def _timebase_of(header: Header, rows: Rows, column: int, settings: ReadSettings) -> Timebase:
-    """A column as a Timebase, with its unit and its origin."""
+    """A column as a Timebase. A clock that starts at LARGE_CLOCK_S or later gets an origin."""
     if (cells := rows.columns[column]).dtype == object:
         day = first_date(cells)
         order = timestamps.date_order(day) if day else None
@@ -267,7 +266,7 @@ def _timebase_of(header: Header, rows: Rows, column: int, settings: ReadSettings
         is_clock_time = any(CLOCK_TIME.fullmatch(normalised(cell)) for cell in cells[:START_ROWS])
         stated = None if is_clock_time else _stated_time_unit(header, column, settings)
         unit, reason = stated or (1.0, "its form")
-        timebase = Timebase(column, 1e-9 * unit, reason, text=True, date_order=order)
+        timebase = Timebase(column, 1e-9 * unit, reason, text=True, date_order=order)  # In ns.
         timebase = replace(timebase, ambiguous_date=None if order else day)
     else:
         timebase = _choose_time_unit(header, column, rows.numbers(column), settings)
@@ -280,7 +279,7 @@ def _timebase_of(header: Header, rows: Rows, column: int, settings: ReadSettings
 def _stated_time_unit(
     header: Header, column: int, settings: ReadSettings
 ) -> tuple[float, str] | None:
-    """The seconds per count from --time-unit or else the column's name, and that source's name."""
+    """(Seconds per count, where it is stated) from --time-unit or the column's name; else None."""
     if settings.time_unit and (given := time_unit(settings.time_unit)):
         return given.size, "--time-unit"
     if (unit := split_unit(header.names[column])[1]) and unit.quantity == "time":
@@ -291,7 +290,8 @@ def _stated_time_unit(
 def _choose_time_unit(
     header: Header, column: int, values: Floats, settings: ReadSettings
 ) -> Timebase:
-    """A numeric column's Timebase. Its unit is the stated one, else a guess from its values."""
+    """A numeric column's Timebase. Its unit is the stated one or the logger's; else the one that
+    fits a stated rate, Unix time or a likely sample rate. The last may get a `unit_warning`."""
     if stated := _stated_time_unit(header, column, settings):
         return Timebase(column, *stated)
     if scale := stated_scale(header, "time"):
@@ -325,5 +325,5 @@ def _choose_time_unit(
 
 
 def _nearest(units: Sequence[float], wanted: float) -> float:
-    """The unit whose ratio to `wanted` is nearest to 1."""
+    """The one of `units` that is nearest to `wanted` on a logarithmic scale. All are in s."""
     return min(units, key=lambda unit: abs(math.log(unit / wanted)))

@@ -1,4 +1,7 @@
-"""Step 3: the gyro's table with three more columns for each sensor from another stream."""
+"""Step 3 of reading a log: add three columns to the gyro's table, `main`, for each other sensor.
+
+A sensor's `Parts` are one triple of columns, or two to be added: gravity and linear acceleration.
+A `Piece` is (times in s, readings). A `Timebase` is a time column with its unit and origin."""
 
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -44,59 +47,59 @@ class JoinedTable:
         self._in_main = {sensor: parts for sensor, parts in added.items() if parts[0].table is main}
         self._in_other_tables = {s: parts for s, parts in added.items() if s not in self._in_main}
         others = [part.table for parts in self._in_other_tables.values() for part in parts]
-        self._clocks = _shared_clock(main, others, settings) if others else {}
-        self._by_line = all(table.header.source == main.header.source for table in others)
-        self._ranges: dict[Table, tuple[float, float]] = {}
+        self._clocks = _shared_clock(main, others, settings) if others else {}  # {}: join by row.
+        self._same_file = all(table.header.source == main.header.source for table in others)
+        self._time_ranges: dict[Table, tuple[float, float]] = {}  # (first, last) s, as read so far.
         for sensor, parts in list(self._in_other_tables.items()) if self._clocks else ():
             if untimed := [part.name for part in parts if part.table not in self._clocks]:
-                self._fail(sensor, f"{untimed[0]} has no clock to join it to the gyro by")
+                self._reject(sensor, f"{untimed[0]} has no clock to join it to the gyro by")
                 del self._in_other_tables[sensor]
-
         header, names = main.header, list(main.header.names)
         self.columns: dict[str, tuple[int, ...]] = {}  # The added ones, by sensor.
         for sensor, parts in (self._in_main | self._in_other_tables).items():
-            unit = parts[0].unit if sensor == "accel" else None
+            unit = parts[0].unit if sensor == "accel" else None  # Named, unless the default.
             is_default = unit == default_accel_unit(header, platform)
             suffix = f" ({unit.name})" if unit and not is_default else ""
             self.columns[sensor] = tuple(range(len(names), len(names) + 3))
             names += [f"{sensor} {axis}{suffix}" for axis in "xyz"]
-        self.sparse = "accel" in self._in_other_tables  # Whether rows may lack its reading.
+        self.sparse = "accel" in self._in_other_tables  # Whether rows may lack an accel reading.
         self.table = Table(replace(header, names=tuple(names)), self._rows())
 
     def _rows(self) -> Iterator[Rows]:
-        """The main table's rows with the added columns; then a check of each stream's coverage."""
+        """Yield the main table's rows with the added columns, then check each stream's extent."""
         main, waiting = self._main, deque[Rows]()
-        own = self._columns_needed(main, [p for parts in self._in_main.values() for p in parts])
+        needed = self._columns_needed(main, [p for parts in self._in_main.values() for p in parts])
 
         def leader() -> Iterator[Piece]:
-            """The main table's times. Its rows are kept in `waiting` until they are joined."""
+            """Yield the main table's times with no values, and queue its rows in `waiting`."""
             for t, rows in self._with_times(main):
                 waiting.append(rows)
                 yield t, np.empty((len(t), 0))
-                if wanted := self.table.wanted:
-                    main.wanted = own | {c for c in wanted if c < len(main.header.names)}
+                if wanted := self.table.wanted:  # Parse only the columns that are still in use.
+                    main.wanted = needed | {c for c in wanted if c < len(main.header.names)}
 
-        covered = dict.fromkeys(self._in_other_tables, _EMPTY_RANGE)
+        covered = dict.fromkeys(self._in_other_tables, _EMPTY_RANGE)  # Each sensor's time range.
         others = {sensor: self._pieces(parts) for sensor, parts in self._in_other_tables.items()}
         for t, values in Joiner(others).run({"gyro": leader(), **others}):
             rows = _pop_rows(waiting, len(t))
             values |= {sensor: sum_of(parts, rows) for sensor, parts in self._in_main.items()}
-            more = {c: values[s][:, i] for s, at in self.columns.items() for i, c in enumerate(at)}
+            added = {c: values[s][:, i] for s, at in self.columns.items() for i, c in enumerate(at)}
             covered = {s: _widened(covered[s], t[np.isfinite(values[s][:, 0])]) for s in covered}
-            yield replace(rows, columns={**rows.columns, **more})
-        for sensor, rest in others.items():
+            yield replace(rows, columns={**rows.columns, **added})
+        for sensor, unread in others.items():
             if self._clocks:
                 self._check_coverage(sensor, *covered[sensor])
             else:
-                self._check_length(sensor, rest)
+                self._check_length(sensor, unread)
 
     def _columns_needed(self, table: Table, parts: Parts) -> set[int]:
-        """The columns of a table that hold its clock and these parts."""
+        """The indices of a table's columns that hold its clock and these parts."""
         clock = self._clocks[table].columns if table in self._clocks else ()
         return {*clock, *(column for part in parts for column in part.triple.columns)}
 
     def _with_times(self, table: Table) -> Iterator[tuple[Floats, Rows]]:
-        """A table's rows with their times in s. With no clock, line or row numbers stand in."""
+        """Yield (times in s, rows) for each block, and update `_time_ranges`. With no clock, a time
+        is the line number (if all streams share a file) or the row index, over a rate."""
         rate = stated_rate(table.header) or stated_rate(self._main.header) or NOMINAL_RATE
         count, clock = 0, self._clocks.get(table)
         first = clock.seconds(table.peek(PEEK_ROWS)) if clock else np.empty(0)
@@ -104,16 +107,16 @@ class JoinedTable:
         for rows in table.rows:
             if clock:
                 t = spread(clock.seconds(rows))
-            elif self._by_line and rows.lines is not None:
+            elif self._same_file and rows.lines is not None:
                 t = rows.lines / NOMINAL_RATE
             else:
                 t = (count + np.arange(len(rows))) / rate
-            self._ranges[table] = _widened(self._ranges.get(table, _EMPTY_RANGE), t)
+            self._time_ranges[table] = _widened(self._time_ranges.get(table, _EMPTY_RANGE), t)
             count += len(rows)
             yield t, rows
 
     def _pieces(self, parts: Parts) -> Iterator[Piece]:
-        """A sensor's times and readings. Gravity and linear acceleration are added."""
+        """A sensor's (times, readings) blocks. Two parts are summed, joined by time if need be."""
         if (table := parts[0].table) is parts[-1].table:
             table.wanted = self._columns_needed(table, parts)
             return ((t, sum_of(parts, rows)) for t, rows in self._with_times(table))
@@ -121,7 +124,7 @@ class JoinedTable:
         adder = GravityAdder(scale=ratio(parts[1], parts[0]))
         return ((t, values["accel"]) for t, values in adder.run(streams))
 
-    def _fail(self, sensor: str, problem: str) -> None:
+    def _reject(self, sensor: str, problem: str) -> None:
         """Raise the problem if the sensor is needed; otherwise warn that it was left out."""
         remedy = "Give streams of one recording, on one clock."
         if sensor in self._needed:
@@ -129,24 +132,25 @@ class JoinedTable:
         self._report.warn(f"{NAMES[sensor]} stream", f"{problem}, so it was left out", remedy)
 
     def _check_coverage(self, sensor: str, first: float, last: float) -> None:
-        """Report a sensor whose readings, from `first` to `last`, miss much of the gyro's time."""
+        """Report a sensor whose joined readings, from `first` to `last` in s, span too little of
+        the gyro's time. If there are none (first > last), a needed sensor raises ImuqError."""
         part, origin = self._in_other_tables[sensor][-1], self._clocks[self._main].origin
-        start, end = self._ranges[self._main]
+        start, end = self._time_ranges[self._main]
         gyro = f"the gyro runs from {origin + start:.3f} to {origin + end:.3f} s"
         if first > last:
-            own = f"it starts at {origin + self._ranges[part.table][0]:.3f} s"
-            self._fail(sensor, f"{part.name} shares no time with the gyro: {own}, and {gyro}")
+            own = f"it starts at {origin + self._time_ranges[part.table][0]:.3f} s"
+            self._reject(sensor, f"{part.name} shares no time with the gyro: {own}, and {gyro}")
         elif last - first < MIN_COVERAGE * (end - start) - JUMP_S:
             covers = f"{part.name} covers only {origin + first:.3f} to {origin + last:.3f} s"
             remedy = f"Outside that, the {NAMES[sensor]} corrects nothing. Check their clocks."
             add = self._report.warn if sensor in ("accel", *self._needed) else self._report.hint
             add(f"{NAMES[sensor]} stream", f"{covers}; {gyro}", remedy)
 
-    def _check_length(self, sensor: str, rest: Iterator[Piece]) -> None:
+    def _check_length(self, sensor: str, unread: Iterator[Piece]) -> None:
         """Warn if a stream that was joined by row number differs in length from the gyro's."""
-        deque(rest, maxlen=0)
-        part, end = self._in_other_tables[sensor][-1], self._ranges[self._main][1]
-        if abs(self._ranges[part.table][1] - end) > LENGTH_TOLERANCE * end + LENGTH_MARGIN_S:
+        deque(unread, maxlen=0)  # Read to the end, which completes the stream's time range.
+        part, end = self._in_other_tables[sensor][-1], self._time_ranges[self._main][1]
+        if abs(self._time_ranges[part.table][1] - end) > LENGTH_TOLERANCE * end + LENGTH_MARGIN_S:
             message = f"{part.name} was joined to the gyro with no clock, yet their lengths differ"
             remedy = "Fusion is wrong unless they have one rate and start. Give each a time column."
             self._report.warn(f"{NAMES[sensor]} stream", message, remedy)
@@ -158,15 +162,16 @@ def _whole_second_spreader(head: Floats) -> Callable[[Floats], Floats]:
     seconds, counts = np.unique(head[np.isfinite(head)], return_counts=True)
     if len(seconds) < MIN_WHOLE_SECONDS or (seconds % 1).any():
         return lambda t: t
-    rate, run = np.median(counts[1:-1]), np.empty(0)
+    rate, last_second = np.median(counts[1:-1]), np.empty(0)  # Hz; the latest equal stamps.
 
     def spread(t: Floats) -> Floats:
-        nonlocal run
-        both = np.append(run, t)
+        """Add k / rate to the k-th repeat of a stamp: at 2 Hz, 7, 7, 8 becomes 7, 7.5, 8."""
+        nonlocal last_second
+        both = np.append(last_second, t)
         index = np.arange(len(both))
-        since = index - np.maximum.accumulate(index * (np.diff(both, prepend=np.nan) != 0))
-        run = both[since.size - 1 - since[-1] :] if len(t) else run
-        return t + np.minimum(since, rate - 1)[len(both) - len(t) :] / rate
+        place = index - np.maximum.accumulate(index * (np.diff(both, prepend=np.nan) != 0))
+        last_second = both[place.size - 1 - place[-1] :] if len(t) else last_second
+        return t + np.minimum(place, rate - 1)[len(both) - len(t) :] / rate
 
     return spread
 
@@ -195,14 +200,12 @@ def _pop_rows(waiting: deque[Rows], count: int) -> Rows:
 def _shared_clock(
     main: Table, others: Collection[Table], settings: ReadSettings
 ) -> dict[Table, Timebase]:
-    """A timebase, with a common origin, for the gyro's table and each other that has a clock.
-
-    Each of the gyro's time columns is tried. The first by which all tables start together is taken.
-    One that starts at zero in every file comes after those, since it may not be shared.
-    """
+    """The timebase of `main` and of each other table that has one, on one origin; {} if none can be
+    paired. Each of main's time columns is tried, and the first by which all tables start together
+    wins. One that starts at zero in every file comes after those, as it may not be shared."""
     named = named_clocks(main.header, main.peek(PEEK_ROWS))
     choices: list[dict[Table, Timebase]] = []
-    for column in settings.time, *(index + 1 for index in named):
+    for column in settings.time, *(index + 1 for index in named):  # --time counts from 1.
         if own := _timebase(main, replace(settings, time=column)):
             start = _start(own, main)
             clocks = {table: _matching_timebase(own, main.header, start, table) for table in others}
@@ -210,6 +213,7 @@ def _shared_clock(
                 choices.append({main: own} | found)
 
     def rank(clocks: Mapping[Table, Timebase]) -> tuple[bool, bool]:
+        """The sort key, lowest best: (the starts are far apart, every clock starts at zero)."""
         starts = [_start(clock, table) for table, clock in clocks.items()]
         return not np.ptp(starts) < MAX_START_DIFFERENCE_S, not (any(starts) or clocks[main].origin)
 
@@ -224,21 +228,22 @@ def _timebase(table: Table, settings: ReadSettings) -> Timebase | None:
 
 
 def _matching_timebase(
-    own: Timebase, header: Header, start: float, table: Table
+    gyro: Timebase, gyro_header: Header, start: float, table: Table
 ) -> Timebase | None:
-    """A table's timebase in the column named like the gyro's `own`, or else in its best. Columns of
-    one name get one unit, unless only the column's own unit puts it near `start`, in s."""
-    name, names = header.names[own.column], table.header.names
+    """`table`'s timebase on the origin of the `gyro`'s, or None. It is the column with the name of
+    the gyro's time column, else the best one. A column of that name also takes the gyro's unit,
+    unless only its own unit puts its first time near the gyro's, `start`, in s."""
+    name, names = gyro_header.names[gyro.column], table.header.names
     if name and name in names:
         found = _timebase(table, ReadSettings(time=names.index(name) + 1))
-        if found and found.text == own.text:
-            shared = replace(found, seconds_per_count=own.seconds_per_count, origin=own.origin)
-            clocks = shared, replace(found, origin=own.origin)
+        if found and found.text == gyro.text:
+            shared = replace(found, seconds_per_count=gyro.seconds_per_count, origin=gyro.origin)
+            clocks = shared, replace(found, origin=gyro.origin)
             near = (c for c in clocks if abs(_start(c, table) - start) < MAX_START_DIFFERENCE_S)
             return next(near, shared)
     unnamed = None if any(names) else rising_column(table.peek(PEEK_ROWS))
     found = _timebase(table, ReadSettings(time=None if unnamed is None else unnamed + 1))
-    return found and replace(found, origin=own.origin)
+    return found and replace(found, origin=gyro.origin)
 
 
 def _start(clock: Timebase, table: Table) -> float:

@@ -14,7 +14,7 @@ MAX_STAMP_CHARACTERS = 64
 
 NANOSECONDS = 10**9
 _DECIMAL_SECONDS = re.compile(r"(\d{1,10})(?:\.(\d*))?", re.ASCII)
-CLOCK_TIME = re.compile(
+CLOCK_TIME = re.compile(  # Such as `2024-01-31T12:00:00.25+01:00`, `1:02:03 PM` or `02:03,5`.
     r"(?:(?P<date>.*?[^\d:]))??(?:(?P<hour>\d{1,2}):)?(?P<minute>\d{1,2}):(?P<second>\d{1,2})"
     r"(?:[.,](?P<fraction>\d+)|[:_](?P<milli>\d{1,3}))? ?(?P<half>[AaPp][Mm])? ?"
     r"(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
@@ -29,13 +29,13 @@ _EPOCH = date(1970, 1, 1).toordinal()
 
 
 def parse_times(cells: Iterable[object], order: str | None) -> Integers:
-    """Nanoseconds since 1970 (UTC unless a zone is given), or NO_INTEGER.
-    With no `order` for its date, a stamp counts from its midnight, as a time of day does."""
+    """Each cell in ns since 1970 (UTC unless it has a zone); NO_INTEGER if it is unreadable.
+    `order` is that of the date's fields, such as `dmy`. With None, times count from midnight."""
     return np.array([_parse_time(normalised(cell), order) for cell in cells], np.int64)
 
 
 def first_date(cells: Iterable[object]) -> str | None:
-    """The date of the first stamp that has one, as written."""
+    """The date, as written, of the first timestamp that has one; None if none has."""
     for cell in cells:
         clock = CLOCK_TIME.fullmatch(normalised(cell))
         if clock and clock["hour"] and _DATE_FIELD.search(clock["date"] or ""):
@@ -44,8 +44,8 @@ def first_date(cells: Iterable[object]) -> str | None:
 
 
 def date_order(text: str) -> str | None:
-    """`ymd`, `dmy` or `mdy`, if only one fits the date. With dots, the day comes first by custom.
-    One order serves a whole log, so that 01/04/2024 is the day after 31/03/2024."""
+    """`ymd`, `dmy` or `mdy` if only one fits the date, else None; with dots, the day is first by
+    custom. One order serves a whole log, so that 01/04/2024 is the day after 31/03/2024."""
     orders = [order for order in _ORDERS if _midnight(text, order) is not None]
     return orders[0] if len(orders) == 1 or (orders and "." in text) else None
 
@@ -58,12 +58,12 @@ def normalised(cell: object) -> str:
 
 
 def _parse_time(cell: str, order: str | None) -> int:
-    """One timestamp in ns, as `parse_times` gives it."""
+    """Decimal seconds, or a time of day with an optional date, in ns; NO_INTEGER if neither."""
     if number := _DECIMAL_SECONDS.fullmatch(cell):
         seconds, fraction = int(number[1]), number[2]
     elif (clock := CLOCK_TIME.fullmatch(cell)) and (clock["hour"] or not clock["date"]):
         hour = int(clock["hour"] or 0)
-        if clock["half"]:
+        if clock["half"]:  # AM or PM.
             hour = hour % 12 + 12 * (clock["half"].lower() == "pm")
         seconds = hour * 3600 + int(clock["minute"]) * 60 + int(clock["second"])
         if order and (midnight := _midnight(clock["date"] or "", order)) is not None:
@@ -78,7 +78,7 @@ def _parse_time(cell: str, order: str | None) -> int:
 
 @lru_cache(maxsize=16)
 def _midnight(text: str, order: str) -> int | None:
-    """The Unix time at which a date begins, or None if it is no date in this order."""
+    """The Unix time, in s, of a date's start; None if it is no date in an `order` such as `dmy`."""
     written = _DATE_FIELD.findall(_COMPACT_DATE.sub(r"\1-\2-\3", text.lower()))
     try:
         fields = dict(zip(order, written, strict=True))
