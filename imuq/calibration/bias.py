@@ -29,11 +29,9 @@ class BiasCurve:
     @classmethod
     def through(cls, rests: Sequence[Rest]) -> Self:
         """The likeliest bias, if it is a random walk of which each rest is a noisy measurement.
-
         So a short or noisy rest has little weight, a constant bias is averaged over all rests, and
-        a changing one is followed. The density of the walk is estimated from the rests too.
-        """
-        parts = [part for rest in rests for part in rest.parts]
+        a changing one is followed. The density of the walk is estimated from the rests too."""
+        parts = [part for rest in rests for part in rest.parts]  # A long rest gives several knots.
         t = np.array([(part.start + part.end) / 2 for part in parts])
         order = np.argsort(t, kind="stable")  # A raw clock may run backwards.
         rates = np.array([part.rate for part in parts])
@@ -41,16 +39,17 @@ class BiasCurve:
         return cls(t[order], _smooth(t[order], rates[order], variances[order]))
 
     def at(self, t: Floats) -> Floats:
-        """The (n, 3) bias, rad/s."""
+        """The (n, 3) bias in rad/s, interpolated at the (n,) times `t` in s."""
         return np.array([np.interp(t, self.t, axis) for axis in self.rates.T]).T
 
 
 def _smooth(t: Floats, rates: Floats, variances: Floats) -> Floats:
-    """The (n, 3) rates, smoothed (Rauch–Tung–Striebel) under the likeliest of WALKS."""
-    growth = np.outer(np.diff(t), WALKS**2)
+    """Smooth (n, 3) rates, with (n,) `variances`, as a random walk (Rauch–Tung–Striebel).
+    One Kalman filter runs for each density in WALKS, and the likeliest one is smoothed."""
+    growth = np.outer(np.diff(t), WALKS**2)  # The process noise of each step, for each density.
     means, covariances = np.empty((len(t), len(WALKS), 3)), np.empty((len(t), len(WALKS)))
     means[0], covariances[0] = rates[0], variances[0]
-    cost = np.zeros(len(WALKS))
+    cost = np.zeros(len(WALKS))  # −2 × the log-likelihood, up to a constant.
     for k in range(1, len(t)):
         predicted, innovation = covariances[k - 1] + growth[k - 1], rates[k] - means[k - 1]
         total = predicted + variances[k]
@@ -90,13 +89,13 @@ def mean_rate(rests: Sequence[Rest]) -> Floats:
 
 
 def remove_bias(block: Samples, bias: Floats | BiasCurve) -> Samples:
-    """The block without a constant bias, or one that changes."""
+    """The block with `bias` subtracted from its gyro: a curve, or (3,) or (n, 3) rates in rad/s."""
     rates = bias.at(block.t) if isinstance(bias, BiasCurve) else bias
     return replace(block, gyro=block.gyro - rates)
 
 
 def bias_from_rests(blocks: Iterable[Samples], report: Report) -> Floats | BiasCurve:
-    """The bias through a whole log, or zero and a warning if it never rests."""
+    """Find a log's rests, report them, and return the bias curve; with none, warn and return 0."""
     rests = find_rests(blocks)
     if not rests:
         warn_of_no_rest(report)
@@ -117,9 +116,10 @@ def warn_of_no_rest(report: Report, live: bool = False) -> None:
 
 
 def bias_from_range(blocks: Iterable[Samples], times: TimeRange, report: Report) -> Floats:
-    """The gyro's mean over a time range, in rad/s. Warns if the sensor moved in it."""
+    """Report and return the gyro's (3,) mean over a time range, in rad/s.
+    Warns if the sensor moved in the range, and raises ImuqError if it holds no sample."""
     count, total, squares = 0, np.zeros(3), np.zeros(3)
-    first, last, origin, start, end = math.nan, math.nan, 0, 0.0, 0.0
+    first, last, origin, start, end = math.nan, math.nan, 0, 0.0, 0.0  # Times of log and range.
     for block in blocks:
         if math.isnan(first):
             first, origin = block.t[0], block.origin
@@ -129,9 +129,9 @@ def bias_from_range(blocks: Iterable[Samples], times: TimeRange, report: Report)
         squares = squares + (rates**2).sum(axis=0)
         last = block.t[-1]
     if not count:
-        runs = f"the log runs from t = {origin + first:.3f} to {origin + last:.3f} s"
+        extent = f"the log runs from t = {origin + first:.3f} to {origin + last:.3f} s"
         remedy = "Give times within it, or +0:+5 for its first 5 s."
-        raise ImuqError(f"The time range of --bias holds no sample: {runs}", remedy)
+        raise ImuqError(f"The time range of --bias holds no sample: {extent}", remedy)
     mean = total / count
     where = f"t = {origin + max(start, first):z.1f} to {origin + min(end, last):z.1f} s"
     report.state("bias", f"{describe_rate(mean)} from {where}")
@@ -142,8 +142,8 @@ def bias_from_range(blocks: Iterable[Samples], times: TimeRange, report: Report)
 
 
 def _locate(times: TimeRange, origin: int, first: float) -> tuple[float, float]:
-    """The range's start and end in s after `origin`, for a log that starts at `first`.
-    A range that ends before the log starts, as 0:5 does in Unix time, counts from its start."""
+    """The range's start and end in s after `origin`; ±inf if open. The log starts at `first`.
+    A range that ends before `first`, as 0:5 does in Unix time, counts from `first` instead."""
     start = times.start.locate(origin, first) if times.start else -math.inf
     end = times.end.locate(origin, first) if times.end else math.inf
     if times.end and end <= first:
@@ -155,43 +155,43 @@ def _locate(times: TimeRange, origin: int, first: float) -> tuple[float, float]:
 HOLD_STILL = Hint("hold still", "the bias is learned at rest", "Hold the sensor still for 3 s.")
 
 LEARNING_SECONDS = 0.5  # The bias is estimated anew this often.
-STARTING_SECONDS = 2.0  # A bias that is known by then is taken to have been there from the start.
+STARTING_SECONDS = 2.0  # A bias found by then is also removed for the samples before it.
 REMEMBERED_PARTS = 8  # The bias is estimated from this many latest parts of rests.
 
 
 class BiasLearner(Stage[Samples, Samples]):
-    """Removes the bias that the rests so far have shown, without delaying any sample.
-
+    """Subtracts the gyro bias estimated from the rests so far, without delaying any sample.
     The samples of a still start pass before the bias is known. To undo their drift, twice the bias
-    is then removed for as long again.
-    """
+    is then removed for as long again."""
 
     def __init__(self, report: Report) -> None:
         self._report = report
         self._finder = RestFinder()
-        self._bias: Floats | None = None
-        self._last_rest_end: float | None = None
-        self._slot = math.nan
-        self._start: float | None = None
-        self._twice_until = -math.inf
+        self._bias: Floats | None = None  # (3,) rad/s; None while there is no rest.
+        self._last_rest_end: float | None = None  # s: the end of the last rest used for it.
+        self._slot = math.nan  # The current period of LEARNING_SECONDS: floor(t / that).
+        self._first_t: float | None = None  # s: the stream's first time.
+        self._twice_until = -math.inf  # s: before this time, twice the bias is subtracted.
 
     def push(self, block: Samples) -> Iterator[Samples]:
+        """Yield the block less the bias, which is re-estimated every LEARNING_SECONDS within it."""
         slots = np.floor(block.t / LEARNING_SECONDS)
         starts = [0, *np.flatnonzero(np.diff(slots)) + 1]
-        self._start = block.t.item(0) if self._start is None else self._start
-        ready = []
+        self._first_t = block.t.item(0) if self._first_t is None else self._first_t
+        corrected = []
         for start, stop in zip(starts, [*starts[1:], len(block)], strict=True):
             if slots[start] != self._slot:
-                self._slot, elapsed = slots[start], block.t[start] - self._start
-                is_first = self._bias is None and elapsed < STARTING_SECONDS + LEARNING_SECONDS
+                self._slot, elapsed = slots[start], block.t[start] - self._first_t
+                may_undo = self._bias is None and elapsed < STARTING_SECONDS + LEARNING_SECONDS
                 self._learn()
-                if is_first and self._bias is not None:
+                if may_undo and self._bias is not None:
                     self._twice_until = block.t[start] + elapsed
             self._finder.observe(piece := block.take(slice(start, stop)))
-            ready.append(self._corrected(piece))
-        yield Samples.join(ready)
+            corrected.append(self._corrected(piece))
+        yield Samples.join(corrected)
 
     def flush(self) -> Iterator[Samples]:
+        """Report the final bias, or warn that no rest was found. Yields no rows."""
         self._finder.conclude()
         self._learn()
         if self._bias is None:
@@ -199,7 +199,8 @@ class BiasLearner(Stage[Samples, Samples]):
         yield from ()
 
     def _learn(self) -> None:
-        """Estimate the bias anew from the recent rests. One that proves to be a turn drops out."""
+        """Re-estimate and report the bias if the recent rests have changed. With none, as when the
+        only one has proved to be a slow turn, the bias becomes None."""
         rests = self._finder.recent
         if not rests:
             self._bias = self._last_rest_end = None

@@ -45,17 +45,17 @@ MAG_REJECTED = Finding(
 
 @dataclass(frozen=True, eq=False)
 class FieldFit:
-    """The fitted readings and their times, with the correction and the field's strength."""
+    """A magnetometer's fitted correction, with the readings that it was fitted to."""
 
-    t: Floats
-    readings: Floats
+    t: Floats  # (n,) s.
+    readings: Floats  # (n, 3) uncorrected means over INTERVAL_SECONDS, in the log's unit.
     correction: Correction
-    strength: float
+    strength: float  # The median norm of the corrected readings, in that unit.
     determined: bool  # Whether the motion determines enough of the correction for it to be saved.
 
     @property
     def covered(self) -> Mask:
-        """(BANDS, SECTORS): whether an undisturbed field ever pointed that way in the body."""
+        """A (BANDS, SECTORS) mask of the body directions that an undisturbed field ever had."""
         field = self.correction.apply(self.readings)
         undisturbed = np.abs(np.linalg.norm(field, axis=1) / self.strength - 1) < MAX_FIELD_RESIDUAL
         x, y, z = field[undisturbed].T
@@ -66,23 +66,24 @@ class FieldFit:
 def fit_magnetometer(
     log: Iterable[Samples], rests: Sequence[Rest], gyro_matrix: Floats, report: Report
 ) -> tuple[FieldFit | None, bool]:
-    """Fit the iron and report it. Returns the fit or None, and whether it was rejected."""
+    """Fit and report the hard and soft iron. Returns (fit, False); or (None, True) if the fit is
+    rejected; or (None, False) with no magnetometer or no turn. `gyro_matrix` corrects the gyro."""
     if next(iter(log)).mag is None:
         return None, False
     bias = BiasCurve.through(rests) if rests else BiasCurve(np.zeros(1), np.zeros((1, 3)))
-    t, clock, attitudes, readings = _means(log, rests, bias, gyro_matrix)
+    t, clock, attitudes, readings = _interval_means(log, rests, bias, gyro_matrix)
     if not len(turning := turning_rows(clock, attitudes, readings)):
         report.state("magnetometer", "unknown: it takes readings while the sensor turns")
         return None, False
     iron = fit_iron(clock, attitudes, readings)
     if iron and not rests:  # The fit follows a bias only to first order, so take it out and repeat.
         bias = replace(bias, rates=iron.drift[None])
-        t, clock, attitudes, readings = _means(log, rests, bias, gyro_matrix)
+        t, clock, attitudes, readings = _interval_means(log, rests, bias, gyro_matrix)
         iron = fit_iron(clock, attitudes, readings)
     if iron is None or not _is_plausible(iron):
         report.add(MAG_REJECTED)
         return None, True
-    correction, determined = _determined(iron, _single_axis(attitudes[turning]), report)
+    correction, determined = _determined_part(iron, _single_axis(attitudes[turning]), report)
     strength = float(np.median(np.linalg.norm(correction.apply(readings), axis=1)))
     field_fit = FieldFit(t, readings, correction, strength, determined)
     if determined:
@@ -92,45 +93,50 @@ def fit_magnetometer(
     return field_fit, False
 
 
-def _means(
+def _interval_means(
     log: Iterable[Samples], rests: Sequence[Rest], bias: BiasCurve, matrix: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Means over each INTERVAL_SECONDS: time, a clock that jumps at gaps, attitude and reading.
-    The attitudes are integrated from the corrected gyro. The middle of a long rest is left out."""
+    """Means over each INTERVAL_SECONDS: time, clock, (3, 3) attitude and magnetometer reading.
+    The clock is the time plus FIELD_WINDOW_SECONDS per gap or clipped row, so that no window of the
+    fit spans one. The attitudes are integrated from the rates `matrix` (gyro − `bias`). The middle
+    of a long rest is left out."""
     middles = [
         replace(r, start=r.start + FIELD_WINDOW_SECONDS, end=r.end - FIELD_WINDOW_SECONDS)
         for r in rests
     ]
     middles = [rest for rest in middles if rest.duration > 0]
-    integrator, losses, pieces = GyroIntegrator(method="coning"), np.zeros(1), []
+    integrator, breaks, pieces = GyroIntegrator(method="coning"), np.zeros(1), []
     for block in log:
         assert block.mag is not None
         (track,) = integrator.push(replace(block, gyro=(block.gyro - bias.at(block.t)) @ matrix.T))
-        losses = losses[-1] + np.cumsum(block.marked(Mark.GAP) | block.marked(Mark.CLIPPED))
-        clock = block.t + FIELD_WINDOW_SECONDS * losses
-        rows = np.isfinite(block.mag).all(axis=1) & ~mark_rests(block, middles).marked(Mark.REST)
+        breaks = breaks[-1] + np.cumsum(block.marked(Mark.GAP) | block.marked(Mark.CLIPPED))
+        clock = block.t + FIELD_WINDOW_SECONDS * breaks
+        usable = np.isfinite(block.mag).all(axis=1) & ~mark_rests(block, middles).marked(Mark.REST)
         attitudes = to_matrix(track.q).reshape(-1, 9)
         table = np.column_stack([np.ones(len(block)), block.t, clock, attitudes, block.mag])
-        pieces.append(_interval_sums(table[rows]))
+        pieces.append(_interval_sums(table[usable]))
     sums = _interval_sums(np.concatenate(pieces))
     means = sums[:, 1:] / sums[:, :1]
     return means[:, 0], means[:, 1], means[:, 2:11].reshape(-1, 3, 3), means[:, 11:]
 
 
 def _interval_sums(table: Floats) -> Floats:
-    """Add up the rows of each interval. Column 0 counts samples, and column 2 sums their clock."""
+    """Add up the consecutive rows whose clock is in one INTERVAL_SECONDS. A row may be a sum
+    already: column 0 is its number of samples, and column 2 the sum of their clocks."""
     intervals = table[:, 2] / table[:, 0] // INTERVAL_SECONDS
     return np.add.reduceat(table, np.flatnonzero(np.diff(intervals, prepend=np.nan)))
 
 
 def _turn_and_stretches(matrix: Floats) -> tuple[Floats, Floats]:
-    """The polar decomposition of the errors that a matrix undoes: a rotation vector, and gains."""
+    """Split the inverse of a correction matrix, which is the sensor's distortion, into a rotation
+    vector in rad and three principal gains, largest first (a polar decomposition)."""
     left, stretches, right = np.linalg.svd(np.linalg.inv(matrix))
     return to_rotvec(from_matrix(left @ right)), stretches
 
 
 def _is_plausible(iron: Iron) -> bool:
-    """Whether the fit is close and could be iron. A wrong axis map fits too, but is not iron."""
+    """Whether the residual, rotation and ratio of gains are within limits, with no reflection.
+    A wrong axis map fits closely too, but needs a larger rotation than iron causes, or a mirror."""
     turn, stretches = _turn_and_stretches(iron.matrix)
     close = iron.residual < MAX_FIELD_RESIDUAL * iron.strength
     small = math.hypot(*turn) < MAX_TURN and stretches[0] < MAX_STRETCH * stretches[-1]
@@ -138,30 +144,28 @@ def _is_plausible(iron: Iron) -> bool:
 
 
 def _single_axis(attitudes: Floats) -> Floats | None:
-    """The axis about which the body went round, if it turned about no other, as a vehicle does."""
-    _, lengths, axes = np.linalg.svd(attitudes.mean(axis=0))
+    """The body's unit axis if (n, 3, 3) attitudes sweep round it alone, as in a car; else None."""
+    _, lengths, axes = np.linalg.svd(attitudes.mean(axis=0))  # A fixed axis keeps length 1.
     return axes[0] if lengths[0] > STEADY_AXIS and lengths[1] < SWEPT_AXIS else None
 
 
-def _determined(whole: Iron, axis: Floats | None, report: Report) -> tuple[Correction, bool]:
-    """Report the part of the fit that the motion determines; return it and whether to save it.
-
-    The offset must be known whatever the matrix is. But rotation about a single `axis` gives the
-    centre of the readings' circle, which is enough for as long as the body keeps to that axis.
-    """
-    limit = MAX_OFFSET_SIGMA * whole.strength
-    fit, soft_held = whole.determined(SOFT, MAX_SOFT_SIGMA)
+def _determined_part(full: Iron, axis: Floats | None, report: Report) -> tuple[Correction, bool]:
+    """Zero a fit's undetermined terms and report it; return the correction and whether to save it.
+    It is saved if the `full` fit determines the offset in all directions. If the body turned about
+    a single `axis`, the offset across that axis suffices, for as long as the body keeps to it."""
+    limit = MAX_OFFSET_SIGMA * full.strength
+    fit, soft_held = full.determined(SOFT, MAX_SOFT_SIGMA)
     fit, turn_held = fit.determined(TURN, MAX_TURN_SIGMA)
-    unknown, sigma, level = whole.unknown(OFFSET, limit), whole.sigma(OFFSET), False
+    unknown, sigma, planar = full.unknown(OFFSET, limit), full.sigma(OFFSET), False
     if axis is not None and len(unknown):
-        if level := math.hypot(*unknown @ axis) > SWEPT_AXIS:
+        if planar := math.hypot(*unknown @ axis) > SWEPT_AXIS:  # The unknown offset is along it.
             fit = fit.holding(OFFSET, axis[None])
         unknown, sigma = fit.unknown(OFFSET, limit), fit.sigma(OFFSET)
     if len(unknown):
         report.state("magnetometer", "unknown: the sensor turned too little")
         return Correction(fit.offset, fit.matrix), False
 
-    decimals = max(2 - math.floor(math.log10(fit.strength)), 0)
+    decimals = max(2 - math.floor(math.log10(fit.strength)), 0)  # Three digits of the strength.
     offset = ", ".join(f"{value:z.{decimals}f}" for value in fit.offset)
     share = sigma / fit.strength
     report.state("hard iron", f"{offset} in the log's unit (±{100 * share:.2f} % of the field)")
@@ -172,7 +176,7 @@ def _determined(whole: Iron, axis: Floats | None, report: Report) -> tuple[Corre
     turned = f"turned by {angles}° (±{math.degrees(fit.sigma(TURN)):.2f})"
     report.state("mag alignment", with_omissions(turned, turn_held))
 
-    if level and axis is not None:
+    if planar and axis is not None:
         along = format_vector(axis * np.sign(max(axis, key=abs)))
         report.warn(
             "hard iron",

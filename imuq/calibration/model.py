@@ -39,23 +39,23 @@ REQUIRED_KEYS = f'A typed one needs "format": "{FORMAT}" and "version": {VERSION
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """true value = matrix (reading − offset)."""
+    """One sensor's linear correction: true value = matrix (reading − offset)."""
 
-    offset: Floats
-    matrix: Floats
+    offset: Floats  # (3,), in the readings' unit.
+    matrix: Floats  # (3, 3), with no unit.
 
     def apply(self, readings: Floats) -> Floats:
         """The true values of (n, 3) readings."""
-        with np.errstate(invalid="ignore", over="ignore"):  # A faulty reading stays one.
+        with np.errstate(invalid="ignore", over="ignore"):  # No warning for an inf reading.
             return (readings - self.offset) @ self.matrix.T
 
     def remapped(self, axes: Floats) -> Self:
-        """The same correction for readings that are multiplied by an orthogonal matrix first."""
+        """The same correction in other axes: for `axes` @ reading, with `axes` orthogonal."""
         return replace(self, offset=axes @ self.offset, matrix=axes @ self.matrix @ axes.T)
 
     @property
     def gain(self) -> float:
-        """The factor by which the matrix scales all axes alike."""
+        """The geometric mean of the matrix's three gains: the cube root of |determinant|."""
         return math.cbrt(abs(np.linalg.det(self.matrix)))
 
 
@@ -63,11 +63,11 @@ class Correction:
 class Calibration:
     """A correction for some of SENSORS, in rad/s, m/s² and the magnetometer's own unit."""
 
-    corrections: dict[str, Correction]
+    corrections: dict[str, Correction]  # By sensor: "gyro", "accel" or "mag".
     strength: float | None = None  # Of the field, in the unit of the magnetometer's offset.
 
     def apply(self, block: Samples) -> Samples:
-        """The block with true values."""
+        """The block with each sensor corrected, if it has both readings and a correction."""
         corrected: dict[str, Any] = {
             sensor: correction.apply(readings)
             for sensor, correction in self.corrections.items()
@@ -76,7 +76,8 @@ class Calibration:
         return replace(block, **corrected)
 
     def remapped(self, axes: Sequence[str], back: bool = False) -> Self:
-        """From the sensors' own axes through each one's map to the body's, or `back`."""
+        """The calibration converted from the sensors' own axes to the body's, or the reverse if
+        `back`. `axes` has one axis map, such as "y,x,-z", for each of SENSORS."""
         maps = dict(zip(SENSORS, map(axes_matrix, axes), strict=True))
         corrections = {
             sensor: correction.remapped(maps[sensor].T if back else maps[sensor])
@@ -85,12 +86,12 @@ class Calibration:
         return replace(self, corrections=corrections)
 
     def with_bias(self, bias: Floats) -> Self:
-        """With another bias for the gyro."""
+        """A copy whose gyro offset is `bias`, in rad/s. The gyro's matrix, if any, is kept."""
         matrix = self.corrections["gyro"].matrix if "gyro" in self.corrections else np.eye(3)
         return replace(self, corrections=self.corrections | {"gyro": Correction(bias, matrix)})
 
     def document(self) -> dict[str, Any]:
-        """The entries of the file that `load` needs, in the oldest version that can hold them."""
+        """The calibration as a dict for JSON, in the oldest file version that can hold it."""
         version = 1 if set(self.corrections) == {"gyro"} else VERSION
         document: dict[str, Any] = {"format": FORMAT, "version": version}
         for sensor, correction in self.corrections.items():
@@ -100,21 +101,22 @@ class Calibration:
 
     @classmethod
     def load(cls, path: str | Path, report: Report) -> Self:
-        """Read a file of any version up to VERSION."""
+        """Read a file of any version up to VERSION. Raises ImuqError if it is invalid or empty;
+        warns of unknown entries, and of a version 1 file that has more than the gyro."""
         document = _read(path)
         corrections = {
             sensor: _correction(path, document, sensor)
             for sensor in SENSORS
             if document.keys() & KEYS[sensor]
         }
-        known = [*(key for pair in KEYS.values() for key in pair), STRENGTH_KEY]
-        remedy = f"The entries are {', '.join(known)}."
+        valid_keys = [*(key for pair in KEYS.values() for key in pair), STRENGTH_KEY]
+        remedy = f"The entries are {', '.join(valid_keys)}."
         if not corrections:
             raise ImuqError(f"{path} corrects no sensor", remedy)
         if document["version"] == 1 and set(corrections) != {"gyro"}:
             problem = f"{path} is of version 1, so imuq 0.1.0 would correct only the gyro"
             report.warn("calibration version", problem, f'Set its "version" to {VERSION}.')
-        unknown = [key for key in document if key not in (*known, *REMARK_KEYS)]
+        unknown = [key for key in document if key not in (*valid_keys, *REMARK_KEYS)]
         if unknown and document["version"] > 1:
             problem = f"{path}: the entry {printable(unknown[0], 40)} is unknown, and was ignored"
             report.warn("calibration entry", problem, remedy, len(unknown))
@@ -124,8 +126,8 @@ class Calibration:
 def calibration_stages(
     path: str | Path, axes: Sequence[str], bias: Floats | None, check_field: bool, report: Report
 ) -> list[Stage[Samples, Samples]]:
-    """The stages that apply a calibration file to sensors that went through the maps `axes`.
-    A `bias` replaces the file's. With `check_field`, the field's strength is checked too."""
+    """Load and report a calibration; return the stages that apply it to samples remapped by `axes`.
+    A `bias` replaces the file's. If it has a field strength, `check_field` adds a StrengthCheck."""
     calibration = Calibration.load(path, report).remapped(axes)
     sensors = ", ".join(NAMES[sensor] for sensor in calibration.corrections)
     report.state("calibration", f"{path} ({sensors})")
@@ -137,7 +139,8 @@ def calibration_stages(
 
 
 class StrengthCheck(Observer[Samples]):
-    """Warns if the first readings do not fit the magnetometer's correction, as in another unit."""
+    """Warns if the first magnetometer readings, once corrected, are far from the calibration's
+    field `strength`, as when the log is in another unit. `path` names the file in the warning."""
 
     READINGS = 200
     TOLERANCE = 2.5  # A factor. The Earth's field varies this much; units differ by 10 or more.
@@ -147,16 +150,18 @@ class StrengthCheck(Observer[Samples]):
     ) -> None:
         self._correction, self._strength = correction, strength
         self._path, self._report = path, report
-        self._readings = np.empty((0, 3))
+        self._readings = np.empty((0, 3))  # The first finite raw readings, up to READINGS.
 
     def observe(self, block: Samples) -> None:
-        if block.mag is not None and (wanted := self.READINGS - len(self._readings)):
-            read = block.mag[np.isfinite(block.mag).all(axis=1)]
-            self._readings = np.concatenate([self._readings, read[:wanted]])
-            if len(read) >= wanted:
+        """Collect finite magnetometer readings, and run the check once there are READINGS."""
+        if block.mag is not None and (needed := self.READINGS - len(self._readings)):
+            finite = block.mag[np.isfinite(block.mag).all(axis=1)]
+            self._readings = np.concatenate([self._readings, finite[:needed]])
+            if len(finite) >= needed:
                 self._compare_strength()
 
     def conclude(self) -> None:
+        """Run the check now if the stream ended with some readings, but fewer than READINGS."""
         if 0 < len(self._readings) < self.READINGS:
             self._compare_strength()
 
@@ -167,8 +172,8 @@ class StrengthCheck(Observer[Samples]):
             for values in (self._readings, self._correction.apply(self._readings))
         )
         corrected /= self._correction.gain
-        # Readings in too large a unit are near zero, which leaves the offset itself. That may
-        # happen to have the field's strength.
+        # Readings in too large a unit are near zero, so the corrected norm is the offset's, which
+        # may match the strength by chance. Hence the second test, of the raw norm.
         if not 1 / self.TOLERANCE < corrected / self._strength < self.TOLERANCE:
             found = f"with it the field's strength is {corrected:.3g}"
         elif raw < self._strength / self.TOLERANCE / 2:
@@ -185,7 +190,7 @@ class StrengthCheck(Observer[Samples]):
 
 
 def _read(path: str | Path) -> dict[str, Any]:
-    """A calibration file's JSON, after checking its format and version."""
+    """A calibration file's JSON. Raises if it is unreadable, or of another format or version."""
     try:
         with Path(path).open("rb") as stream:
             document = json.loads(stream.read(MAX_FILE_BYTES))
@@ -228,7 +233,7 @@ def _correction(path: str | Path, document: dict[str, Any], sensor: str) -> Corr
 def _numbers(
     path: str | Path, document: dict[str, Any], key: str, default: Floats, largest: float
 ) -> Floats:
-    """The array under a key, which must have the default's shape and no value above `largest`."""
+    """The array under `key`, or `default`. Raises if its shape differs or it exceeds ±`largest`."""
     try:
         values = np.array(document.get(key, default), np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -242,7 +247,8 @@ def _numbers(
 
 
 def _strength(path: str | Path, document: dict[str, Any]) -> float | None:
-    """The file's field strength, or None. An offset requires it, since it gives the unit."""
+    """The file's field strength; None if it has neither that nor a magnetometer offset.
+    Raises if it is invalid, or absent beside an offset, whose unit could then not be checked."""
     if not document.keys() & {STRENGTH_KEY, KEYS["mag"][0]}:
         return None
     strength = document.get(STRENGTH_KEY)

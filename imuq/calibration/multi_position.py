@@ -3,6 +3,7 @@
 Gravity has one norm at every rest, and gravity at one rest, carried through the turn by the gyro,
 must be gravity at the next (Tedaldi, Pretto and Menegatti, ICRA 2014). One sensor's errors would
 be mistaken for the other's, so both are fitted at once. The result is in the accelerometer's frame.
+A pose is the accelerometer's mean at a rest, in g. `errors` are the 18 parameters, as in PRIORS.
 """
 
 import itertools
@@ -40,39 +41,39 @@ class Turn:
 
     before: Floats  # The accelerometer's (3,) mean reading in the first rest, in g,
     after: Floats  # and in the second.
-    increments: Floats  # (n, 3) rate × step, without bias, rad.
+    increments: Floats  # (n, 3) rad: each sample's rate, less the bias, times its time step.
     duration: float  # s.
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Fitted errors and their covariance."""
+    """A fitted vector of sensor errors. A `group` is a slice of it, such as the three offsets."""
 
     errors: Floats
-    covariance: Floats
+    covariance: Floats  # (k, k), of the k errors.
 
     def sigma(self, group: slice) -> float:
         """The largest standard deviation among a group of the errors."""
         return math.sqrt(self.covariance.diagonal()[group].max(initial=0))
 
     def unknown(self, group: slice, limit: float) -> Floats:
-        """As rows, the eigenvectors of a group's covariance whose sigma exceeds `limit`.
-        One whose estimate exceeds CLEAR_SIGMAS times its sigma counts as known, and is left out."""
-        variances, combinations = np.linalg.eigh(self.covariance[group, group])
-        sizes = np.abs(self.errors[group] @ combinations)
-        return combinations.T[variances > np.maximum(limit, sizes / CLEAR_SIGMAS) ** 2]
+        """A group's undetermined directions: as rows, its covariance's eigenvectors whose sigma
+        exceeds `limit`, except any along which the estimate is over CLEAR_SIGMAS sigmas from 0."""
+        variances, directions = np.linalg.eigh(self.covariance[group, group])
+        estimates = np.abs(self.errors[group] @ directions)
+        return directions.T[variances > np.maximum(limit, estimates / CLEAR_SIGMAS) ** 2]
 
     def holding(self, group: slice, held: Floats) -> Self:
-        """The posterior, conditioned on the `held` combinations of a group's errors being zero."""
-        shared = held @ self.covariance[group]
-        gain = np.linalg.solve(shared[:, group] @ held.T, shared).T
+        """The posterior given that `held` @ errors[group] = 0. `held` has a direction per row."""
+        cross = held @ self.covariance[group]  # H P, as in a Kalman update with no noise.
+        gain = np.linalg.solve(cross[:, group] @ held.T, cross).T
         errors = self.errors - gain @ held @ self.errors[group]
         if len(held) == len(errors[group]):
-            errors[group] = 0.0  # Without the rounding, which would show in a file.
-        return replace(self, errors=errors, covariance=self.covariance - gain @ shared)
+            errors[group] = 0.0  # Exactly, so that no rounding residue is saved to a file.
+        return replace(self, errors=errors, covariance=self.covariance - gain @ cross)
 
     def determined(self, group: slice, limit: float) -> tuple[Self, Floats]:
-        """The fit with a group's `unknown` combinations held at zero, and those combinations."""
+        """The fit with a group's `unknown` directions fixed at 0, and those directions as rows."""
         held = self.unknown(group, limit)
         return self.holding(group, held), held
 
@@ -83,30 +84,31 @@ def format_vector(values: Floats) -> str:
 
 
 def with_omissions(figures: str, held: Floats) -> str:
-    """A summary line: the `figures`, and how many of their terms were `held` at zero."""
-    count, of = held.shape
-    if count == of:
+    """A summary line: the `figures` of a group of errors, and how many of its terms were fixed at
+    0. `held` has a row for each of those, and a column for each term of the group."""
+    count, size = held.shape
+    if count == size:
         return "left out: the motion does not show it"
-    return f"{figures}; {count} of its {of} terms left out, as undetermined" if count else figures
+    return f"{figures}; {count} of its {size} terms left out, as undetermined" if count else figures
 
 
 @dataclass(frozen=True, eq=False)
 class PoseFit(Posterior):
     """The fitted errors, in the order of PRIORS, and the fit's residuals."""
 
-    residual: float  # The median angle by which a turn then misses gravity, rad.
+    residual: float  # rad: the median error of gravity after a turn; if none, of its norm.
     norm_residual: float  # The median distance from 1 of the corrected poses' norms, in g.
 
 
 def fit_poses(poses: Floats, turns: Sequence[Turn]) -> PoseFit:
     """Fit the errors by robust Gauss–Newton to (n, 3) readings at rest, in g, and to any turns."""
     errors = _unweighted_fit(poses)
-    expected = np.array([math.hypot(POSE_ERROR, DRIFT * turn.duration) for turn in turns])
+    turn_sigmas = np.array([math.hypot(POSE_ERROR, DRIFT * turn.duration) for turn in turns])
     for _ in range(ITERATIONS):
         information, gradient = np.diag(PRIORS**-2), errors / PRIORS**2
-        kinds = [([_norm_residual(pose, errors) for pose in poses], np.array(POSE_ERROR))]
-        kinds += [([_turn_residual(turn, errors) for turn in turns], expected)]
-        for linearised, sigmas in kinds[: 1 + bool(turns)]:
+        terms = [([_norm_residual(pose, errors) for pose in poses], np.array(POSE_ERROR))]
+        terms += [([_turn_residual(turn, errors) for turn in turns], turn_sigmas)]
+        for linearised, sigmas in terms[: 1 + bool(turns)]:  # The poses, then the turns if any.
             residuals, jacobians = map(np.array, zip(*linearised, strict=True))
             norms = np.linalg.norm(residuals, axis=1)
             weights = _weights(norms, sigmas)
@@ -119,11 +121,8 @@ def fit_poses(poses: Floats, turns: Sequence[Turn]) -> PoseFit:
 
 
 def _unweighted_fit(poses: Floats) -> Floats:
-    """The errors of PRIORS from one Gauss–Newton step on |pose| − 1, for (n, 3) poses in g.
-
-    The robust fit starts there. From zero it would weight a large scale error as noise, and return
-    the prior.
-    """
+    """The initial errors: one Gauss–Newton step on |pose| − 1, for (n, 3) poses in g.
+    From zero, the robust fit would weight a large scale error as noise, and return the prior."""
     linearised = [_norm_residual(pose, np.zeros(len(PRIORS))) for pose in poses]
     residuals, jacobian = map(np.concatenate, zip(*linearised, strict=True))
     information = jacobian.T @ jacobian + np.diag((POSE_ERROR / PRIORS) ** 2)
@@ -143,7 +142,8 @@ def accel_correction(errors: Floats) -> Correction:
 
 
 def _weights(norms: Floats, expected: Floats) -> Floats:
-    """Cauchy weights 1 / (σ² + (norm / 3)²), with σ the `expected` norm scaled to the median."""
+    """The Cauchy weight 1 / (σ² + (norm / OUTLIER_SIGMAS)²) of each residual's norm. σ is its
+    `expected` norm, times the median of norm / expected where that median is above 1."""
     sigmas = expected * max(1.0, float(np.median(norms / expected)))
     return 1 / (sigmas**2 + (norms / OUTLIER_SIGMAS) ** 2)
 
@@ -185,7 +185,8 @@ MAX_TURN_ROWS = 1 << 20  # Of all the turns that are kept in memory.
 
 
 def turns_between(log: Iterable[Samples], rests: Sequence[Rest]) -> Iterator[Turn]:
-    """A Turn for each pair of nearby rests with gravity, unless it has a gap or clipping."""
+    """Yield a Turn for each two consecutive rests that have accelerometer readings and are under
+    MAX_TURN_SECONDS apart, unless the samples between them have a gap or clipping."""
     pairs = [
         (before, after)
         for before, after in itertools.pairwise(rests)
@@ -201,16 +202,17 @@ def turns_between(log: Iterable[Samples], rests: Sequence[Rest]) -> Iterator[Tur
 
 
 def _moves(log: Iterable[Samples], pairs: Sequence[tuple[Rest, Rest]]) -> Iterator[Samples]:
-    """The samples from the end of each pair's first rest to the start of its second."""
-    index, rows, pieces = 0, 0, []
+    """Yield the samples from the end of each pair's first rest to the start of its second.
+    Stops early once MAX_TURN_ROWS rows have been yielded."""
+    pair, yielded, pieces = 0, 0, []
     for block in log:
-        while index < len(pairs) and rows < MAX_TURN_ROWS:
-            before, after = pairs[index]
+        while pair < len(pairs) and yielded < MAX_TURN_ROWS:
+            before, after = pairs[pair]
             pieces.append(block.take((block.t >= before.end) & (block.t <= after.start)))
             if block.t[-1] < after.start:
                 break
             yield (move := Samples.join(pieces))
-            index, rows, pieces = index + 1, rows + len(move), []
+            pair, yielded, pieces = pair + 1, yielded + len(move), []
 
 
 SAME_POSE = 0.05  # g. Gravity changes by less between two rests in one pose.
@@ -223,11 +225,13 @@ MAX_RESIDUAL = math.radians(1)  # rad, or g. A fit with a larger median residual
 def corrections_from_poses(
     log: Iterable[Samples], rests: Sequence[Rest], report: Report
 ) -> dict[str, Correction]:
-    """The gyro's correction, and the accelerometer's if the poses determine it."""
+    """Fit, report and return the corrections by sensor: "gyro" always, "accel" if determined.
+    The gyro's has the mean bias, and the identity matrix unless the turns determine one."""
     gyro = Correction(mean_rate(rests), np.eye(3))
     poses = np.array([rest.gravity / GRAVITY for rest in rests])
     poses = poses[np.isfinite(poses).all(axis=1) & poses.any(axis=1)]
-    if (np.linalg.norm(np.diff(poses, axis=0), axis=1) > SAME_POSE).sum() + 1 < MIN_POSES:
+    pose_changes = (np.linalg.norm(np.diff(poses, axis=0), axis=1) > SAME_POSE).sum()
+    if pose_changes + 1 < MIN_POSES:
         unknown = f"unknown: it takes an accelerometer and {MIN_POSES} poses or more"
         report.state("scale error", unknown)
         report.state("accelerometer", f"unknown: it takes {MIN_POSES} poses or more")
@@ -237,14 +241,14 @@ def corrections_from_poses(
     fit = fit_poses(poses, turns)
     if _gyro_is_determined(fit, report):
         gyro = Correction(gyro.offset, gyro_matrix(fit.errors))
-    if turns and fit.residual > MAX_RESIDUAL:  # Gravity's size alone still shows the accelerometer.
+    if turns and fit.residual > MAX_RESIDUAL:  # Refit the accelerometer from the norms alone.
         fit = fit_poses(poses, [])
-    accel = _accelerometer(fit, report)
+    accel = _determined_accel(fit, report)
     return {"gyro": gyro} | ({"accel": accel} if accel else {})
 
 
 def _gyro_is_determined(fit: PoseFit, report: Report) -> bool:
-    """Whether the gyro's matrix is good enough to save. Reports it, or why it is not."""
+    """Report the gyro's scale and misalignment and return True; or warn why they are unusable."""
     if fit.residual > MAX_RESIDUAL:
         problem = f"the gyro misses gravity by {math.degrees(fit.residual):.1f}° at best"
         remedy = "Check the units and axes with `imuq inspect`, and turn the sensor more slowly."
@@ -253,7 +257,7 @@ def _gyro_is_determined(fit: PoseFit, report: Report) -> bool:
         remedy = "Record 12 poses or more, turning about each of the three axes."
     else:
         error = np.linalg.inv(gyro_matrix(fit.errors)) - np.eye(3)
-        turn = np.degrees(error - error.T)[[2, 0, 1], [1, 2, 0]] / 2
+        turn = np.degrees(error - error.T)[[2, 0, 1], [1, 2, 0]] / 2  # Antisymmetric part.
         sigma = f"±{100 * fit.sigma(GYRO):.2f} % or better"
         report.state("scale error", f"{format_vector(100 * error.diagonal())} % ({sigma})")
         report.state("misalignment", f"turned by {format_vector(turn)}°, {_out_of_square(error)}")
@@ -263,19 +267,20 @@ def _gyro_is_determined(fit: PoseFit, report: Report) -> bool:
     return False
 
 
-def _accelerometer(whole: PoseFit, report: Report) -> Correction | None:
-    """Report and return the part of its correction that is determined; None if too little is."""
-    fit, offset_held = whole.determined(ACCEL_OFFSET, MAX_SIGMA)
+def _determined_accel(full: PoseFit, report: Report) -> Correction | None:
+    """Report and return the accelerometer's correction, with the `full` fit's undetermined terms at
+    0. None if the residual is large, the gain implausible, or 2 or 3 offsets undetermined."""
+    fit, offset_held = full.determined(ACCEL_OFFSET, MAX_SIGMA)
     fit, scale_held = fit.determined(ACCEL_SCALE, MAX_SCALE_SIGMA)
     fit, skew_held = fit.determined(ACCEL_SKEW, MAX_SKEW_SIGMA)
     correction = accel_correction(fit.errors)
-    residual = max(whole.residual, whole.norm_residual)  # Both are fractions of gravity.
+    residual = max(full.residual, full.norm_residual)  # Both are fractions of gravity.
     plausible = MIN_ACCEL_GAIN < correction.gain < MAX_ACCEL_GAIN
     if residual > MAX_RESIDUAL or len(offset_held) > 1 or not plausible:
         report.state("accelerometer", "left out: the poses are too alike, or do not agree")
         return None
     error = np.linalg.inv(correction.matrix) - np.eye(3)
-    sigma = GRAVITY * (fit if len(offset_held) else whole).sigma(ACCEL_OFFSET)
+    sigma = GRAVITY * (fit if len(offset_held) else full).sigma(ACCEL_OFFSET)
     offset = f"{format_vector(correction.offset)} m/s² (±{sigma:.3f})"
     scale = f"{format_vector(100 * error.diagonal())} % (±{100 * fit.sigma(ACCEL_SCALE):.2f})"
     report.state("accel offset", with_omissions(offset, offset_held))
@@ -285,5 +290,5 @@ def _accelerometer(whole: PoseFit, report: Report) -> Correction | None:
 
 
 def _out_of_square(error: Floats) -> str:
-    """The angles by which a 3 × 3 error matrix makes the axes non-orthogonal, as text."""
+    """As text, the degrees by which I + `error` skews the axis pairs yz, zx and xy from 90°."""
     return f"out of square by {format_vector(np.degrees(error + error.T)[[1, 2, 0], [2, 0, 1]])}°"

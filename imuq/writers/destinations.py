@@ -1,4 +1,4 @@
-"""Where output goes, so that nothing is lost.
+"""Opens output files safely, so that no input or earlier result is lost.
 
 `guard` checks a command's files against each other before work starts. Then a `whole_file` appears
 whole or not at all, and a `GrowingFile` holds whole rows however a live run ends.
@@ -23,8 +23,8 @@ STANDARD_STREAM = "-"
 WINDOWS = sys.platform == "win32"
 MAX_LINKS = 8  # Symbolic links that are followed in search of a descriptor.
 
-_DESCRIPTORS = re.compile(r"/dev/fd|/proc/\d+(/task/\d+)?/fd")
-_drafts: set[Path] = set()
+_DESCRIPTORS = re.compile(r"/dev/fd|/proc/\d+(/task/\d+)?/fd")  # Folders such as /proc/42/fd.
+_drafts: set[Path] = set()  # The temporary files that are being written now.
 
 # A path; `-` for a standard stream; or None for a file that was not asked for.
 Name = str | Path | None
@@ -36,11 +36,9 @@ def guard(
     must_be_new: Iterable[Name] = (),
     remedy: str = "",
 ) -> None:
-    """Refuse an output that is an input or another output, under any name.
-
-    An input is listed as often as it is read. Those that `must_be_new` may replace no file at all,
-    and `remedy` says how to allow it.
-    """
+    """Raise if an output is the same file as an input or another output, under any name.
+    List an input as often as it is read, since a pipe can be read only once. Also raises if a name
+    in `must_be_new` is an existing file, with `remedy` as the advice."""
     read: set[Hashable] = set()
     for name, times in Counter(name for name in inputs if name is not None).items():
         if not name:
@@ -48,12 +46,12 @@ def guard(
         if times > 1 and (name == STANDARD_STREAM or is_pipe(name)):
             what = "Standard input (-)" if name == STANDARD_STREAM else f"The pipe {name}"
             raise UsageError(f"{what} can be read only once", "Save it, and name the file.")
-        read |= _keys_of_input(name)
+        read |= _input_ids(name)
     written: set[Hashable] = set()
     for name in filter(None, outputs):
         if str(name).endswith(("/", os.sep)):
             raise ImuqError(f"Cannot write {name}: it is a folder", "Add the name of a file.")
-        keys = _keys(name, sys.stdout) | ({"standard output"} if name == STANDARD_STREAM else set())
+        keys = _ids(name, sys.stdout) | ({"standard output"} if name == STANDARD_STREAM else set())
         if keys & read:
             problem = f"{output_name(name)} is an input and would be replaced"
             raise UsageError(problem, "Choose another name for the output.")
@@ -66,27 +64,28 @@ def guard(
             raise ImuqError(f"{name} exists", remedy)
 
 
-def _keys_of_input(name: str | Path) -> set[Hashable]:
-    """The `_keys` of an input; for a folder, also those of the logs in it."""
-    keys = _keys(name, sys.stdin)
+def _input_ids(name: str | Path) -> set[Hashable]:
+    """The `_ids` that identify an input file; for a folder, also those of the logs in it."""
+    keys = _ids(name, sys.stdin)
     if os.path.isdir(name):
         from imuq.readers.formats.files import folder_members
 
-        keys = keys.union(*(_keys(Path(name, member), None) for member in folder_members(name)))
+        keys = keys.union(*(_ids(Path(name, member), None) for member in folder_members(name)))
     return keys
 
 
-def _keys(name: str | Path, standard: TextIO | None) -> set[Hashable]:
-    """Keys that are equal for two names of one file; none for a terminal, socket or /dev/null."""
+def _ids(name: str | Path, standard: TextIO | None) -> set[Hashable]:
+    """A set of one value that identifies a file under any name: (device, inode), or its real path
+    if it is absent. `-` means `standard`. Empty for a terminal, socket or /dev/null."""
     try:
         if name != STANDARD_STREAM:
-            found = Path(name).stat()
+            status = Path(name).stat()
         else:
-            found = os.fstat(standard.fileno() if standard else -1)
+            status = os.fstat(standard.fileno() if standard else -1)
     except (OSError, ValueError):
         return set() if name == STANDARD_STREAM else {os.path.normcase(os.path.realpath(name))}
-    shared = stat.S_ISCHR(found.st_mode) or stat.S_ISSOCK(found.st_mode)
-    return set() if shared else {(found.st_dev, found.st_ino)}
+    shareable = stat.S_ISCHR(status.st_mode) or stat.S_ISSOCK(status.st_mode)
+    return set() if shareable else {(status.st_dev, status.st_ino)}
 
 
 def is_pipe(name: str | Path) -> bool:
@@ -114,6 +113,7 @@ def output_name(target: str | Path) -> str:
 
 
 def _standard_output() -> BinaryIO:
+    """Standard output as a binary stream. Raises OSError if the process has none."""
     if sys.stdout is None:
         raise OSError("it is closed")
     return sys.stdout.buffer
@@ -126,7 +126,7 @@ def remove_drafts() -> None:
 
 
 def write_error(target: str | Path, error: OSError) -> ImuqError | BrokenPipeError:
-    """The exception for a failed write: an ImuqError, or BrokenPipeError if the reader left."""
+    """The exception for a failed write: BrokenPipeError if a pipe was closed, else an ImuqError."""
     closed_on_windows = WINDOWS and error.errno == errno.EINVAL and target == STANDARD_STREAM
     if isinstance(error, BrokenPipeError) or closed_on_windows:
         return BrokenPipeError(errno.EPIPE, error.strerror)
@@ -138,7 +138,7 @@ def write_error(target: str | Path, error: OSError) -> ImuqError | BrokenPipeErr
 
 
 def make_folder(name: str | Path) -> Path:
-    """The folder, made if it is not there."""
+    """Create the folder and its parents if needed, and return its path; or raise ImuqError."""
     try:
         Path(name).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -149,8 +149,8 @@ def make_folder(name: str | Path) -> Path:
 
 @contextmanager
 def whole_file(target: str | Path) -> Iterator[BinaryIO]:
-    """Open `target` (`-` is standard output) so that a failure leaves what was there before.
-    Readers turn their own OSErrors into ImuqErrors, so one that arrives here is from writing."""
+    """Open `target` so that a failure leaves the old file; `-` and streams are written directly.
+    An OSError in the body is reported as a failed write, since input readers raise ImuqError."""
     try:
         if str(target) == STANDARD_STREAM:
             yield _standard_output()
@@ -186,7 +186,7 @@ def _draft_of(path: Path) -> Iterator[BinaryIO]:
 
 
 def dated_name(suffix: str) -> str:
-    """A name in the current folder that carries the date and time and is not taken."""
+    """An unused name in the current folder, like live-2025-01-31-093000[-2] plus `suffix`."""
     stem = time.strftime("live-%Y-%m-%d-%H%M%S")
     names = (f"{stem}{f'-{n}' if n > 1 else ''}{suffix}" for n in itertools.count(1))
     return next(name for name in names if not os.path.lexists(name))
@@ -196,19 +196,20 @@ class GrowingFile:
     """A file that a live run appends to. It is checked at once, but created at the first write."""
 
     def __init__(self, target: str, overwrite: bool) -> None:
-        self.target, self.name, self.size = target, output_name(target), 0
-        self.is_regular = target != STANDARD_STREAM and not is_stream(target)
-        self._stream: BinaryIO | None = None
-        self._failed = False
+        self.target, self.name = target, output_name(target)  # `name` is for messages.
+        self.size = 0  # The bytes written so far.
+        self.is_regular = target != STANDARD_STREAM and not is_stream(target)  # No pipe or device.
+        self._stream: BinaryIO | None = None  # None until the first write.
+        self._failed = False  # Whether a write has failed.
         self._mode = "ab" if not self.is_regular else "wb" if overwrite else "xb"
         if self.is_regular:
             try:
-                self._try(Path(os.path.realpath(target)))
+                self._check_writable(Path(os.path.realpath(target)))
             except OSError as error:
                 raise write_error(target, error) from error
 
     @staticmethod
-    def _try(path: Path) -> None:
+    def _check_writable(path: Path) -> None:
         """Raise OSError if the path cannot be written, and leave it as it was."""
         is_new = not os.path.lexists(path)
         path.open("ab").close()
@@ -216,7 +217,8 @@ class GrowingFile:
             path.unlink()
 
     def append(self, data: bytes) -> None:
-        """Hand the bytes to the system. After one failure, later ones are ignored."""
+        """Write and flush `data`, opening the file first if needed. A failure removes the partial
+        write and raises; after that, every call does nothing."""
         if not data or self._failed:
             return
         try:
@@ -228,7 +230,7 @@ class GrowingFile:
             self.size += written
         except OSError as error:
             self._failed = True
-            self._cut_back()
+            self._undo_partial_write()
             raise write_error(self.target, error) from error
 
     def close(self) -> None:
@@ -236,13 +238,14 @@ class GrowingFile:
             self._stream.close()
 
     def _open(self) -> BinaryIO:
+        """Open the target unbuffered, or standard output. "xb" refuses a link, so resolve it."""
         if self.target == STANDARD_STREAM:
             return _standard_output()
         path = os.path.realpath(self.target) if self._mode == "xb" else self.target
         return open(path, self._mode, buffering=0)  # type: ignore[return-value]  # noqa: PTH123
 
-    def _cut_back(self) -> None:
-        """Remove the part of a row that a full disk let through."""
+    def _undo_partial_write(self) -> None:
+        """Truncate a regular file to its size before the failed write, to leave no half row."""
         if self._stream and self.is_regular:
             with suppress(OSError):
                 self._stream.truncate(self.size)

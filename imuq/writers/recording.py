@@ -6,19 +6,19 @@ from imuq.samples import MARKS_COLUMN, Samples, Source
 from imuq.writers.decimals import Cells, format_rows
 
 UNITS = {"gyro": " (rad/s)", "accel": " (m/s2)", "mag": ""}
-SOURCE_VERSION = 2  # The cells of the column whose name gives the source.
+SOURCE_VERSION = 2  # Fills the source column, whose information is all in its header.
 TIME_DECIMALS = 9  # For a clock as large as Unix time.
 
 
 def header(samples: Samples) -> bytes:
-    """The recording's header line, for samples like these."""
+    """The CSV header line: time, each sensor's axes, the source column if needed, and the marks."""
     names = [f"{name} {axis}{UNITS[name]}" for name in _sensors(samples) for axis in "xyz"]
     names += [samples.source.column] if samples.source and _needs_source_column(samples) else []
     return ",".join(["time (s)", *names, MARKS_COLUMN]).encode() + b"\n"
 
 
 def rows(samples: Samples) -> bytes:
-    """A line for each sample. A number has as many digits as it takes to be the same float."""
+    """A CSV line for each sample, with enough digits to read back exactly. NaN is left blank."""
     times = samples.t.tolist()
     if samples.origin:
         times = format_rows([Cells(samples.t, TIME_DECIMALS, b"", samples.origin)]).decode().split()
@@ -38,5 +38,6 @@ def _sensors(samples: Samples) -> list[str]:
 
 
 def _needs_source_column(samples: Samples) -> bool:
-    """Whether the samples were read in another unit than rad/s, or with other axes."""
+    """Whether the samples were read with a gyro unit other than rad/s, an axis map or a mounting.
+    The recording then stores those in the header of an extra column, the source column."""
     return samples.source not in (None, Source())

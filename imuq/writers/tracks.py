@@ -32,7 +32,9 @@ DEGREE_DECIMALS = 6  # At least. Degrees have three decimals fewer than the othe
 
 
 class TrackWriter:
-    """Writes a stream of blocks as one file, with every output choice applied."""
+    """Writes a track's blocks as one text file, after the edits that `settings` ask for.
+    `times` are those to resample at. `sensors` has each OpenSim column's name and track; the first
+    track is ignored, as that column holds the blocks that are written."""
 
     def __init__(
         self,
@@ -43,14 +45,14 @@ class TrackWriter:
         sensors: Sequence[tuple[str, Iterable[Track]]] = (("imu", ()),),
     ) -> None:
         self._stream, self._settings = stream, settings
-        self._text: TrackText | None = None
-        self.rows = 0  # How many have been written.
+        self._text: TrackText | None = None  # The formatter, made from the first block.
+        self.rows = 0  # The number of rows written.
         report = report or Report()
-        self._sensors = [name for name, _ in sensors]
+        self._sensor_names = [name for name, _ in sensors]
         edits = chosen_edits(settings, report, times)
-        if settings.to == "opensim":  # It refuses a time that repeats.
+        if settings.to == "opensim":  # OpenSim refuses a time that repeats.
             edits.append(_Rising())
-            edits += [Alongside(*other, beside, report) for other in sensors[1:]]
+            edits += [Alongside(*other, beside, report) for other in sensors[1:]]  # Adds columns.
         elif settings.to == "rates":
             edits.append(Rates(settings.rate_frame))
         elif settings.unwrap:
@@ -62,18 +64,19 @@ class TrackWriter:
         self._stream.writelines(encode() for encode in self._encoders(self._edits.push(block)))
 
     def finish(self) -> None:
-        """Write whatever was held back."""
+        """End the stream: write the rows that the edits still hold back."""
         self._stream.writelines(encode() for encode in self._encoders(self._edits.flush()))
 
     def write_all(self, blocks: Iterable[Track]) -> None:
-        """Write a whole stream and finish. Text is made on other threads while the stream flows."""
+        """Write all the blocks and finish. A second thread formats them while the next are read."""
         self._stream.writelines(call_ahead(self._encoders(self._edits.run(blocks))))
 
     def _encoders(self, blocks: Iterable[Track]) -> Iterator[Callable[[], bytes]]:
-        """For each block, functions that return its text. Writes the header before the first."""
+        """Yield functions that each format a part of the edited blocks, so that another thread can
+        call them. Also writes the header at the first block, and counts the rows."""
         for block in blocks:
             if self._text is None:
-                self._text = TrackText(self._settings, block, self._sensors)
+                self._text = TrackText(self._settings, block, self._sensor_names)
                 self._stream.write(self._text.header)
             self.rows += len(block)
             yield from (partial(self._text.encode, part) for part in block.split())
@@ -83,6 +86,7 @@ class TrackText:
     """Formats a track's header and rows. It is stateless, so any thread can encode any block."""
 
     def __init__(self, settings: OutputSettings, first: Track, sensors: Sequence[str]) -> None:
+        """The `first` block decides the optional columns. `sensors` name OpenSim's columns."""
         self._groups = _groups(settings)
         if settings.to == "opensim" and sensors[1:]:
             self._groups.append(_Group.derived("", QUATERNION.names * len(sensors[1:])))
@@ -96,33 +100,33 @@ class TrackText:
         in_degrees = max(DEGREE_DECIMALS, settings.precision - 3)
         self._decimals = [in_degrees if n.endswith("_deg") else settings.precision for n in names]
         self._json = settings.to == "jsonl"
-        self.header, self._opening, self._ending = b"", b"", b"\n"
+        self.header, self._row_start, self._row_end = b"", b"", b"\n"
         if self._json:
-            self._opening, self._ending = b'{"t":', b"}\n"
-            self._prefixes = [f',"{name}":'.encode() for name in names]
+            self._row_start, self._row_end = b'{"t":', b"}\n"
+            self._prefixes = [f',"{name}":'.encode() for name in names]  # Before each value.
         elif settings.to == "opensim":
             self.header = _opensim_header(first, sensors)
             self._prefixes = [b"\t", b",", b",", b","] * len(sensors)
         elif settings.to == "tum":
-            self._prefixes = [b" 0 0 0 ", b" ", b" ", b" "]
+            self._prefixes = [b" 0 0 0 ", b" ", b" ", b" "]  # TUM's position x y z is 0 0 0.
         else:
             self.header = ",".join(["t", *names]).encode() + b"\n"
             self._prefixes = [b","] * len(names)
 
     def encode(self, block: Track) -> bytes:
-        """The lines of an edited block."""
+        """The block's rows as lines of text. In JSON, nan and inf become null."""
         columns = (column for group in self._groups for column in group.values(block).T)
-        cells = [Cells(block.t, TIME_DECIMALS, self._opening, block.origin)]
+        cells = [Cells(block.t, TIME_DECIMALS, self._row_start, block.origin)]
         cells += map(Cells, columns, self._decimals, self._prefixes)
-        text = format_rows(cells, self._ending)
+        text = format_rows(cells, self._row_end)
         return text.replace(b":nan", b":null").replace(b":inf", b":null") if self._json else text
 
 
 class _Rising(Stage[Track, Track]):
-    """Keeps the first row of each time."""
+    """Drops each row whose time is not later than that of every row before it."""
 
     def __init__(self) -> None:
-        self._latest = -np.inf
+        self._latest = -np.inf  # s: the largest time so far.
 
     def push(self, block: Track) -> Iterator[Track]:
         yield rising(block, self._latest)
@@ -131,7 +135,7 @@ class _Rising(Stage[Track, Track]):
 
 def _opensim_header(first: Track, sensors: Sequence[str]) -> bytes:
     """The header of an OpenSim .sto table of quaternions, with a column for each sensor."""
-    labels = [re.sub(r"[^\w.-]", "_", name) for name in sensors]
+    labels = [re.sub(r"[^\w.-]", "_", name) for name in sensors]  # "left foot" → "left_foot".
     if len(set(labels)) < len(labels):
         raise UsageError(f"Two of the columns {', '.join(labels)} have one name", "Rename a track.")
     step = Sampling.of(first.t[:ESTIMATION_ROWS]).interval
@@ -141,7 +145,7 @@ def _opensim_header(first: Track, sensors: Sequence[str]) -> bytes:
 
 
 def describe(settings: OutputSettings) -> str:
-    """What the columns hold, for a summary."""
+    """A phrase for the summary that says what the output's columns hold under these settings."""
     meaning = "; ".join(group.meaning for group in _groups(settings))
     return f"TUM trajectory: positions of 0; {meaning}" if settings.to == "tum" else meaning
 
@@ -150,12 +154,13 @@ def describe(settings: OutputSettings) -> str:
 class _Group:
     """Output columns that one function computes, with their names and their description."""
 
-    meaning: str
+    meaning: str  # A phrase for the summary.
     names: tuple[str, ...]
-    values: Callable[[Track], Floats]
+    values: Callable[[Track], Floats]  # From a block to its (n, len(names)) values.
 
     @classmethod
     def of(cls, form: Form) -> "_Group":
+        """The columns of a block's attitudes in one representation, such as Euler angles."""
         return cls(form.meaning, form.names, lambda block: form.encode(block.q))
 
     @classmethod

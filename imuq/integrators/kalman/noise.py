@@ -5,6 +5,9 @@ innovation has two explanations. A horizontal force is a tilt error or an accele
 from north is a heading error or a disturbance. A gyro error rotates the vector and keeps its norm,
 whereas the surroundings add to it. A test between these two hypotheses gives the probability of a
 gyro fault, which divides the noise between the attitude and the motion or field.
+
+An interval is the time T between two updates. The course is a steady horizontal velocity that turns
+with the body. `ahead` holds the NoiseLevels of the near future in the smoother, and else zeros.
 """
 
 import math
@@ -26,19 +29,17 @@ class NoiseLevels(NamedTuple):
     """The squared quantities of one interval from which the adaptive noise is computed."""
 
     tilt_noise: float = 0.0  # rad²: the variance added to the tilt for a gyro fault.
-    tilt_rate_square: float = 0.0  # (rad/s)², of roll and pitch.
+    tilt_rate_square: float = 0.0  # (rad/s)²: the squared rate of roll and pitch.
     acceleration: float = 0.0  # (m/s²)²: the sustained horizontal acceleration.
-    speed: float = 0.0  # (m/s)²: horizontal, relative to the course.
-    climb: float = 0.0  # (m/s)²: vertical.
+    speed: float = 0.0  # (m/s)²: the horizontal speed, relative to the course.
+    climb: float = 0.0  # (m/s)²: the vertical speed.
     disturbance: float = 0.0  # The field's innovation, in units of its strength.
 
 
 def fault_variance(square: float, expected: float, probability: float, seconds: float) -> float:
-    """The variance, in rad², to add to an angle whose innovation has this `square`.
-
-    It is growth × seconds × x × e / (1 + e), with x = `probability` of a gyro fault × `square`.
-    The factor e = (x / expected)⁴ is a soft χ² gate: a usual innovation adds almost nothing.
-    """
+    """The variance, in rad², to add to an angle whose squared innovation is `square`, in rad².
+    It is growth × seconds × x × e / (1 + e), with x = `probability` of a gyro fault × `square`. The
+    factor e = (x / expected)⁴ is a soft χ² gate: x well below `expected` adds almost nothing."""
     attributed = probability * square
     excess = (attributed / expected) ** 4
     return FAULT.growth * seconds * attributed * excess / (1 + excess)
@@ -48,18 +49,21 @@ class ForceNoise:
     """Adaptive process noise for the attitude and the motion, from the specific force."""
 
     def __init__(self, assumed_acceleration: float) -> None:
-        # The last interval's NoiseLevels.
+        # These five are the last interval's NoiseLevels, which gives their meanings and units.
         self.tilt_noise = self.tilt_rate_square = self.acceleration = self.speed = self.climb = 0.0
         self.climb_square = 0.0  # (m/s)²: the vertical speed that the noise now assumes.
-        self._mean_tilt_rate_square = self._horizontal_variance = self._vertical_variance = 0.0
-        self._largest_acceleration, self._assumed_acceleration = 0.0, assumed_acceleration**2
-        self._drift, self._drift_variance = 0j, 0.0  # The sum of tilt corrections, as x + iy.
+        self._mean_tilt_rate_square = 0.0  # (rad/s)²: a running mean.
+        self._horizontal_variance = self._vertical_variance = 0.0  # (m/s²)², of the filtered force.
+        self._largest_acceleration = 0.0  # (m/s²)²: the decaying peak of `acceleration`.
+        self._assumed_acceleration = assumed_acceleration**2  # (m/s²)²: an initial guess; decays.
+        self._drift = 0j  # rad: the decaying sum of the tilt corrections, as x + iy.
+        self._drift_variance = 0.0  # rad²: the expected |_drift|² in a consistent filter.
         self.restart()
 
     def restart(self) -> None:
         """Reset the filtered forces and the speeds, after tilt and velocity were aligned anew."""
-        self._forces: list[Vector] = [(0.0, 0.0, GRAVITY)] * 3
-        self._mean_speed = self._mean_climb = MOTION.start_speed**2
+        self._forces: list[Vector] = [(0.0, 0.0, GRAVITY)] * 3  # m/s²: after 1, 2 and 3 low-passes.
+        self._mean_speed = self._mean_climb = MOTION.start_speed**2  # (m/s)²: mean squares.
 
     def noise(
         self,
@@ -76,7 +80,7 @@ class ForceNoise:
             velocity  duration T a² (a² / (a² + threshold²))², for the sustained acceleration a
             position  position_walk² T × the mean squared speed; climb likewise
 
-        The force is used only if the frame is `levelled`. `ahead` is zero except in the smoother.
+        The force is used only if the tilt is aligned (`levelled`). `still` means the body rests.
         """
         seconds = interval.seconds
         self.tilt_noise = self.acceleration = 0.0
@@ -86,7 +90,7 @@ class ForceNoise:
             change = self.tilt_rate_square - self._mean_tilt_rate_square
             self._mean_tilt_rate_square += mean_weight(seconds, FAULT.tilt_rate_memory) * change
             if levelled and interval.accel_seconds:
-                self._divide_force(prediction, interval, still)
+                self._attribute_force(prediction, interval, still)
 
         drift = FAULT.drift_growth * seconds * max(abs(self._drift) ** 2 - self._drift_variance, 0)
         sustained = max(self._largest_acceleration, self._assumed_acceleration, ahead.acceleration)
@@ -105,13 +109,11 @@ class ForceNoise:
             bias=min(FAULT.bias_fraction * self.tilt_noise, seconds * FAULT.max_bias_walk**2),
         )
 
-    def _divide_force(self, prediction: Prediction, interval: Interval, still: bool) -> None:
-        """Divide the low-passed horizontal force f between a tilt error and an acceleration.
-
+    def _attribute_force(self, prediction: Prediction, interval: Interval, still: bool) -> None:
+        """Low-pass the force f; split its horizontal part into `tilt_noise` and `acceleration`.
         Rotated gravity has |f| = g, and gravity plus a horizontal acceleration has f_z = g. So the
         odds of a gyro fault are the prior odds × exp(((f_z − g)² − (|f| − g)²) / 2σ²): a likelihood
-        ratio test between two Gaussian hypotheses.
-        """
+        ratio test between two Gaussian hypotheses."""
         prior, seconds = prediction.estimate, interval.seconds
         force = [impulse / interval.accel_seconds for impulse in prediction.impulse]
         fast, slow, sustained = self._forces
@@ -120,10 +122,8 @@ class ForceNoise:
         x, y, z = slow = model.running_mean(slow, fast, weight)
         sustained = model.running_mean(sustained, slow, mean_weight(seconds, VEHICLE.smoothing))
         self._forces = [fast, slow, sustained]
-        weight, horizontal = (
-            mean_weight(seconds, FAULT.variance_memory),
-            (a - x) ** 2 + (b - y) ** 2,
-        )
+        weight = mean_weight(seconds, FAULT.variance_memory)
+        horizontal = (a - x) ** 2 + (b - y) ** 2
         self._horizontal_variance += weight * (horizontal - self._horizontal_variance)
         self._vertical_variance += weight * ((c - z) ** 2 - self._vertical_variance)
 
@@ -148,15 +148,16 @@ class ForceNoise:
     def after_update(
         self, prior: Estimate, error: Floats, posterior: Estimate, seconds: float
     ) -> None:
-        """Rotate the filtered forces by the update's tilt correction, and update the statistics."""
+        """Rotate the filtered forces by a Kalman update's tilt correction, error[:2] in rad, and
+        add that to `_drift`. Then update the squared speeds and their means from the `prior`."""
         x, y = error.item(0), error.item(1)
         correction = model.rotation(x, y, 0.0)
         self._forces = [model.tilted(correction, force) for force in self._forces]
         # In a consistent filter, corrections are independent and have the variance they remove.
-        kept = math.exp(-seconds / FAULT.drift_memory)
-        self._drift = kept * self._drift + complex(x, y)
-        removed = prior.tilt_variance - posterior.tilt_variance
-        self._drift_variance = kept**2 * self._drift_variance + removed
+        decay = math.exp(-seconds / FAULT.drift_memory)
+        self._drift = decay * self._drift + complex(x, y)
+        removed_variance = prior.tilt_variance - posterior.tilt_variance
+        self._drift_variance = decay**2 * self._drift_variance + removed_variance
 
         x, y, z = prior.values[model.VELOCITY].tolist()
         course_x, course_y = prior.values[model.COURSE].tolist()
@@ -167,13 +168,14 @@ class ForceNoise:
 
 
 def _acceleration_decay(seconds: float, tilt_rate_square: float) -> float:
-    """exp(−T (1 / memory + forgetting × tilt rate²)). A body that tilts a lot is no vehicle."""
+    """The factor by which a remembered squared acceleration decays in T = `seconds`:
+    exp(−T (1 / memory + forgetting × tilt rate²)). A body that tilts a lot is no vehicle."""
     rate = 1 / VEHICLE.memory + VEHICLE.tilt_rate_forgetting * tilt_rate_square
     return math.exp(-seconds * rate)
 
 
 def _is_quiet(force: Vector, interval: Interval) -> bool:
-    """Whether the accelerometer has low noise and gravity's norm, as with no engine running."""
+    """Whether noise is low and the mean `force` (m/s²) has gravity's norm, as with no engine on."""
     low_noise = interval.velocity_noise < VEHICLE.quiet_noise**2 * interval.accel_seconds
     return low_noise and abs(math.hypot(*force) - GRAVITY) < VEHICLE.quiet_force
 
@@ -185,11 +187,13 @@ class FieldNoise:
     MAX_SQUARE = 10.0  # The most that one innovation² can add to a mean.
 
     def __init__(self) -> None:
-        self.mean: Vector = (0.0, 0.0, 0.0)
+        self.mean: Vector = (0.0, 0.0, 0.0)  # The running mean of the innovation.
         self.predicted = 0.0  # The innovation² that the covariance predicted: tr(H P Hᵀ).
         # The innovation's square, and its means over FIELD.memory and FIELD.usual_memory.
         self.present = self.recent = self.usual = 0.0
-        self._shape_error = self._rate_square = self._seconds = 0.0
+        self._shape_error = 0.0  # The mean innovation² in strength and dip only, not in bearing.
+        self._rate_square = 0.0  # (rad/s)²: the running mean of |ω|².
+        self._usual_seconds = 0.0  # The time over which `usual` is averaged so far.
 
     def add(
         self,
@@ -206,12 +210,12 @@ class FieldNoise:
             iron     T (learning × mean |ν|², saturating)² |ω|, plus a slow drift
             R        strength² (noise² + outlier_noise x (1 + x / expected) + ahead) / mag_seconds
 
-        x is |ν|² beyond twice the `predicted` value, so R is a robust weight as from Student's t.
+        x is |ν|² beyond twice the `predicted` tr(H P Hᵀ), so R is robust, as from Student's t.
         """
         (north, across, up), seconds = innovation, interval.seconds
         x, y, z = prior.values[model.EARTH_FIELD].tolist()
         strength_square = x * x + y * y + z * z
-        level = math.sqrt((x * x + y * y) / strength_square)
+        level = math.sqrt((x * x + y * y) / strength_square)  # The cosine of the dip.
         square = north * north + across * across + up * up
         self.present = min(square, self.MAX_SQUARE)
         weight = mean_weight(interval.mag_seconds, FIELD.memory)
@@ -223,11 +227,11 @@ class FieldNoise:
         shape_error = (math.hypot(level + north, across) - level) ** 2 + up * up
         self._shape_error += weight * (min(shape_error, self.MAX_SQUARE) - self._shape_error)
         heading_variance = prior.covariance.item(model.HEADING, model.HEADING)
-        usual = FAULT.min_bearing**2 + FAULT.bearing_gate * self._shape_error / (level**2 or 1e-9)
-        usual += FAULT.tilt_gate * heading_variance
+        gate = FAULT.min_bearing**2 + FAULT.bearing_gate * self._shape_error / (level**2 or 1e-9)
+        gate += FAULT.tilt_gate * heading_variance  # rad²: the bearing² expected with no fault.
         fault_probability = self._rate_square / (self._rate_square + FAULT.turning**2)
         bearing = math.atan2(self.mean[1], level + self.mean[0])
-        noise.heading += fault_variance(bearing**2, usual, fault_probability, seconds)
+        noise.heading += fault_variance(bearing**2, gate, fault_probability, seconds)
 
         learning = IRON.learning * self.recent / (1 + self.recent / IRON.max_innovation**2)
         drift = IRON.calibrated**2 / SENSOR.drift_time
@@ -239,39 +243,37 @@ class FieldNoise:
         from_iron = 3 * noise.hard_iron / strength_square
         self.predicted = predicted + level**2 * noise.heading + from_iron
         expected = FIELD.min_usual**2 + self.usual + 2 * self.predicted
-        self._seconds = min(self._seconds + interval.mag_seconds, FIELD.usual_memory)
-        counted = min(self.present, FIELD.usual_growth * expected)
-        self.usual += interval.mag_seconds / self._seconds * (counted - self.usual)
+        self._usual_seconds = min(self._usual_seconds + interval.mag_seconds, FIELD.usual_memory)
+        capped = min(self.present, FIELD.usual_growth * expected)
+        self.usual += interval.mag_seconds / self._usual_seconds * (capped - self.usual)
         excess = max(square - 2 * self.predicted, 0.0)
         variance = FIELD.noise**2 + FIELD.outlier_noise * excess * (1 + excess / expected)
         return strength_square * (variance + ahead.disturbance) / interval.mag_seconds
 
 
 def future_levels(seen: Floats, seconds: Floats, rate_squares: Floats) -> Floats:
-    """The NoiseLevels that lie ahead of each interval, from those `seen` in a first pass.
-
+    """Each interval's `ahead`, as (n, 6) NoiseLevels, from the (n, 6) `seen` in a first pass.
     Speeds, acceleration and disturbance are running means, run backwards; all but the acceleration
     use the speed's memory, and are multiplied by SECOND_PASS.weight. A gyro fault is detected a
     second or two late, so its tilt noise is moved back to the intervals before it, in proportion to
-    their ω² T and with a weight that decays as exp(−t / lead).
-    """
+    their ω² T and with a weight that decays as exp(−t / lead)."""
     lead, boost = settings.SECOND_PASS.lead, settings.SECOND_PASS.weight
-    fading = np.exp(-seconds / lead)
-    weights = seconds * (rate_squares + SENSOR.gyro_bias**2)
-    totals, total = np.empty(len(seen)), 0.0
-    for index, (kept, weight) in enumerate(zip(fading, weights, strict=True)):
-        totals[index] = total = kept * total + weight
+    decays = np.exp(-seconds / lead)
+    weights = seconds * (rate_squares + SENSOR.gyro_bias**2)  # ω² T, with a floor on ω².
+    weight_sums, total = np.empty(len(seen)), 0.0
+    for index, (decay, weight) in enumerate(zip(decays, weights, strict=True)):
+        weight_sums[index] = total = decay * total + weight
 
-    ahead, means = np.empty_like(seen), np.zeros(3)
-    pending = tilt_rate_square = sustained = 0.0
+    ahead, means = np.empty_like(seen), np.zeros(3)  # The means of speed, climb and disturbance.
+    noise_per_weight = tilt_rate_square = sustained = 0.0
     for index in reversed(range(len(seen))):
         levels, duration = NoiseLevels(*seen[index].tolist()), seconds.item(index)
-        pending += boost * levels.tilt_noise / (totals[index] or 1.0)
+        noise_per_weight += boost * levels.tilt_noise / (weight_sums[index] or 1.0)
         change = levels.tilt_rate_square - tilt_rate_square
         tilt_rate_square += mean_weight(duration, FAULT.tilt_rate_memory) * change
         sustained *= _acceleration_decay(duration, tilt_rate_square)
         sustained = max(sustained, levels.acceleration)
         means += mean_weight(duration, MOTION.speed_memory) * (boost * seen[index, 3:] - means)
-        ahead[index] = pending * weights[index], tilt_rate_square, sustained, *means
-        pending *= fading[index]
+        ahead[index] = noise_per_weight * weights[index], tilt_rate_square, sustained, *means
+        noise_per_weight *= decays[index]
     return ahead

@@ -6,6 +6,8 @@ the iron that the first one found, and has its noise raised before each fault or
 
 The backward pass needs three large matrices per interval. To save memory, the second run stores
 checkpoints of the filter, and the backward pass replays one stretch at a time.
+An interval is the time between two updates. A node is the estimate at its end, as a NODE record;
+its `q` rotates the strapdown frame (that of the uncorrected, integrated gyro) to the world.
 """
 
 from collections.abc import Iterable, Iterator
@@ -35,87 +37,89 @@ RIDGE = 1e-12  # Added to a correlation matrix's diagonal, so that unused states
 def smooth(
     blocks: Iterable[Samples], settings: TrackSettings, report: Report, start: Floats | None = None
 ) -> Iterator[Track]:
-    """The smoothed track. `blocks` is read twice."""
+    """Yield the smoothed track. `blocks` is read twice; `start` is a first attitude, if known."""
     setup = FusionSetup(settings, start, report)
-    table, still = _preintegrate(blocks, setup, report)
-    if not len(table):
+    intervals, still = _preintegrate(blocks, setup, report)
+    if not len(intervals):
         return
-    nodes = _smoothed_nodes(table, still, setup)
+    nodes = _smoothed_nodes(intervals, still, setup)
     _restore_start(nodes, setup)
-    _set_frame_rates(nodes, table)
-    rows, used = Propagator(settings.uncertainty), 0
+    _set_frame_rates(nodes, intervals)
+    propagator, first = Propagator(settings.uncertainty), 0
     for steps in map(Strapdown(setup.with_mag).push, filter(None, blocks)):
-        count = int(steps.closes.sum())
-        yield rows.track(steps, nodes[used : used + count])
-        used += count
+        count = int(steps.closes.sum())  # The intervals that end in this block.
+        yield propagator.track(steps, nodes[first : first + count])
+        first += count
 
 
 def _preintegrate(
     blocks: Iterable[Samples], setup: FusionSetup, report: Report
 ) -> tuple[Records, Mask]:
-    """The log's pre-integrated intervals, and which of them lie within a rest."""
-    frame, preintegrator, finder = Strapdown(setup.with_mag), Preintegrator(), RestFinder()
+    """The log's pre-integrated intervals, and a mask of those that start and end within a rest.
+    Raises ImuqError if a sensor that fusion needs is missing, or the force lacks gravity."""
+    integrator, preintegrator, finder = Strapdown(setup.with_mag), Preintegrator(), RestFinder()
     presence = SensorCheck(setup.with_mag, report)
-    tables, ends = [NONE], []
-    used = blocks if setup.with_mag else (replace(block, mag=None) for block in blocks)
-    for block in Tap(finder).run(used):
+    records, end_times = [NONE], []
+    samples = blocks if setup.with_mag else (replace(block, mag=None) for block in blocks)
+    for block in Tap(finder).run(samples):
         presence.check_columns(block)
-        steps = frame.push(block)
-        tables.append(preintegrator.push(steps))
-        ends.append(steps.t[steps.closes])
-        for interval in unpack(tables[-1]):
+        steps = integrator.push(block)
+        records.append(preintegrator.push(steps))
+        end_times.append(steps.t[steps.closes])
+        for interval in unpack(records[-1]):
             presence.observe(interval)
     presence.finish()
-    if not ends:
+    if not end_times:
         return NONE, np.zeros(0, bool)
-    still = mark_rests(Block(np.concatenate(ends)), finder.rests).marked(Mark.REST)
-    return np.concatenate(tables), still & np.append(False, still[:-1])
+    still = mark_rests(Block(np.concatenate(end_times)), finder.rests).marked(Mark.REST)
+    return np.concatenate(records), still & np.append(False, still[:-1])
 
 
 def _smoothed_nodes(table: Records, still: Mask, setup: FusionSetup) -> Records:
-    """A smoothed NODE for each interval, from two forward passes and the backward pass."""
+    """A smoothed NODE for each interval in `table`, from two forward passes and a backward one."""
     stretches = [slice(first, first + STRETCH) for first in range(0, len(table), STRETCH)]
 
     def run(kalman: Filter, stretch: slice, ahead: Floats) -> Iterator[tuple[Estimate, Prediction]]:
-        """Step the filter through a stretch, and yield each interval's start and prediction."""
-        given = zip(unpack(table[stretch]), still[stretch], ahead[stretch].tolist(), strict=True)
-        for interval, is_still, levels in given:
+        """Step `kalman` through a stretch; yield each step's old estimate and Prediction."""
+        inputs = zip(unpack(table[stretch]), still[stretch], ahead[stretch].tolist(), strict=True)
+        for interval, is_still, levels in inputs:
             yield kalman.estimate, kalman.step(interval, bool(is_still), NoiseLevels(*levels))
 
     first, seen = setup.new_filter(), np.zeros((len(table), len(NoiseLevels._fields)))
-    for stretch in stretches:
+    for stretch in stretches:  # `seen` is 0 until it is filled, so this pass has nothing `ahead`.
         seen[stretch] = [first.levels for _ in run(first, stretch, seen)]
-    ahead = future_levels(seen, table["seconds"], table["rate_square"])
+    ahead = future_levels(seen, table["seconds"], table["rate_square"])  # Noise to add early.
 
-    kalman, copies, north_variances = setup.new_filter(first), [], [0.0]
+    kalman, checkpoints, north_variances = setup.new_filter(first), [], [0.0]
     for stretch in stretches:
-        copies.append(deepcopy(kalman))
+        checkpoints.append(deepcopy(kalman))
         north_variances += [kalman.north_variance for _ in run(kalman, stretch, ahead)]
     setup.conclude(kalman)
 
-    later = kalman.estimate
+    later = kalman.estimate  # The backward pass starts from the last estimate.
     nodes = [np.array([setup.node(later, north_variances.pop())], NODE)]
     for stretch in reversed(stretches):
         smoothed = []
-        for estimate, prediction in reversed(list(run(copies.pop(), stretch, ahead))):
+        for estimate, prediction in reversed(list(run(checkpoints.pop(), stretch, ahead))):
             later = step_back(estimate, prediction, later, setup.with_sigma)
             smoothed.append(setup.node(later, north_variances.pop()))
         nodes.append(np.array(smoothed, NODE))
-    return np.concatenate(nodes)[-2::-1]  # The last is from before the first interval.
+    return np.concatenate(nodes)[-2::-1]  # In time order, less the node before any interval.
 
 
 def step_back(
     estimate: Estimate, prediction: Prediction, later: Estimate, with_covariance: bool
 ) -> Estimate:
     """Smooth an estimate, given the prediction made from it and the smoothed one after it.
-    G = P Fᵀ P⁻⁻¹; the error is G (later − prior); P ← P + G (P_later − P⁻) Gᵀ."""
+    With the prior covariance P⁻, the gain is G = P Fᵀ (P⁻)⁻¹ and the error is G (later − prior).
+    Only `with_covariance` is P smoothed too: P ← P + G (P_later − P⁻) Gᵀ."""
     prior = prediction.estimate
     change = later.values - prior.values
     change[ATTITUDE] += tilt_and_heading(later.frame, prior.frame)
     # The variances span many orders of magnitude, so it is the correlations that are inverted.
     stds = np.sqrt(np.where(prior.variances > 0, prior.variances, 1.0))
     correlation = prior.covariance / stds / stds[:, None]
-    correlation.ravel()[:: len(stds) + 1] += RIDGE
+    correlation.ravel()[:: len(stds) + 1] += RIDGE  # The diagonal.
     propagated = prediction.transition.dot(estimate.covariance) / stds[:, None]
     if not with_covariance:
         error = np.linalg.solve(correlation, change / stds).dot(propagated)
@@ -126,7 +130,8 @@ def step_back(
 
 
 def _restore_start(nodes: Records, setup: FusionSetup) -> None:
-    """Reset the first node to the given pose; or in 6d, rotate all so that it has yaw 0."""
+    """In place: set the first node to `setup.start`, if given; else, with no magnetometer, rotate
+    all nodes so that the first has yaw 0. Then remove the sign flips between quaternions."""
     if setup.start is not None:
         nodes["q"][0] = setup.start
     elif not setup.with_mag:
@@ -136,9 +141,10 @@ def _restore_start(nodes: Records, setup: FusionSetup) -> None:
 
 
 def _set_frame_rates(nodes: Records, table: Records) -> None:
-    """Set each node's `frame_rate`, so that its rows end at the next node, gaps aside."""
+    """Set each node's `frame_rate`, in place: the rad/s that spread the correction between it and
+    the next node evenly over the interval, so that the track has no jumps. It is 0 at a gap."""
     sums, seconds, gap = table["sums"][1:], table["seconds"][1:], table["gap"][1:] > 0
     earlier, later = nodes[:-1], nodes[1:]
     drift = np.einsum("nij,nj->ni", sums[:, :, strapdown.GYRO_ERRORS], earlier["gyro_errors"])
-    missed = to_rotvec(multiply(conjugate(earlier["q"]), later["q"])) + drift
-    earlier["frame_rate"] = missed / np.where(gap | (seconds == 0), np.inf, seconds)[:, None]
+    correction = to_rotvec(multiply(conjugate(earlier["q"]), later["q"])) + drift
+    earlier["frame_rate"] = correction / np.where(gap | (seconds == 0), np.inf, seconds)[:, None]

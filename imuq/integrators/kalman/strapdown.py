@@ -3,6 +3,7 @@
 Integrating the rates as measured gives each row an attitude in a frame that would be fixed if the
 gyro were perfect: the strapdown frame. That needs nothing from the filter, so it is done a block at
 a time, and the filter only has to follow the slow rotation of this frame in the world.
+An interval is the run of rows between two updates of the filter; its last row closes it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,35 +29,33 @@ LARGEST_FIELD = 1e18  # A larger reading is a fault in any unit, and its powers 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Increments(Block):
-    """Samples with their attitude in the strapdown frame. A row covers the step that it ends."""
+    """Samples with their strapdown attitude. A row's step is the time since the row before."""
 
     dt: Floats  # s. Zero across a gap, and where the clock runs backwards.
     q: Floats  # (n, 4) body to strapdown frame, at the end of the step.
     axes: Floats  # (n, 3, 3) the same as a matrix R, in the middle of the step.
-    gyro: Floats
-    accel: Floats  # Zero in rows with no reading, as is `mag`.
-    mag: Floats
+    gyro: Floats  # (n, 3) rad/s.
+    accel: Floats  # (n, 3) m/s². Zero in rows with no reading, as is `mag`.
+    mag: Floats  # (n, 3), in the log's unit.
     closes: Mask  # Whether the row is the last of an interval.
 
 
 class Strapdown:
     """Integrates with the coning term Δθ[k−1] × Δθ[k] / 12, and divides the rows into intervals.
-
     An interval closes at the first row, every INTERVAL_SECONDS from there, at a gap, and at each
-    sensor's first reading.
-    """
+    sensor's first reading."""
 
     def __init__(self, with_mag: bool) -> None:
         self._with_mag = with_mag
-        self._t: Floats | None = None
-        self._clock = np.zeros(1)
-        self._last_angle = np.zeros(3)
-        self._q = IDENTITY
-        self._awaited = {"accel", "mag"} if with_mag else {"accel"}
+        self._last_t: Floats | None = None  # (1,) s: the previous block's last time.
+        self._clock = np.zeros(1)  # s: the sum of all steps so far, which leaves out gaps.
+        self._last_angle = np.zeros(3)  # rad: the last row's Δθ, for the coning term.
+        self._q = IDENTITY  # The last row's attitude, body to strapdown frame.
+        self._unread = {"accel", "mag"} if with_mag else {"accel"}  # No reading from these yet.
 
     def push(self, block: Samples) -> Increments:
-        """The block with each row's attitude in the strapdown frame, and its interval ends."""
-        before = block.t[:1] if self._t is None else self._t
+        """Integrate the next block: its rows with their attitudes, and which close an interval."""
+        before = block.t[:1] if self._last_t is None else self._last_t
         elapsed = block.t - np.concatenate([before, block.t[:-1]])
         gaps = block.marked(Mark.GAP)
         dt = np.maximum(elapsed, 0) * ~gaps
@@ -64,19 +63,20 @@ class Strapdown:
         accel = _readings(block.accel, len(block), LARGEST_FORCE)
         mag = _readings(block.mag if self._with_mag else None, len(block), LARGEST_FIELD)
         closes = self._on_boundary(dt) | gaps
-        closes[0] |= self._t is None
-        self._t = block.t[-1:]
+        closes[0] |= self._last_t is None
+        self._last_t = block.t[-1:]
         for sensor, readings in ("accel", accel), ("mag", mag):
-            if sensor in self._awaited and readings.any():
+            if sensor in self._unread and readings.any():
                 closes[readings.any(axis=1).argmax()] = True
-                self._awaited.remove(sensor)
+                self._unread.remove(sensor)
         return Increments(
             block.t, block.origin, block.marks,
             dt=dt, q=q, axes=axes, gyro=block.gyro, accel=accel, mag=mag, closes=closes,
         )  # fmt: skip
 
     def _integrate(self, angles: Floats) -> tuple[Floats, Floats]:
-        """q[k] = q[k−1] exp(½ (Δθ[k] + Δθ[k−1] × Δθ[k] / 12)), and R halfway there."""
+        """Advance the attitude by (n, 3) increments Δθ in rad. Returns each row's quaternion,
+        q[k] = q[k−1] exp(½ (Δθ[k] + Δθ[k−1] × Δθ[k] / 12)), and its matrix R at mid-step."""
         earlier = np.concatenate([self._last_angle[None], angles[:-1]])
         q = running_product(self._q, from_rotvec(angles + cross(earlier, angles) / 12))
         halfway = normalize(q + np.concatenate([self._q[None], q[:-1]]))
@@ -84,7 +84,7 @@ class Strapdown:
         return q, to_matrix(halfway)
 
     def _on_boundary(self, dt: Floats) -> Mask:
-        """Which rows, given their steps in s, reach a multiple of INTERVAL_SECONDS."""
+        """Add `dt`, in s, to the clock; True on reaching a multiple of INTERVAL_SECONDS."""
         clock = np.concatenate([self._clock, dt]).cumsum()
         self._clock = clock[-1:]
         boundaries = np.floor(clock / INTERVAL_SECONDS + BOUNDARY_SLACK)
@@ -92,7 +92,7 @@ class Strapdown:
 
 
 def _readings(values: Floats | None, count: int, largest: float) -> Floats:
-    """(count, 3) readings with zeros in rows that have none, or a value beyond `largest`."""
+    """(count, 3) `values`, with rows zeroed that have NaN or exceed ±`largest`; all 0 if None."""
     if values is None:
         return np.zeros((count, 3))
     valid = np.abs(values) < largest
@@ -113,24 +113,24 @@ _SANDWICHES = rotation.multiply(
 _MATRIX = _SANDWICHES[..., 1:].swapaxes(2, 3).reshape(16, 9)
 
 
-def _apply(table: Floats, a: Floats, b: Floats) -> Floats:
-    """A bilinear product of the rows of a and b: their outer product times a constant table."""
+def _bilinear(table: Floats, a: Floats, b: Floats) -> Floats:
+    """The (n, k) bilinear product of (n, i) a and (n, j) b: a ⊗ b times an (i j, k) `table`."""
     return np.einsum("ni,nj->nij", a, b).reshape(-1, len(table)).dot(table)
 
 
 def cross(a: Floats, b: Floats) -> Floats:
     """a × b, for (n, 3) vectors."""
-    return _apply(_CROSS, a, b)
+    return _bilinear(_CROSS, a, b)
 
 
 def multiply(p: Floats, q: Floats) -> Floats:
     """p q, for (n, 4) quaternions."""
-    return _apply(_PRODUCT, p, q)
+    return _bilinear(_PRODUCT, p, q)
 
 
 def to_matrix(q: Floats) -> Floats:
     """The (n, 3, 3) matrices of v → q v q*."""
-    return _apply(_MATRIX, q, q).reshape(-1, 3, 3)
+    return _bilinear(_MATRIX, q, q).reshape(-1, 3, 3)
 
 
 # Pre-integration: all that the filter needs to know of an interval, summed a block at a time.
@@ -155,14 +155,14 @@ MAG_RATE = 23  # Likewise of R ω.
 class Interval(NamedTuple):
     """The pre-integrated samples between two updates of the filter."""
 
-    sums: Floats  # (3, 24), as above.
+    sums: Floats  # (3, 24): vectors in the strapdown frame, in columns GYRO_ERRORS to MAG_RATE.
     seconds: float
-    rows: float
-    accel_seconds: float  # Σ w.
-    mag_seconds: float
+    rows: float  # The number of samples.
+    accel_seconds: float  # The time that the accelerometer's readings cover, Σ w.
+    mag_seconds: float  # Likewise for the magnetometer.
     gap: float  # Non-zero if it ends with a gap.
     clipped: float  # The square of CLIPPED_ANGLE, rad².
-    rate_square: float  # The mean of |ω|².
+    rate_square: float  # The mean of |ω|², (rad/s)².
     angle_noise: float  # rad²: the variance that the gyro's measured white noise adds per axis.
     velocity_noise: float  # Likewise for the accelerometer, (m/s)².
     gyro: Vector  # The mean in the body frame, as are `accel` and `mag`.
@@ -178,7 +178,7 @@ NONE: Records = np.empty(0, RECORD)
 
 
 def unpack(records: Records) -> Iterator[Interval]:
-    """Each record as an Interval."""
+    """An iterator that converts each row of a structured RECORD array to an Interval."""
     if not len(records):
         return iter(())
     others = (records[name].tolist() for name in Interval._fields[1:])
@@ -189,22 +189,23 @@ class Preintegrator:
     """Buffers rows, and reduces each interval to a RECORD once it has closed."""
 
     def __init__(self) -> None:
-        self._open: list[Increments] = []
+        self._pending: list[Increments] = []  # The rows of the interval that has not closed yet.
         self._gyro, self._accel, self._mag = _History(), _History(), _History()
-        self._peak, self._last_rate = np.array([CLIPPING.min_range]), np.zeros((1, 3))
+        self._peak_rate = np.array([CLIPPING.min_range])  # rad/s: the highest on any axis so far.
+        self._last_rate = np.zeros((1, 3))  # rad/s: the gyro in the last row that was summarized.
 
     def push(self, steps: Increments) -> Records:
-        """The intervals that these rows close."""
+        """Return a RECORD for each interval that these rows close; buffer the rows left over."""
         if not steps.closes.any():
-            self._open.append(steps)
+            self._pending.append(steps)
             return NONE
         end = np.flatnonzero(steps.closes)[-1] + 1
-        closed = Increments.join([*self._open, steps.take(slice(end))])
-        self._open = [steps.take(slice(end, None))]
+        closed = Increments.join([*self._pending, steps.take(slice(end))])
+        self._pending = [steps.take(slice(end, None))]
         return self._summarize(closed)
 
     def _summarize(self, steps: Increments) -> Records:
-        """One RECORD for each of the whole intervals in these rows."""
+        """Sum the rows into one RECORD per interval. The last row must close an interval."""
         ends = np.flatnonzero(steps.closes)
         firsts = np.append(0, ends[:-1] + 1)
         counts = ends - firsts + 1
@@ -212,9 +213,11 @@ class Preintegrator:
         clock = dt.cumsum()
 
         def total(values: Floats) -> Floats:
+            """The sum over each interval, along the last axis, which has one entry per row."""
             return np.add.reduceat(values, firsts, axis=-1)
 
         def normalised(weights: Floats) -> Floats:
+            """The rows' weights, scaled to add up to 1 in each interval that has any."""
             return weights / np.maximum(total(weights), MIN_WEIGHT).repeat(counts)
 
         accel_rows, mag_rows = np.flatnonzero(_squares(accel)), np.flatnonzero(_squares(mag))
@@ -241,6 +244,7 @@ class Preintegrator:
         sums = records["sums"].transpose(1, 2, 0)
 
         def rotated(vectors: Floats) -> Floats:
+            """(n, 3) body vectors as (3, n) in the strapdown frame: R v for each row."""
             return np.einsum("ijn,jn->in", axes, np.ascontiguousarray(vectors.T))
 
         force, angles = rotated(accel) * w, np.ascontiguousarray(gyro.T) * dt
@@ -257,7 +261,7 @@ class Preintegrator:
             sums[:, MAG_RATE] = total(rotated(gyro) * mag_weight)
         marked = steps.marked(Mark.CLIPPED)
         if (tops := self._flat_tops(steps, marked)) is not None:
-            # The longer a top lasts, the further the true rate goes beyond it.
+            # The longer the rate stays at its limit, the further the true rate goes beyond it.
             mean_square = _squares(records["gyro"])
             variance = np.maximum(records["rate_square"] - mean_square, MIN_WEIGHT)
             unsteady = variance / (variance + CLIPPING.steadiness**2 * mean_square)
@@ -268,47 +272,48 @@ class Preintegrator:
         return records
 
     def _flat_tops(self, steps: Increments, marked: Mask) -> Mask | None:
-        """Which of the (n, 3) rates may be clipped, or None. A noisy flat top has no mark."""
+        """Update the peak rate; return an (n, 3) mask of rates that may be clipped: flat near the
+        peak, or highest in a row `marked` as clipped. None if no row is near it or marked."""
         before, self._last_rate = self._last_rate, steps.gyro[-1:]
         rates = np.abs(steps.gyro)
-        if rates.max() < CLIPPING.nearness * self._peak[0] and not marked.any():
+        if rates.max() < CLIPPING.nearness * self._peak_rate[0] and not marked.any():
             return None
         highest = np.maximum.reduce(list(rates.T))
-        peaks = np.maximum(np.maximum.accumulate(highest), self._peak)
-        self._peak = peaks[-1:]
+        peaks = np.maximum(np.maximum.accumulate(highest), self._peak_rate)
+        self._peak_rate = peaks[-1:]
         changes = np.abs(np.diff(steps.gyro, axis=0, prepend=before))
         flat = changes < (CLIPPING.flatness * peaks * steps.dt)[:, None]
         near = rates >= CLIPPING.nearness * np.where(marked, highest, peaks)[:, None]
-        return near & (flat | marked[:, None])
+        return near & (flat | marked[:, None])  # A noisy flat top has no mark.
 
 
 class _History:
     """One sensor's state between blocks: the age of its last reading, and its last two values."""
 
     def __init__(self) -> None:
-        self._age = 0.0
-        self._last_two: Floats | None = None
+        self._age = 0.0  # Seconds from the last reading to the end of the last block.
+        self._last_two: Floats | None = None  # (2, 3) readings; None before the first.
 
-    def weights(self, clock: Floats, rows: Integers) -> Floats:
-        """Per row, the seconds since the previous reading; 0 unless the row is one of `rows`."""
-        times = np.append(-self._age, clock[rows])
+    def weights(self, clock: Floats, reading_rows: Integers) -> Floats:
+        """Each row's weight: seconds since the previous reading, within limits; 0 with no reading.
+        `clock` is each row's time since the last block's end. Also updates `_age`."""
+        times = np.append(-self._age, clock[reading_rows])
         self._age = clock[-1] - times[-1]
         weights = np.zeros(len(clock))
-        weights[rows] = np.diff(times).clip(MIN_WEIGHT, MAX_WEIGHT)
+        weights[reading_rows] = np.diff(times).clip(MIN_WEIGHT, MAX_WEIGHT)
         return weights
 
-    def noise_variance(self, values: Floats, rows: Integers) -> Floats:
-        """Per row, the per-axis variance of white noise: |second difference|² / 18.
-
+    def noise_variance(self, values: Floats, indices: Integers) -> Floats:
+        """Per-axis white noise variance, |second difference|² / 18, in rows `indices`; else 0.
         A second difference of white noise has 6 times its variance on each of 3 axes. Motion that
-        is too fast for the sample rate shows in it too, and causes the same integration error.
-        """
+        is too fast for the sample rate shows in it too, and causes the same integration error."""
         variances = np.zeros(len(values))
-        if len(rows):
-            before = values[rows[[0, 0]]] if self._last_two is None else self._last_two
-            readings = np.concatenate([before, values.take(rows, axis=0)])
+        if len(indices):
+            first_twice = indices[[0, 0]]  # Stands in for the two readings before the stream.
+            before = values[first_twice] if self._last_two is None else self._last_two
+            readings = np.concatenate([before, values.take(indices, axis=0)])
             self._last_two = readings[-2:]
-            variances[rows] = _squares(np.diff(readings, 2, axis=0)) / 18
+            variances[indices] = _squares(np.diff(readings, 2, axis=0)) / 18
         return variances
 
 

@@ -1,4 +1,8 @@
-"""From samples to intervals, and from the filter's estimates back to one attitude for each row."""
+"""From samples to intervals, and from the filter's estimates back to one attitude for each row.
+
+An interval is the rows between two updates of the filter, and a node is the estimate at its end.
+The strapdown frame is the one in which the uncorrected gyro is integrated; R is body to that frame.
+"""
 
 import math
 from collections.abc import Iterator
@@ -22,9 +26,8 @@ from imuq.stream import Floats, Mark, Mask, Stage
 from imuq.track import Track
 from imuq.units import GRAVITY
 
-# An estimate, as the rows after it need it. `q` is from the strapdown frame to the world;
-# `gyro_errors` are b and S; `frame_rate` is the smoother's rad/s; then the variances of tilt and
-# heading.
+# `q` is from the strapdown frame to the world; `gyro_errors` are the bias b and the 3 × 3 scale and
+# misalignment S; `frame_rate` is the smoother's rad/s; `variances` are of tilt and heading, rad².
 NODE = np.dtype(
     [("q", float, 4), ("gyro_errors", float, 12), ("frame_rate", float, 3), ("variances", float, 2)]
 )
@@ -36,15 +39,14 @@ class FusionSetup:
 
     def __init__(self, settings: TrackSettings, start: Floats | None, report: Report) -> None:
         self.with_mag = settings.fuse == "9d"
-        self.start = start
-        self.with_sigma = settings.uncertainty
-        self._from_north = self.with_mag and start is None
+        self.start = start  # The quaternion of the first attitude, if the user gave one.
+        self.with_sigma = settings.uncertainty  # Whether the track gets uncertainty columns.
+        self._from_north = self.with_mag and start is None  # Whether heading 0 is magnetic north.
         self._report = report
-        # Without north, yaw 0 is the x axis of any world, and only the vertical can differ.
+        # The filter works in nwu. Without north, enu is the same: z is up and yaw 0 is along x.
         world = "nwu" if settings.world == "enu" and not self.with_mag else settings.world
         to_world = between_worlds("nwu", world)
         self.to_world, self.from_world = _quaternion(to_world), _quaternion(conjugate(to_world))
-
         sensors = "gravity and magnetic north" if self.with_mag else "gravity"
         smoothed = ", smoothed" if settings.smooth else ""
         report.state("fusion", f"{sensors}{smoothed}, in {settings.world}")
@@ -53,20 +55,21 @@ class FusionSetup:
             report.hint("fusion method", message, "Fusion always integrates by the coning rule.")
 
     def new_filter(self, earlier: Filter | None = None) -> Filter:
-        """A filter at the start of the stream, which an `earlier` one may have been through."""
+        """A filter at the stream's start. An `earlier` pass over it supplies the magnetic iron."""
         start = _quaternion(IDENTITY if self.start is None else self.start)
         given = self.start is not None
         return Filter(product(self.from_world, start), given, self.with_mag, earlier)
 
     def conclude(self, kalman: Filter) -> None:
-        """Report what the filter has found by the end of the stream."""
+        """Report the filter's final gyro bias and, in 9d, its findings on the magnetometer."""
         x, y, z = np.degrees(kalman.estimate.values[GYRO_BIAS])
         self._report.state("fused bias", f"{x:z.3f}, {y:z.3f}, {z:z.3f} °/s at the end")
         if kalman.compass:
             kalman.compass.conclude(kalman.estimate, self._report)
 
     def node(self, estimate: Estimate, north_variance: float) -> Node:
-        """An estimate as a NODE in the user's world. `north_variance` is added to the heading's."""
+        """An estimate as a NODE in the user's world. The variances are 0 unless `with_sigma`.
+        `north_variance`, in rad², is added to the heading's if that counts from magnetic north."""
         heading = model.rotation(0.0, 0.0, estimate.heading(self._from_north))
         level = product(heading, estimate.frame)
         variances = 0.0, 0.0
@@ -83,13 +86,13 @@ def _quaternion(q: Floats) -> Quaternion:
 
 
 class Propagator:
-    """Gives each row the attitude node × exp(−Σ R (b + S ω) dt) × strapdown attitude.
+    """Computes each row's attitude: node × exp(Σ (frame_rate − R (b + S ω)) dt) × strapdown q.
     The node is the latest at or before the row, and the sum runs from there."""
 
     def __init__(self, with_sigma: bool) -> None:
         self._with_sigma = with_sigma
-        self._node = np.zeros(1, NODE)
-        self._angle = np.zeros((1, 3))
+        self._node = np.zeros(1, NODE)  # The latest node of the earlier blocks.
+        self._angle = np.zeros((1, 3))  # rad: the sum, from that node to the last row so far.
 
     def track(self, steps: Increments, new_nodes: Records) -> Track:
         """The track of these rows. `new_nodes` has one for each row that closes an interval."""
@@ -97,29 +100,30 @@ class Propagator:
         if len(new_nodes):
             nodes = np.concatenate([nodes, new_nodes])
             nodes["q"] = continuous(nodes["q"])
-        latest = steps.closes.cumsum()
+        latest = steps.closes.cumsum()  # Each row's index into `nodes`.
         errors = nodes["gyro_errors"].take(latest, axis=0)
         gain = errors[:, 3:].reshape(-1, 3, 3)
-        excess = errors[:, :3] + np.einsum("nij,nj->ni", gain, steps.gyro)
-        drift = np.einsum("nij,nj->ni", steps.axes, excess)
+        rate_error = errors[:, :3] + np.einsum("nij,nj->ni", gain, steps.gyro)
+        drift = np.einsum("nij,nj->ni", steps.axes, rate_error)
         rates = nodes["frame_rate"].take(latest, axis=0) - drift
         angle = (rates * steps.dt[:, None]).cumsum(axis=0)
+        # Restart the sum at each new node; the rows before the first continue the last block's.
         angle -= np.concatenate([-self._angle, angle[steps.closes]]).take(latest, axis=0)
         self._node, self._angle = nodes[-1:], angle[-1:]
-
         q = multiply(multiply(nodes["q"].take(latest, axis=0), from_rotvec(angle)), steps.q)
         sigma = _sigma(nodes["variances"][latest], steps.gyro) if self._with_sigma else None
         return Track(steps.t, steps.origin, steps.marks, q=q, sigma=sigma)
 
 
 def _sigma(variances: Floats, gyro: Floats) -> Floats:
-    """Each row's (n, 2) sigma of tilt and heading, in rad, including the errors in SIGMA."""
+    """The (n, 2) sigmas of tilt and heading in rad, at most π, from the filter's `variances` plus
+    what it cannot observe: a timing error times the `gyro` rate, and a constant tilt error."""
     unmodelled = SIGMA.timing**2 * np.square(gyro).sum(axis=1, keepdims=True) + (SIGMA.tilt**2, 0.0)
     return np.sqrt((variances + unmodelled).clip(0.0, math.pi**2))
 
 
 class Fusion(Stage[Samples, Track]):
-    """The filter as a stage. Every row comes out at once, and uses no later sample."""
+    """The Kalman filter as a stage. Every row comes out at once, and uses no later sample."""
 
     def __init__(
         self, settings: TrackSettings, report: Report, start: Floats | None = None
@@ -127,30 +131,32 @@ class Fusion(Stage[Samples, Track]):
         self._setup = FusionSetup(settings, start, report)
         self._strapdown = strapdown.Strapdown(self._setup.with_mag)
         self._preintegrator = strapdown.Preintegrator()
-        self._presence = SensorCheck(self._setup.with_mag, report)
+        self._sensor_check = SensorCheck(self._setup.with_mag, report)
         self._filter = self._setup.new_filter()
-        self._rows = Propagator(settings.uncertainty)
-        self._initial = InitialAveraging(self._setup.with_mag)
+        self._propagator = Propagator(settings.uncertainty)
+        self._averaging = InitialAveraging(self._setup.with_mag)
 
     def push(self, block: Samples) -> Iterator[Track]:
-        self._presence.check_columns(block)
+        """Step the filter for each interval that ends in the block; yield the block's track."""
+        self._sensor_check.check_columns(block)
         steps = self._strapdown.push(block)
         kalman, nodes, resting = self._filter, [], [self._filter.resting]
         for interval in unpack(self._preintegrator.push(steps)):
-            self._presence.observe(interval)
+            self._sensor_check.observe(interval)
             kalman.step(interval)
             nodes.append(self._setup.node(kalman.estimate, kalman.north_variance))
             resting.append(kalman.resting)
-        track = self._rows.track(steps, np.array(nodes, NODE))
-        if self._setup.start is not None or self._initial.over:
+        track = self._propagator.track(steps, np.array(nodes, NODE))
+        if self._setup.start is not None or self._averaging.over:
             yield track
             return
-        q = multiply(np.array([self._setup.from_world]), track.q)
-        q = self._initial.correct(steps, q, np.array(resting)[steps.closes.cumsum()])
+        q = multiply(np.array([self._setup.from_world]), track.q)  # The averaging works in nwu.
+        q = self._averaging.correct(steps, q, np.array(resting)[steps.closes.cumsum()])
         yield replace(track, q=multiply(np.array([self._setup.to_world]), q))
 
     def flush(self) -> Iterator[Track]:
-        self._presence.finish()
+        """Raise if a sensor or gravity was missing, else report the results. Yields no rows."""
+        self._sensor_check.finish()
         self._setup.conclude(self._filter)
         yield from ()
 
@@ -160,32 +166,32 @@ UP = np.array([0.0, 0.0, 1.0])
 
 class InitialAveraging:
     """Improves the output in the first seconds, before the filter has had a few updates.
-
-    A row's tilt comes from the mean specific force so far, and its heading from the mean field,
-    both in the strapdown frame. The weight fades to 0. The filter itself is not affected.
-    """
+    A row's tilt is corrected towards the mean specific force so far, and its heading towards the
+    mean field, both in the strapdown frame. The correction fades to 0. The filter is not
+    affected."""
 
     def __init__(self, with_mag: bool) -> None:
-        self.over = False
+        self.over = False  # Whether the averaging has ended.
         self._with_mag = with_mag
-        self._seconds = self._readings = np.zeros(1)
-        self._force = self._field = np.zeros((1, 3))
+        self._seconds = self._accel_count = np.zeros(1)  # Totals since the first row.
+        self._force_sum = self._field_sum = np.zeros((1, 3))  # Of readings, in the strapdown frame.
 
     def correct(self, steps: Increments, q: Floats, resting: Mask) -> Floats:
-        """The north-west-up attitudes `q`, corrected. A rest or a gap ends the averaging."""
-        # After a gap the strapdown frame is another; at rest the filter knows the bias too.
+        """Add the rows to the sums, and return their north-west-up attitudes `q`, corrected.
+        A gap or a `resting` row ends the averaging, by counting as its whole duration."""
+        # A gap changes the strapdown frame; at rest the filter is better, as it measures the bias.
         dt = np.where(steps.marked(Mark.GAP) | resting, ALIGNMENT.averaging_seconds, steps.dt)
         seconds = _carried_sum(self._seconds, dt)
-        readings = _carried_sum(self._readings, np.sign(length(steps.accel)[:, 0]))
-        force = _carried_sum(self._force, rotate(steps.q, steps.accel))
-        field = _carried_sum(self._field, rotate(steps.q, steps.mag))
-        self._seconds, self._readings = seconds[-1:], readings[-1:]
-        self._force, self._field = force[-1:], field[-1:]
+        accel_count = _carried_sum(self._accel_count, np.sign(length(steps.accel)[:, 0]))
+        force = _carried_sum(self._force_sum, rotate(steps.q, steps.accel))
+        field = _carried_sum(self._field_sum, rotate(steps.q, steps.mag))
+        self._seconds, self._accel_count = seconds[-1:], accel_count[-1:]
+        self._force_sum, self._field_sum = force[-1:], field[-1:]
         self.over = bool(seconds[-1] >= ALIGNMENT.averaging_seconds)
 
-        left = ALIGNMENT.averaging_seconds - seconds
-        weight = np.clip(left / ALIGNMENT.averaging_fade, 0, 1)
-        weight *= length(force)[:, 0] > ALIGNMENT.min_force * readings
+        seconds_left = ALIGNMENT.averaging_seconds - seconds
+        weight = np.clip(seconds_left / ALIGNMENT.averaging_fade, 0, 1)
+        weight *= length(force)[:, 0] > ALIGNMENT.min_force * accel_count  # 0 in a free fall.
         frame = multiply(q, conjugate(steps.q))
         up = rotate(frame, force)
         tilt = np.arctan2(np.hypot(up[:, 0], up[:, 1]), up[:, 2])
@@ -211,17 +217,18 @@ _REMEDIES = {
 
 
 class SensorCheck:
-    """Refuses to fuse if a sensor is missing, or if the accelerometer shows no gravity.
+    """Raises ImuqError if a sensor is missing, or if the accelerometer's readings lack gravity.
     Gravity is the mean of the force in the strapdown frame, where other accelerations cancel."""
 
     def __init__(self, with_mag: bool, report: Report) -> None:
-        self._option = "--fuse 9d" if with_mag else "--fuse 6d"
+        self._option = "--fuse 9d" if with_mag else "--fuse 6d"  # For messages.
         self._report = report
-        self._missing = list(_REMEDIES) if with_mag else ["accelerometer"]
-        self._seconds = self._accel_seconds = self._window_seconds = 0.0
-        self._impulse = np.zeros(3)
-        self._gravity = 0.0
-        self._started = False
+        self._missing = list(_REMEDIES) if with_mag else ["accelerometer"]  # With no reading yet.
+        self._seconds = 0.0  # The time observed while a sensor was missing.
+        self._accel_seconds = self._window_seconds = 0.0  # Of readings: in all, and in this window.
+        self._impulse = np.zeros(3)  # m/s: ∫ force dt over the current averaging window.
+        self._gravity = 0.0  # m/s²: the norm of the last window's mean force.
+        self._started = False  # Whether any block has arrived.
 
     def check_columns(self, block: Samples) -> None:
         """Raise if the samples have no array for a sensor that fusion needs."""
@@ -232,7 +239,8 @@ class SensorCheck:
                 raise ImuqError(problem, _REMEDIES[sensor])
 
     def observe(self, interval: Interval) -> None:
-        """Note an interval's readings, and test each PRESENCE.window until gravity shows."""
+        """Add an interval. Until gravity is found, test the mean force of each PRESENCE.window.
+        After PRESENCE.max_wait, warn of a sensor with no reading, or raise for no gravity."""
         if self._missing:
             self._note_readings(interval)
         if self._has_gravity:
@@ -246,7 +254,7 @@ class SensorCheck:
                 self._require_gravity()
 
     def finish(self) -> None:
-        """At the stream's end, raise if a sensor never read or gravity never showed."""
+        """At the stream's end, raise if a sensor had no reading or no window's mean was gravity."""
         if not self._started:
             return
         if self._missing:
@@ -258,7 +266,7 @@ class SensorCheck:
         self._require_gravity()
 
     def _note_readings(self, interval: Interval) -> None:
-        """Note which sensors have read, and warn of the others after PRESENCE.max_wait."""
+        """Drop sensors with a reading from `_missing`; warn of the rest at PRESENCE.max_wait."""
         read = {"accelerometer": interval.accel_seconds, "magnetometer": interval.mag_seconds}
         self._missing = [sensor for sensor in self._missing if not read[sensor]]
         before, self._seconds = self._seconds, self._seconds + interval.seconds
@@ -277,12 +285,12 @@ class SensorCheck:
         return 1 / PRESENCE.gravity_factor < self._gravity / GRAVITY < PRESENCE.gravity_factor
 
     def _close_window(self) -> None:
-        """Take the norm of the window's mean specific force for gravity, and start a new window."""
+        """Store the norm of the window's mean force as `_gravity`, and start a new window."""
         self._gravity = float(np.linalg.norm(self._impulse)) / self._window_seconds
         self._impulse, self._window_seconds = np.zeros(3), 0.0
 
     def _require_gravity(self) -> None:
-        """Raise unless the last window showed gravity."""
+        """Raise ImuqError unless the last window's mean force was about that of gravity."""
         if not self._has_gravity:
             raise ImuqError(
                 f"{self._option} needs gravity, but the accelerometer averages "

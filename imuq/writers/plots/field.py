@@ -21,9 +21,10 @@ AFTER: dict[str, Any] = {"color": BLUE, "marker": ".", "ms": 2, "linestyle": ""}
 
 
 def draw_field(figure: Figure, fit: "FieldFit", source: str) -> None:
-    """Three views of the readings and of the corrected field; its strength and directions."""
-    every = slice(None, None, len(fit.t) // MAX_POINTS + 1)
-    t, before = fit.t[every], fit.readings[every]
+    """Draw three rows: the raw readings; the corrected ones; their norm over time and a map of
+    their directions. `source` is the log's name, for the title."""
+    thinned = slice(None, None, len(fit.t) // MAX_POINTS + 1)
+    t, before = fit.t[thinned], fit.readings[thinned]
     after = fit.correction.apply(before)
     outcome = "Corrected" if fit.determined else "Best attempt, not saved"
     top, middle, bottom = np.ravel(figure.subfigures(3, squeeze=False))
@@ -49,7 +50,7 @@ def draw_field(figure: Figure, fit: "FieldFit", source: str) -> None:
 
 
 def _views(row: Any, field: Floats, centre: Floats, strength: float, style: dict[str, Any]) -> None:
-    """Draw the field along z, y and x, at one scale, with a circle of its strength."""
+    """Plot (n, 3) `field` on a `row` of Axes as xy, xz and yz, with circles of `strength`."""
     reach = max(REACH * strength, 1.1 * np.percentile(np.abs(field - centre), 99))
     for axes, pair in zip(row, ([0, 1], [0, 2], [1, 2]), strict=True):
         x, y = centre[pair]
@@ -61,7 +62,7 @@ def _views(row: Any, field: Floats, centre: Floats, strength: float, style: dict
 
 
 def _directions(axes: Axes, field: Floats, covered: Mask) -> None:
-    """Draw the field's directions on an equal-area map, and hatch the cells not covered."""
+    """Plot (n, 3) `field` as azimuth and sin(elevation), and hatch the grid cells not `covered`."""
     x, y, z = field.T
     axes.plot(np.degrees(np.arctan2(y, x)), np.sin(np.arctan2(z, np.hypot(x, y))), **AFTER)
     height, width = 2 / covered.shape[0], 360 / covered.shape[1]
