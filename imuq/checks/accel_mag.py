@@ -39,8 +39,9 @@ MAX_HARD_IRON = 0.3  # Of the field's strength.
 def check_accelerometer(
     statistics: WindowStatistics, scale: Scale | None, results: CheckResults
 ) -> list[Finding]:
-    """Findings on the accelerometer's range, unit and offset. Writes the rests to `results`.
-    An offset or a wrong scale is | |f| / g − 1 | above a tolerance, for the specific force f."""
+    """Findings on the accelerometer's range, unit and offset. The static norm test finds an offset:
+    abs(|f| / g − 1) is too large, for the specific force f at rest, or else on average. Records in
+    `results` which checks could be made, and the rests at which f gives the vertical."""
     if not statistics.has_accel.any():
         reason = "the log has no accelerometer"
         results.unchecked |= {GYRO_CHECK: reason, ACCEL_CHECK: reason}
@@ -48,7 +49,7 @@ def check_accelerometer(
     windows, findings = statistics.windows, _check_clipping(statistics.windows)
     rests = statistics.rests & statistics.has_accel
     if statistics.may_turn_steadily and not statistics.gravity_excludes_turn:
-        rests = rests & (length(windows.rate)[:, 0] < MAX_BIAS)
+        rests = rests & (length(windows.rate)[:, 0] < MAX_BIAS)  # Leave out steady turns.
     if fault := _check_gravity_norm(statistics, scale, results):
         del results.unchecked[ACCEL_CHECK]
         return [*findings, fault]
@@ -69,8 +70,9 @@ def check_accelerometer(
 def _check_gravity_norm(
     statistics: WindowStatistics, scale: Scale | None, results: CheckResults
 ) -> Finding | None:
-    """The finding if gravity has its norm only in another unit, or is not in the readings."""
-    norm = statistics.gravity_norm / GRAVITY
+    """A finding if gravity reads 1 g only in another unit than that of `scale`, or if it is absent
+    (norm < MIN_GRAVITY, or no mean), in which case `results` notes the gyro as unchecked."""
+    norm = statistics.gravity_norm / GRAVITY  # In g; 0 if the readings have no gravity.
     if scale and scale.unit in ACCEL_UNITS.values() and not same_scale(norm or 1, 1):
         unit = gravity_unit(statistics.gravity_norm / scale.unit.size)
         if options := tuple(f"--accel-unit={k}" for k in ACCEL_UNITS if ACCEL_UNITS[k] == unit):
@@ -89,21 +91,22 @@ def _check_gravity_norm(
 
 
 def _offset_finding(reading: str) -> Finding:
-    """The finding for an accelerometer whose `reading` of gravity, in words, is not 1 g."""
+    """The finding for a wrong norm of gravity. `reading` is text such as `1.12 g at rest`."""
     problem = f"the accelerometer reads {reading}, so it has an offset or a wrong scale"
     remedy = "That tilts the track. Measure it with `imuq calibrate`, and give --calibration."
     return Finding("accel offset", problem, remedy)
 
 
 def _check_clipping(windows: Windows) -> list[Finding]:
-    """A finding if the accelerometer's highest flat top recurs, at one of ACCEL_RANGES."""
+    """A saturation check: a finding if the accelerometer's highest flat top (many readings at one
+    peak) recurs in moving windows, and |level / range − 1| is small for one of ACCEL_RANGES."""
     level = windows.accel_flat_top.max()
-    rows = np.flatnonzero(windows.accel_flat_top > SAME_LEVEL * level)
-    moving = np.count_nonzero(bin_std(windows.accel[rows]) > MIN_CLIPPED_STD * level)
+    at_top = np.flatnonzero(windows.accel_flat_top > SAME_LEVEL * level)
+    moving_count = np.count_nonzero(bin_std(windows.accel[at_top]) > MIN_CLIPPED_STD * level)
     at_range = np.abs(level / ACCEL_RANGES - 1).min() < ACCEL_RANGE_TOLERANCE
-    if moving < MIN_CLIPPED_WINDOWS or not at_range:
+    if moving_count < MIN_CLIPPED_WINDOWS or not at_range:
         return []
-    problem = f"the accelerometer clips at {level / GRAVITY:.2g} g, near {windows.place(rows[0])}"
+    problem = f"the accelerometer clips at {level / GRAVITY:.2g} g, near {windows.place(at_top[0])}"
     remedy = "The tilt is less certain there. Record with a wider range."
     return [Finding("accel clipping", problem, remedy)]
 
@@ -111,13 +114,15 @@ def _check_clipping(windows: Windows) -> list[Finding]:
 def check_magnetometer(
     statistics: WindowStatistics, results: CheckResults
 ) -> tuple[list[Finding], Floats | None]:
-    """The magnetometer's findings, and its map to the gyro's axes up to the sign, or None."""
+    """Findings on a frozen, disturbed, misaligned or offset magnetometer. It is a parity check that
+    R (m − b) is constant, for the gyro's rotation R and hard iron b. Also returns the matrix from
+    its axes to the gyro's, up to the sign, or None if unknown. Updates `results.unchecked`."""
     windows = statistics.windows
     if not np.isfinite(windows.mag).any():
         results.unchecked[MAG_CHECK] = "the log has no magnetometer"
         return [], None
     if statistics.gravity_excludes_turn and statistics.rest_rate is not None:
-        windows = windows.mapped(UNCHANGED, statistics.rest_rate)
+        windows = windows.mapped(UNCHANGED, statistics.rest_rate)  # Subtract the gyro's bias.
     if not (magnetic := MagneticResidual(windows)).has_rotation:
         return [], None
     del results.unchecked[MAG_CHECK]
@@ -125,7 +130,7 @@ def check_magnetometer(
         problem = f"the magnetometer is frozen while the sensor turns, at {windows.place(row)}"
         return [Finding("frozen mag", problem, "Check its driver, or use --fuse 6d.")], None
     found = magnetic.best_hypothesis(of_gyro=False)
-    if found and found.unique:
+    if found and found.unique:  # One axis map fits clearly best.
         magnetic = MagneticResidual(replace(windows, mag=windows.mag @ found.axes.T))
     elif found or magnetic.is_inconsistent:
         problem = "the magnetic field does not move as the gyro turns"

@@ -1,4 +1,5 @@
-"""Which sensor's axes are wrong when they disagree, and the axis maps that correct them."""
+"""Which sensor's axes are wrong when they disagree, and the axis maps that correct them.
+A map is a signed permutation matrix. A gyro Hypothesis is: true rates = scale · axes · readings."""
 
 import math
 from collections.abc import Sequence
@@ -25,21 +26,20 @@ Z_UP = 5 / 6  # Above this it counts as z up, and below its negative as z down.
 def check_axes(
     statistics: WindowStatistics, gyro: Hypothesis, reading: ReadSettings, results: CheckResults
 ) -> tuple[list[Finding], Floats]:
-    """The findings on axes and magnetometer, and the map from the accelerometer's to advised axes.
-
-    `statistics` have the `gyro` hypothesis applied, so their gyro is in the accelerometer's axes.
-    """
+    """Findings on the axes and the magnetometer, and the map from the accelerometer's axes to the
+    advised ones. `statistics` have the `gyro` hypothesis applied, so their gyro is in the
+    accelerometer's axes. Records in `results` how the gyro agrees with gravity."""
     untested = _record_agreement(statistics.gravity, gyro, results)
-    if not gyro.unique:
+    if not gyro.unique:  # Several axis maps fit equally well.
         problem = "the gyro's axes or signs disagree with the other sensors'"
         remedy = "Record a few slow tilts about each axis; `imuq inspect` then gives the --axes."
         return [Finding("axes", problem, remedy)], UNCHANGED
-    findings, mag = check_magnetometer(statistics, results)
+    findings, mag = check_magnetometer(statistics, results)  # `mag`: its map, or None.
     disagrees, frame, accel = not np.array_equal(gyro.axes, UNCHANGED), UNCHANGED, UNCHANGED
     problem = "the gyro's axes or signs disagree with how gravity moves"
     if disagrees and _accelerometer_is_wrong(statistics, gyro.axes, mag):
         problem = "the accelerometer's axes or signs disagree with how the gyro turns"
-        frame = gyro.axes.T
+        frame = gyro.axes.T  # Keep the gyro's axes, and map the accelerometer to them.
         accel = max(frame, -frame, key=lambda each: _preference(statistics, each))
     mag = UNCHANGED if mag is None else frame @ mag
     mag = UNCHANGED if _is_plus_or_minus_identity(mag) else mag * _dip_sign(statistics, mag, accel)
@@ -62,11 +62,12 @@ def check_axes(
 def _record_agreement(
     gravity: ReferenceVector | None, gyro: Hypothesis, results: CheckResults
 ) -> str:
-    """Fill in `results.gravity` if gravity tested the gyro. Returns the axes of untested sign."""
+    """Write the gyro's scale, axes and RMS residual against gravity to `results.gravity`, if the
+    motion confirmed or corrected the gyro. Returns any axes whose sign is untested, as `xz`."""
     if gravity is None or (not is_confirmed(gravity) and np.array_equal(gyro.matrix, UNCHANGED)):
         return ""
     del results.unchecked[GYRO_CHECK]
-    clear, factor = clearest(gravity), fit_scale(gravity, UNCHANGED)
+    clear, factor = clearest(gravity), fit_scale(gravity, UNCHANGED)  # Windows with the most tilt.
     above_floor = float(np.mean(clear.residuals(factor * UNCHANGED[None]) ** 2 - clear.floor**2))
     results.gravity = {
         "scale": gyro.scale * factor,
@@ -90,8 +91,9 @@ def _first_force(statistics: WindowStatistics) -> Floats:
 
 
 def _accelerometer_is_wrong(statistics: WindowStatistics, gyro: Floats, mag: Floats | None) -> bool:
-    """Whether to remap the accelerometer and not the gyro, given the maps of gyro and magnetometer.
-    Yes if the magnetometer has the gyro's axes; or without one, if the log then starts level."""
+    """Whether to remap the accelerometer and not the gyro, given the maps of gyro and magnetometer
+    to the accelerometer's axes. A two-of-three vote: yes if the magnetometer has the gyro's axes.
+    With no `mag`, yes if the log starts on its side as read, but level in the gyro's axes."""
     if np.linalg.det(gyro) < 0:  # Rates in a mirror image are wrong in any case.
         return False
     if mag is not None:
@@ -100,26 +102,27 @@ def _accelerometer_is_wrong(statistics: WindowStatistics, gyro: Floats, mag: Flo
     return bool(abs(up[2]) < SIDEWAYS and abs((gyro.T @ up)[2]) > UPRIGHT)
 
 
-def _preference(statistics: WindowStatistics, accel: Floats) -> tuple[bool, float]:
-    """A sort key for the two signs of an accelerometer's map: z up, then fewer minus signs."""
-    return bool((accel @ _first_force(statistics))[2] > Z_UP), float(accel.sum())
+def _preference(statistics: WindowStatistics, accel_map: Floats) -> tuple[bool, float]:
+    """The rank of an accelerometer's map, higher if better: starts z up, then fewer minuses."""
+    return bool((accel_map @ _first_force(statistics))[2] > Z_UP), float(accel_map.sum())
 
 
-def _dip_sign(statistics: WindowStatistics, mag: Floats, accel: Floats) -> int:
-    """The sign on the magnetometer's map that points the field down, as north of the equator."""
+def _dip_sign(statistics: WindowStatistics, mag_map: Floats, accel_map: Floats) -> int:
+    """The factor ±1 on `mag_map` that makes the field dip down, as north of the equator. It is −1
+    if Σ (m − b) · f > 0, for the field m, the hard iron b and the upward specific force f."""
     windows = statistics.windows
     if not np.isfinite(windows.mag).any():
         return 1
-    mapped = replace(windows, mag=windows.mag @ (accel.T @ mag).T)
+    mapped = replace(windows, mag=windows.mag @ (accel_map.T @ mag_map).T)
     upward = np.nansum((mapped.mag - MagneticResidual(mapped).offset) * windows.accel)
-    return -1 if upward > 0 or (upward == 0 and mag.sum() < 0) else 1
+    return -1 if upward > 0 or (upward == 0 and mag_map.sum() < 0) else 1
 
 
 def _axes_options(
     statistics: WindowStatistics, reading: ReadSettings, changes: Sequence[Floats]
 ) -> tuple[str, ...]:
-    """The options that apply a further map to gyro, accelerometer and magnetometer.
-    An option defaults to the one before it, and is left out where that is right."""
+    """The options, such as `--axes=x,-z,y`, that add the maps `changes` (gyro, accelerometer,
+    magnetometer) to those in use. Each defaults to the one before; needless ones are left out."""
     options, default = [], "x,y,z"
     flags = "--axes", "--accel-axes", "--mag-axes"
     givens = reading.axes, reading.accel_axes, reading.mag_axes

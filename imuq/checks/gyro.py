@@ -43,33 +43,34 @@ MIN_BIAS_SCORE_PER_WINDOW = 0.25
 REST_RATE_PREFERENCE = 0.8  # The rate at rest is taken if it has this part of the fit's score.
 
 MAX_REST_NOISE = 2 * unit_scores.MAX_USUAL_NOISE  # rad/s RMS.
-# A gyro is dead if gravity tilts in a calm window, and the gyro shows a small part of that.
+# A gyro is dead if gravity tilts in a calm window, and the gyro measures a small part of that.
 MIN_UNEXPLAINED_TILT = 35 * DEGREE  # rad. No vehicle does this in a second at a constant norm.
 TILT_TO_ROTATION, MAX_DEAD_GYRO_FLOOR = 5, 5 * NOISE_FLOOR
 
 
 class ScaleCheck:
-    """Scores the gyro's unit against the others, and makes the finding for a wrong scale."""
+    """Scores the gyro's unit against the others, and makes the finding for a wrong scale.
+    Call `compare_units`, then `findings`. A ratio is the factor from rates as read to true ones."""
 
     def __init__(self, decisions: Decisions, reading: ReadSettings) -> None:
-        self._scale, self._peak = decisions.scales["gyro"], decisions.peak
-        self._range = reading.gyro_range
+        self._scale, self._peak = decisions.scales["gyro"], decisions.peak  # Peak in rad/s.
+        self._range_dps = reading.gyro_range  # From --gyro-range, or None.
         self._resolution, interval = decisions.resolution, decisions.sampling.interval
         own = self._scale.unit
         units = [unit for unit in OTHER_UNITS if unit != own and not reading.gyro_range]
-        # The factor by which each other unit would change the rates.
-        self._ratios = {
+        self._ratios = {  # The factor by which each other unit would change the rates.
             unit: unit_size(unit, interval) / unit_size(own, interval)
             for unit in units
             if interval or unit not in PER_SECOND
         }
         self.bias_unit = decisions.source.gyro_unit  # Of --bias, once the advice is followed.
         self._reason = ""  # The test that favours another unit.
-        self._excludes_range = True  # Whether that unit also beats the OTHER_RANGES.
+        self._excludes_range = True  # Whether that unit also fits better than a wrong range does.
         self._unconfirmed: list[Finding] = []  # About an assumed unit that no test confirms.
 
     def compare_units(self, statistics: WindowStatistics | None) -> float:
-        """The factor on the rates of a unit that scores clearly better than the gyro's; else 1."""
+        """The ratio of the maximum-likelihood unit, if its penalty is clearly below the gyro's own;
+        else 1. Stores for `findings` the reason, or that an assumed unit is unconfirmed."""
         peak = max(self._peak, float(np.abs(statistics.windows.gyro).max()) if statistics else 0.0)
         ratios = [r for unit, r in self._ratios.items() if unit != MDPS and _is_other_unit(r)]
         if not ratios:
@@ -87,7 +88,8 @@ class ScaleCheck:
         return 1.0
 
     def _assumed_unit(self, peak: float, is_best: bool) -> Finding:
-        """The finding for a unit that was assumed: only a hint, if it is a plausible rad/s."""
+        """The finding that the gyro's unit was only assumed. It is a Hint for the default rad/s, if
+        no other unit scored better (`is_best`) and the `peak`, in rad/s, is plausible."""
         scale = self._scale
         message = f"the gyro was read as {scale} ({scale.reason})"
         if by_default := scale.unit == RAD_S and scale.reason == "assumed":
@@ -100,8 +102,8 @@ class ScaleCheck:
         return Finding("gyro unit", message, remedy)
 
     def findings(self, ratio: float, reference: str) -> list[Finding]:
-        """The finding, if any, for true rates that are `ratio` times those read.
-        `reference` names the vector that shows it, or is empty if `compare_units` did."""
+        """The finding, if any, for true rates `ratio` times those read; may update `bias_unit`.
+        `reference` names the vector that gave the ratio, or is empty if `compare_units` did."""
         if ratio == 1:
             return self._unconfirmed
         message = f"the gyro turns {_times(ratio, '.3g')} than {reference} does"
@@ -124,8 +126,8 @@ class ScaleCheck:
             if hypotheses.same_scale(ratio, unit_ratio) and _is_other_unit(unit_ratio):
                 return ScaleAdvice(unit)
         power_of_two = 2.0 ** round(math.log2(ratio))  # As between two range settings.
-        if self._range:
-            return ScaleAdvice(range_dps=self._range * power_of_two)
+        if self._range_dps:
+            return ScaleAdvice(range_dps=self._range_dps * power_of_two)
         ratio = power_of_two if UNIT_RANGE[0] < ratio / power_of_two < UNIT_RANGE[1] else ratio
         unit = self._scale.unit if self._scale.unit.name in GYRO_UNITS else RAD_S
         factor = self._scale.to_si / unit.size * ratio
@@ -133,28 +135,28 @@ class ScaleCheck:
 
 
 def _is_other_unit(ratio: float) -> bool:
-    """Whether a factor is at least MIN_UNIT_RATIO, up or down."""
+    """Whether a factor is too far from 1 to be a wrong range: MIN_UNIT_RATIO, up or down."""
     return not 1 / MIN_UNIT_RATIO < ratio < MIN_UNIT_RATIO
 
 
-def _times(ratio: float, form: str) -> str:
+def _times(ratio: float, format_spec: str) -> str:
     """`2 times less` for a gyro whose rates must be multiplied by 2; `2 times more` for ½."""
-    return f"{max(ratio, 1 / ratio):{form}} times {'less' if ratio > 1 else 'more'}"
+    return f"{max(ratio, 1 / ratio):{format_spec}} times {'less' if ratio > 1 else 'more'}"
 
 
 def is_confirmed(gravity: ReferenceVector | None) -> bool:
-    """Whether the gyro as it stands explains the movement of gravity."""
+    """Whether the gyro explains how gravity moves, by a log-likelihood ratio test: Σ log(residual
+    with the gyro ignored / residual with it), less a penalty per window, reaches MIN_SCORE."""
     return gravity is not None and gravity.score >= MIN_SCORE
 
 
 def best_gyro_hypothesis(
     as_read: WindowStatistics, unit_ratio: float
 ) -> tuple[WindowStatistics, hypotheses.Hypothesis, str]:
-    """The gyro's best scale and axes, starting from its rates times `unit_ratio`.
-
-    Returns the statistics under that scale, the hypothesis, and the name of the reference vector
-    that supports it, which is empty if none changed anything.
-    """
+    """The gyro's best scale and axes (true rates = scale · axes · readings), by multiple-hypothesis
+    testing against gravity, or else the magnetic field, starting from rates × `unit_ratio`. Returns
+    the statistics under that scale, the hypothesis, and the name of the reference vector that
+    supports it, which is empty if none changed anything."""
     statistics, reference = as_read.mapped(unit_ratio * UNCHANGED), "gravity"
     gravity = statistics.gravity
     found = hypotheses.best_hypothesis(gravity) if gravity else None
@@ -181,7 +183,7 @@ def _lowers_residual(gravity: ReferenceVector, axes: Floats) -> bool:
 
 
 def changed_part(windows: Windows, hypothesis: hypotheses.Hypothesis) -> Finding:
-    """The warning for a gyro whose scale or axes are different in one part of the log."""
+    """The warning for a gyro whose scale or axes differ only in the windows `hypothesis.part`."""
     start, end = map(windows.place, hypothesis.part or ())
     fault = f"turns {_times(hypothesis.scale, '.2g')} than gravity does"
     fault = "has other axes than gravity shows" if hypothesis.scale == 1 else fault
@@ -191,7 +193,7 @@ def changed_part(windows: Windows, hypothesis: hypotheses.Hypothesis) -> Finding
 
 
 def check_sample_rate(windows: Windows) -> Finding | None:
-    """A warning if mean |ω[k] − ω[k−1]| × Δt exceeds MAX_SAMPLING_ERROR: the motion is aliased."""
+    """An aliasing warning if mean |ω[k] − ω[k−1]| × Δt exceeds MAX_SAMPLING_ERROR; else None."""
     rows = np.flatnonzero(windows.sampling_error > MAX_SAMPLING_ERROR)
     if len(rows) < MIN_FAULTY_WINDOWS:
         return None
@@ -211,11 +213,10 @@ def check_bias(
     other_advice: bool,
     results: CheckResults,
 ) -> tuple[list[Finding], Floats | None]:
-    """The warning for a bias above MAX_BIAS, if any; and a smaller bias, in rad/s, if one shows.
-
-    `to_option` is the matrix from rad/s to the unit and axes of --bias. `other_advice` says that
-    the gyro's unit or axes are also to change, so that a bias already given no longer applies.
-    """
+    """Estimate the bias as the rate at rest (a zero-rate update), or else by a fit to gravity.
+    Returns a warning if it exceeds MAX_BIAS; and the bias in rad/s if known and smaller, else None.
+    `to_option` is the matrix from rad/s to the unit and axes of --bias. `other_advice` is whether
+    the gyro's unit or axes are also to change, so that a given bias no longer applies."""
     rate, where, caution = statistics.rest_rate, "where the sensor seems still", ""
     if rate is not None and np.abs(rate).max() < MAX_BIAS:
         del results.unchecked[BIAS_CHECK]
@@ -237,7 +238,8 @@ def check_bias(
 
 
 def _large_bias_from_gravity(statistics: WindowStatistics) -> Floats | None:
-    """A bias above MAX_BIAS, in rad/s, whose removal clearly lowers the gravity residual."""
+    """A bias b above MAX_BIAS, in rad/s, that clearly explains how gravity moves; else None. b is
+    the rate at rest or a least-squares fit; its score is Σ log(residual / residual with ω − b)."""
     windows, rest_rate = statistics.windows, statistics.rest_rate
     gravity = ReferenceVector.of(windows, windows.accel, statistics.gravity_norm)
     if gravity is None or statistics.may_turn_steadily or not gravity.has_large_residual:
@@ -250,7 +252,9 @@ def _large_bias_from_gravity(statistics: WindowStatistics) -> Floats | None:
 
 
 def check_remaining_faults(statistics: WindowStatistics, decisions: Decisions) -> Iterator[Finding]:
-    """Findings for which no option is known: high noise, and too little or too much rotation."""
+    """Yield the findings that no option corrects, from four limit checks in this order: noise above
+    MAX_REST_NOISE; std(rate) / std(specific force) under MIN_RATE_PER_G; a mean specific force well
+    under 1 g once rotated by the gyro (too much rotation); Σ |ω| Δt far under gravity's tilt."""
     windows, gravity, noise = statistics.windows, statistics.gravity, statistics.noise
     if noise > MAX_REST_NOISE and statistics.has_accel.any() and statistics.is_mostly_noise:
         problem = f"the gyro is far too noisy: its noise at rest is {noise / DEGREE:.2g} °/s"
@@ -270,8 +274,8 @@ def check_remaining_faults(statistics: WindowStatistics, decisions: Decisions) -
         yield Finding("gyro changes", problem, remedy)
     rotation, tilt = (length(gravity.gyro)[..., 0] * gravity.dt).sum(axis=1), gravity.baseline
     dead = (tilt > MIN_UNEXPLAINED_TILT) & (rotation < tilt / TILT_TO_ROTATION)
-    dead &= gravity.floor < MAX_DEAD_GYRO_FLOOR
-    dead &= gravity.excess(tilt - MIN_UNEXPLAINED_TILT / 2) > 0
+    dead &= gravity.floor < MAX_DEAD_GYRO_FLOOR  # Little linear acceleration,
+    dead &= gravity.excess(tilt - MIN_UNEXPLAINED_TILT / 2) > 0  # too little to mimic that tilt.
     if len(rows := gravity.rows[dead]) >= MIN_FAULTY_WINDOWS:
         problem = f"gravity turns near {windows.place(rows[0])}, but the gyro reads almost nothing"
         remedy = "The turn is lost. Check the gyro, and its columns and scale."

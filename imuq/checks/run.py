@@ -52,17 +52,20 @@ class Checks(Observer[Samples]):
     ) -> None:
         self._decisions, self._reading, self._tracking = decisions, reading, tracking
         self._report, self._live = report, live
-        self._tolerance = FROZEN_TOLERANCE * decisions.resolution
+        self._tolerance = FROZEN_TOLERANCE * decisions.resolution  # rad/s, within a frozen gyro.
         interval, latest = decisions.sampling.interval, LIVE_WINDOWS if live else 0
         self.sampler = WindowSampler(interval, latest, self._check_frozen, self._tolerance)
         self.steps = StepCheck(decisions.sampling, report)
         self.results = CheckResults()
-        self.has_accel = False
+        self.has_accel = False  # Whether any block so far had an accelerometer.
         self._warned: set[str] = set()  # The kinds that were reported.
-        self._checked_at, self._tested_at = 0, 1 - LIVE_INTERVAL  # Counts of windows.
+        self._checked_at = 0  # The count of windows at the last live run of the checks,
+        self._tested_at = 1 - LIVE_INTERVAL  # and at the last, cheaper, test for a change.
         self._wait = LIVE_INTERVAL / 2  # Windows between checks; doubles while changes go on.
 
     def observe(self, block: Samples) -> None:
+        """Check the block's steps and sample its windows. If live, also run all checks and report
+        their warnings whenever the stream has doubled in length, or sooner if `_has_changed`."""
         self.steps.observe(block)
         self.has_accel |= block.accel is not None
         self.sampler.observe(block)
@@ -76,6 +79,7 @@ class Checks(Observer[Samples]):
                 self._wait = LIVE_INTERVAL / 2
 
     def conclude(self) -> None:
+        """End the stream: run all checks, and report the new warnings and then the hints."""
         self.steps.conclude()
         if not self.steps.extent.count:
             return
@@ -90,7 +94,8 @@ class Checks(Observer[Samples]):
             self._hint_at_bias()
 
     def _findings(self) -> list[Finding]:
-        """Check the windows so far. A fault of a sensor that the track does not use is a Hint."""
+        """Check the windows so far, replace `results`, and return the findings, the gyro's first.
+        A fault of an accelerometer or magnetometer that the track does not use becomes a Hint."""
         self.results = CheckResults()
         if self._decisions.time_unit_is_wrong:
             self.results.unchecked = {"the sensors": "the unit of time comes first"}
@@ -101,7 +106,7 @@ class Checks(Observer[Samples]):
             windows = windows.take(varying) or None
         found = check_windows(windows, self._decisions, self._reading, tracking, self.results)
         used = ACCEL_FAULTS * bool(tracking.fuse or tracking.starts_level or tracking.acceleration)
-        used += MAG_FAULTS * (tracking.fuse == "9d")
+        used += MAG_FAULTS * (tracking.fuse == "9d")  # The kinds of fault that affect this track.
         of_others = [finding for finding in found if finding.kind in SENSOR_FAULTS]
         of_gyro = [finding for finding in found if finding not in of_others]
         return of_gyro + [each if each.kind in used else Hint(**asdict(each)) for each in of_others]
@@ -123,7 +128,7 @@ class Checks(Observer[Samples]):
             self._warn([Finding("frozen gyro", problem, remedy)])
 
     def _hint_at_bias(self) -> None:
-        """Suggest --bias auto if the rate at rest is significant and adds up to a visible drift."""
+        """Suggest --bias auto if the bias, and the drift |bias| × duration, are significant."""
         rate = 0.0 if self.results.bias is None else math.hypot(*self.results.bias)
         drift = rate * (self.steps.extent.end - self.steps.extent.start)
         if rate > self.results.bias_uncertainty and drift > MIN_HINTED_DRIFT:
@@ -140,10 +145,8 @@ def check_windows(
     results: CheckResults,
 ) -> list[Finding]:
     """The findings on a log's windows. The figures are written to `results`.
-
     Each check assumes that the options advised before it were followed, so that all of them work
-    together. A fault that no option corrects ends the checks, since it would explain the rest.
-    """
+    together. A fault that no option corrects ends the checks, since it would explain the rest."""
     scale = ScaleCheck(decisions, reading)
     statistics = WindowStatistics(windows) if windows else None
     if not (statistics and statistics.windows.dt.sum(axis=1).max() > WINDOW_SECONDS / 2):
@@ -152,21 +155,19 @@ def check_windows(
     findings = check_accelerometer(statistics, decisions.scales.get("accel"), results)
     if any(finding.kind == "no gravity" for finding in findings):
         statistics = statistics.without_gravity()
-
     unit_ratio = scale.compare_units(statistics)
     statistics, hypothesis, reference = best_gyro_hypothesis(statistics, unit_ratio)
-    if hypothesis.part:
+    if hypothesis.part:  # The scale or axes are wrong in only a part of the log.
         return [*findings, *scale.findings(1.0, ""), changed_part(statistics.windows, hypothesis)]
     findings += scale.findings(hypothesis.scale, reference)
     if hypothesis.scale != 1 and not findings[-1].options:
         return findings
     if undersampled := check_sample_rate(statistics.windows):
         return [*findings, undersampled]
-
     statistics = statistics.mapped(hypothesis.axes)
     of_axes, frame = check_axes(statistics, hypothesis, reading, results)
     findings += of_axes
-    bias_map = frame / scale.bias_unit.size
+    bias_map = frame / scale.bias_unit.size  # From rad/s to the axes and unit of --bias.
     of_bias, bias = check_bias(statistics, bias_map, tracking, _has_gyro_fault(findings), results)
     if not _has_gyro_fault(findings := findings + of_bias):
         results.bias, results.bias_uncertainty = bias, statistics.rest_uncertainty
@@ -180,7 +181,8 @@ def _has_gyro_fault(findings: Iterable[Finding]) -> bool:
 
 
 def _has_changed(windows: Windows | None) -> bool:
-    """Whether the latest windows have much higher rates than earlier ones, or a large residual."""
+    """Change detection: whether the last LIVE_INTERVAL windows have a peak rate over RATE_INCREASE
+    × the earlier peak, or a movement of gravity that the gyro does not explain."""
     if not windows:
         return False
     latest, earlier = windows.take(slice(-LIVE_INTERVAL, None)), windows.gyro[:-LIVE_INTERVAL]

@@ -26,22 +26,23 @@ class StepCheck(Observer[Samples]):
     """Warns of backward and large steps, and reports the count, duration, rate and dropouts."""
 
     def __init__(self, sampling: Sampling, report: Report) -> None:
-        self.extent = Extent()
+        self.extent = Extent()  # The stream's number of rows, first and last time, and mean rate.
         self._dropout_threshold, self._report = sampling.dropout_threshold or math.inf, report
-        self._dropouts = 0
+        self._dropout_count = 0  # Steps longer than that threshold, in s: samples were lost.
 
     def observe(self, block: Samples) -> None:
+        """Count dropouts, and warn where Δt < 0 or |ω| Δt > LARGE_STEP. Gaps are left out."""
         dt = differences(block.t, self.extent.end if self.extent.count else None)
         self.extent.observe(block)
         if block.marks is not None:
             dt[block.marked(Mark.GAP)] = 0.0
         if (longest := dt.max()) > self._dropout_threshold:
-            self._dropouts += int(np.count_nonzero(dt > self._dropout_threshold))
+            self._dropout_count += int(np.count_nonzero(dt > self._dropout_threshold))
         if dt.min() < 0:
             rows = np.flatnonzero(dt < 0)
             problem = f"the clock goes back at {block.place(rows[0])}, and was taken as written"
             self._report.warn("restarts", problem, "--timing auto repairs it.", len(rows))
-        if math.hypot(*block.peaks) * longest > LARGE_STEP:
+        if math.hypot(*block.peaks) * longest > LARGE_STEP:  # A cheap upper bound on |ω| Δt.
             angles = length(block.gyro)[:, 0] * dt
             if len(rows := np.flatnonzero(angles > LARGE_STEP)):
                 degrees, place = math.degrees(angles[rows[0]]), block.place(rows[0])
@@ -54,33 +55,32 @@ class StepCheck(Observer[Samples]):
             rate = f", {extent.rate:.5g} Hz" if extent.rate else ""
             duration = extent.end - extent.start
             self._report.state("samples", f"{extent.count:,} over {duration:.3f} s{rate}")
-        if self._dropouts:
-            self._report.state("dropouts", f"{self._dropouts:,}, integrated across")
+        if self._dropout_count:
+            self._report.state("dropouts", f"{self._dropout_count:,}, integrated across")
 
 
 def frozen_row(rows: Samples, tolerance: float) -> int | None:
-    """The first row from which a moving gyro repeats one reading, as when its driver hangs.
-
-    Readings within `tolerance`, in rad/s, count as repeats. Simulated rates are constant too, but
-    are approached along a line or gradually. A gyro that rounds small rates is constant only at
-    rest. An analog gyro that hangs still varies by a count, but is far from zero on every axis.
-    """
+    """The index of the row from which a moving gyro repeats one reading (a stuck-at fault, as when
+    its driver hangs), or None. Readings within `tolerance`, in rad/s, count as repeats. Simulated
+    rates are constant too, but are approached along a line or gradually. A gyro that rounds small
+    rates is constant only at rest. An analog gyro that hangs still varies by a count, but is far
+    from zero on every axis."""
     changes = np.diff(rows.gyro, axis=0)
     changed = np.flatnonzero((np.abs(changes) > tolerance).any(axis=1))
-    ends = np.append(changed[1:], len(changes))[: len(changed)]
+    ends = np.append(changed[1:], len(changes))[: len(changed)]  # The last row of each run.
     for k in np.flatnonzero(rows.t[ends] - rows.t[changed + 1] >= MIN_FROZEN_SECONDS).tolist():
-        last, resumed = changed[k], ends[k]
+        last, resumed = changed[k], ends[k]  # Rows last + 1 to `resumed` hold one reading.
         if k < LEAD_CHANGES or resumed - last < 2 * (last - changed[k - LEAD_CHANGES]):
             continue  # Such repeats are usual in this stream.
         held = rows.gyro[last + 1]
         variation = np.ptp(rows.gyro[last + 1 : resumed + 1], axis=0).max()
         if variation > tolerance or (variation and np.abs(held).min() < MIN_FROZEN_RATE / 2):
             continue
-        before = changes[changed[k - LEAD_CHANGES : k]]
-        singular, sizes = np.linalg.svd(before, compute_uv=False), np.abs(before)
+        lead_in = changes[changed[k - LEAD_CHANGES : k]]  # The changes before the last one.
+        singular, sizes = np.linalg.svd(lead_in, compute_uv=False), np.abs(lead_in)
         along_a_line = singular[1] <= COLLINEAR * singular[0]
         abrupt = not along_a_line and sizes[-1].max() > MIN_LAST_CHANGE * sizes.max()
-        noisy = np.count_nonzero(before[1:] * before[:-1] < 0) >= MIN_REVERSALS
+        noisy = np.count_nonzero(lead_in[1:] * lead_in[:-1] < 0) >= MIN_REVERSALS
         fine = sizes.max() > MIN_CHANGE_RATIO * sizes[sizes > 0].min() and held.all()
         fast = np.abs(rows.gyro[last : last + 2]).max() > MIN_FROZEN_RATE
         if (fast and (abrupt or noisy)) or (fine and noisy):

@@ -33,22 +33,25 @@ class TrackCheck(Stage[Track, Track]):
         self, checks: Checks, mounted: bool, z_down: bool, tracking: TrackSettings, report: Report
     ) -> None:
         self._checks, self._tracking, self._report = checks, tracking, report
-        self._mounted, self._z_down = mounted, z_down
+        self._mounted, self._z_down = mounted, z_down  # A mount is applied; the logger's z is down.
         self._is_level = bool(tracking.fuse or tracking.starts_level)  # The world's z is vertical.
         self._history: deque[tuple[float, Floats]] = deque(maxlen=HISTORY_LENGTH)  # (t, q).
-        self._attitudes: dict[int, Floats] = {}  # By the window's number.
-        self._start: Floats | None = None
-        self._next_time, self._last_number = -math.inf, -1
+        self._attitudes: dict[int, Floats] = {}  # The quaternion at mid-window, by window number.
+        self._start: Floats | None = None  # The track's first quaternion.
+        self._next_record_t = -math.inf  # s. Blocks that end before this time are not recorded.
+        self._last_window = -1  # The number of the last window that was handled.
 
     def push(self, block: Track) -> Iterator[Track]:
-        if block.t.item(-1) >= self._next_time:
+        """Yield the block unchanged. Record its attitudes, at most once in HISTORY_STEP_S."""
+        if block.t.item(-1) >= self._next_record_t:
             self._start = block.q[0] if self._start is None else self._start
-            self._next_time = block.t.item(-1) + HISTORY_STEP_S
+            self._next_record_t = block.t.item(-1) + HISTORY_STEP_S
             if self._checks.has_accel:
                 self._record(block)
         yield block
 
     def flush(self) -> Iterator[Track]:
+        """Report on the track's pose, and on its tilt against gravity at rest. Yields nothing."""
         if self._start is None:
             return
         if self._history:  # The last windows are complete only now.
@@ -65,29 +68,30 @@ class TrackCheck(Stage[Track, Track]):
         yield from ()
 
     def _record(self, block: Track) -> None:
-        """Store the attitude at each new window up to the block's end, and the recent attitudes."""
+        """Store the attitude at the middle of each new window up to the block's end, taken from the
+        block or else from `_history`. Then extend `_history`, at steps of HISTORY_STEP_S."""
         times, first, last = self._checks.sampler.times, block.t.item(0), block.t.item(-1)
 
         def attitude_at(t: float) -> Floats:
             return block.q[block.t.searchsorted(t)].copy()
 
-        for number in sorted(takewhile(lambda n: n > self._last_number, reversed(times))):
+        for number in sorted(takewhile(lambda n: n > self._last_window, reversed(times))):
             if (t := times[number]) > last:  # An invalid window has NaN, and is skipped.
                 break
-            self._last_number = number
+            self._last_window = number
             if t >= first:
                 self._attitudes[number] = attitude_at(t)
             elif self._history and t >= self._history[0][0]:
                 self._attitudes[number] = min(self._history, key=lambda row: abs(row[0] - t))[1]
-        if len(self._attitudes) > 2 * len(times):
+        if len(self._attitudes) > 2 * len(times):  # Forget the windows that were dropped.
             self._attitudes = {n: q for n, q in self._attitudes.items() if n in times}
         for back in reversed(range(HISTORY_LENGTH)):
             if (t := last - back * HISTORY_STEP_S) >= first:
                 self._history.append((t, attitude_at(t)))
 
     def _compare_with_gravity(self, rests: Windows) -> None:
-        """Report the angle between q a q* and the vertical, for the specific force a at the rests.
-        If the track is not level, the first rest defines the vertical."""
+        """Report the tilt error at the rests, the angle from q f q* (f: specific force) to the
+        vertical, and warn of drift. If the track is not level, the first rest is the vertical."""
         tracking = self._tracking
         up = rotate([self._attitudes[n] for n in rests.number.tolist()], rests.force)
         up /= length(up)

@@ -45,28 +45,29 @@ class WindowMeans(Block):
 
 
 class WindowAverager(Stage[Samples, WindowMeans]):
-    """Averages the samples in each SHORT_WINDOW_SECONDS of the clock."""
+    """Averages the samples into windows, one for each SHORT_WINDOW_SECONDS of the clock.
+    `push` yields the complete windows and holds back the last, which `flush` yields."""
 
     def __init__(self) -> None:
-        self._open: list[Samples] = []
+        self._unfinished_window: list[Samples] = []  # Its samples, as one block; at first none.
 
     def push(self, block: Samples) -> Iterator[WindowMeans]:
-        samples = Samples.join([*self._open, block])
+        samples = Samples.join([*self._unfinished_window, block])
         slots = np.floor(samples.t * (1 / SHORT_WINDOW_SECONDS))
         starts = np.append(0, np.flatnonzero(slots[1:] != slots[:-1]) + 1)
         if len(samples) - starts[-1] > MAX_SHORT_WINDOW_ROWS:
             starts = np.append(starts, len(samples) - 1)
-        self._open = [samples.take(slice(starts[-1], None))]
-        if starts[-1]:
+        self._unfinished_window = [samples.take(slice(starts[-1], None))]
+        if starts[-1]:  # At least one window is complete.
             yield _window_means(samples.take(slice(starts[-1])), starts[:-1])
 
     def flush(self) -> Iterator[WindowMeans]:
-        if self._open:
-            yield _window_means(self._open.pop(), np.zeros(1, np.int64))
+        if self._unfinished_window:
+            yield _window_means(self._unfinished_window.pop(), np.zeros(1, np.int64))
 
 
 def _window_means(samples: Samples, starts: Integers) -> WindowMeans:
-    """The means of the windows that begin at the rows `starts`."""
+    """The means of consecutive windows, which begin at the row indices `starts`."""
     stops = np.append(starts[1:], len(samples))
     count = stops - starts
     gyro = np.add.reduceat(samples.gyro, starts) / count[:, None]
@@ -95,10 +96,11 @@ def _means(values: Floats, starts: Integers) -> Floats:
 
 
 class SteadyMarker(Stage[WindowMeans, WindowMeans]):
-    """Sets Mark.REST on steady windows. The first and last are repeated as padding."""
+    """Sets Mark.REST on the windows that pass `_steady`. Each is held back until the NEIGHBOURS
+    after it arrive. Copies of the first and last window stand in for the neighbours they lack."""
 
     def __init__(self) -> None:
-        self._held: WindowMeans | None = None
+        self._held: WindowMeans | None = None  # The latest 2 × NEIGHBOURS windows.
 
     def push(self, block: WindowMeans) -> Iterator[WindowMeans]:
         held = self._held or block.take(np.zeros(NEIGHBOURS, np.int64))
@@ -113,8 +115,8 @@ class SteadyMarker(Stage[WindowMeans, WindowMeans]):
 
 
 def _steady(windows: WindowMeans) -> Mask:
-    """For each window but the outer NEIGHBOURS: is it quiet, and equal to its neighbours?
-    Each mean must be within MEAN_TOLERANCE + NOISE_SIGMAS standard errors of their common mean."""
+    """For each window but the NEIGHBOURS at each end: are it and its neighbours quiet and equal? A
+    z-test on each one's mean rate: |ω − their common mean| < MEAN_TOLERANCE + NOISE_SIGMAS σ/√n."""
     count = len(windows) - 2 * NEIGHBOURS
     shifts = [slice(shift, shift + count) for shift in range(2 * NEIGHBOURS + 1)]
     step = np.diff(windows.t, prepend=windows.t[0])
@@ -128,8 +130,8 @@ def _steady(windows: WindowMeans) -> Mask:
     )
     centre = (counts * means).sum(axis=0) / counts.sum(axis=0)
     degrees_of_freedom = np.maximum((counts - 1).sum(axis=0), 1)
-    noise = np.maximum((counts * variances).sum(axis=0) / degrees_of_freedom, MIN_NOISE**2)
-    allowed = MEAN_TOLERANCE + NOISE_SIGMAS * np.sqrt(noise / counts)
+    variance = np.maximum((counts * variances).sum(axis=0) / degrees_of_freedom, MIN_NOISE**2)
+    allowed = MEAN_TOLERANCE + NOISE_SIGMAS * np.sqrt(variance / counts)
     return steady & (np.abs(means - centre) < allowed).all(axis=(0, 2))
 
 
@@ -145,9 +147,10 @@ MAX_CORRELATION = 0.9  # The cap on ρ in `_trend`.
 
 
 def is_still(windows: WindowMeans) -> bool:
-    """Whether a run of steady windows is long enough, with no trend in any sensor."""
-    whole = 2 * len(windows) * windows.count > windows.count.sum()  # Not those cut by a log's ends.
-    windows = windows if whole.all() else windows.take(whole)
+    """Whether consecutive steady windows are a rest: there are enough, their mean rate is precise,
+    |dω/dt| ≤ BIAS_SLEW, and neither gravity nor the magnetic field moves."""
+    whole = 2 * len(windows) * windows.count > windows.count.sum()  # Over half the mean count.
+    windows = windows if whole.all() else windows.take(whole)  # Drop those cut by a log's ends.
     if len(windows) < MIN_STILL_WINDOWS:
         return False
     t = (windows.t + windows.end) / 2
@@ -163,18 +166,18 @@ def window_rate(windows: WindowMeans) -> Floats:
 
 
 def variance_of_mean(windows: WindowMeans) -> float:
-    """The per-axis variance of `window_rate`, (rad/s)², from the scatter of the windows."""
+    """The squared standard error s²/n of `window_rate`, (rad/s)², from the windows' scatter."""
     scatter = windows.count @ (windows.gyro - window_rate(windows)) ** 2 / (len(windows) - 1)
     return float(scatter.mean() / windows.count.sum())
 
 
 def finite_rows(vectors: Floats) -> Floats:
-    """The rows that are not NaN."""
+    """The rows of an (n, 3) array in which every value is finite."""
     return vectors[np.isfinite(vectors).all(axis=1)]
 
 
 def _accelerates(accel: Floats) -> bool:
-    """Whether (n, 3) means of the specific force scatter by more than MAX_FORCE_STD."""
+    """Whether (n, 3) means f of the specific force have √(Σ var f) > MAX_FORCE_STD × |f[0]|."""
     accel = finite_rows(accel)
     return len(accel) > 0 and accel.var(axis=0).sum() > MAX_FORCE_STD**2 * (accel[0] @ accel[0])
 
@@ -182,7 +185,7 @@ def _accelerates(accel: Floats) -> bool:
 def _rotates(t: Floats, vectors: Floats) -> bool:
     """Whether a world-fixed vector v rotates in the body: |v × v̇| / |v|² > MIN_TURN_RATE."""
     before = np.concatenate([vectors[-1:], vectors[:-1]])
-    repeated = (np.abs(vectors - before) <= 1e-12 * np.abs(before)).all(axis=1)
+    repeated = (np.abs(vectors - before) <= 1e-12 * np.abs(before)).all(axis=1)  # Stale readings.
     valid = np.isfinite(vectors).all(axis=1) & ~repeated
     if valid.sum() < MIN_STILL_WINDOWS:
         return False
@@ -194,10 +197,8 @@ def _rotates(t: Floats, vectors: Floats) -> bool:
 
 def _trend(t: Floats, vectors: Floats) -> Floats:
     """The least-squares slope of (n, 3) vectors, per s; zero if it is not significant (a t-test).
-
     Residuals with lag-one correlation ρ, as from a filtered reading or a passing magnet, count as
-    (1 − ρ) / (1 + ρ) as many independent ones. The threshold is higher for few points.
-    """
+    (1 − ρ) / (1 + ρ) as many independent ones. The threshold is higher for few points."""
     t, vectors = t - t.sum() / len(t), vectors - vectors.sum(axis=0) / len(t)
     if not t.any():
         return np.zeros(3)
@@ -207,7 +208,7 @@ def _trend(t: Floats, vectors: Floats) -> Floats:
     lagged = np.vdot(residuals[1:], residuals[:-1])
     correlation = min(max(lagged / squares, 0.0), MAX_CORRELATION) if squares else 0.0
     noise = (residuals**2).sum(axis=0).max() / (len(t) - 2)  # Of the noisiest axis.
-    variance = noise / (t @ t) * (1 + correlation) / (1 - correlation)
+    variance = noise / (t @ t) * (1 + correlation) / (1 - correlation)  # Of the slope.
     threshold = TREND_SIGMAS * (1 + 1 / (len(t) - 2))
     return slope if slope @ slope > threshold**2 * variance else np.zeros(3)
 
@@ -254,13 +255,14 @@ class Rest:
 
 
 class RestFinder(Observer[Samples]):
-    """Detects the rests in a stream, as it arrives."""
+    """Detects the rests in a stream, as it arrives. Consecutive steady windows form a run, which is
+    tested in parts of about PART_WINDOWS. Consecutive parts that are still form one rest."""
 
     def __init__(self) -> None:
         self._windows: Stage[Samples, WindowMeans] = Chain(WindowAverager(), SteadyMarker())
-        self._run: WindowMeans | None = None  # Steady windows that are not yet tested.
-        self._current: Rest | None = None  # The rest that they would extend.
-        self._ended: list[Rest] = []
+        self._steady_run: WindowMeans | None = None  # Steady windows that are not yet tested.
+        self._current_rest: Rest | None = None  # The rest that they would extend.
+        self._ended_rests: list[Rest] = []  # Candidates, not yet checked against each other.
 
     def observe(self, block: Samples) -> None:
         self._add_windows(self._windows.push(block))
@@ -271,59 +273,59 @@ class RestFinder(Observer[Samples]):
     @property
     def rests(self) -> list[Rest]:
         """The rests so far, in order. One that is still going on is among them."""
-        return _consistent(self._ended + self._unfinished())
+        return _consistent(self._ended_rests + self._unfinished())
 
     @property
     def recent(self) -> list[Rest]:
         """The last few of `rests`, at a cost that does not grow with the stream."""
-        return _consistent(self._ended[-MAX_SKIPPED_RESTS:] + self._unfinished())
+        return _consistent(self._ended_rests[-MAX_SKIPPED_RESTS:] + self._unfinished())
 
     def _unfinished(self) -> list[Rest]:
-        """The rest that is still going on, as a list of one or none."""
-        rest = self._current
-        if self._run and is_still(self._run):
-            rest = _extend(rest, self._run)
+        """The rest in progress, including the untested windows if they are still; or []."""
+        rest = self._current_rest
+        if self._steady_run and is_still(self._steady_run):
+            rest = _extend(rest, self._steady_run)
         return [rest] if rest else []
 
     def _add_windows(self, blocks: Iterable[WindowMeans]) -> None:
-        """Lengthen the current run with each steady window, and end it at any other."""
+        """Append each steady window to the current run, and end the run at any other window."""
         for windows in blocks:
             steady = windows.marked(Mark.REST)
             edges = np.flatnonzero(np.diff(steady, prepend=False, append=False))
-            for start, stop in edges.reshape(-1, 2).tolist():
-                if start:
+            for start, stop in edges.reshape(-1, 2).tolist():  # Each stretch of steady windows.
+                if start:  # A window that is not steady comes before it.
                     self._end_run()
                 self._lengthen_run(windows.take(slice(start, stop)))
             if not steady[-1]:
                 self._end_run()
 
     def _lengthen_run(self, windows: WindowMeans) -> None:
-        """Append steady windows to the run, and test its full parts."""
-        run = WindowMeans.join([self._run, windows]) if self._run else windows
+        """Append steady windows to the run; while it is long, remove and test its first part."""
+        run = WindowMeans.join([self._steady_run, windows]) if self._steady_run else windows
         while len(run) >= 1.5 * PART_WINDOWS:  # So that at least half a part is left.
             self._add_part(run.take(slice(PART_WINDOWS)))
             run = run.take(slice(PART_WINDOWS, None))
-        self._run = run
+        self._steady_run = run
 
     def _end_run(self) -> None:
         """Test what is left of the run, and end the current rest."""
-        if self._run:
-            self._add_part(self._run)
-        self._run = None
+        if self._steady_run:
+            self._add_part(self._steady_run)
+        self._steady_run = None
         self._end_rest()
 
     def _add_part(self, windows: WindowMeans) -> None:
         """Extend the current rest by these windows if they are still; otherwise end it."""
         if is_still(windows):
-            self._current = _extend(self._current, windows)
+            self._current_rest = _extend(self._current_rest, windows)
         else:
             self._end_rest()
 
     def _end_rest(self) -> None:
         """Move the current rest, if any, to the list of ended ones."""
-        if self._current:
-            self._ended.append(self._current)
-        self._current = None
+        if self._current_rest:
+            self._ended_rests.append(self._current_rest)
+        self._current_rest = None
 
 
 def _extend(rest: Rest | None, windows: WindowMeans) -> Rest:
@@ -336,13 +338,11 @@ def _extend(rest: Rest | None, windows: WindowMeans) -> Rest:
 
 
 def _consistent(candidates: Sequence[Rest]) -> list[Rest]:
-    """The best chain of candidates in which each agrees with the one before it.
-
-    The others are taken for steady turns. The chain is found by dynamic programming: each member
-    scores 1 / (USUAL_BIAS + its rate), since a small rate is more likely to be a bias.
-    """
-    scores: list[float] = []
-    links: list[int | None] = []
+    """The best chain of candidates in which each agrees with the one before it (Viterbi search).
+    The others are taken for steady turns. The chain maximises Σ 1 / (USUAL_BIAS + |rate|) over its
+    members, since a small rate is more likely to be a bias."""
+    scores: list[float] = []  # Of the best chain that ends at each candidate.
+    links: list[int | None] = []  # The index of the candidate before it in that chain.
     for index, rest in enumerate(candidates):
         earlier = sorted(range(max(index - MAX_SKIPPED_RESTS, 0), index), key=lambda k: -scores[k])
         link = next((k for k in earlier if _agree(candidates[k], rest)), None)
@@ -358,7 +358,7 @@ def _consistent(candidates: Sequence[Rest]) -> list[Rest]:
 
 
 def _agree(earlier: Rest, later: Rest) -> bool:
-    """Whether the rates of two rests differ by no more than a bias can in the time between."""
+    """Whether two rests can have one bias: |Δrate| < BIAS_JUMP + JUMP_SIGMAS σ + BIAS_SLEW Δt."""
     last, first = earlier.parts[-1], later.parts[0]
     noise = JUMP_SIGMAS * math.sqrt(last.variance + first.variance)
     drift = BIAS_SLEW * abs(first.start - last.end)

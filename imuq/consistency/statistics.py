@@ -1,7 +1,8 @@
 """Statistics of a log's windows: the still ones, gravity's norm, and the gyro's bias and noise.
 
 They are computed before the gyro's unit is known, so most tests compare a signal with its own
-noise. `stationary` is the more exact detector of rests, for samples in SI units.
+noise. `stationary` is the more exact detector of rests, for samples in SI units. A window is 2 s of
+samples, averaged into bins. "Gyro-rotated" means rotated into one frame by the integrated gyro.
 """
 
 import math
@@ -45,9 +46,9 @@ class WindowStatistics:
     def __init__(self, windows: Windows) -> None:
         self.windows = windows
         self.force_norms = length(windows.force)[:, 0]  # Of each window's mean specific force.
-        self.has_accel: Mask = np.isfinite(self.force_norms)
-        self._bin_std = bin_std(windows.gyro)
-        self._sample_std = length(windows.gyro_std)[:, 0] / math.sqrt(3)
+        self.has_accel: Mask = np.isfinite(self.force_norms)  # For each window.
+        self._bin_std = bin_std(windows.gyro)  # (n,) std of the gyro's bin means: slow motion.
+        self._sample_std = length(windows.gyro_std)[:, 0] / math.sqrt(3)  # (n,) RMS over the axes.
 
     def mapped(self, matrix: Floats) -> "WindowStatistics":
         """The statistics with the gyro multiplied by a 3 × 3 matrix, and the same gravity norm."""
@@ -58,14 +59,15 @@ class WindowStatistics:
         return other
 
     def without_gravity(self) -> "WindowStatistics":
-        """The statistics with no gravity reference, for an accelerometer that shows none."""
+        """A copy with no gravity reference, for an accelerometer that has gravity removed."""
         other = WindowStatistics(self.windows)
         other.gravity_norm, other.gravity = 0.0, None
         return other
 
     @cached_property
     def still(self) -> Mask:
-        """The windows in which gyro and accelerometer are constant: a rest, or a steady turn."""
+        """The windows in which gyro and accelerometer are constant: a rest, or a steady turn.
+        A variance-ratio test: N samples of white noise give bin means with σ √(COARSE_BINS / N)."""
         root = math.sqrt(COARSE_BINS / self.windows.rows)  # A bin mean's std over a sample's.
         gyro_noise = self._sample_std * min(STEADY_SIGMAS * root, MAX_STEADY_RATIO)
         accel_noise, norms = self.windows.accel_std * STILL_SIGMAS * root, self.force_norms
@@ -75,7 +77,7 @@ class WindowStatistics:
 
     @cached_property
     def gravity_norm(self) -> float:
-        """Gravity's norm as the accelerometer reads it; 0 if the specific force has no mean.
+        """Gravity's norm as the accelerometer reads it; 0 if the specific force averages to zero.
         It is the median norm in the slowest still windows, or else the lower quartile of all."""
         if (still := self.still & self.has_accel).any():
             rates = length(self.windows.rate[still])[:, 0]
@@ -85,13 +87,14 @@ class WindowStatistics:
         # Motion adds to the norm, so a value somewhat above gravity's is taken for gravity's.
         low, high = MOVING_NORM_RANGE
         norm = next((g for g in GRAVITY_NORMS if low < norm / g < high), norm)
-        ratios = self.force_norms[self.has_accel] / (norms + 1e-300)
+        ratios = self.force_norms[self.has_accel] / (norms + 1e-300)  # |mean f| / mean |f|.
         has_mean = norm == GRAVITY or (norm and np.percentile(ratios, UPPER) > MIN_MEAN_FORCE)
         return norm if has_mean else 0.0
 
     @property
     def force_has_mean(self) -> bool:
-        """Whether the mean specific force, as read or gyro-rotated, is a large part of gravity."""
+        """Whether |mean specific force|, the larger of as read and gyro-rotated, has an upper
+        quartile above MIN_MEAN_FORCE × gravity. Also True if no window can be tested."""
         if self.gravity is None:
             return True
         unrotated = self.force_norms[self.gravity.rows] / self.gravity_norm
@@ -100,7 +103,7 @@ class WindowStatistics:
 
     @cached_property
     def gravity(self) -> ReferenceVector | None:
-        """Gravity as a reference vector, with the rate at rest subtracted if that is a bias."""
+        """Gravity as the gyro's reference, or None. A `rest_rate` that is a bias is removed."""
         found = ReferenceVector.of(self.windows, self.windows.accel, self.gravity_norm)
         if found is None or self.rest_rate is None:
             return found
@@ -109,7 +112,7 @@ class WindowStatistics:
 
     @cached_property
     def field(self) -> ReferenceVector | None:
-        """The magnetic field as a reference vector. With hard iron, it favours no hypothesis."""
+        """The magnetic field as the gyro's reference, or None. Hard iron makes it indecisive."""
         norms = length(self.windows.mag[:, 0])
         if not len(norms := norms[np.isfinite(norms)]):
             return None
@@ -132,7 +135,7 @@ class WindowStatistics:
 
     @property
     def rest_uncertainty(self) -> float:
-        """REST_SIGMAS standard errors of `rest_rate`. Windows overlap, so two count as one."""
+        """REST_SIGMAS × σ/√n for `rest_rate`; 0 with no rest. Windows overlap, so n is halved."""
         if not len(stds := self._bin_std[self.rests]):
             return 0.0
         return REST_SIGMAS * float(stds.mean()) / math.sqrt(COARSE_BINS * len(stds) / 2)
@@ -150,12 +153,13 @@ class WindowStatistics:
 
     @property
     def rest_rate_recurs(self) -> bool:
-        """Whether the gyro returns to `rest_rate` after rotating about other axes: a bias does."""
-        rate, rows = self.rest_rate, np.flatnonzero(self.rests)
+        """Whether the gyro returns to `rest_rate` r after rotating about other axes, as with a bias
+        but not a steady turn: |ω × r| / |r| > |r| somewhere between the first and the last rest."""
+        rate, indices = self.rest_rate, np.flatnonzero(self.rests)
         usable = self.noise and self.rests_are_quiet
         if rate is None or not usable or np.abs(rate).max() > MAX_RECURRING_BIAS:
             return False
-        between = self.windows.gyro[rows[0] : rows[-1]].reshape(-1, 3)
+        between = self.windows.gyro[indices[0] : indices[-1]].reshape(-1, 3)
         perpendicular = length(np.cross(between, rate)) / (rate @ rate)  # In units of |rate|.
         return bool(perpendicular.max(initial=0) > 1)
 
@@ -169,9 +173,7 @@ class WindowStatistics:
     @property
     def moving_gravity_norm(self) -> float:
         """For a log with no rest, the value nearest to 1 g that gravity's norm can have, in m/s².
-
-        The mean of the norm is an upper bound, and the norm of the gyro-rotated mean a lower one.
-        """
+        Its bounds are |mean of the gyro-rotated force| and mean |force| (triangle inequality)."""
         if (gravity := self.gravity) is None:
             return self.gravity_norm
         lower, upper = np.median(gravity.mean_norm), length(gravity.vectors).mean()
@@ -181,13 +183,13 @@ class WindowStatistics:
         return min(max(GRAVITY, float(lower) * self.gravity_norm), float(upper) * self.gravity_norm)
 
     def _allows_turn(self, rate: Floats, force: Floats) -> bool:
-        """Whether the specific force along the rate's axis is about 1 g, as in any steady turn."""
+        """Whether |ω · f| / |ω|, the force along the axis, is about 1 g, as in a steady turn."""
         needed = MIN_AXIAL_FORCE * math.hypot(*rate) * min(self.gravity_norm, GRAVITY)
         return bool(abs(rate @ force) >= needed)
 
     @cached_property
     def noise(self) -> float:
-        """The std of the gyro's quietest axis in windows with no motion or vibration; else 0."""
+        """The median std of the gyro's quietest axis with no motion or vibration; else 0."""
         quiet = self._bin_std < MAX_STEADY_RATIO * self._sample_std
         quiet &= self._sample_std < NOISE_STD_RATIO * self._sample_std.min()
         quiet &= ~(self.windows.accel_std > MAX_VIBRATION * self.force_norms)
@@ -195,21 +197,22 @@ class WindowStatistics:
 
     @property
     def is_mostly_noise(self) -> bool:
-        """Whether most windows hold white noise of one std about one mean.
-        Averaging reduces white noise by √n. It reduces slow motion less, and vibration more."""
+        """Whether most windows hold white gyro noise of one std σ about one mean. A variance-ratio
+        test: n samples of it average to σ/√n, slow motion to more, and vibration to less."""
         rates, std = self.windows.rate, np.median(self._sample_std)
         standard_error = std / math.sqrt(self.windows.rows)
         alike = length(rates - np.median(rates, axis=0))[:, 0] < WHITE_MEAN_SIGMAS * standard_error
         alike &= np.abs(self._sample_std - std) < WHITE_STD_TOLERANCE * std
-        observed, (low, high) = np.median(self._bin_std) / math.sqrt(COARSE_BINS), WHITE_RATIO_RANGE
-        return bool(alike.mean() > 0.5 and low * standard_error < observed < high * standard_error)
+        measured, (low, high) = np.median(self._bin_std) / math.sqrt(COARSE_BINS), WHITE_RATIO_RANGE
+        return bool(alike.mean() > 0.5 and low * standard_error < measured < high * standard_error)
 
     @cached_property
     def rate_per_g(self) -> float:
-        """`bin_std` of the gyro over that of the specific force in g; inf if that hardly varies."""
+        """The upper quartile of std(rate) / std(specific force in g) over the windows that
+        accelerate; inf if too few do. A very low value suggests too small a gyro scale."""
         if not self.gravity:
             return math.inf
         force_std = bin_std(self.windows.accel) / self.gravity_norm
-        if np.count_nonzero(rows := force_std > MIN_FORCE_STD) < MIN_ACCELERATING_WINDOWS:
+        if np.count_nonzero(moving := force_std > MIN_FORCE_STD) < MIN_ACCELERATING_WINDOWS:
             return math.inf
-        return float(np.percentile(self._bin_std[rows] / force_std[rows], UPPER))
+        return float(np.percentile(self._bin_std[moving] / force_std[moving], UPPER))

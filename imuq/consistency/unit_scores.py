@@ -1,7 +1,8 @@
 """Scores for the candidate units of a gyro, from six tests on its values.
 
-Each test adds a penalty, like a negative log-likelihood, so the lowest total is the likeliest unit.
-Penalties are on the scale of the gravity residual's scores.
+Each test adds a penalty, like a negative log-likelihood, so the lowest total is the likeliest unit
+(naive Bayes). Penalties are on the scale of the gravity residual's scores, where MIN_SCORE is
+decisive. A size or scale is the rad/s that a value of 1 stands for in a candidate unit.
 """
 
 from collections.abc import Iterable, Sequence
@@ -47,7 +48,7 @@ MIN_RATE_PER_G = 13 * DEGREE  # rad/s per g. Whatever accelerates also rotates, 
 
 @dataclass(frozen=True)
 class UnitScore:
-    """The penalties of one candidate unit, by the test's description. Support is negative."""
+    """One candidate unit's penalty from each test, keyed by its description. Lower is better."""
 
     penalties: dict[str, float]
 
@@ -57,7 +58,7 @@ class UnitScore:
         return sum(self.penalties.values())
 
     def reason_over(self, other: "UnitScore") -> str:
-        """The test that most favours this unit over another; of several decisive ones, the last."""
+        """The test that most favours this unit over `other`; of leads ≥ MIN_SCORE, the last."""
         leads = {test: other.penalties[test] - own for test, own in self.penalties.items()}
         return max(reversed(leads), key=lambda test: min(leads[test], MIN_SCORE))
 
@@ -71,13 +72,13 @@ def rank_units(scores: Sequence[UnitScore], priors: Iterable[float]) -> list[tup
 def score_units(
     statistics: WindowStatistics | None, peak: float, resolution: float, sizes: Sequence[float]
 ) -> list[UnitScore]:
-    """A score for each of `sizes`, the rad/s that one of the gyro's values may stand for.
-    `peak` and `resolution` are the largest of those values and their quantisation step."""
+    """A score for each candidate unit in `sizes`. `peak` and `resolution` are the gyro's largest
+    value and quantisation step, before scaling. With no `statistics`, only those two are tested."""
     scales = np.array(sizes)
     peaks = peak * np.abs(scales)
     bands = np.searchsorted([FAST_RATE, COMMON_LIMIT, CONSUMER_LIMIT], peaks)
     known_step = np.abs(resolution * np.abs(scales[:, None]) / COUNT_SIZES - 1) < COUNT_TOLERANCE
-    penalties = {
+    penalties = {  # A limit check on the peak, and a match of the step to those of common gyros.
         "the size of its rates": RATE_PENALTIES[bands],
         "the step between its values": -MIN_SCORE * known_step.any(axis=1),
     }
@@ -90,7 +91,8 @@ def score_units(
 def _rest_penalties(
     statistics: WindowStatistics, scales: Floats, peaks: Floats
 ) -> dict[str, Floats]:
-    """Penalties for each scale that makes the noise or the bias at rest implausible."""
+    """By test, each scale's penalty for implausible noise or bias at rest (limit checks).
+    `peaks` are the peak rates, in rad/s. A bias costs BIAS_PENALTY × log₂(bias / MAX_BIAS)."""
     noise = statistics.noise * scales
     # Only an accelerometer can rule out that the body vibrates, or that the rates are simulated.
     weight = MIN_SCORE if statistics.has_accel.any() else (noise < MAX_ANY_NOISE) * MIN_SCORE / 2
@@ -105,13 +107,15 @@ def _rest_penalties(
 
 
 def _motion_penalties(statistics: WindowStatistics, scales: Floats) -> dict[str, Floats]:
-    """Penalties for each scale from the magnetic and gravity residuals, and from `rate_per_g`."""
+    """By test, each scale's penalty from the motion: CHANCE_SCORE − score, if negative, for the
+    log-likelihood ratio that the scaled gyro explains how the field or gravity moves. More is added
+    if gravity's mean shrinks when rotated by the gyro, or for acceleration with no rotation."""
     penalties = {}
     if statistics.field:
         support = (statistics.field.score_scales(scales)[0] - CHANCE_SCORE).clip(0, MAX_PENALTY)
         penalties["agreement with the magnetic field"] = -support
     if statistics.gravity:
-        scores, shrunk = statistics.gravity.score_scales(scales)
+        scores, shrunk = statistics.gravity.score_scales(scales)  # `shrunk`: a fraction of windows.
         support = (scores - CHANCE_SCORE).clip(0, MAX_PENALTY)
         shrinkage = MIN_SCORE * np.digitize(shrunk, SHRUNK_FRACTIONS)
         penalties["agreement with gravity"] = shrinkage - support
@@ -121,9 +125,10 @@ def _motion_penalties(statistics: WindowStatistics, scales: Floats) -> dict[str,
 
 
 def resolution(values: Floats) -> float:
-    """The quantisation step of (n, 3) values, which may have been rounded; 0 if they have none."""
+    """The quantisation step of (n, 3) values, which may have been rounded; 0 if they have none. It
+    is the usual small difference between sorted values, if other differences are its multiples."""
     steps = np.concatenate([np.diff(np.unique(axis)) for axis in values.T])
-    values_repeat = len(steps) < 2 * len(values)
+    values_repeat = len(steps) < 2 * len(values)  # Under about ⅔ of the 3n values are distinct.
     if len(steps) < (MIN_STEPS if values_repeat else MIN_UNREPEATED_STEPS):
         return 0.0
     single = steps[np.abs(steps / np.percentile(steps, STEP_PERCENTILE) - 1) < STEP_TOLERANCE]

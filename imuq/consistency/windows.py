@@ -1,9 +1,10 @@
 """A bounded sample of 2-second windows from a log, on which all the statistics are computed.
 
-Windows overlap by half. The log is divided into equal segments, and of each segment the window with
-the most motion and the one with the least are kept (stratified sampling). The segments double in
-length as the log grows. So memory is bounded, yet a fault in any tenth of the log is in the sample,
-as is one brief motion in hours of rest.
+Windows overlap by half, and are numbered from 0. The log is divided into equal segments, and of
+each the window with the most motion and the one with the least are kept (stratified sampling). The
+segments double in length as the log grows. So memory is bounded, yet a fault in any tenth of the
+log is in the sample, as is one brief motion in hours of rest. To reduce a window is to average its
+samples into bins. A flat top is many readings at the peak value, as clipping gives.
 """
 
 import math
@@ -50,7 +51,7 @@ class Windows(Block):
     gyro_std: Floats  # (n, 3) standard deviation of the samples.
     accel_std: Floats  # (n,) the same, as the root sum of squares over the axes.
     sampling_error: Floats  # (n,) mean |ω[k] − ω[k−1]| × mean Δt, rad: the error a step may have.
-    accel_flat_top: Floats  # (n,) the largest reading on any axis, if it is a flat top; else 0.
+    accel_flat_top: Floats  # (n,) the largest |reading| on any axis, if it is a flat top; else 0.
 
     def mapped(self, matrix: Floats, bias: Floats | float = 0.0) -> Self:
         """The same windows with each rate ω replaced by matrix (ω − bias)."""
@@ -69,7 +70,7 @@ class Windows(Block):
         return self.accel.mean(axis=1)
 
     def place(self, row: int) -> str:
-        """The time of a window, for a message."""
+        """The time of the window at index `row`, for a message: `t = 12 s`."""
         return f"t = {self.origin + self.t[row]:z.0f} s"
 
 
@@ -82,10 +83,8 @@ def bin_std(bins: Floats) -> Floats:
 
 class WindowSampler(Observer[Samples]):
     """Cuts a stream into windows, and keeps the sample described above and the `latest` windows.
-
-    The `interval` is in s, or 0 to estimate it. `on_constant` is called with the window around each
-    place where the gyro stops changing by more than `tolerance`, in rad/s.
-    """
+    `interval` is the sample interval in s, or 0 to estimate it. `on_constant` is called with the
+    samples around each place where the gyro stops changing by more than `tolerance`, in rad/s."""
 
     def __init__(
         self,
@@ -97,35 +96,36 @@ class WindowSampler(Observer[Samples]):
         self.count = 0  # Of all windows so far, kept or not.
         self.times: dict[int, float] = {}  # The middle of each kept window, by its number.
         self._latest, self._on_constant, self._tolerance = latest, on_constant, tolerance
-        self._bins, self._rows = _bins_and_rows(interval) if interval else (0, 0)
+        self._bins, self._rows = _bins_and_rows(interval) if interval else (0, 0)  # Per window.
         self._recent: deque[tuple[int, Samples]] = deque()  # Blocks, with their first row's index.
-        self._seen = self._origin = 0
+        self._rows_seen = self._origin = 0  # The origin is that of the samples' times, in s.
         self._decimated = np.empty((0, 6))  # Gyro and accelerometer, from the next window's start.
         self._numbers, self._scores = np.empty(0, np.int64), np.empty(0)  # Of the kept windows.
-        self._unreduced: dict[int, Floats] = {}  # Most are dropped before they need to be reduced.
-        self._reduced: Windows | None = None
+        self._unreduced: dict[int, Floats] = {}  # Samples by window number; most are dropped soon.
+        self._reduced: Windows | None = None  # The kept windows that were averaged into bins.
 
     def observe(self, block: Samples) -> None:
-        self._recent.append((self._seen, block))
-        self._seen, self._origin = self._seen + len(block), block.origin
+        """Buffer a block, add the windows that it completes, and drop blocks no longer needed."""
+        self._recent.append((self._rows_seen, block))
+        self._rows_seen, self._origin = self._rows_seen + len(block), block.origin
         if self._rows:
             self._add_windows(*self._recent[-1])
-        elif self._seen > COARSE_BINS:
+        elif self._rows_seen > COARSE_BINS:  # The window's length is not set yet.
             interval = Sampling.of(self._rows_between(0, COARSE_BINS).t).interval
             self._bins, self._rows = _bins_and_rows(interval or 1.0)
-            self._add_windows(0, self._rows_between(0, self._seen))
+            self._add_windows(0, self._rows_between(0, self._rows_seen))
         while self._recent[0][0] + len(self._recent[0][1]) <= self.count * self._rows // 2:
             self._recent.popleft()
 
     def conclude(self) -> None:
         """End the stream. If it was shorter than a window, make one short window of it."""
-        rows = (self._seen - 1) // COARSE_BINS * COARSE_BINS
+        rows = (self._rows_seen - 1) // COARSE_BINS * COARSE_BINS
         if not self.count and rows >= 2 * COARSE_BINS:
             self._bins, self._rows, self._decimated = COARSE_BINS, rows, self._decimated[:0]
             self._add_windows(0, self._rows_between(0, rows))
 
     def windows(self, since: int = 0) -> Windows | None:
-        """The kept windows from number `since` on that have no gap or clipping; None if none do."""
+        """The kept windows numbered `since` or later with no gap or clipping; None if none."""
         self._reduce()
         if windows := self._reduced:
             windows = windows.take((windows.number >= since) & ~windows.marked(Mark.GAP))
@@ -141,14 +141,16 @@ class WindowSampler(Observer[Samples]):
         return Samples.join(parts)
 
     def _add_windows(self, start: int, block: Samples) -> None:
-        """Decimate a block that begins at row `start`, and score each window that it completes."""
+        """Decimate a block whose first row has index `start` to COARSE_BINS samples a window. Call
+        `on_constant` where the gyro stops changing, and pass each completed window's motion score
+        to `_keep`: min(Σ |Δω| / FULL_RATE_CHANGE, 1) + min(Σ |Δf| / |f| / FULL_FORCE_CHANGE, 1)."""
         stride, half = self._rows // COARSE_BINS, COARSE_BINS // 2
         rows = slice(-start % stride, None, stride)
         decimated = np.zeros((len(block.t[rows]), 6))
         decimated[:, :3] = block.gyro[rows]
         decimated[:, 3:] = 0 if block.accel is None else block.accel[rows]
         decimated = np.concatenate([self._decimated, decimated])
-        count = max((len(decimated) - 1) // half - 1, 0)
+        count = max((len(decimated) - 1) // half - 1, 0)  # Of completed windows.
         self._decimated = decimated[count * half :]
         if not count:
             return
@@ -158,7 +160,7 @@ class WindowSampler(Observer[Samples]):
         if self._on_constant and rate_changes.min() <= 3 * self._tolerance:
             # From the second sample on, so that the window includes the rows before the stop.
             constant = changes[:3, 1 : count * half + 3].max(axis=0) <= self._tolerance
-            stops = ~constant[:-2] & constant[1:-1] & constant[2:]
+            stops = ~constant[:-2] & constant[1:-1] & constant[2:]  # A change, then two repeats.
             if self._tolerance:
                 stops &= np.abs(decimated[:3, 1 : len(stops) + 1]).max(axis=0) > MIN_STUCK_RATE
             for stop in np.flatnonzero(stops).tolist():
@@ -171,14 +173,15 @@ class WindowSampler(Observer[Samples]):
         self._keep(scores, MAX_SEGMENTS if block.accel is not None else MAX_SEGMENTS // 4)
 
     def _keep(self, new_scores: Floats, segments: int) -> None:
-        """Add windows with these motion scores, then keep each segment's lowest and highest."""
+        """Add windows with these motion scores. Keep the latest, and the lowest and highest of each
+        of at most `segments` segments, and copy the samples of the new ones that are kept."""
         first_new, self.count = self.count, self.count + len(new_scores)
         numbers = np.concatenate([self._numbers, np.arange(first_new, self.count)])
         scores = np.concatenate([self._scores, new_scores])
-        segment = numbers >> ((self.count - 1) // segments).bit_length()
+        segment = numbers >> ((self.count - 1) // segments).bit_length()  # Each 2^k windows long.
         order, edges = np.lexsort((scores, segment)), np.flatnonzero(segment[1:] != segment[:-1])
         kept = numbers >= self.count - self._latest
-        kept[order[np.concatenate([edges, edges + 1, [0, -1]])]] = True
+        kept[order[np.concatenate([edges, edges + 1, [0, -1]])]] = True  # Each segment's extremes.
         for number in self._numbers[~kept[: len(self._numbers)]].tolist():
             del self.times[number]
             self._unreduced.pop(number, None)
@@ -190,8 +193,8 @@ class WindowSampler(Observer[Samples]):
                 self._reduce()
 
     def _copy_window(self, number: int) -> Floats:
-        """A (channels, rows + 1) copy of a window and the sample before it.
-        The channels are t, then x, y and z of each sensor. t is NaN where a row is in BREAKS."""
+        """A (channels, rows + 1) copy of a window and the sample before it. The channels are t,
+        then x, y and z of each sensor. t has NaN if any row has a gap or clipping."""
         first, latest = number * self._rows // 2, self._recent[-1][1]
         channels = 10 if latest.mag is not None else 7 if latest.accel is not None else 4
         window = np.full((channels, self._rows + 1), np.nan)
@@ -215,20 +218,22 @@ class WindowSampler(Observer[Samples]):
 
 
 def _to_windows(by_number: dict[int, Floats], bins: int, origin: int) -> Windows:
-    """Windows from the arrays of `_copy_window`. One with a break or a hole gets Mark.GAP."""
+    """Windows from `_copy_window`'s arrays. A NaN, backward or long time step gives Mark.GAP."""
     copies = list(by_number.values())
     rows = copies[0].shape[1] - 1
     channels = np.full((max(map(len, copies)), len(copies), rows), np.nan)
     for k, copy in enumerate(copies):
-        channels[: len(copy), k] = copy[:, 1:]
+        channels[: len(copy), k] = copy[:, 1:]  # Without the sample before the window.
     gyro = channels[1:4]
     accel, mag = (channels[at : at + 3] if at < len(channels) else None for at in (4, 7))
 
     def bin_sums(values: Floats) -> Floats:
+        """The (..., bins) sums of (..., rows) values over each bin."""
         ones = np.ones(rows // bins)
         return (values.reshape(-1, len(ones)) @ ones).reshape(*values.shape[:-1], -1)
 
     def bin_means(values: Floats | None) -> Floats:
+        """The (n, bins, 3) means of (3, n, rows) readings; all NaN for a missing sensor."""
         if values is None:
             return np.full((len(copies), bins, 3), np.nan)
         return bin_sums(_fill_missing(values)).transpose(1, 2, 0) * (bins / rows)
@@ -238,6 +243,7 @@ def _to_windows(by_number: dict[int, Floats], bins: int, origin: int) -> Windows
     dt = bin_sums(steps)
     valid = (dt.min(axis=1) >= 0) & (steps.max(axis=1) < MAX_HOLE * duration)
     rates, forces, fields = map(bin_means, (gyro, accel, mag))
+    # mean |ω[k] − ω[k−1]|, over at most the first 2 × TARGET_BINS samples of each window.
     rate_change = length(np.diff(gyro[..., : 2 * TARGET_BINS]).T)[..., 0].mean(axis=0)
     return Windows(
         t[:, rows // 2], origin, ~valid * np.uint8(Mark.GAP),
@@ -250,7 +256,7 @@ def _to_windows(by_number: dict[int, Floats], bins: int, origin: int) -> Windows
 
 
 def _bins_and_rows(interval: float) -> tuple[int, int]:
-    """The number of bins and of samples in a window, for a sample interval in s."""
+    """A window's bins (a multiple of COARSE_BINS) and samples, for a sample interval in s."""
     rows = min(WINDOW_SECONDS / interval, MAX_WINDOW_ROWS)
     rows_per_bin = math.ceil(round(rows / TARGET_BINS / BIN_MARGIN, 6)) or 1
     bins = COARSE_BINS * max(1, round(rows / rows_per_bin / COARSE_BINS))
@@ -278,7 +284,7 @@ def _fill_missing(values: Floats) -> Floats:
 
 
 def _flat_top_level(values: Floats) -> Floats:
-    """Per window, the largest of (3, n, rows) absolute readings if many rows reach it; else 0."""
+    """Per window of (3, n, rows) readings, the peak |reading| if many rows reach it; else 0."""
     magnitudes = np.abs(values)
     peaks = magnitudes.max(axis=2)
     at_peak = np.count_nonzero(magnitudes >= (1 - PEAK_TOLERANCE) * peaks[..., None], axis=2)

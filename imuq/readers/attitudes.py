@@ -15,14 +15,14 @@ from imuq.rotation.forms import PER_RADIAN, QUATERNION, Form, axis_angle_form, e
 from imuq.units import split_unit
 
 TUM_NAMES = ("timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
-TUM_QUATERNION = 7, 4, 5, 6
+TUM_QUATERNION = 7, 4, 5, 6  # The column indices of w, x, y and z.
 UNIT_TOLERANCE = 0.02  # How far from 1 the norm of a quaternion printed to two decimals may be.
 MIN_UNIT_ROWS = 0.5  # The fraction of a TUM trajectory's rows that must have such a length.
 
 _COMPONENTS = [*map(str.split, ("w x y z", "real i j k", "r i j k", "scalar x y z", "0 1 2 3"))]
 _NUMBERED_QUATERNION = re.compile(r"q\b|quat|orient|attitude")
-_OWN_AXIS = re.compile(r"(?<=roll) x\b|(?<=pitch) y\b|(?<=yaw) z\b")
-_OWN_FORMS = [
+_OWN_AXIS = re.compile(r"(?<=roll) x\b|(?<=pitch) y\b|(?<=yaw) z\b")  # The x of `roll x`.
+_OWN_FORMS = [  # The forms, other than quaternions, that imuq writes.
     *(form for kind, form in forms.FIXED_FORMS.items() if kind not in ("quat", "xyzw")),
     *(axis_angle_form(unit) for unit in PER_RADIAN),
     *(euler_form(sequence, unit) for sequence in (None, *SEQUENCES) for unit in PER_RADIAN),
@@ -40,7 +40,8 @@ class Attitude:
 
 
 def named_attitudes(header: Header, angle_unit: str | None = None) -> list[Attitude]:
-    """Every attitude that the header names, the best first."""
+    """The attitudes that the column names give, all of the first kind found: quaternions, imuq's
+    other forms, or roll, pitch and yaw. An `angle_unit` puts the last kind first. May be empty."""
     names = [name.lstrip("#% ").lower() for name in header.names]
     own = [
         Attitude(form, tuple(map(names.index, form.names)), form.meaning)
@@ -54,7 +55,7 @@ def named_attitudes(header: Header, angle_unit: str | None = None) -> list[Attit
 
 
 def given_quaternion(header: Header, given: str | Sequence[Column]) -> Attitude:
-    """The columns that --quat names."""
+    """The attitude in the four columns W,X,Y,Z that --quat names; raises if they are invalid."""
     parts = given if isinstance(given, tuple) else str(given).split(",")
     if len(set(parts)) != 4 or len(parts) != 4:
         raise UsageError(f"--quat is {given!r}", "Give four different columns, as W,X,Y,Z.")
@@ -63,7 +64,7 @@ def given_quaternion(header: Header, given: str | Sequence[Column]) -> Attitude:
 
 
 def tum_quaternion(header: Header, head: Rows) -> Attitude | None:
-    """A TUM trajectory has eight numbers between spaces: seconds, a position and x, y, z, w."""
+    """The attitude of a TUM trajectory (rows of `t x y z qx qy qz qw`); None for other tables."""
     unnamed = ("",) * len(TUM_NAMES)
     if header.names not in (unnamed, TUM_NAMES) or header.delimiter != " ":
         return None
@@ -84,12 +85,12 @@ def no_attitude(header: Header) -> ImuqError:
 
 
 def _quaternions(header: Header) -> Iterator[Attitude]:
-    """Each set of four columns whose names differ only in the quaternion's component."""
+    """Yield an Attitude for each four columns named like `q_w, q_x, q_y, q_z` or `q0` to `q3`."""
     names = [split_unit(name)[0] for name in header.names]
     for components in _COMPONENTS:
-        numbered = components[0] == "0"
-        for rest, columns in _siblings(names, components):
-            if NOT_READINGS.search(rest) or (numbered and not _NUMBERED_QUATERNION.search(rest)):
+        numbered = components[0] == "0"  # Then the names leave open which one is the scalar.
+        for stem, columns in _siblings(names, components):
+            if NOT_READINGS.search(stem) or (numbered and not _NUMBERED_QUATERNION.search(stem)):
                 continue
             assumption = f"{header.label(columns[0])} was taken to be the scalar part, w"
             reason = "numbered from 0" if numbered else "by their names"
@@ -100,17 +101,17 @@ def _euler_angles(header: Header, given_unit: str | None) -> Iterator[Attitude]:
     """Each set of roll, pitch and yaw columns whose unit is given or is in their names."""
     names, units = zip(*map(split_unit, header.names), strict=True)
     bare = [_OWN_AXIS.sub("", name) for name in names]
-    for rest, columns in _siblings(bare, ("roll", "pitch", "yaw")):
-        unit, *others = {units[column] for column in columns}
-        named = unit.name if unit and unit.quantity == "angle" and not others else None
-        if (chosen := given_unit or named) and not re.search("rate|vel", rest):
+    for stem, columns in _siblings(bare, ("roll", "pitch", "yaw")):
+        unit, *other_units = {units[column] for column in columns}
+        named_unit = unit.name if unit and unit.quantity == "angle" and not other_units else None
+        if (chosen := given_unit or named_unit) and not re.search("rate|vel", stem):
             form = euler_form(None, chosen)
             assumption = "roll, pitch and yaw were taken to be intrinsic Z-Y-X angles"
             yield Attitude(form, columns, form.meaning, assumption)
 
 
 def _siblings(names: Sequence[str], parts: Sequence[str]) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """Sets of names that differ only in the part, each with the words that they share."""
+    """Yield (shared words, column indices) for each set of names that differ only in `parts`."""
     for name in dict.fromkeys(names):
         for match in re.finditer(parts[0], name):
             before, after = name[: match.start()], name[match.end() :]

@@ -15,14 +15,14 @@ class Axes(Stage[Samples, Samples]):
     """Reorders and negates each sensor's axes by the options' maps, and reports the maps."""
 
     def __init__(self, source: Source, settings: ReadSettings, report: Report) -> None:
-        self._maps, self._source = settings.axis_maps, source.remapped(settings)
+        self._axis_maps, self._source = settings.axis_maps, source.remapped(settings)
         given = {"axes": settings.axes, "accel axes": settings.accel_axes}
         for label, axes in (given | {"mag axes": settings.mag_axes}).items():
             if axes:
                 report.state(label, _in_words(axes))
 
     def push(self, block: Samples) -> Iterator[Samples]:
-        gyro_map, accel_map, mag_map = self._maps
+        gyro_map, accel_map, mag_map = self._axis_maps
         accel = None if block.accel is None else _remap(block.accel, accel_map)
         mag = None if block.mag is None else _remap(block.mag, mag_map)
         gyro = _remap(block.gyro, gyro_map)

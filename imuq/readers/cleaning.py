@@ -1,4 +1,4 @@
-"""Steps 8 to 10: the stages that turn converted samples into clean ones."""
+"""Steps 8 to 10 of reading: drop bad rows, repair the clock, map the axes and mark clipping."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ def cleaning_stages(
     report: Report,
     before_repair: Sequence[Stage[Samples, Samples]] = (),
 ) -> list[Stage[Samples, Samples]]:
-    """The stages, in order. A caller's own go `before_repair`, where times are still as written."""
+    """The cleaning stages, in order. Those of `before_repair` precede the clock's repair."""
     stages = [BadRowFilter(decisions, report), *before_repair]
     if settings.timing != "raw":
         stages += _clock_repair(decisions, settings.max_gap, report)
@@ -43,7 +43,7 @@ def cleaning_stages(
 def _clock_repair(
     decisions: Decisions, max_gap: float | None, report: Report
 ) -> list[Stage[Samples, Samples]]:
-    """The stages of clock repair that the stream's Timing calls for."""
+    """The stages that the clock needs: none, gap marking, or also repair of wraps and batches."""
     sampling, stamps = decisions.sampling, decisions.clock.timestamps
     if decisions.timing is Timing.REPAIRED:
         return [GapMarker(sampling, max_gap, report, remark=True)] if max_gap else []
@@ -55,36 +55,39 @@ def _clock_repair(
 
 
 class IncrementsToRates(Stage[Samples, Samples]):
-    """Divides each angle increment by its step. After clock repair, this loses no angle."""
+    """Converts angle increments to rates, ω = Δθ / Δt. After clock repair, this loses no angle."""
 
     def __init__(self, sampling: Sampling) -> None:
-        self._interval = sampling.interval or 1.0
-        self._last: float | None = None
+        self._interval = sampling.interval or 1.0  # The nominal sample interval, s.
+        self._last_time: float | None = None  # Of the previous block's last row, s.
 
     def push(self, block: Samples) -> Iterator[Samples]:
-        steps, self._last = differences(block.t, self._last), block.t.item(-1)
-        steps[(steps <= 0) | block.marked(Mark.GAP)] = self._interval
+        steps, self._last_time = differences(block.t, self._last_time), block.t.item(-1)
+        steps[(steps <= 0) | block.marked(Mark.GAP)] = self._interval  # Where Δt is unusable.
         yield replace(block, gyro=block.gyro / steps[:, None])
 
 
 class BadRowFilter(Stage[Samples, Samples]):
-    """Drops rows with no time or no possible rate. A bad reading of another sensor becomes NaN."""
+    """Drops each row whose time or rate is missing, or whose rate is impossible, and warns.
+    An accelerometer or magnetometer reading that is all zero or has a NaN becomes all NaN."""
 
     def __init__(self, decisions: Decisions, report: Report) -> None:
-        self._decisions, self._limit, self._report = decisions, decisions.rate_limit, report
+        self._decisions, self._max_rad_s, self._report = decisions, decisions.rate_limit, report
         self._recent_impossible = np.zeros(IMPOSSIBLE_RUN - 1, bool)  # For the latest rows.
-        self._kept = 0
-        self._seen = self._accel_started = self._run_is_open = False
+        self._rows_kept = 0
+        self._has_input = self._in_impossible_run = False
+        self._accel_started = False  # Whether the accelerometer has had a valid reading.
 
     def push(self, block: Samples) -> Iterator[Samples]:
+        """Yield the block without its bad rows, if any are left; raise if the unit is wrong."""
         x, y, z = block.peaks
-        possible = x <= self._limit and y <= self._limit and z <= self._limit
-        if self._run_is_open or not (possible and math.isfinite(block.t.dot(block.t))):
+        possible = x <= self._max_rad_s and y <= self._max_rad_s and z <= self._max_rad_s
+        if self._in_impossible_run or not (possible and math.isfinite(block.t.dot(block.t))):
             block = self._without_bad_rows(block)
-        self._seen = True
+        self._has_input = True
         if not len(block.t):
             return
-        self._kept += len(block.t)
+        self._rows_kept += len(block.t)
         if block.mag is not None and (bad := _bad_readings(block.mag)) is not None:
             block = replace(block, mag=np.where(bad[:, None], np.nan, block.mag))
         if block.accel is not None and (bad := _bad_readings(block.accel)) is not None:
@@ -95,7 +98,7 @@ class BadRowFilter(Stage[Samples, Samples]):
         yield block
 
     def flush(self) -> Iterator[Samples]:
-        if self._seen and not self._kept:
+        if self._has_input and not self._rows_kept:
             problem = f"{self._decisions.header.source} has no usable samples"
             remedy = "Check its rows, and that --time, --gyro and --gyro-unit fit them."
             raise ImuqError(problem, remedy)
@@ -105,7 +108,7 @@ class BadRowFilter(Stage[Samples, Samples]):
         """The valid rows. The others get one warning, which describes the first."""
         largest = np.abs(samples.gyro).max(axis=1)
         self._refuse_impossible_run(samples, np.where(largest < np.inf, largest, np.nan))
-        valid = (largest <= self._limit) & np.isfinite(samples.t)
+        valid = (largest <= self._max_rad_s) & np.isfinite(samples.t)
         if not len(bad := np.flatnonzero(~valid)):
             return samples
         row, lines = bad[0], samples.lines
@@ -127,19 +130,20 @@ class BadRowFilter(Stage[Samples, Samples]):
         return "has an impossible rate" if np.isfinite(samples.t[row]) else "has no readable time"
 
     def _refuse_impossible_run(self, samples: Samples, largest: Floats) -> None:
-        """Raise if IMPOSSIBLE_RUN rows in a row have their `largest` rate above the limit."""
-        impossible = np.concatenate([self._recent_impossible, largest > self._limit])
+        """Raise if IMPOSSIBLE_RUN consecutive rows have their `largest` |rate| above the limit: a
+        wrong unit. After MIN_VALID_ROWS valid rows, raise only if deg/s would explain it."""
+        impossible = np.concatenate([self._recent_impossible, largest > self._max_rad_s])
         self._recent_impossible = impossible[1 - IMPOSSIBLE_RUN :]
-        self._run_is_open = bool(self._recent_impossible.any())
+        self._in_impossible_run = bool(self._recent_impossible.any())
         runs = np.convolve(impossible, np.ones(IMPOSSIBLE_RUN), "valid")
         if runs.max() < IMPOSSIBLE_RUN:
             return
         row, scale = int(runs.argmax()), self._decisions.scales["gyro"]
-        if self._kept + row >= MIN_VALID_ROWS and largest[row] * DEGREE > self._limit:
+        if self._rows_kept + row >= MIN_VALID_ROWS and largest[row] * DEGREE > self._max_rad_s:
             return
         advice = ScaleAdvice()
         remedy = "Give --gyro-range for raw counts, or --gyro-scale and --gyro-unit."
-        if scale.unit == RAD_S and largest[row] * DEGREE < self._limit:
+        if scale.unit == RAD_S and largest[row] * DEGREE < self._max_rad_s:
             advice = ScaleAdvice(DEG_S)
             remedy = f"If the values are deg/s, give {as_typed(advice.options)}."
         place = f"{self._decisions.header.source}, {samples.place(row)}"
@@ -148,7 +152,8 @@ class BadRowFilter(Stage[Samples, Samples]):
         raise ImuqError(problem, remedy, options=advice.options)
 
     def _warn_of_bad_accel(self, samples: Samples, bad: Mask, zero: Mask) -> None:
-        """Warn of `bad` readings after the first good one; in a sparse stream, of `zero` ones."""
+        """Warn of the `bad` (NaN or all-zero) accelerometer readings after its first valid one.
+        Where rows with no reading are normal (`sparse_accel`), warn only of the `zero` ones."""
         if not self._accel_started and bad.all():
             return
         first = 0 if self._accel_started else int(bad.argmin())
@@ -162,7 +167,7 @@ class BadRowFilter(Stage[Samples, Samples]):
 
 def _bad_readings(readings: Floats) -> Mask | None:
     """Which of (n, 3) readings hold a NaN or only zeros; None if none do."""
-    if len(readings) == 1 and sum(map(abs, readings[0].tolist())) > 0:
+    if len(readings) == 1 and sum(map(abs, readings[0].tolist())) > 0:  # A fast path for one row.
         return None
     x, y, z = np.abs(readings.T)
     total = x + y + z

@@ -37,24 +37,26 @@ class ClippingMarker(Stage[Samples, Samples]):
     def __init__(self, report: Report) -> None:
         self._report = report
         self._recent: deque[Floats] = deque()  # Blocks of rates with the last HISTORY_ROWS rows.
-        self._recent_rows = 0
-        self._peaks = [MIN_RANGE] * 3
-        self._in_top = [False] * 3
+        self._recent_count = 0  # The number of rows in those blocks.
+        self._peaks = [MIN_RANGE] * 3  # Each axis's largest |rate| so far, rad/s; at least this.
+        self._in_top = [False] * 3  # For each axis, whether the latest row was clipped.
 
     def push(self, block: Samples) -> Iterator[Samples]:
+        """Yield the block, with clipping marked on any axis that comes near its peak so far."""
         peaks, was_in_top, self._in_top = block.peaks, self._in_top, [False] * 3
         if near := [axis for axis in range(3) if peaks[axis] >= NEAR_PEAK * self._peaks[axis]]:
             block = self._marked(block, near, was_in_top)
             self._peaks = list(map(max, self._peaks, peaks))
         self._recent.append(block.gyro[-HISTORY_ROWS:])
-        self._recent_rows += len(self._recent[-1])
-        while self._recent_rows - len(self._recent[0]) >= HISTORY_ROWS:
-            self._recent_rows -= len(self._recent.popleft())
+        self._recent_count += len(self._recent[-1])
+        while self._recent_count - len(self._recent[0]) >= HISTORY_ROWS:
+            self._recent_count -= len(self._recent.popleft())
         yield block
 
     def _marked(self, block: Samples, axes: list[int], was_in_top: list[bool]) -> Samples:
-        """The block with the flat tops of these axes marked, and a warning for any new one."""
-        earlier_rows, starts = self._recent_rows, []
+        """The block with the flat tops of these `axes` marked. Updates `_in_top`, and warns of new
+        tops. `was_in_top` is, for each axis, whether the row before the block was clipped."""
+        earlier_rows, starts = self._recent_count, []  # `starts`: (row, axis) of each new top.
         before = self._recent[-1][-1] if earlier_rows else block.gyro[0]
         for axis in axes:
             rates, level = block.gyro[:, axis], NEAR_PEAK * self._peaks[axis]
@@ -78,19 +80,20 @@ class ClippingMarker(Stage[Samples, Samples]):
 
 
 def _flat_tops(gyro: Floats, axis: int, earlier_rows: int, peak: float, was_in_top: bool) -> Mask:
-    """Which of one axis's rates, after the `earlier_rows` of history, are clipped. `peak` is the
-    largest earlier rate, and `was_in_top` whether the last earlier row was clipped."""
+    """Which rows of (n, 3) rates, after the first `earlier_rows`, are clipped on `axis`: those of a
+    flat top with a large overshoot, slope × length. `peak` is the largest earlier |rate|, and
+    `was_in_top` whether the last earlier row was clipped."""
     rates = np.abs(gyro[:, axis])
     clipped = np.zeros(len(rates) - earlier_rows, bool)
     rows = np.flatnonzero(rates[1:] >= NEAR_PEAK * peak) + 1
     high = rates[rows] >= NEAR_PEAK * np.maximum.accumulate(rates[rows])
-    rows = rows[high & _is_flat(rates, rows)]
+    rows = rows[high & _is_flat(rates, rows)]  # The rows that repeat a rate near the peak.
     opens_top = np.diff(rows, prepend=-2) > 1
     start = np.maximum.accumulate(np.where(opens_top, rows - 1, 0))[rows >= earlier_rows]
     if not len(rows := rows[rows >= earlier_rows]):
         return clipped
-    count, level = rows - start + 1, rates[rows]
-    approach = (start[:, None] - np.arange(SLOPE_ROWS + 1)).clip(0)
+    count, level = rows - start + 1, rates[rows]  # `start` is the first row of each one's top.
+    approach = (start[:, None] - np.arange(SLOPE_ROWS + 1)).clip(0)  # The rows up to the top.
     slope = (rates[start] - rates[approach[:, -1]]) / SLOPE_ROWS
     # A step between two constant rates, or a repeated sample, is not a rising signal.
     moving = (start >= SLOPE_ROWS) & ~_is_flat(rates, approach[:, :-1]).any(axis=1)
@@ -100,7 +103,7 @@ def _flat_tops(gyro: Floats, axis: int, earlier_rows: int, peak: float, was_in_t
     if found.any():
         steps = _resolution(gyro, rows[found])
         found[found] = (slope * count)[found] > MIN_OVERSHOOT_COUNTS * steps
-    found[0] |= was_in_top and rows[0] == earlier_rows
+    found[0] |= was_in_top and rows[0] == earlier_rows  # A top that continues from the history.
     # Once recognised, a top stays so for as long as it lasts.
     clipped[rows - earlier_rows] = np.maximum.accumulate(np.where(found, start, -1)) == start
     return clipped

@@ -1,7 +1,8 @@
-"""Step 4: which columns hold which sensor or a clock, by their names and never by position.
+"""Step 4 of reading: which columns hold which sensor or a clock, by name and never by position.
 
-Patterns are matched against the lower-case words that `split_unit` gives. A role is `gyro`,
-`accel`, `mag`, or `gravity` for a stream of gravity alone.
+Patterns are matched against the lower-case words that `split_unit` gives: `gyroX_dps` is `gyro x`.
+A role is `gyro`, `accel`, `mag`, or `gravity` for gravity alone. A triple is a sensor's x, y and z
+columns. A stream is one file, sheet or topic of a recording. A lower rank is a better match.
 """
 
 import re
@@ -82,12 +83,12 @@ def sensor_named_in(text: str) -> str | None:
 
 
 def name_words(name: str) -> str:
-    """A stream's name as lower-case words. A last letter, as in `with g`, is kept as a word."""
+    """A stream's name as lower-case words. The dot stops a last `g` being taken for a unit."""
     return split_unit(f"{name[-MAX_NAME_CHARACTERS:]} .")[0]
 
 
 def role_of(name: str, sure: bool = True) -> str | None:
-    """The role that a stream's name gives, or None. Unless `sure`, one letter such as G will do."""
+    """The one role in a stream's name, or None. If not `sure`, a letter such as `G` counts."""
     words = name_words(name)
     if NOT_READINGS.search(words):
         return None
@@ -107,7 +108,7 @@ AXIS_SPELLINGS = (
     (("1", "2", "3"), "4"),
     (("p", "q", "r"), None),
 )
-_BARE = re.compile(
+_BARE = re.compile(  # Words that name no sensor, as in `value x`.
     r"(axis|values?|val|v|xyz|data|d|raw|uncalibrated|sensor|event|a u|attr|payload"
     r"|measurements?|readings?| )*"
 )
@@ -125,7 +126,7 @@ class Triple:
 
 
 def column_number(header: Header, column: Column, option: str) -> int:
-    """The position, from 0, of a column given by name or by number from 1."""
+    """The index, from 0, of the column that `option` names or numbers from 1; else raises."""
     wanted = str(column).strip()
     names = list(header.names)
     if isinstance(column, str) and wanted and wanted in names:
@@ -141,7 +142,7 @@ def column_number(header: Header, column: Column, option: str) -> int:
 
 
 def given_triple(header: Header, given: str | Sequence[Column], option: str) -> Triple:
-    """The columns that an option names."""
+    """The Triple for an option's X,Y,Z, split at commas outside brackets; raises if invalid."""
     parts = given if isinstance(given, tuple) else re.split(r",(?![^(\[]*[)\]])", str(given))
     if len(parts) != 3 or len(set(parts)) != 3:
         raise UsageError(f"{option} is {given!r}", "Give three different columns, as X,Y,Z.")
@@ -161,7 +162,7 @@ def named_without_gravity(header: Header, triple: Triple) -> bool:
 
 
 def named_triples(header: Header, gyro: Triple | None = None) -> dict[str, Triple]:
-    """The best triple for each sensor in the header, on the same device as the `gyro`."""
+    """The best triple for each sensor in the header, preferring the device of the `gyro`."""
     return {
         role: replace(best, alternatives=tuple(triple.columns[0] for triple in others))
         for role, (best, *others) in triples_by_role(header, gyro).items()
@@ -170,11 +171,8 @@ def named_triples(header: Header, gyro: Triple | None = None) -> dict[str, Tripl
 
 
 def triples_by_role(header: Header, gyro: Triple | None = None) -> dict[str, list[Triple]]:
-    """All the header's triples by role, best first.
-
-    Measured readings come before derived ones, and calibrated before raw. With several gyros, the
-    device of `gyro`, or else of the best one, comes first.
-    """
+    """All the header's triples by role, best first: measured before derived, calibrated before raw.
+    With several gyros, the device of `gyro`, or else of the best one, comes first."""
     parsed = [split_unit(name) for name in header.names]
     ranked = []
     for words, columns in _sibling_triples([words for words, _ in parsed]):
@@ -184,8 +182,8 @@ def triples_by_role(header: Header, gyro: Triple | None = None) -> dict[str, lis
         if found := _classify(words, parsed[columns[0]][1]):
             role, rank = found
             derived = bool(WITHOUT_GRAVITY.search(words)), bool(ESTIMATE.search(words))
-            second = bool(SECOND_CHOICE.search(words))
-            order = *derived, rank, second, not WITH_GRAVITY.search(words), columns[0]
+            is_raw = bool(SECOND_CHOICE.search(words))
+            order = *derived, rank, is_raw, not WITH_GRAVITY.search(words), columns[0]  # Sort key.
             ranked.append((order, role, Triple(columns, reason, words)))
     triples: dict[str, list[Triple]] = {}
     for _, role, triple in sorted(ranked, key=lambda entry: entry[0]):
@@ -203,9 +201,11 @@ def _nearest_first(triples: list[Triple], gyro: Triple, gyros: list[Triple]) -> 
     distinguishing = set.union(*words) - set.intersection(*words)
 
     def occurrence(triple: Triple, among: list[Triple]) -> int:
+        """The triple's index among those with the same words: 1 for a second `gyro x, y, z`."""
         return [each for each in among if each.words == triple.words].index(triple)
 
     def distance(triple: Triple) -> tuple[bool, int, bool]:
+        """A sort key: lacks gravity, number of words of another device, other `occurrence`."""
         foreign = distinguishing & ({*triple.words.split()} ^ {*gyro.words.split()})
         linear = bool(WITHOUT_GRAVITY.search(triple.words))
         return linear, len(foreign), occurrence(triple, triples) != occurrence(gyro, gyros)
@@ -214,8 +214,8 @@ def _nearest_first(triples: list[Triple], gyro: Triple, gyros: list[Triple]) -> 
 
 
 def clocks_of_one_kind(header: Header, triple: Triple) -> list[int]:
-    """The triple's own time column, then the others with the same unit and last word.
-    Its own is the one that is named for its sensor, or else the nearest before it."""
+    """The indices of the triple's own time column, then of the others with the same unit and last
+    word; empty if none. Its own is the one named for its sensor, or else the nearest before it."""
     parsed = (split_unit(re.sub(r"[ ._]?\d+$", "", name)) for name in header.names)
     kinds = {
         column: (unit, words.split()[-1:])
@@ -224,37 +224,38 @@ def clocks_of_one_kind(header: Header, triple: Triple) -> list[int]:
     }
     owners = {column: sensor_named_in(header.names[column]) for column in kinds}
     x, sensor = triple.columns[0], sensor_named_in(triple.words)
-    heading = [c for c in kinds if owners[c] or c + 1 not in (*kinds, len(header.names))]
-    heading.sort(key=lambda c: (not sensor or owners[c] != sensor, c > x, abs(c - x)))
-    return [column for column in heading if kinds[column] == kinds[heading[0]]]
+    # A sensor's clock is named for it, or is followed by a column that is not a time.
+    clocks = [c for c in kinds if owners[c] or c + 1 not in (*kinds, len(header.names))]
+    clocks.sort(key=lambda c: (not sensor or owners[c] != sensor, c > x, abs(c - x)))
+    return [column for column in clocks if kinds[column] == kinds[clocks[0]]]
 
 
 def names_axes(names: Sequence[str]) -> bool:
-    """Whether three of the names differ only in the axis."""
+    """Whether three of the column names differ only in the axis, as `gx`, `gy` and `gz` do."""
     return any(_sibling_triples([split_unit(name)[0] for name in names]))
 
 
 def _sibling_triples(names: Sequence[str]) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """Sets of three names that differ only in the axis, each with the words that they share."""
-    free: dict[str, list[int]] = {}
+    """Yield (shared words, column indices) for each three names that differ only in the axis."""
+    unused: dict[str, list[int]] = {}  # The columns of each name that are in no triple yet.
     for column, name in enumerate(names):
-        free.setdefault(name, []).append(column)
+        unused.setdefault(name, []).append(column)
     for axes, fourth in AXIS_SPELLINGS:
         for name in names:
             for match in reversed(list(re.finditer(axes[0], name))):
                 before, after = name[: match.start()], name[match.end() :]
                 siblings = [before + axis + after for axis in axes]
-                if all(map(free.get, siblings)) and f"{before}{fourth}{after}" not in free:
+                if all(map(unused.get, siblings)) and f"{before}{fourth}{after}" not in unused:
                     words = " ".join(f"{before} {after}".split())
-                    if axes[0] in ("roll", "p") and words in ("", "speed"):
+                    if axes[0] in ("roll", "p") and words in ("", "speed"):  # As `p`, `rollspeed`.
                         words = "rate" if words or axes[0] == "p" else "angle or rate of axis"
-                    yield words, tuple(free[sibling].pop(0) for sibling in siblings)
+                    yield words, tuple(unused[sibling].pop(0) for sibling in siblings)
                     break
 
 
 def _title(header: Header) -> tuple[str, str] | None:
-    """The sensor's words for bare x, y and z columns, and where they came from.
-    They come from the stream's name, else the lines above the header, else the file's name."""
+    """For columns named only x, y and z: (words naming their sensor, where they were found), or
+    None. They come from the stream's name, else the lines above the header, else the file's."""
     stream, file = PurePath(header.stream).stem, PurePath(header.source).stem
     if role := role_of(stream) or role_of(header.stream, sure=False):
         return name_words(stream) if role_of(stream) else role, "the stream's name"
@@ -266,7 +267,7 @@ def _title(header: Header) -> tuple[str, str] | None:
 
 
 def _classify(words: str, unit: Unit | None) -> tuple[str, int] | None:
-    """The role and rank of a triple with these words and unit, or None. A unit outranks words."""
+    """The (role, rank) of a triple with these words and unit, or None. A unit overrides words."""
     if NOT_READINGS.search(words):
         return None
     ranks = {s: rank for s in SENSOR_WORDS if (rank := sensor_rank(words, s)) is not None}

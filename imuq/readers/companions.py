@@ -1,4 +1,5 @@
-"""Step 2: which readings of a recording are the gyro's accelerometer and magnetometer."""
+"""Step 2 of reading: find the gyro's accelerometer and magnetometer. A stream is one file, sheet or
+topic; a triple is x, y and z columns; a role is `gyro`, `accel`, `mag` or `gravity`."""
 
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -49,7 +50,7 @@ class Readings:
 
     @cached_property
     def norm_quartiles(self) -> Floats:
-        """The quartiles of the first readings' lengths; zero if there are none."""
+        """The 25th, 50th and 75th percentile of the first readings' non-zero norms; else zeros."""
         lengths = np.linalg.norm(self.first, axis=1)
         lengths = lengths[lengths > 0]
         return np.percentile(lengths, [25, 50, 75]) if len(lengths) else np.zeros(3)
@@ -61,7 +62,8 @@ class Readings:
         return stated[0] if stated else self.table.header.logger.accel_unit
 
     def lacks_gravity(self, gravity: "Readings | None") -> bool:
-        """Whether these are linear accelerations, by their name and their norm."""
+        """Whether gravity was removed from these readings. With a `gravity` stream: if named so, or
+        far smaller than it. Without one: if named so, and the norm's lower quartile is small."""
         header, (lower, median, upper) = self.table.header, self.norm_quartiles
         named = columns.named_without_gravity(header, self.triple)
         if header.logger.name == "Sensor Logger":  # Its plain `Accelerometer` has no gravity.
@@ -81,38 +83,39 @@ Parts = Sequence[Readings]
 
 
 def sum_of(parts: Parts, rows: Rows) -> Floats:
-    """The parts that one table holds, added up in the first one's unit."""
+    """The (n, 3) sum of the parts' readings in `rows` of their table, in the first's unit."""
     return np.sum([rows.readings(p.triple.columns) * ratio(p, parts[0]) for p in parts], axis=0)
 
 
 class Companions:
-    """Finds the other sensors for the gyro's table, `main`.
-    It is an error if a sensor that is `needed` is only there with gravity removed."""
+    """Finds the accelerometer and magnetometer for the gyro's table, `main`. `needed` holds `accel`
+    or `mag` if the track uses them; it is an error if one is only there with gravity removed."""
 
     def __init__(
         self, recording: Recording, main: Table, opener: Opener, needed: Collection[str]
     ) -> None:
         self._recording, self._main, self._opener, self._needed = recording, main, opener, needed
         self._settings, self._report = opener.settings, opener.report
-        self._named = {"accel": self._settings.accel_from, "mag": self._settings.mag_from}
-        self._accel_recording = recording
+        self._from_options = {"accel": self._settings.accel_from, "mag": self._settings.mag_from}
+        self._accel_recording = recording  # Replaced if --accel-from names another file.
 
     def find(self) -> tuple[dict[str, Parts], Platform | None]:
-        """The sensors that have to be joined onto the gyro's table, and the phone's platform."""
+        """Choose the sensors and report them. Returns, by sensor, those to be joined onto the
+        gyro's table (from another table, or a sum), and the accelerometer's sign or None."""
         main, recording = self._main, self._recording
-        if any(self._named.values()) and not any(main.header.names):
+        if any(self._from_options.values()) and not any(main.header.names):
             self._name_columns()
         given = self._settings.gyro
         gyro = None if given is None else given_triple(main.header, given, "--gyro")
-        own = triples_by_role(main.header, gyro)
-        if not (gyro := gyro or next(iter(own.get("gyro", ())), None)):
+        in_main = triples_by_role(main.header, gyro)
+        if not (gyro := gyro or next(iter(in_main.get("gyro", ())), None)):
             return {}, None
         side_by_side = self._settings.time is None and _has_other_clocks(main, gyro)
-        alone = len(recording.streams) == 1 and not any(self._named.values())
-        plain = alone and "gravity" not in own and main.header.logger.name not in PHONES
-        if plain and not side_by_side:
+        one_stream = len(recording.streams) == 1 and not any(self._from_options.values())
+        plain = one_stream and "gravity" not in in_main and main.header.logger.name not in PHONES
+        if plain and not side_by_side:  # An ordinary single table: there is nothing to join.
             return {}, None
-        found = {sensor: parts for sensor in NAMES if (parts := self._choose(sensor, own))}
+        found = {sensor: parts for sensor in NAMES if (parts := self._choose(sensor, in_main))}
         if side_by_side:
             found = _split_by_clock(main, gyro, found)
         if platform := self._platform(found["accel"]) if "accel" in found else None:
@@ -130,17 +133,18 @@ class Companions:
         return added, platform
 
     def _name_columns(self) -> None:
-        """Name the columns of a gyro file that has no header, so that its clock can be joined."""
+        """Name the time and gyro columns of a headerless `main`, so that it can be joined."""
         header, head = self._main.header, self._main.peek(PEEK_ROWS)
-        exactly = role_of(PurePosixPath(header.source).stem) != "gyro"
+        exactly = role_of(PurePosixPath(header.source).stem) != "gyro"  # Allow no further columns.
         clock = rising_column(head)
         names = names_by_place(head, "gyro", exactly) if self._settings.gyro is None else None
         names = names or tuple("time" * (column == clock) for column in range(len(header.names)))
         self._main.header = replace(header, names=names)
 
     def _choose(self, sensor: str, own: Mapping[str, list[Triple]]) -> Parts:
-        """A sensor's readings: from its option, else the gyro's table or the streams beside it."""
-        if name := self._named[sensor]:
+        """A sensor's readings, or (): from its options, else from `own` (the triples of the gyro's
+        table) or the other streams. Raises if a needed stream has gravity removed."""
+        if name := self._from_options[sensor]:
             return self._from_option(sensor, name)
         if (given := getattr(self._settings, sensor)) is not None:
             return [Readings(self._main, given_triple(self._main.header, given, f"--{sensor}"))]
@@ -148,11 +152,11 @@ class Companions:
         def in_main(role: str) -> Iterator[Readings]:
             return (Readings(self._main, triple) for triple in own.get(role, ()))
 
-        def beside(role: str) -> Iterator[Readings]:
+        def in_others(role: str) -> Iterator[Readings]:
             return self._in_streams(self._recording, self._recording.beside(role), role)
 
         # A stream that is named for the gyro may have columns for other sensors that it lacks.
-        sources = [beside, in_main] if role_of(self._recording.chosen) else [in_main, beside]
+        sources = [in_others, in_main] if role_of(self._recording.chosen) else [in_main, in_others]
         best: Parts = ()
         for source in sources:
             parts, complete = _best_parts(sensor, source)
@@ -166,7 +170,7 @@ class Companions:
         return best
 
     def _in_streams(self, recording: Recording, names: list[str], role: str) -> Iterator[Readings]:
-        """The readings of a role in the named streams. One that cannot be read gets a hint."""
+        """Yield a role's readings in the named streams; skip an unreadable one, with a hint."""
         for name in names:
             try:
                 table = recording.companion(name)
@@ -178,7 +182,7 @@ class Companions:
             yield from (Readings(table, triple) for triple in triples)
 
     def _from_option(self, sensor: str, name: str) -> Parts:
-        """The readings that --accel-from or --mag-from names: a stream, a file or a folder."""
+        """The readings in the stream or path of --accel-from or --mag-from; raises if none."""
         recording, option = self._recording, f"--{sensor}-from"
         if stream := recording.find(name):
             names = [stream]
@@ -196,12 +200,12 @@ class Companions:
             return [Readings(table, given_triple(table.header, given, f"--{sensor}"))]
         triples = _triples_for(table, sensor) if table else {}
 
-        def source(role: str) -> Iterator[Readings]:
+        def readings_for(role: str) -> Iterator[Readings]:
             if table and (role == sensor or role in triples):
                 return (Readings(table, triple) for triple in triples.get(role, ()))
             return self._in_streams(recording, recording.beside(role), role)
 
-        parts, complete = _best_parts(sensor, source)
+        parts, complete = _best_parts(sensor, readings_for)
         if not parts:
             listing = table.header.listing() if table else f"found: {recording.listing()}"
             remedy = f"Give {option} another source, or its columns with --{sensor} X,Y,Z."
@@ -211,14 +215,15 @@ class Companions:
         return parts
 
     def _platform(self, parts: Parts) -> Platform | None:
-        """The accelerometer's sign, if it is a phone's or comes from another logger's file."""
+        """The accelerometer's sign (−1 if it points down at rest, as Apple's do) with the reason,
+        if it is a phone's, or is negated in another logger's file; else None."""
         logger, norm = parts[0].table.header.logger.name, parts[0].norm_quartiles[1]
         recording = self._accel_recording
         if logger == "Sensor Logger" or (not logger and "platform" in recording.metadata):
             names = [parts[0].name, *(name for name in recording.streams if "Total" in name)]
             streams = {PurePosixPath(name).stem.lower() for name in names}
             streams.add(parts[0].triple.words.replace(" ", ""))
-            norms = [norm] if norm else []
+            norms = [norm] if norm else []  # `norm` is the median norm; 0 if there are no readings.
             return sensor_logger_platform(streams, norms, recording.metadata, parts[0].first)
         if logger in PHONES and norm:
             if phone_unit(norm) == G:
@@ -242,19 +247,19 @@ class Companions:
 
 
 def _best_parts(sensor: str, source: Callable[[str], Iterator[Readings]]) -> tuple[Parts, bool]:
-    """A sensor's best readings, and whether they are complete; `source` lists a role's. An
-    accelerometer is complete if it includes gravity, or if a gravity stream can be added to it."""
+    """A sensor's best readings, and whether they are complete. `source(role)` yields candidates,
+    best first. An accelerometer is complete if it has gravity, or a gravity stream to add."""
     if sensor == "mag":
         parts = list(islice(source("mag"), 1))
         return parts, bool(parts)
     gravity: Readings | None = None
     linear: list[Readings] = []
     for accel in source("accel"):
-        if not accel.norm_quartiles[2]:
+        if not accel.norm_quartiles[2]:  # It has only zeros or NaN.
             continue
         if columns.WITH_GRAVITY.search(accel.triple.words):
             return [accel], True
-        if not linear:
+        if not linear:  # Look for a gravity stream only once.
             gravity = next((found for found in source("gravity") if found.norm_quartiles[1]), None)
         if not accel.lacks_gravity(gravity):
             return [accel], True
@@ -263,7 +268,8 @@ def _best_parts(sensor: str, source: Callable[[str], Iterator[Readings]]) -> tup
 
 
 def _has_other_clocks(table: Table, gyro: Triple) -> bool:
-    """Whether a table holds streams side by side: its clocks start together, then diverge."""
+    """Whether a table holds streams side by side, each with a time column: another clock starts
+    within MAX_CLOCK_DIFFERENCE sample intervals of the gyro's, and later differs by more."""
     if len(clocks := clocks_of_one_kind(table.header, gyro)) < 2:
         return False
     own, *others = table.peek(PEEK_ROWS).readings(clocks).T
@@ -274,7 +280,8 @@ def _has_other_clocks(table: Table, gyro: Triple) -> bool:
 
 
 def _split_by_clock(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> dict[str, Parts]:
-    """Give each sensor in a side-by-side table a table of its own. `main` keeps the gyro's."""
+    """`found`, with each sensor in `main` moved to a table that has only its own time column and
+    rows. `main` is changed in place to have only the gyro's."""
     header, spool = main.header, Spool(main.rows)
 
     def view(triple: Triple, stream: str) -> Table:
@@ -289,13 +296,13 @@ def _split_by_clock(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> di
 
         return Table(replace(header, names=names, stream=stream), map(filled, spool))
 
-    def apart(part: Readings) -> Readings:
+    def with_own_table(part: Readings) -> Readings:
         name = f"{header.label(part.triple.columns[0])}, …"
         return Readings(view(part.triple, name), part.triple) if part.table is main else part
 
     table = view(gyro, header.stream)
     main.header, main.rows = table.header, table.rows
-    return {sensor: [*map(apart, parts)] for sensor, parts in found.items()}
+    return {sensor: [*map(with_own_table, parts)] for sensor, parts in found.items()}
 
 
 def _no_gravity(accel: Readings) -> ImuqError:
@@ -306,7 +313,7 @@ def _no_gravity(accel: Readings) -> ImuqError:
 
 
 def _triples_for(table: Table, sensor: str) -> dict[str, list[Triple]]:
-    """The triples by role of a table that the user gave for a sensor; it may have no header."""
+    """The triples by role of a table given for `sensor`. Names its columns if it has no header."""
     header = table.header
     if not any(header.names):
         names = names_by_place(table.peek(PEEK_ROWS), sensor, exactly=False)
