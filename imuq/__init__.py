@@ -31,15 +31,16 @@ __all__ = [
     "write_track",
 ]
 
-_HOMES = dict.fromkeys(__all__, "api") | {"Samples": "samples", "Track": "track"}
+_MODULE_OF = dict.fromkeys(__all__, "api") | {"Samples": "samples", "Track": "track"}
 
 
 def __getattr__(name: str) -> Any:
+    """Import the module that defines a public name on first use, and return that object."""
     if name == "rotation":
         return importlib.import_module("imuq.rotation")
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'imuq' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"imuq.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"imuq.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -54,14 +54,15 @@ FOR_SAMPLES = {"axes", "accel_axes", "mag_axes", "mount", "timing", "max_gap", "
 
 
 def refuse_others(options: dict[str, Any]) -> None:
-    """Raise for keywords that no settings took."""
+    """Raise TypeError if any keyword is left, after the known options have been removed."""
     if options:
         raise TypeError(f"Unknown option {next(iter(options))!r}. docs/api.md lists the options.")
 
 
 @contextmanager
 def reporting(strict: bool = False) -> Iterator[Report]:
-    """A report whose warnings are issued at the end, in the caller's name. The rest is logged."""
+    """Yield a new Report. On a normal exit, log its summary and hints, and issue its warnings as
+    ImuqWarnings at the user's call; with `strict`, any warning then raises ImuqError."""
     report = Report()
     yield report
     _log_summary(report)
@@ -103,10 +104,10 @@ def integrate(
     `bias="auto"` or `fuse="6d"`.
     """
     tracking = TrackSettings.take(options)
-    is_table = isinstance(data, str | os.PathLike | Samples) or hasattr(data, "iloc")
+    is_table = isinstance(data, str | os.PathLike | Samples) or hasattr(data, "iloc")  # pandas.
     if is_table and t is not None:
         raise UsageError("t goes with an array of rates", "Name a table's time column with time=.")
-    others = {} if is_table else {name: options.pop(name, None) for name in ("accel", "mag")}
+    sensors = {} if is_table else {name: options.pop(name, None) for name in ("accel", "mag")}
     if isinstance(data, Samples):
         reading = ReadSettings(**{key: options.pop(key) for key in FOR_SAMPLES & options.keys()})
     else:
@@ -117,20 +118,21 @@ def integrate(
             with open_log(os.fspath(data), reading, report, fuse=tracking.fuse) as log:
                 return Track.join(list(track_of(log, reading, tracking, report)))
         if isinstance(data, Samples):
-            log, rows = _given_samples(data), len(data)
+            log, max_rows = _given_samples(data), len(data)
         elif is_table:
             frame: Any = data
             table, decisions = as_recording(frame_table(frame), reading, report)
-            log, rows = read_samples(table, reading, report, decisions), len(frame)
+            log, max_rows = read_samples(table, reading, report, decisions), len(frame)
         else:
             gyro = as_readings("gyro", data)
-            log = read_samples(array_table(t, {"gyro": gyro, **others}), reading, report)
-            rows = len(gyro)
-        return Track.gather(track_of(log, reading, tracking, report), rows)
+            log = read_samples(array_table(t, {"gyro": gyro, **sensors}), reading, report)
+            max_rows = len(gyro)
+        return Track.gather(track_of(log, reading, tracking, report), max_rows)
 
 
 def _given_samples(samples: Samples) -> Log:
-    """A caller's Samples as a Log. If imuq read them, their clock is not repaired again."""
+    """Validate a caller's Samples, and wrap them as a Log: blocks, and how to process them. If imuq
+    read them (`source` is set), the clock is not repaired again, and any mount is undone."""
     t = np.asarray(samples.t, np.float64)
     if not len(t):
         raise UsageError("There are no samples", "Give at least one.")
@@ -164,8 +166,7 @@ class Integrator:
     """Follows a sensor that your own code reads, in seconds, rad/s and m/s².
 
     The attitude is held across a pause of over `max_gap` seconds, by default 1. The other options
-    are the integration options of `imuq live`, such as `bias="auto"` or `fuse="9d"`.
-    """
+    are the integration options of `imuq live`, such as `bias="auto"` or `fuse="9d"`."""
 
     def __init__(
         self,
@@ -179,11 +180,13 @@ class Integrator:
         self._report = Report(listener=lambda found: warnings.warn(str(found), ImuqWarning, 2))
         decisions = Decisions(sparse_accel=True)
         self._stages = build(decisions, reading, tracking, self._report, live=True)
-        self._last, self._zero_next = -math.inf, False
-        # A sensor that the options rely on keeps its column, though a call gives no reading of it.
+        self._last_time = -math.inf  # Of the last accepted sample, in s.
+        self._zero_next = False  # Whether to zero the attitude at the next sample.
+        # If the options use a sensor and `update` gets no reading of it, NaNs are filled in.
         uses_both = tracking.fuse == "9d" or tracking.bias_choice == "auto"
-        users = tracking.fuse, tracking.acceleration, tracking.starts_level, is_level(reading.mount)
-        self._expected = uses_both or any(users), uses_both  # The accelerometer; the magnetometer.
+        needs = tracking.fuse, tracking.acceleration, tracking.starts_level, is_level(reading.mount)
+        self._uses_accel = uses_both or any(needs)  # Each of those options needs the accelerometer.
+        self._uses_mag = uses_both
 
     def update(
         self,
@@ -192,38 +195,37 @@ class Integrator:
         accel: ArrayLike | None = None,
         mag: ArrayLike | None = None,
     ) -> Track:
-        """Take one sample or several, and return the rows that are ready.
+        """Integrate one sample or several (s, rad/s, m/s²), and return the track rows now ready.
 
         That is a row for each, except that `rk4`, `magnus` and `initial="level"` wait for a few
-        later samples. A sample that is refused changes nothing.
-        """
+        later samples. If the input is rejected with an error, the state is unchanged."""
         times = np.array(t, np.float64, ndmin=1)
         rates = as_readings("gyro", gyro, len(times)).copy()
         if times.shape != (len(rates),):
             raise UsageError(f"t has shape {times.shape}", "Give one time for each rate.")
         if not len(times):
             return _joined(())
-        accel = _readings("accel", accel, self._expected[0], len(times))
-        mag = _readings("mag", mag, self._expected[1], len(times))
+        accel = _readings_or_nan("accel", accel, self._uses_accel, len(times))
+        mag = _readings_or_nan("mag", mag, self._uses_mag, len(times))
         block = Samples(times, gyro=rates, accel=accel, mag=mag)
         first = times.item(0)
-        if len(times) == 1 and self._last <= first and math.isfinite(first + sum(block.peaks)):
-            self._last = first
+        if len(times) == 1 and self._last_time <= first and math.isfinite(first + sum(block.peaks)):
+            self._last_time = first  # Fast path: one finite sample, in time order.
         else:
-            self._last = self._checked_end(block)
+            self._last_time = self._checked_last_time(block)
         if self._zero_next:
             block, self._zero_next = block.mark(Mark.ZERO, slice(1)), False
         return _joined(self._stages.push(block))
 
     def zero(self) -> None:
-        """From the next sample on, attitudes are relative to that one's, as after z live."""
+        """Make attitudes relative to the next sample's, as the key z does in `imuq live`."""
         self._zero_next = True
 
-    def _checked_end(self, block: Samples) -> float:
-        """The block's last finite time. Raises if time falls, which cannot be repaired live."""
+    def _checked_last_time(self, block: Samples) -> float:
+        """The block's last finite time, in s. Raises if no row is finite or time goes backwards."""
         _require_a_finite_row(block.t, block.gyro)
         times = block.t[np.isfinite(block.t)]
-        if (fall := -np.diff(times, prepend=self._last).min()) > 0:
+        if (fall := -np.diff(times, prepend=self._last_time).min()) > 0:
             raise UsageError(f"t goes back by {fall:g} s", "Give times that rise.")
         return float(times[-1])
 
@@ -234,10 +236,10 @@ class Integrator:
         return rows
 
 
-def _readings(name: str, values: ArrayLike | None, expected: bool, count: int) -> Floats | None:
-    """A copy of a sensor's (count, 3) values; if None, NaNs for an `expected` sensor, else None."""
+def _readings_or_nan(name: str, values: ArrayLike | None, used: bool, count: int) -> Floats | None:
+    """A (count, 3) copy of `values`. Without values: NaNs if the sensor is `used`, else None."""
     if values is None:
-        return np.full((count, 3), np.nan) if expected else None
+        return np.full((count, 3), np.nan) if used else None
     return as_readings(name, values, count).copy()
 
 
@@ -248,9 +250,9 @@ def _joined(blocks: Iterable[Track]) -> Track:
 
 
 def read_track(path: str | os.PathLike[str], **options: Any) -> Track:
-    """Any orientation file, with the reading options of `imuq convert`, such as `invert=True`."""
-    known = {*FOR_TRACKS, "mount"} & options.keys()
-    reading = TrackReadSettings(**{key: options.pop(key) for key in known})
+    """Read an orientation file, with the reading options of `imuq convert`, like `invert=True`."""
+    accepted = {*FOR_TRACKS, "mount"} & options.keys()
+    reading = TrackReadSettings(**{key: options.pop(key) for key in accepted})
     refuse_others(options)
     with reporting(reading.strict) as report:
         return load_track(os.fspath(path), reading, report)
@@ -267,7 +269,7 @@ def write_track(
         raise UsageError("To write at chosen times, write track.resample(at=times).")
     options.setdefault("to", kind_for(os.fspath(path)))
     if (other := options.get("relative_to")) is not None:
-        options["relative_to"] = "the other track"
+        options["relative_to"] = "the other track"  # The settings hold only a label for it.
     writing, frames = OutputSettings.take(options), FrameSettings.take(options)
     refuse_others(options)
     named = {Path(path).stem: track} if isinstance(track, Track) else track
@@ -277,11 +279,11 @@ def write_track(
     if isinstance(other, str | os.PathLike):
         other = read_track(other)
     with reporting() as report:
-        sensors = []
+        sensors = []  # (name, blocks in the output frame) for each track.
         for name, each in named.items():
-            others = None if other is None else other.split()
+            other_blocks = None if other is None else other.split()
             sensors.append(
-                (name, pipeline.in_frames(each.split(), frames, others, writing, report))
+                (name, pipeline.in_frames(each.split(), frames, other_blocks, writing, report))
             )
         save_track(sensors[0][1], os.fspath(path), writing, report, sensors=sensors)
 
@@ -289,7 +291,8 @@ def write_track(
 def compare(
     track: Track, reference: Track, *, invert: bool = False, **options: Any
 ) -> dict[str, Any]:
-    """The figures of `imuq compare --json`. The other options are align, offset, start and end."""
+    """The error of `track` against `reference`, as the dict that `imuq compare --json` prints.
+    `invert` conjugates the reference first. The other options are align, offset, start and end."""
     settings = CompareSettings.take(options)
     refuse_others(options)
     with reporting() as report:

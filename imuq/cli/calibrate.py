@@ -51,39 +51,40 @@ def calibrate(
     with whole_file(target) as stream:
         with (
             console.progress_bar(log) as progress,
-            open_log(log, reading, report, progress, any_topic=kalibr) as opened,
+            open_log(log, reading, report, progress, any_topic=kalibr) as opened_log,
         ):
-            found = survey(samples_of(opened, reading, report), source, report, still)
-        drawn = ", ".join(_draw(found, source, *pictures)) if plot else ""
-        if not found.calibration.corrections:
-            raise nothing_found(found, source, drawn)
-        yaml = kalibr_yaml(found, reading.topic, report) if kalibr else ""
-        # An offset that the file corrects needs no advice.
-        corrected = [f"{sensor} offset" for sensor in found.calibration.corrections]
+            results = survey(samples_of(opened_log, reading, report), source, report, still)
+        drawn_names = ", ".join(_draw(results, source, *pictures)) if plot else ""
+        if not results.calibration.corrections:
+            raise nothing_found(results, source, drawn_names)
+        yaml = kalibr_yaml(results, reading.topic, report) if kalibr else ""
+        # Omit findings about an offset that the new calibration corrects.
+        corrected_kinds = [f"{sensor} offset" for sensor in results.calibration.corrections]
         if reading.strict and report.warnings:
-            console.print_findings(report.without(corrected))
+            console.print_findings(report.without(corrected_kinds))
             report.require_clean()
-        axes = opened.decisions.source.remapped(reading).axes
-        stream.write(calibration_file(found, source, axes).encode())
+        axes = opened_log.decisions.source.remapped(reading).axes
+        stream.write(calibration_file(results, source, axes).encode())
     report.state("calibration", output_name(target))
-    if drawn:
-        report.state("plot", drawn)
-    console.print_report(source, report.without(corrected))
+    if drawn_names:
+        report.state("plot", drawn_names)
+    console.print_report(source, report.without(corrected_kinds))
     click.echo(yaml, nl=False)
 
 
-def _draw(found: "Survey", source: str, allan: str, field: str) -> Iterator[str]:
-    """Draw what the log shows, and yield the files' names."""
+def _draw(results: "Survey", source: str, allan_path: str, field_path: str) -> Iterator[str]:
+    """Draw the gyro's Allan deviation and the magnetometer fit, where measured; yield each path."""
     from imuq.writers.plots.field import FIELD_INCHES, draw_field
     from imuq.writers.plots.pictures import ALLAN_INCHES, draw_allan
     from imuq.writers.plots.style import picture
 
-    if found.gyro:
-        first, deviations = found.gyro.curves[0], [curve.deviation for curve in found.gyro.curves]
-        with picture(allan, ALLAN_INCHES) as figure:
+    if results.gyro:
+        first = results.gyro.curves[0]
+        deviations = [curve.deviation for curve in results.gyro.curves]
+        with picture(allan_path, ALLAN_INCHES) as figure:
             draw_allan(figure, first.tau, deviations, first.duration, source)
-        yield allan
-    if found.field:
-        with picture(field, FIELD_INCHES) as figure:
-            draw_field(figure, found.field, source)
-        yield field
+        yield allan_path
+    if results.field:
+        with picture(field_path, FIELD_INCHES) as figure:
+            draw_field(figure, results.field, source)
+        yield field_path

@@ -20,12 +20,12 @@ LONG_FILE_BYTES = 20_000_000
 
 
 def say(text: str, *, err: bool = True) -> None:
-    """Print a line, to standard error unless it is the command's result."""
+    """Print a line with control characters escaped: to stderr, or to stdout if not `err`."""
     click.echo(printable(text), err=err)
 
 
 def print_tagged(tag: str, text: object, *, err: bool = True) -> None:
-    """Print an error, warning or hint: one line, or at a terminal several that break at words."""
+    """Print `tag: text`, where `tag` is error, warning or hint; word-wrapped at a terminal."""
     line = f"{tag}: {printable(str(text))}"
     if (sys.stderr if err else sys.stdout).isatty():
         width = max(shutil.get_terminal_size().columns - 1, 40)
@@ -36,7 +36,7 @@ def print_tagged(tag: str, text: object, *, err: bool = True) -> None:
 
 
 def print_facts(facts: Mapping[str, str], *, err: bool = True) -> None:
-    """Print aligned lines of label and text."""
+    """Print summary lines from a mapping of label to text, with the texts aligned."""
     width = max(map(len, facts), default=0)
     for label, text in facts.items():
         say(f"  {label:<{width}}  {text}", err=err)
@@ -58,7 +58,7 @@ def print_report(title: str, report: Report) -> None:
 
 
 def load_matplotlib() -> None:
-    """Import matplotlib before work starts. It refuses to load under an unknown MPLBACKEND."""
+    """Import matplotlib now, so that an unknown MPLBACKEND raises ImuqError before any work."""
     try:
         import matplotlib  # noqa: F401
     except ValueError as error:
@@ -68,7 +68,8 @@ def load_matplotlib() -> None:
 
 @contextmanager
 def progress_bar(path: str) -> Iterator[Callable[[int], None] | None]:
-    """Yields a callback for the bytes read, if the log is long and stderr a terminal; else None."""
+    """Show a progress bar meanwhile, and yield a callback that adds a number of bytes read. Yields
+    None, with no bar, if the log is under LONG_FILE_BYTES or stderr is not a terminal."""
     size = 0
     with suppress(OSError):  # Of a folder, some files may not be read, so the bar may end early.
         files = Path(path).iterdir() if os.path.isdir(path) else [Path(path)]
@@ -80,7 +81,7 @@ def progress_bar(path: str) -> Iterator[Callable[[int], None] | None]:
         with click.progressbar(length=size, label=printable(path, 30), file=sys.stderr) as bar:
             yield bar.update
     finally:
-        click.echo("\x1b[A\x1b[2K", nl=False, err=True)
+        click.echo("\x1b[A\x1b[2K", nl=False, err=True)  # Move up a line and erase the bar.
 
 
 def input_name(path: str) -> str:
@@ -89,7 +90,7 @@ def input_name(path: str) -> str:
 
 
 def stem(log: str) -> str:
-    """`walk` for `logs/walk.csv.gz`. A folder's name is kept whole."""
+    """The base for output names: `walk` for `logs/walk.csv.gz`; a folder's whole name."""
     if log == STANDARD_STREAM:
         return "stdin"
     path = Path(os.path.abspath(log))  # noqa: PTH100 (a link keeps its own name)
@@ -99,9 +100,9 @@ def stem(log: str) -> str:
 
 
 def distinct_stems(logs: Sequence[str]) -> list[str]:
-    """A stem for each log. Equal ones gain their folder's name, and then a number."""
+    """A unique stem per log: `a/x.csv` and `b/x.csv` give `a-x`, `b-x`; a further tie adds `-2`."""
     counts = Counter(stem(log).casefold() for log in logs)
-    taken: dict[str, str] = {}
+    taken: dict[str, str] = {}  # Each stem by its case-folded form, as file systems may fold.
     for log in logs:
         base = name = stem(log)
         if counts[base.casefold()] > 1:
@@ -115,6 +116,6 @@ def distinct_stems(logs: Sequence[str]) -> list[str]:
 
 
 def short_names(paths: Sequence[str]) -> list[str]:
-    """A label for each file: its name, or its path if some names are equal."""
+    """A label for each file: its name; or, if any two names are equal, the paths as given."""
     names = [Path(input_name(path)).name for path in paths]
     return names if len(set(names)) == len(paths) else list(paths)

@@ -34,48 +34,49 @@ def inspect(log: str, as_json: bool, tracking: TrackSettings, reading: ReadSetti
     guard([log, tracking.calibration], ["-"])
     report = Report()
     with progress_bar(log) as progress:
-        found = inspect_log(log, reading, tracking, report, progress)
+        result = inspect_log(log, reading, tracking, report, progress)
     if as_json:
-        click.echo(json.dumps(found, indent=2))
+        click.echo(json.dumps(result, indent=2))
     else:
-        _print(found, report)
-        if found["options"]:
+        _print(result, report)
+        if result["options"]:
             click.echo("\nSuggested command:")
-            say("  " + _command(log, found["options"]), err=False)
-    if reading.strict and any(finding["severity"] != "hint" for finding in found["findings"]):
+            say("  " + _command(log, result["options"]), err=False)
+    if reading.strict and any(finding["severity"] != "hint" for finding in result["findings"]):
         click.get_current_context().exit(1)
 
 
-def _print(found: dict[str, Any], report: Report) -> None:
-    """Print the result of `inspect_log`: the summary, the findings and the unmade checks."""
-    say(found["log"], err=False)
-    print_facts(dict(report.facts) | (_figures(found) if "samples" in found else {}), err=False)
+def _print(result: dict[str, Any], report: Report) -> None:
+    """Print the dict from `inspect_log`: its summary, its findings and the skipped checks."""
+    say(result["log"], err=False)
+    print_facts(dict(report.facts) | (_details(result) if "samples" in result else {}), err=False)
     click.echo()
-    for entry in found["findings"]:
+    for entry in result["findings"]:
         finding = Finding(entry["kind"], entry["message"], entry["remedy"], entry["count"])
         print_tagged(entry["severity"], finding, err=False)
-    for check, why in found.get("unchecked", {}).items():
+    for check, why in result.get("unchecked", {}).items():
         say(f"not checked: {check} ({why})", err=False)
-    if not found["findings"]:
-        those = " by the other checks" * bool(found["unchecked"])
-        say(f"Nothing wrong was found{those}.", err=False)
+    if not result["findings"]:
+        qualifier = " by the other checks" * bool(result["unchecked"])
+        say(f"Nothing wrong was found{qualifier}.", err=False)
 
 
-def _command(log: str, options: list[str]) -> str:
-    """`imuq integrate` with the options that were given, and these in place of or after them."""
-    context, words = click.get_current_context(), {}
+def _command(log: str, suggested: list[str]) -> str:
+    """An `imuq integrate` command line with the options that the user typed (except --json), plus
+    the `suggested` ones, such as `--axes=y,x,z`, which replace any with the same flag."""
+    context, by_flag = click.get_current_context(), {}
     for parameter in context.command.params:
         given = context.get_parameter_source(str(parameter.name)) is ParameterSource.COMMANDLINE
         if given and isinstance(parameter, click.Option) and parameter.name != "as_json":
             flag, value = parameter.opts[0], context.params[str(parameter.name)]
-            words[flag] = flag if parameter.is_flag else f"{flag}={value}"
-    words |= {option.partition("=")[0]: option for option in options}
-    return shlex.join(["imuq", "integrate", log, *words.values()])
+            by_flag[flag] = flag if parameter.is_flag else f"{flag}={value}"
+    by_flag |= {option.partition("=")[0]: option for option in suggested}
+    return shlex.join(["imuq", "integrate", log, *by_flag.values()])
 
 
-def _figures(found: dict[str, Any]) -> dict[str, str]:
-    """Summary lines by label for the steps, ranges, clipping and rests that were `found`."""
-    lines, time = {}, found["time"]
+def _details(result: dict[str, Any]) -> dict[str, str]:
+    """More summary lines by label, from `inspect_log`: timing, ranges, clipping, gravity, rests."""
+    lines, time = {}, result["time"]
     if time["column"]:
         lines["steps"] = (
             f"{time['step_s'] * 1e3:.4g} ms, jitter {time['jitter_s'] * 1e3:.3f} ms, "
@@ -86,15 +87,15 @@ def _figures(found: dict[str, Any]) -> dict[str, str]:
             f"{time['long_steps']:,} late, {time['gaps']:,} after a gap or restart"
         )
     for name in "gyro", "accel", "mag":
-        if found[name] and (extremes := found[name]["range"])["min"]:
+        if result[name] and (extremes := result[name]["range"])["min"]:
             axes = zip("xyz", extremes["min"], extremes["max"], strict=True)
             text = ", ".join(f"{axis} {low:z.4g} to {high:z.4g}" for axis, low, high in axes)
             lines[f"{name} range"] = f"{text} {extremes['unit']}"
-    clipped = found["clipped_samples"]
+    clipped = result["clipped_samples"]
     lines["clipping"] = f"{clipped:,} samples" if clipped else "none found"
-    if found["gravity"]:
-        lines["gravity"] = _gravity(found["gravity"])
-    rests = found["rests"]
+    if result["gravity"]:
+        lines["gravity"] = _gravity(result["gravity"])
+    rests = result["rests"]
     lines["rests"] = f"{len(rests):,}" if rests else "none found"
     for number, rest in enumerate(rests[:MAX_RESTS_SHOWN], 1):
         rate = ", ".join(f"{value:z.3f}" for value in rest["rate_deg_s"])
@@ -104,7 +105,7 @@ def _figures(found: dict[str, Any]) -> dict[str, str]:
 
 
 def _gravity(gravity: dict[str, Any]) -> str:
-    """The summary line on whether gravity agrees with the gyro."""
+    """The summary line on whether the accelerometer's tilt confirms the gyro's axes and unit."""
     fit = f"scale {gravity['scale']:.2g}"
     parts = {"axes_agree": "axes or signs", "unit_agrees": "unit"}
     if wrong := [part for key, part in parts.items() if not gravity[key]]:

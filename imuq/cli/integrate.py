@@ -59,10 +59,9 @@ def integrate(
         target = str(folder / (stem + writing.suffix)) if output is None else output
         picture = str(folder / f"{stem}.track.png") if plot else None
         jobs.append(Job(log, target, picture, reading, tracking, writing))
-
     outputs = [name for job in jobs for name in (job.target, job.picture)]
-    for_each = [reading.accel_from, reading.mag_from, tracking.calibration, writing.at]
-    guard([*logs, *for_each * len(logs)], outputs)
+    shared_inputs = [reading.accel_from, reading.mag_from, tracking.calibration, writing.at]
+    guard([*logs, *shared_inputs * len(logs)], outputs)  # Shared inputs are read once per log.
     make_folder(folder)
     if plot:
         console.load_matplotlib()
@@ -79,7 +78,7 @@ def _print_outcome(outcome: "Outcome") -> int:
     """Print a job's summary or its error, and return its exit status."""
     if outcome.error is None:
         console.say(console.input_name(outcome.job.log))
-        console.print_facts({"samples": "", **outcome.report.facts})
+        console.print_facts({"samples": "", **outcome.report.facts})  # Puts "samples" first.
         console.print_findings(outcome.report)
         return 0
     if outcome.job.reading.strict:
@@ -93,8 +92,8 @@ class Job:
     """One log to integrate, with its output paths and settings."""
 
     log: str
-    target: str
-    picture: str | None
+    target: str  # The track's path, or - for standard output.
+    picture: str | None  # The plot's path; None without --plot.
     reading: ReadSettings
     tracking: TrackSettings
     writing: OutputSettings
@@ -110,7 +109,7 @@ class Outcome:
 
 
 def run_job(job: Job, progress: Callable[[int], None] | None = None) -> Outcome:
-    """Write the job's track whole, or leave everything as it was."""
+    """Run one job. An ImuqError is returned in the Outcome; no partial track file is left."""
     report = Report()
     try:
         _integrate(job, report, progress)
@@ -120,7 +119,7 @@ def run_job(job: Job, progress: Callable[[int], None] | None = None) -> Outcome:
 
 
 def run_jobs(jobs: Sequence[Job]) -> Iterator[Outcome]:
-    """Run the jobs on every core. Outcomes come in the jobs' order."""
+    """Run the jobs in worker processes, one per core; yield their outcomes in the jobs' order."""
     import multiprocessing
     from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 

@@ -16,7 +16,7 @@ from imuq.live.terminal import Panel, PlainLines, is_terminal, keyboard
 from imuq.options import LiveSettings, OutputSettings, ReadSettings, TrackSettings
 from imuq.report import Finding, Report
 
-# If the run has not ended this long after a signal, another ends it by force.
+# A further signal that comes this long after the first one ends the process at once.
 FORCED_EXIT_SECONDS = 2.0
 BIAS_HELP = "Remove the gyro's bias: as learned at each rest, or as given in the gyro's unit."
 
@@ -56,7 +56,7 @@ def live(
     if list_ports:
         _list_ports()
     elif following.port or following.demo:
-        _follow(following, reading, tracking, writing)
+        _run_live(following, reading, tracking, writing)
     else:
         raise UsageError("Give a port (`imuq live --list` shows them), or try --demo.")
 
@@ -73,10 +73,10 @@ def _list_ports() -> None:
         say("No serial ports. Plug the device in with a cable that carries data, or try --demo.")
 
 
-def _follow(
+def _run_live(
     following: LiveSettings, reading: ReadSettings, tracking: TrackSettings, writing: OutputSettings
 ) -> None:
-    """Make a live run, with the keyboard, the signals and a display that suits the terminal."""
+    """Run a LiveRun with key and signal handling and a suitable display, then print its summary."""
     from imuq.live.run import LiveRun
 
     report = Report()
@@ -103,32 +103,33 @@ def _follow(
 
 def _print_summary(source: str, report: Report, hints_shown: Collection[str]) -> None:
     """Print the summary, the new hints, and the warnings that recurred after they were printed."""
-    once = [kind for kind, finding in report.warnings.items() if finding.count == 1]
+    already_shown = [kind for kind, finding in report.warnings.items() if finding.count == 1]
     with suppress(OSError):
         if report.facts:
             say(source)
             print_facts(report.facts)
-        print_findings(report.without([*once, *hints_shown]))
+        print_findings(report.without([*already_shown, *hints_shown]))
 
 
 @contextmanager
 def _signals_calling(stop: Callable[[], None]) -> Iterator[None]:
-    """While it is open, Ctrl-C, SIGTERM and a closed terminal call `stop`."""
-    times: list[float] = []
+    """Within the context, Ctrl-C, SIGTERM and a closed terminal call `stop`. A further signal more
+    than FORCED_EXIT_SECONDS after the first exits at once, without cleaning up."""
+    received: list[float] = []  # The monotonic time of each signal, in s.
 
-    def handle(number: int, _: object) -> None:
-        times.append(time.monotonic())
+    def handle(number: int, _frame: object) -> None:
+        received.append(time.monotonic())
         stop()
-        if times[-1] - times[0] > FORCED_EXIT_SECONDS:  # As when nothing reads the pipe of `-o -`.
-            os._exit(128 + number)
+        if received[-1] - received[0] > FORCED_EXIT_SECONDS:
+            os._exit(128 + number)  # The run is stuck, as when nothing reads the pipe of `-o -`.
 
     numbers = [signal.SIGINT, signal.SIGTERM]
     for name in "SIGHUP", "SIGBREAK":  # Each system has one. `nohup` ignores the first.
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             numbers.append(getattr(signal, name))
-    before = {number: signal.signal(number, handle) for number in numbers}
+    old_handlers = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in old_handlers.items():
             signal.signal(number, handler)

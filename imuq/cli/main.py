@@ -32,14 +32,15 @@ COMMANDS = {
 
 
 class Commands(click.Group):
-    """Loads a command only when it is wanted, and lets no failure end in a traceback."""
+    """The command group. Imports a subcommand only when needed, and prints errors as messages."""
 
     def main(self, *args: Any, **kwargs: Any) -> Any:
+        """Run the program. If writing stdout fails, exit with 1, or with 0 for a broken pipe."""
         if isinstance(sys.stdout, io.TextIOWrapper):  # A Windows pipe has no √ and no Chinese.
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
             return super().main(*args, **kwargs)
-        except OSError as error:  # Files make their own errors, so this is a standard stream's.
+        except OSError as error:  # A file's error would be an ImuqError; this is a stream's.
             if failed := isinstance(fault := write_error("-", error), ImuqError):
                 with suppress(OSError):
                     print_tagged("error", fault)
@@ -55,6 +56,7 @@ class Commands(click.Group):
         return getattr(importlib.import_module(f"imuq.cli.{COMMANDS[cmd_name]}"), cmd_name)
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Run the subcommand. Print an ImuqError and exit with its status; ignore a broken pipe."""
         try:
             return super().invoke(ctx)
         except ImuqError as error:
@@ -85,17 +87,17 @@ def _silence_output() -> None:
 
 
 def prepare_process() -> None:
-    """Install signal handlers and memory settings, which a library must leave alone."""
+    """Clean up on SIGTERM and SIGHUP, and tune memory use. For the command only: it is global."""
     for name in "SIGTERM", "SIGHUP":
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _end_cleanly)
-    # glibc hands freed memory back to the system, and faults it in again for the next block, until
-    # it has seen one large allocation freed. This untouched one saves a third of a long log's time.
+    # Allocate and free 16 MiB. After one large free, glibc keeps freed memory instead of returning
+    # it and page-faulting it in again for each block. That saves a third of a long log's time.
     bytes(1 << 24)
     atexit.register(gc.freeze)  # Spares Python a last search of every module for garbage.
 
 
-def _end_cleanly(number: int, _: object) -> None:
+def _end_cleanly(number: int, _frame: object) -> None:
     """A signal handler: stop the workers, delete unfinished files, and re-raise the signal."""
     import multiprocessing
 

@@ -13,7 +13,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # A path that shells complete. imuq checks it itself, to give its own messages.
 FILE = click.Path(readable=False)
-HIDDEN = {"section": "hidden"}  # A change for an option that is accepted but not listed.
+HIDDEN = {"section": "hidden"}  # For `settings`: accept an option, but omit it from help.
 
 
 class HeadedOption(click.Option):
@@ -38,7 +38,7 @@ class Command(click.Command):
 
 
 def output_option(help: str) -> Decorator:
-    """`-o`, which the command gets as `output`."""
+    """A decorator that adds `-o FILE`, which the command receives as `output`."""
     return click.option("-o", "--output", metavar="FILE", type=FILE, help=help)
 
 
@@ -49,20 +49,21 @@ def settings(
     section: str = "",
     **changes: dict[str, str],
 ) -> Decorator:
-    """Add a group's options to a command, which gets them as one object called `name`.
-
-    `only` chooses some, and `section` puts them under one heading. `changes` gives single options
-    another `help` or `section`. An option that two groups share is added once, and reaches both.
+    """A decorator that adds an option for each field of the dataclass `group` to a command, which
+    receives one instance of it as the argument `name`. `only` names a subset of the fields, and
+    `section` puts them under one --help heading. `changes` overrides, by field name, an option's
+    `help`, `metavar` or `section`. An option that two groups share is added once, and reaches both.
     """
     chosen = [each for each in fields(group) if not only or each.name in only]
 
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(command)
         def with_settings(**given: Any) -> Any:
+            """Call the command with one `group` instance in place of its fields' values."""
             params = click.get_current_context().params
             values = {f.name: params[f.name] for f in chosen if params[f.name] is not None}
             if group is OutputSettings:
-                values.setdefault("to", kind_for(params["output"]))
+                values.setdefault("to", kind_for(params["output"]))  # The format, from -o's suffix.
             others = {key: given[key] for key in given.keys() - {f.name for f in chosen}}
             return command(**others, **{name: group(**values)})
 
@@ -78,12 +79,12 @@ def settings(
 
 
 def _click_option(field: Field[Any], spec: Option) -> Decorator:
-    """The click decorator for a Settings field. The field's default is the only default."""
+    """The click decorator for a Settings field. The default is the field's; click gets none."""
     if spec.kind is bool:
-        form: dict[str, Any] = {"is_flag": True}
+        type_keywords: dict[str, Any] = {"is_flag": True}
     else:
         kind = FILE if spec.metavar in ("FILE", "TRACK") else spec.kind
-        form = {"type": click.Choice(list(spec.choices)) if spec.choices else kind}
+        type_keywords = {"type": click.Choice(list(spec.choices)) if spec.choices else kind}
     default = f"{field.default:g}" if isinstance(field.default, float) else field.default
     return click.option(
         flag_of(field.name),
@@ -92,5 +93,5 @@ def _click_option(field: Field[Any], spec: Option) -> Decorator:
         hidden=spec.section == HIDDEN["section"],
         metavar=spec.metavar,
         help=f"{spec.help} Default: {default}." if field.default else spec.help,
-        **form,
+        **type_keywords,
     )

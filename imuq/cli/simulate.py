@@ -37,17 +37,17 @@ def simulate(output: str | None, truth: str | None, simulating: SimulationSettin
     """
     from imuq.simulation.logs import is_simulated, write_simulation
 
-    named = output, truth
+    given_output, given_truth = output, truth
     output = output or f"{simulating.motion}.csv"
     truth = truth or _truth_beside(output)
-    # A file that the user did not name may be someone's recording, or its ground truth.
-    foreign = [
-        None if named[0] or is_simulated(output) else output,
-        None if named[1] or (truth and is_simulated(output, truth)) else truth,
+    # Under a default name, replace only an earlier simulation: another file may be a recording.
+    must_not_exist = [
+        None if given_output or is_simulated(output) else output,
+        None if given_truth or (truth and is_simulated(output, truth)) else truth,
     ]
     remedy = "It is not a simulated one. Name the files with -o and --truth."
     try:
-        guard([], [output, truth], foreign, remedy)
+        guard([], [output, truth], must_not_exist, remedy)
     except ImuqError as error:
         raise UsageError(error.problem, error.remedy) from None
     report = Report()
@@ -60,7 +60,7 @@ def simulate(output: str | None, truth: str | None, simulating: SimulationSettin
 
 
 def _truth_beside(output: str) -> str | None:
-    """The default name of the true track, next to the log; None if that is not a file."""
+    """The true track's default path: `x.truth.csv` for `x.csv`; None if `output` is not a file."""
     path = Path(output)
     if output == STANDARD_STREAM or is_stream(output) or not path.name:
         return None

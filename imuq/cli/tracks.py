@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from imuq.track import Track
 
 
-BOTH = {"section": "Both tracks"}
+BOTH = {"section": "Both tracks"}  # Moves an option of `compare` to this heading in --help.
 
 
 @click.command(cls=Command, short_help="Draw tracks or logs, or animate them.")
@@ -56,11 +56,11 @@ def plot(
     from imuq.writers.plots.style import destination, picture_format
 
     files = files or (_newest_track(),)
-    fallback = stem(files[0]).removesuffix(".track") + (".overlay" if files[1:] else ".track")
-    if (target := destination(output, fallback + ".png")) is not None:
+    default_stem = stem(files[0]).removesuffix(".track") + (".overlay" if files[1:] else ".track")
+    if (target := destination(output, default_stem + ".png")) is not None:
         picture_format(target, PICTURE_FORMATS)
-    for_each = [reading.accel_from, reading.mag_from, tracking.calibration]
-    guard([*files, *for_each * len(files)], [target])
+    shared_inputs = [reading.accel_from, reading.mag_from, tracking.calibration]
+    guard([*files, *shared_inputs * len(files)], [target])  # Shared inputs are read once per file.
     overviews = [Overview(name, plotting) for name in console.short_names(files)]
     for file, overview in zip(files, overviews, strict=True):
         with console.progress_bar(file) as progress:
@@ -123,9 +123,9 @@ def compare(
         load_matplotlib()
     report = Report()
     try:
-        ours = _load(track, options.TrackReadSettings(max_gap=reading.max_gap), report, "TRACK")
-        theirs = _load(reference, reading, report)
-        comparison = compare_tracks(ours, theirs, comparing, report, reading.invert)
+        estimate = _load(track, options.TrackReadSettings(max_gap=reading.max_gap), report, "TRACK")
+        truth = _load(reference, reading, report)
+        comparison = compare_tracks(estimate, truth, comparing, report, reading.invert)
         if reading.strict:
             report.require_clean()
         if as_json:
@@ -142,19 +142,21 @@ def compare(
 
 
 def _load(path: str, reading: options.TrackReadSettings, report: Report, role: str = "") -> "Track":
-    """Read a whole track and print its summary. `role` names one that takes no reading options."""
+    """Read a whole track and print its summary. A `role`, such as TRACK, is the argument's name in
+    errors; give it only for a file to which the command's reading options do not apply."""
     from imuq.pipeline import open_track
     from imuq.track import Track
 
     with open_track(path, reading, report) as blocks:
-        track = Track.join(list(_without_options(role, blocks) if role else blocks))
+        track = Track.join(list(_advising_convert(role, blocks) if role else blocks))
     say(input_name(path))
     print_facts(report.facts)
     return track
 
 
-def _without_options(role: str, blocks: Iterator["Track"]) -> Iterator["Track"]:
-    """The blocks, with any error's remedy adjusted for a file that takes no reading options."""
+def _advising_convert(role: str, blocks: Iterator["Track"]) -> Iterator["Track"]:
+    """Yield the blocks. An error's remedy may name a reading option, which this command does not
+    apply to the argument `role`, so add the advice to run `imuq convert` on that file first."""
     try:
         yield from blocks
     except ImuqError as error:
@@ -204,8 +206,8 @@ def convert(
         raise UsageError(problem, "Give one at a time.")
     if output is None:
         # <stem>.track.csv is integrate's name, and may be the input itself.
-        own = ".converted" if writing.to == "track" else ""
-        output = "-" if track == "-" else stem(track).removesuffix(".track") + own + writing.suffix
+        tag = ".converted" if writing.to == "track" else ""
+        output = "-" if track == "-" else stem(track).removesuffix(".track") + tag + writing.suffix
     guard([*tracks, writing.at, frames.relative_to], [output])
     report = Report()
     try:
@@ -215,12 +217,12 @@ def convert(
                 files.enter_context(open_track(path, reading, report, None if number else progress))
                 for number, path in enumerate(tracks)
             ]
-            other: Iterator[Track] | None = None
+            other: Iterator[Track] | None = None  # The blocks of --relative-to.
             if frames.relative_to:
-                others = options.TrackReadSettings(max_gap=reading.max_gap)
-                theirs = report.warnings_only()
-                opened = files.enter_context(open_track(frames.relative_to, others, theirs))
-                other = _without_options("--relative-to", opened)
+                defaults = options.TrackReadSettings(max_gap=reading.max_gap)
+                quiet = report.warnings_only()
+                opened = files.enter_context(open_track(frames.relative_to, defaults, quiet))
+                other = _advising_convert("--relative-to", opened)
             streams = [in_frames(blocks, frames, other, writing, report) for blocks in streams]
             names = [name.removesuffix(".track") for name in console.distinct_stems(tracks)]
             sensors = list(zip(names, streams, strict=True))

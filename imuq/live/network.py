@@ -24,7 +24,7 @@ class Endpoint(NamedTuple):
 
     @classmethod
     def of(cls, url: str, default_port: int | None = None) -> Self:
-        """The host and port of a URL, which must name the host."""
+        """Parse a URL's host and port. Raises UsageError if either is missing or invalid."""
         with suppress(ValueError):
             parts = urlsplit(url)
             port = default_port if parts.port is None else parts.port
@@ -45,7 +45,7 @@ def unreachable(url: str, error: Exception, remedy: str) -> ImuqError:
 
 
 def listen(url: str, kind: socket.SocketKind) -> socket.socket:
-    """A socket that never waits, bound to the URL's address and to no other."""
+    """A non-blocking TCP server or UDP socket (by `kind`), bound to the URL's address only."""
     try:
         family, *_, address = socket.getaddrinfo(*Endpoint.of(url), type=kind)[0]
         if kind == socket.SOCK_STREAM:
@@ -65,7 +65,7 @@ def listen(url: str, kind: socket.SocketKind) -> socket.socket:
     return listener
 
 
-# A quiet peer is probed once a second, and is dead after so many probes with no answer.
+# After IDLE_SECONDS of silence a peer is probed each second; this many unanswered mean it is dead.
 IDLE_SECONDS, KEEPALIVE_PROBES = 2, 3
 
 
@@ -81,19 +81,20 @@ class TcpLink(Link):
             raise unreachable(url, error, remedy) from error
         self._socket.setblocking(False)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        timings = {
+        keepalive_options = {
             "TCP_KEEPIDLE": IDLE_SECONDS,
             "TCP_KEEPALIVE": IDLE_SECONDS,  # The same, on macOS.
             "TCP_KEEPINTVL": 1,
             "TCP_KEEPCNT": KEEPALIVE_PROBES,
-            # Writing suspends the probes.
+            # In ms. No probes are sent while written data is unacknowledged, so limit that too.
             "TCP_USER_TIMEOUT": 1000 * (IDLE_SECONDS + KEEPALIVE_PROBES),
         }
-        for name, value in timings.items():
+        for name, value in keepalive_options.items():
             with suppress(AttributeError, OSError):  # Each system has some of them.
                 self._socket.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
     def read(self, size: int) -> bytes:
+        """Up to `size` received bytes; empty if none wait. Raises OSError if the link is lost."""
         try:
             if data := self._socket.recv(size):
                 return data
@@ -111,40 +112,40 @@ class TcpLink(Link):
 LARGEST_DATAGRAM = 1 << 16
 SYSTEM_BUFFER_BYTES = 1 << 22
 DATAGRAMS_AT_ONCE = 256
-# A sender that is silent for so long may have restarted, and so have a new port.
-VACANT_SECONDS = 2.0
-# Limits on the datagrams of senders that may yet be followed. The oldest are dropped.
+# A sender that is silent for this long may have restarted, and so have a new port.
+TAKEOVER_SECONDS = 2.0
+# Limits on the number and total size of the held datagrams. The oldest are dropped.
 MAX_HELD, HELD_BYTES = 4096, 1 << 20
 MAX_SENDERS = 16  # The number that are tested at a time, and remembered as other devices.
-MIN_PORTS = 4  # A sender with so many ports, each used once, opens a socket for every datagram.
+MIN_PORTS = 4  # A sender with this many ports, each used once, opens a socket for each datagram.
 
 
 class UdpLink(Link):
-    """Listens for datagrams, follows the first sender that uses a known protocol, and answers it.
-
-    Another port of that host takes over if it first sends after the followed one has stopped, as a
-    restarted board does.
-    """
+    """Receives datagrams from one sender, the "followed" one: the first to use a known protocol.
+    Datagrams of senders that may yet be followed are "held". Another port of the same host takes
+    over if it first sends after the followed one has stopped, as a restarted board does."""
 
     ordered = False
 
     def __init__(self, url: str, protocol: str | None) -> None:
         super().__init__(url)
-        self._protocol = protocol
+        self._protocol = protocol  # From --protocol; None accepts any known one.
         self._socket = listen(url, socket.SOCK_DGRAM)
         with suppress(OSError):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SYSTEM_BUFFER_BYTES)
-        self._followed: Endpoint | None = None  # Port 0 stands for any.
-        self._reply_to: tuple[str | int, ...] = ()
-        self._last_received = -VACANT_SECONDS
-        self._lacks_line_ends = False
-        self._other_devices: deque[Endpoint] = deque(maxlen=MAX_SENDERS)
-        self._held: deque[tuple[Endpoint, bytes]] = deque()
-        self._held_bytes = 0
-        self._has_new_held = False
-        self._other_bytes = b""
+        self._followed: Endpoint | None = None  # None until chosen. Port 0 stands for any port.
+        self._reply_to: tuple[str | int, ...] = ()  # The socket address that `write` sends to.
+        self._last_received = -TAKEOVER_SECONDS  # Monotonic s, of the last followed datagram.
+        self._lacks_line_ends = False  # Whether each datagram is a text line with no newline.
+        self._other_devices: deque[Endpoint] = deque(maxlen=MAX_SENDERS)  # Not to be followed.
+        self._held: deque[tuple[Endpoint, bytes]] = deque()  # (sender, datagram), oldest first.
+        self._held_size = 0  # Bytes, in all the held datagrams.
+        self._has_new_held = False  # Whether any came since a sender was last sought among them.
+        self._held_tail = b""  # The latest bytes that were held, to quote in an error message.
 
     def read(self, size: int) -> bytes:
+        """Receive the waiting datagrams, and return the followed sender's, joined. If there is no
+        such sender, or it has been silent for TAKEOVER_SECONDS, try to choose one."""
         ready, now = [], time.monotonic()
         for _ in range(DATAGRAMS_AT_ONCE):
             try:
@@ -160,8 +161,8 @@ class UdpLink(Link):
                 ready.append(data)
             else:
                 self._hold(sender, data)
-        if self._has_new_held and now - self._last_received >= VACANT_SECONDS:
-            ready += self._choose(now)
+        if self._has_new_held and now - self._last_received >= TAKEOVER_SECONDS:
+            ready += self._choose_sender(now)
         return b"".join(map(_as_line, ready) if self._lacks_line_ends else ready)
 
     def write(self, data: bytes) -> None:
@@ -172,8 +173,9 @@ class UdpLink(Link):
         self._socket.close()
 
     def silence(self) -> Finding:
-        if self._other_bytes:
-            return not_understood(self.name, self._other_bytes, self._protocol)
+        """Why no samples have come, with a remedy: unrecognised datagrams, or none at all."""
+        if self._held_tail:
+            return not_understood(self.name, self._held_tail, self._protocol)
         return Finding(
             "silence",
             f"No datagrams have come to {self.name}",
@@ -186,25 +188,26 @@ class UdpLink(Link):
         return self._followed in (sender, (sender.host, 0))
 
     def _hold(self, sender: Endpoint, data: bytes) -> None:
-        """Keep another sender's datagram, if that sender could yet be followed."""
+        """Count an unfollowed datagram as ignored; hold it if the sender may yet be followed."""
         self.ignored += 1
         if self._followed and (sender.host != self._followed.host or sender in self._other_devices):
             return
         self._held.append((sender, data))
-        self._held_bytes, self._has_new_held = self._held_bytes + len(data), True
-        self._other_bytes = (self._other_bytes + data)[-DETECTION_BYTES:]
-        while len(self._held) > MAX_HELD or self._held_bytes > HELD_BYTES:
-            self._held_bytes -= len(self._held.popleft()[1])
+        self._held_size, self._has_new_held = self._held_size + len(data), True
+        self._held_tail = (self._held_tail + data)[-DETECTION_BYTES:]
+        while len(self._held) > MAX_HELD or self._held_size > HELD_BYTES:
+            self._held_size -= len(self._held.popleft()[1])
 
     def _reject_held(self) -> None:
         """Discard the held datagrams, and remember their senders as other devices."""
         if self._held:
             self._other_devices.extend({sender for sender, _ in self._held})
             self._held.clear()
-        self._held_bytes, self._has_new_held = 0, False
+        self._held_size, self._has_new_held = 0, False
 
-    def _choose(self, now: float) -> list[bytes]:
-        """Follow a held sender whose protocol is recognised, and return its datagrams, if any."""
+    def _choose_sender(self, now: float) -> list[bytes]:
+        """Start following a held sender whose protocol is recognised, and return its datagrams; or
+        [] if there is none. The ports of a host that each sent once are grouped as port 0."""
         self._has_new_held, counts = False, Counter(sender for sender, _ in self._held)
         senders: dict[Endpoint, list[bytes]] = {}
         for sender, data in self._held:
@@ -221,7 +224,8 @@ class UdpLink(Link):
         return []
 
     def _is_recognised(self, datagrams: list[bytes]) -> bool:
-        """Whether datagrams are in a known protocol. Also decides if each needs a line end."""
+        """Whether the datagrams are in a known protocol. Also sets `_lacks_line_ends`: true if they
+        are not binary, and a newline after each makes their lines more alike."""
         recent = datagrams[-DATAGRAMS_AT_ONCE:]
         stream = b"".join(recent)[-DETECTION_BYTES:]
         lines = b"".join(map(_as_line, recent))[-DETECTION_BYTES:]
@@ -240,5 +244,5 @@ def _as_line(datagram: bytes) -> bytes:
 
 
 def _distinct_line_bytes(text: bytes) -> int:
-    """The total length of the distinct lines, ignoring numbers; low for regular text."""
+    """The total length of the distinct lines once each number is 0; low if lines are alike."""
     return sum(map(len, set(re.sub(rb"[-+]?[\dA-F]+", b"0", text).splitlines())))

@@ -31,9 +31,9 @@ from imuq.writers.tracks import TrackWriter
 
 DEMO = "the simulated device"
 RESCUED_BYTES = 1 << 20  # The latest raw bytes, which are saved after an error.
-IDLE_SECONDS = 0.05  # The longest wait for arrivals, before the keys and the display are served.
+IDLE_SECONDS = 0.05  # The longest wait for arrivals, before keys and display are updated.
 # Arrivals gather this long when no program waits for the rows, which saves processor time.
-FILE_SECONDS = 0.04
+GATHER_SECONDS = 0.04
 
 
 class LiveRun:
@@ -52,27 +52,29 @@ class LiveRun:
         inputs, outputs = [tracking.calibration, writing.at], [target, live.record]
         remedy = "Choose another name, or replace it with --overwrite."
         guard(inputs, outputs, [] if live.overwrite else outputs, remedy)
-        self._files = ExitStack()
-        times = self._files.enter_context(open_times(writing))
+        self._files = ExitStack()  # Closes the --at file, the port and the window after the run.
+        times = self._files.enter_context(open_times(writing))  # The output times of --at, or None.
         self.outputs = Outputs(target, live, writing, times, report)
         self._live, self._world, self._report = live, tracking.world, report
-        self._search = Search(self.source, reading.protocol, live.baud)
+        self._search = Search(self.source, reading.protocol, live.baud)  # Finds protocol and baud.
         self._receiver = Receiver(
             self._search, reading, tracking, report, live.count, [self.outputs]
         )
         self._port = Port(_connector(live, reading), self._search.baud, not live.no_reconnect)
-        self._latest = bytearray()  # To be saved if an error keeps its samples out of the track.
-        self._stopped = self._lost = False
-        self._learns_bias, self._outcome = tracking.bias_choice == "auto", ""
-        self.hints_shown: set[str] = set()  # The kinds that were printed during the run.
-        self._has_baud = bool(live.port) and has_baud(self.source)
+        self._recent_bytes = bytearray()  # Raw input, saved to a file if the run fails.
+        self._stopped = self._lost = False  # `_lost`: the link broke, under --no-reconnect.
+        self._learns_bias = tracking.bias_choice == "auto"
+        self._request_outcome = ""  # The last reported result of asking the device for samples.
+        self.hints_shown: set[str] = set()  # The kinds of hint printed during the run.
+        self._has_baud = bool(live.port) and has_baud(self.source)  # Whether it is a serial line.
 
     def stop(self) -> None:
-        """End the run, with every sample that has arrived."""
+        """Ask the main loop to end. Samples that have already arrived are still written."""
         self._stopped = True
 
     def run(self, display: PlainLines, keys: Keys | None, notify: Callable[[str], None]) -> None:
-        """Return at the end of the run. Whatever is raised, the files are whole by then."""
+        """Receive and write until the run ends, and close the files even on an error. `notify`
+        prints a line. Raises ImuqError if no sample came, or if a lost link ended the run."""
         with self._files as stack:
             stack.callback(self._state_results)
             stack.callback(display.clear)
@@ -80,7 +82,7 @@ class LiveRun:
             if self._live.plot:
                 self.outputs.window = stack.enter_context(Window(self.source, self._world))
             try:
-                self._follow(display, keys, notify)
+                self._main_loop(display, keys, notify)
             except BaseException as error:
                 self._save_after_error(error)
                 raise
@@ -92,19 +94,19 @@ class LiveRun:
             remedy = "Check the cable, or drop --no-reconnect to wait for the device."
             raise ImuqError(f"{self.source} was disconnected; what came before is saved", remedy)
 
-    def _follow(
+    def _main_loop(
         self, display: PlainLines, keys: Keys | None, notify: Callable[[str], None]
     ) -> None:
-        """The main loop: receive, send requests and refresh until the run is over; then drain."""
+        """Receive, send requests and refresh until the run is over; then write what is left."""
         monitor = Monitor(self._port, self._receiver, self.outputs, display, notify)
         start = now = next_update = time.monotonic()
         while not self._is_over(start, now):
             if self.outputs.count and self.outputs.track.is_regular and not self._port.backlog:
-                time.sleep(FILE_SECONDS)
+                time.sleep(GATHER_SECONDS)  # The track goes to a file, so no reader is waiting.
             arrivals = self._port.take(IDLE_SECONDS)
             now, was_decided = time.monotonic(), self._receiver.decisions is not None
             self._receive(arrivals, now)
-            self._port.baud = self._search.baud
+            self._port.baud = self._search.baud  # Detection may have moved on to another rate.
             self._show_notices(notify)
             self._send_requests(now, notify)
             if self._receiver.decisions and not was_decided:
@@ -122,17 +124,17 @@ class LiveRun:
     def _show_notices(self, notify: Callable[[str], None]) -> None:
         """Pass on the link's notices: findings to the report, and text to `notify`."""
         while self._port.link.notices:
-            if isinstance(news := self._port.link.notices.popleft(), Finding):
-                self._report.warn(news.kind, news.message, news.remedy)
+            if isinstance(notice := self._port.link.notices.popleft(), Finding):
+                self._report.warn(notice.kind, notice.message, notice.remedy)
             else:
-                notify(news)
+                notify(notice)
 
     def _send_requests(self, now: float, notify: Callable[[str], None]) -> None:
-        """Send the messages that are due to the device, and report what came of them."""
+        """Unless --listen-only, send the due requests for samples, and report any new outcome."""
         if (dialogue := self._receiver.dialogue) and not self._live.listen_only:
             self._port.send(dialogue.due_messages(now, self._port.baud))
-            if dialogue.outcome != self._outcome:
-                self._outcome = dialogue.outcome
+            if dialogue.outcome != self._request_outcome:
+                self._request_outcome = dialogue.outcome
                 self._report.state("request", dialogue.outcome)
                 notify(f"imuq {dialogue.outcome}")
 
@@ -143,7 +145,8 @@ class LiveRun:
         self._port.stop()
 
     def _is_over(self, start: float, now: float) -> bool:
-        """Whether a key, a signal, --count, --duration or a failure has ended the run."""
+        """Whether the user, --count, --duration, a lost link or failed detection ends the run.
+        --duration counts from the first sample, or from `start` if none came (monotonic s)."""
         if duration := self._live.duration:
             first = self._receiver.first_time
             if now >= (first + duration if first else start + max(duration, SILENCE_SECONDS)):
@@ -151,7 +154,7 @@ class LiveRun:
         return self._stopped or self._lost or self._search.failed or not self._receiver.remaining
 
     def _receive(self, arrivals: list[Arrival], now: float) -> None:
-        """Integrate and write the arrivals, and note a lost link."""
+        """Integrate and write the arrivals. At a lost link, warn; or end, under --no-reconnect."""
         self._remember_bytes(arrivals)
         self._write(self._receiver.push(arrivals, now))
         if all(arrival.data for arrival in arrivals) or not self._receiver.remaining:
@@ -165,15 +168,16 @@ class LiveRun:
 
     def _remember_bytes(self, arrivals: list[Arrival]) -> None:
         """Keep the last RESCUED_BYTES that arrived, to save them after an error."""
-        self._latest += b"".join(arrival.data for arrival in arrivals)
-        del self._latest[:-RESCUED_BYTES]
+        self._recent_bytes += b"".join(arrival.data for arrival in arrivals)
+        del self._recent_bytes[:-RESCUED_BYTES]
 
     def _write(self, blocks: Iterable[Track]) -> None:
         for track in blocks:
             self.outputs.write(track)
 
     def _save_after_error(self, error: BaseException) -> None:
-        """Write the rows that were held, and the latest raw bytes. Further errors are ignored."""
+        """Close the port, write the held rows, and save the latest raw bytes as a .capture file
+        (unless no sample came, or `error` is a broken pipe). Further write errors are ignored."""
         self._close_port()
         while arrivals := self._port.take(0):
             self._remember_bytes(arrivals)
@@ -184,13 +188,13 @@ class LiveRun:
         if self._receiver.first_time and not isinstance(error, BrokenPipeError):
             with suppress(ImuqError):
                 file = GrowingFile(dated_name(".capture"), overwrite=False)
-                file.append(bytes(self._latest))
+                file.append(bytes(self._recent_bytes))
                 file.close()
                 rescued = f"{file.name}: the latest bytes, which `imuq integrate` reads"
                 self._report.state("rescued", rescued)
 
     def _handle_keys(self, keys: str) -> None:
-        """Act on z and q from the terminal or the window, and warn if the window failed."""
+        """Act on these keys and the window's (z zeroes, q stops). Warn of a failed window."""
         if window := self.outputs.window:
             keys += window.keys()
             if failure := window.failure:
@@ -202,15 +206,15 @@ class LiveRun:
 
     def _announce(self, decisions: Decisions, notify: Callable[[str], None]) -> None:
         """Print the stream's format and the hints so far, so that a wrong guess is seen early."""
-        reading = decisions.format + (f" at {self._port.baud} baud" if self._has_baud else "")
-        self._report.state("format", reading)
-        notify(f"Reading {reading}, into {self.outputs.track.name}")
+        format_text = decisions.format + (f" at {self._port.baud} baud" if self._has_baud else "")
+        self._report.state("format", format_text)
+        notify(f"Reading {format_text}, into {self.outputs.track.name}")
         for hint in (*self._report.hints.values(), *[HOLD_STILL] * self._learns_bias):
             self.hints_shown.add(hint.kind)
             notify(f"hint: {hint}")
 
     def _state_results(self) -> None:
-        """Add the final attitude, the ignored messages and the files to the summary."""
+        """Add the count of ignored messages, the final attitude and file names to the summary."""
         outputs, report = self.outputs, self._report
         if outputs.count and (ignored := self._port.link.ignored):
             report.state("ignored", f"{ignored:,} of the messages: other senders', or unreadable")
@@ -222,7 +226,7 @@ class LiveRun:
 
 
 def _connector(live: LiveSettings, reading: ReadSettings) -> Callable[[int], Link]:
-    """A function that opens the link at a baud rate, chosen by the port's name."""
+    """A function from a baud rate to an open link: by URL scheme, else serial; or the demo."""
     if not (name := live.port):
         from imuq.simulation.device import DEMO_SENSOR, Device
 
@@ -230,7 +234,7 @@ def _connector(live: LiveSettings, reading: ReadSettings) -> Callable[[int], Lin
     scheme = name.lower().partition("://")[0] if "://" in name else ""
     if scheme in ("phyphox", "sensorlogger") and reading.protocol:
         raise UsageError(f"{scheme}:// has a format of its own", "Drop --protocol.")
-    match scheme:
+    match scheme:  # Network links ignore the baud rate.
         case "socket":
             return lambda _: TcpLink(name)
         case "udp":
@@ -244,8 +248,8 @@ def _connector(live: LiveSettings, reading: ReadSettings) -> Callable[[int], Lin
 
 
 class Outputs(Stage[Samples, Samples]):
-    """The track file, the recording and the window. As a stage, it records the clean samples.
-    Each block is handed to the operating system before the next is taken."""
+    """Writes a run's track file, its --record file and its plot window. `push`, as a pipeline
+    stage, takes clean samples; `write` takes the track. Each block is flushed before the next."""
 
     def __init__(
         self,
@@ -257,14 +261,15 @@ class Outputs(Stage[Samples, Samples]):
     ) -> None:
         self.track = GrowingFile(target, live.overwrite)
         self.record = GrowingFile(live.record, live.overwrite) if live.record else None
-        self.window: Window | None = None
-        self.count = 0  # Of the samples that have reached the track.
-        self.attitude: Floats | None = None
-        self.zero_next = False
-        self._text = io.BytesIO()
-        self._writer = TrackWriter(self._text, writing, report, times)
+        self.window: Window | None = None  # Set by the run, under --plot.
+        self.count = 0  # The number of samples that have reached the track.
+        self.attitude: Floats | None = None  # The latest quaternion (w, x, y, z).
+        self.zero_next = False  # Whether to zero the attitude at the next sample (the key z).
+        self._buffer = io.BytesIO()  # Formatted rows that are not yet in the track file.
+        self._writer = TrackWriter(self._buffer, writing, report, times)  # `times`: from --at.
 
     def push(self, block: Samples) -> Iterator[Samples]:
+        """Mark a requested zeroing on the first sample, record the block if asked, and yield it."""
         if self.zero_next:
             block, self.zero_next = block.mark(Mark.ZERO, slice(1)), False
         try:
@@ -275,7 +280,7 @@ class Outputs(Stage[Samples, Samples]):
             yield block
 
     def write(self, track: Track) -> None:
-        """Save and show rows of the track."""
+        """Append rows to the track file, update `count` and `attitude`, and plot them if asked."""
         self._writer.write(track)
         self._save()
         self.count += len(track)
@@ -284,7 +289,7 @@ class Outputs(Stage[Samples, Samples]):
             self.window.add(track)
 
     def finish(self) -> None:
-        """Write what was held back, and close the files."""
+        """Write the rows that the track writer still holds; close both files even if that fails."""
         try:
             self._writer.finish()
         finally:
@@ -296,15 +301,15 @@ class Outputs(Stage[Samples, Samples]):
 
     def _save(self) -> None:
         """Move the text that the writer has made into the track file."""
-        text = self._text.getvalue()
-        self._text.seek(0)
-        self._text.truncate()
+        text = self._buffer.getvalue()
+        self._buffer.seek(0)
+        self._buffer.truncate()
         self.track.append(text)
 
 
 # Longer than a board takes to start after the reset that opening its port causes.
 SILENCE_SECONDS = 3.0
-RATE_SECONDS = 2.0
+RATE_SECONDS = 2.0  # The displayed sample rate is the mean over this time.
 
 
 class Monitor:
@@ -320,22 +325,23 @@ class Monitor:
     ) -> None:
         self._port, self._receiver, self._outputs = port, receiver, outputs
         self._display, self._notify = display, notify
-        self._counts: deque[tuple[float, int]] = deque()  # Samples received by each recent time.
-        self._last_progress: float | None = None
-        self._next_refresh = 0.0
-        self._explained_kind = ""
+        self._history: deque[tuple[float, int]] = deque()  # (monotonic s, samples so far).
+        self._last_progress: float | None = None  # Monotonic s of the last new sample, or start.
+        self._next_refresh = 0.0  # Monotonic s.
+        self._explained_kind = ""  # The kind of the last printed reason for having no samples.
 
     def update(self, now: float) -> None:
-        """Note the count of samples at the monotonic time `now`, and refresh if that is due."""
+        """Add the sample count at monotonic `now` to the history of the last RATE_SECONDS, explain
+        a silence if no sample has come yet, and refresh the display if that is due."""
         decoder = self._receiver.decoder
         received = decoder.samples if decoder else 0
-        if self._last_progress is None or received > self._counts[-1][1]:
-            if self._is_silent(now) or not self._counts or not self._counts[-1][1]:
-                self._counts.clear()
+        if self._last_progress is None or received > self._history[-1][1]:
+            if self._is_silent(now) or not self._history or not self._history[-1][1]:
+                self._history.clear()  # Samples start or resume: keep the wait out of the rate.
             self._last_progress = now
-        self._counts.append((now, received))
-        while now - self._counts[0][0] > RATE_SECONDS:
-            self._counts.popleft()
+        self._history.append((now, received))
+        while now - self._history[0][0] > RATE_SECONDS:
+            self._history.popleft()
         if not received and self._is_silent(now):
             self._explain_silence()
         if now >= self._next_refresh:
@@ -355,7 +361,7 @@ class Monitor:
 
     def _status(self, now: float, received: int, dropped: int) -> Status:
         """The figures to display, with the sample rate over the last RATE_SECONDS."""
-        attitude, (then, earlier) = self._outputs.attitude, self._counts[0]
+        attitude, (start, count_at_start) = self._outputs.attitude, self._history[0]
         waiting = None
         if not self._port.connected:
             waiting = "disconnected"
@@ -364,5 +370,5 @@ class Monitor:
         elif self._is_silent(now):
             waiting = "silent"
         degrees = None if attitude is None else tuple(np.degrees(to_euler(attitude)))
-        rate = (received - earlier) / (now - then) if now > then else None
+        rate = (received - count_at_start) / (now - start) if now > start else None
         return Status(degrees, rate, self._outputs.count, dropped, waiting)

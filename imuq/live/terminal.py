@@ -23,10 +23,10 @@ class Status:
     """The figures that a live display shows."""
 
     degrees: tuple[float, ...] | None  # Roll, pitch and yaw; None before the first sample.
-    rate: float | None
-    samples: int
-    dropped: int
-    waiting: str | None  # What the run is waiting for, if no samples can come.
+    rate: float | None  # Samples per second; None until it can be measured.
+    samples: int  # Integrated so far.
+    dropped: int  # The number of damaged frames.
+    waiting: str | None  # Why no samples are coming, such as "disconnected"; else None.
 
     def counts(self) -> str:
         """The rate or the reason for waiting, and the counts of samples and bad frames, as text."""
@@ -37,16 +37,17 @@ class Status:
 class PlainLines:
     """A display that appends a line each second, for a log file or a pipe."""
 
-    interval = 1.0  # Seconds between showings.
+    interval = 1.0  # Seconds between calls of `show`.
 
     def show(self, status: Status) -> None:
+        """Print the angles and counts on one line; nothing while waiting for samples."""
         if status.degrees and not status.waiting:
             pairs = zip(ANGLES, status.degrees, strict=True)
             angles = "  ".join(f"{name} {degrees:z6.1f}" for (name, _), degrees in pairs)
             _write(f"{angles}  {status.counts()}\n")
 
     def clear(self) -> None:
-        """Erase the display, so that other text can be printed. Plain lines stay."""
+        """Do nothing, as plain lines stay. `Panel` erases itself here, before other text."""
 
 
 class Panel(PlainLines):
@@ -54,31 +55,33 @@ class Panel(PlainLines):
 
     interval = 0.1
 
-    def __init__(self, keys: str) -> None:
-        self._keys, self._height = keys, 0
+    def __init__(self, legend: str) -> None:
+        self._legend = legend  # The last line, which says what the keys do.
+        self._height = 0  # The number of lines now on the screen.
 
     def show(self, status: Status) -> None:
+        """Draw a gauge for each angle, the counts and the legend, over the previous panel."""
         width = _columns() - 1  # A line that wrapped could not be redrawn.
         lines = [
-            f"  {name:<5} {degrees:z7.1f}°  {_gauge(degrees / end, width - 20)}"
-            for (name, end), degrees in zip(ANGLES, status.degrees or (), strict=False)
+            f"  {name:<5} {degrees:z7.1f}°  {_gauge(degrees / full_scale, width - 20)}"
+            for (name, full_scale), degrees in zip(ANGLES, status.degrees or (), strict=False)
         ]
-        lines += [f"  {printable(status.counts())}", f"  {self._keys}"]
-        _write(self._home() + "".join(f"{line[:width]}{ERASE_LINE}\n" for line in lines))
+        lines += [f"  {printable(status.counts())}", f"  {self._legend}"]
+        _write(self._cursor_to_top() + "".join(f"{line[:width]}{ERASE_LINE}\n" for line in lines))
         self._height = len(lines)
 
     def clear(self) -> None:
         if self._height:
-            _write(self._home() + ERASE_BELOW)
+            _write(self._cursor_to_top() + ERASE_BELOW)
             self._height = 0
 
-    def _home(self) -> str:
+    def _cursor_to_top(self) -> str:
         """The escape codes that move the cursor to the panel's first line."""
         return "\r" + UP.format(self._height) if self._height else ""
 
 
 def _gauge(fraction: float, width: int) -> str:
-    """A bar from the middle, for a share from −1 to 1."""
+    """A text bar such as `[   |== ]`, filled from the middle by `fraction`, from −1 to 1."""
     half = max(0, min(width, WIDEST_GAUGE) - 1) // 2
     bar = "=" * round(abs(fraction) * half)
     left, right = (bar, "") if fraction < 0 else ("", bar)
@@ -132,6 +135,7 @@ if sys.platform == "win32":
         yield _pressed
 
     def _pressed() -> str:
+        """The next key pressed on a Windows console; empty if none, or if it is a special key."""
         key = msvcrt.getwch() if msvcrt.kbhit() else ""
         return plain_keys(key + msvcrt.getwch() if key in ("\x00", "\xe0") else key)
 
@@ -142,6 +146,7 @@ else:
 
     @contextmanager
     def _terminal_keys() -> Iterator[Keys | None]:
+        """Turn off line buffering and echo meanwhile; yield a key reader, or None in background."""
         terminal = sys.stdin.fileno()
         if _in_background(terminal):
             yield None
@@ -163,6 +168,7 @@ else:
             return False
 
     def _pressed(terminal: int) -> str:
+        """The plain keys that wait on this file descriptor; empty if none. Never blocks."""
         with suppress(OSError):
             if select.select([terminal], [], [], 0)[0] and not _in_background(terminal):
                 return plain_keys(os.read(terminal, 4096).decode(errors="ignore"))

@@ -18,14 +18,15 @@ NO_DISPLAY = 3  # The exit status of the drawing process when it cannot open a w
 
 
 class Window:
-    """Sends rows of t, w, x, y, z as float64 to the drawing process, which sends back keys."""
+    """Starts the drawing process on entry, and kills it on exit. In between, threads send it rows
+    of t, w, x, y, z as float64, and receive the keys pressed in its window."""
 
     def __init__(self, title: str, world: str) -> None:
         self._command = [sys.executable, "-m", f"{__package__}.drawing", title, world]
-        self._blocks: deque[bytes] = deque(maxlen=QUEUED_BLOCKS)  # The oldest are dropped.
-        self._has_data = threading.Event()
-        self._keys: deque[str] = deque()
-        self._slot = np.nan
+        self._blocks: deque[bytes] = deque(maxlen=QUEUED_BLOCKS)  # Unsent; the oldest are lost.
+        self._has_data = threading.Event()  # Wakes the sending thread.
+        self._keys: deque[str] = deque()  # Pressed in the window, and not yet returned by `keys`.
+        self._last_slot = np.nan  # floor(t × POINTS_PER_SECOND) of the last row given to `add`.
 
     def __enter__(self) -> Self:
         self._process = subprocess.Popen(
@@ -48,20 +49,20 @@ class Window:
         self._has_data.set()
 
     def add(self, track: Track) -> None:
-        """Pass on as many of the rows as a screen can show. Never waits."""
+        """Queue the first row in each 1/POINTS_PER_SECOND s for drawing. Never blocks."""
         slots = np.floor(track.t * POINTS_PER_SECOND)
-        shown = slots != np.append(self._slot, slots[:-1])
-        self._slot = slots[-1]
+        shown = slots != np.append(self._last_slot, slots[:-1])
+        self._last_slot = slots[-1]
         self._blocks.append(np.column_stack([track.t[shown], track.q[shown]]).tobytes())
         self._has_data.set()
 
     def keys(self) -> str:
-        """The keys pressed in the window since the last call. Closing it is `q`."""
+        """Remove and return the keys pressed in the window. Closing it counts as `q`."""
         return "".join(self._keys.popleft() for _ in range(len(self._keys)))
 
     @property
     def failure(self) -> str | None:
-        """Why there is no window, if it was not the user who closed it."""
+        """Why the drawing process failed; None if it is running, or the user closed the window."""
         status = self._process.poll()
         if status == NO_DISPLAY:
             return "there is no display, or matplotlib has no window toolkit such as Tk"
