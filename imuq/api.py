@@ -83,7 +83,7 @@ def read_log(path: str | os.PathLike[str], **options: Any) -> Samples:
 
     The options are the commands' reading options, such as `rate=100` or `gyro_unit="deg/s"`.
     """
-    reading = ReadSettings.take(options)
+    reading = ReadSettings.pop_from(options)
     refuse_others(options)
     with reporting(reading.strict) as report, open_log(os.fspath(path), reading, report) as log:
         blocks, source = samples_of(log, reading, report), log.decisions.source.remapped(reading)
@@ -103,7 +103,7 @@ def integrate(
     the same shape. The other options are those of `imuq integrate`, such as `gyro_unit="deg/s"`,
     `bias="auto"` or `fuse="6d"`.
     """
-    tracking = TrackSettings.take(options)
+    tracking = TrackSettings.pop_from(options)
     is_table = isinstance(data, str | os.PathLike | Samples) or hasattr(data, "iloc")  # pandas.
     if is_table and t is not None:
         raise UsageError("t goes with an array of rates", "Name a table's time column with time=.")
@@ -111,7 +111,7 @@ def integrate(
     if isinstance(data, Samples):
         reading = ReadSettings(**{key: options.pop(key) for key in FOR_SAMPLES & options.keys()})
     else:
-        reading = ReadSettings.take(options)
+        reading = ReadSettings.pop_from(options)
     refuse_others(options)
     with reporting(reading.strict) as report:
         if isinstance(data, str | os.PathLike):
@@ -175,7 +175,8 @@ class Integrator:
         mount: str | Sequence[float] | None = None,
         **options: Any,
     ) -> None:
-        reading, tracking = ReadSettings(max_gap=max_gap, mount=mount), TrackSettings.take(options)
+        reading = ReadSettings(max_gap=max_gap, mount=mount)
+        tracking = TrackSettings.pop_from(options)
         refuse_others(options)
         self._report = Report(listener=lambda found: warnings.warn(str(found), ImuqWarning, 2))
         decisions = Decisions(sparse_accel=True)
@@ -270,7 +271,7 @@ def write_track(
     options.setdefault("to", kind_for(os.fspath(path)))
     if (other := options.get("relative_to")) is not None:
         options["relative_to"] = "the other track"  # The settings hold only a label for it.
-    writing, frames = OutputSettings.take(options), FrameSettings.take(options)
+    writing, frames = OutputSettings.pop_from(options), FrameSettings.pop_from(options)
     refuse_others(options)
     named = {Path(path).stem: track} if isinstance(track, Track) else track
     if len(named) != 1 and not (named and writing.to == "opensim"):
@@ -293,7 +294,7 @@ def compare(
 ) -> dict[str, Any]:
     """The error of `track` against `reference`, as the dict that `imuq compare --json` prints.
     `invert` conjugates the reference first. The other options are align, offset, start and end."""
-    settings = CompareSettings.take(options)
+    settings = CompareSettings.pop_from(options)
     refuse_others(options)
     with reporting() as report:
         reference = inverted(reference) if invert else reference
@@ -309,7 +310,7 @@ def plot(
 ) -> "Figure":
     """Draw a track, or several by name, as `imuq plot` does: into a file, or else a window."""
     one_of("--world", world, WORLDS)
-    settings = PlotSettings.take(options)
+    settings = PlotSettings.pop_from(options)
     refuse_others(options)
     named = {"track": tracks} if isinstance(tracks, Track) else tracks
     overviews = [Overview.of(track.split(), name, settings) for name, track in named.items()]

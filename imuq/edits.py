@@ -24,7 +24,7 @@ def chosen_edits(
     settings: OutputSettings, report: Report, times: Iterable[Block] | None = None
 ) -> list[Stage[Track, Track]]:
     """The stages for --zero, --resample, --at and --start/--end, as given, in that order, after one
-    that records the time span. `times` are the blocks of the file that --at names."""
+    that records the time range. `times` are the blocks of the file that --at names."""
     original = _OriginalTimes()
     trim = _Trim(settings, original)
     edits: list[Stage[Track, Track]] = [original]
@@ -40,7 +40,7 @@ def chosen_edits(
 
 
 class _OriginalTimes(Stage[Track, Track]):
-    """Passes blocks on unchanged, and records the time span to which the options refer."""
+    """Passes blocks on unchanged, and records the time range to which the options refer."""
 
     def __init__(self) -> None:
         self.origin, self.first, self.last = 0, math.nan, math.nan  # In s; NaN before any row.
@@ -227,7 +227,7 @@ class Alongside(Stage[Track, Track]):
         output: OutputSettings | None = None,
     ) -> None:
         self._name, self._other, self._combine, self._report = name, iter(other), combine, report
-        self._original = _OriginalTimes()  # The time span of the combined rows.
+        self._original = _OriginalTimes()  # The time range of the combined rows.
         self._trim = _Trim(output or OutputSettings(), self._original)  # Only to count rows.
         self._window: Track | None = None  # The other's latest block, and the row before it.
         self._last_other_q: Floats | None = None  # To keep the other's sign continuous.

@@ -105,7 +105,7 @@ class Settings:
         """Raise UsageError if options contradict each other. Subclasses override this."""
 
     @classmethod
-    def take(cls, keywords: dict[str, Any]) -> Self:
+    def pop_from(cls, keywords: dict[str, Any]) -> Self:
         """Remove this class's fields from `keywords`, and return the settings made of them."""
         return cls(**{f.name: keywords.pop(f.name) for f in fields(cls) if f.name in keywords})
 
@@ -206,7 +206,7 @@ class Moment:
 
 @dataclass(frozen=True)
 class TimeRange:
-    """A span of time in a log. A start or end of None means the first or last row."""
+    """A range of time in a log. A start or end of None means the first or last row."""
 
     start: Moment | None
     end: Moment | None

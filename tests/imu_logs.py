@@ -173,7 +173,7 @@ def saved(folder, log, preamble="", **units):
 
 def checked(path, integrate=True, **options):
     """The report and the CheckResults of integrating a log, or of only reading it."""
-    tracking, report = TrackSettings.take(options), Report()
+    tracking, report = TrackSettings.pop_from(options), Report()
     reading = ReadSettings(**options)
     with open_log(path, reading, report, fuse=tracking.fuse) as log:
         pipeline = build(log.decisions, reading, tracking if integrate else None, report)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import imuq
 from imuq.live.receiver import Receiver
 from imuq.options import ReadSettings, TrackSettings
-from imuq.readers.ports import Arrival, Search
+from imuq.readers.ports import Arrival, ProtocolSearch
 from imuq.report import Report
 from imuq.simulation import HANDHELD, Sensor, simulate
 from imuq.stream import Map, Mark
@@ -33,7 +33,7 @@ def zero_key(block):
 
 
 def from_port(options):
-    search, report = Search("port", None, None), Report()
+    search, report = ProtocolSearch("port", None, None), Report()
     receiver = Receiver(
         search, ReadSettings(), TrackSettings(**options), report, None, [Map(zero_key)]
     )

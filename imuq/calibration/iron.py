@@ -60,12 +60,12 @@ class Iron(Posterior):
         return np.linalg.inv(shape) * _mean_gain(shape)
 
     @property
-    def drift(self) -> Floats:
+    def gyro_bias(self) -> Floats:
         """The (3,) gyro bias that was still in the attitudes given to the fit, in rad/s."""
         return self.errors[GYRO_BIAS]
 
 
-class _Windows:
+class _RowGroups:
     """Groups consecutive rows by their window's number, for sums and means per window."""
 
     def __init__(self, numbers: Floats) -> None:
@@ -91,7 +91,7 @@ def fit_iron(t: Floats, attitudes: Floats, readings: Floats) -> Iron | None:
         return None
     t, attitudes, readings = t[rows], attitudes[rows], readings[rows]
     size = float(np.median(np.linalg.norm(readings, axis=1)))
-    readings, windows = readings / size, _Windows(t // FIELD_WINDOW_SECONDS)
+    readings, windows = readings / size, _RowGroups(t // FIELD_WINDOW_SECONDS)
     rates = np.gradient(attitudes, t, axis=0)  # dR/dt, by which a delay acts.
     drift_jacobian = _drift_jacobian(t, attitudes)
     drift_jacobian -= windows.mean(drift_jacobian)[windows.of_row]
@@ -154,14 +154,14 @@ def turning_rows(t: Floats, attitudes: Floats, readings: Floats) -> Integers:
     rows in which the sensor turned. At most MAX_FIELD_WINDOWS, evenly spread, are kept."""
     rising = t > np.maximum.accumulate(np.append(-np.inf, t[:-1]))
     rows = np.flatnonzero(rising & np.isfinite(readings).all(axis=1) & readings.any(axis=1))
-    windows = _Windows(t[rows] // FIELD_WINDOW_SECONDS)
+    windows = _RowGroups(t[rows] // FIELD_WINDOW_SECONDS)
     deviations = attitudes[rows] - windows.mean(attitudes[rows])[windows.of_row]
     spread = windows.mean(np.square(deviations).sum(axis=(1, 2))) / 2  # Mean angle², rad².
     turned = np.flatnonzero((spread > (2 * ATTITUDE_ERROR) ** 2) & (windows.sizes > 3))
     return rows[np.isin(windows.of_row, turned[:: len(turned) // MAX_FIELD_WINDOWS + 1])]
 
 
-def _solve_windows(sensing: Floats, values: Floats, weights: Floats, windows: _Windows) -> Floats:
+def _solve_windows(sensing: Floats, values: Floats, weights: Floats, windows: _RowGroups) -> Floats:
     """Solve sensing @ x = values by weighted least squares, with one (3, k) x for each window.
     `sensing` is (n, 3, 3) and `values` (n, 3, k). Returns (n, 3, k): the x of each row's window."""
     weighted = sensing.swapaxes(1, 2) * weights[:, None, None]
@@ -169,7 +169,7 @@ def _solve_windows(sensing: Floats, values: Floats, weights: Floats, windows: _W
     return (normal @ windows.total(weighted @ values))[windows.of_row]
 
 
-def _weights(residuals: Floats, windows: _Windows, floor: float) -> Floats:
+def _weights(residuals: Floats, windows: _RowGroups, floor: float) -> Floats:
     """Each row's Cauchy weight, an inverse variance, from (n, 3) residuals. It is lower in a window
     with large residuals, and for an outlier. `floor` is the least sigma of a residual."""
     squares = np.square(residuals).mean(axis=1)

@@ -77,7 +77,7 @@ def fit_magnetometer(
         return None, False
     iron = fit_iron(clock, attitudes, readings)
     if iron and not rests:  # The fit follows a bias only to first order, so take it out and repeat.
-        bias = replace(bias, rates=iron.drift[None])
+        bias = replace(bias, rates=iron.gyro_bias[None])
         t, clock, attitudes, readings = _interval_means(log, rests, bias, gyro_matrix)
         iron = fit_iron(clock, attitudes, readings)
     if iron is None or not _is_plausible(iron):
@@ -154,13 +154,13 @@ def _determined_part(full: Iron, axis: Floats | None, report: Report) -> tuple[C
     It is saved if the `full` fit determines the offset in all directions. If the body turned about
     a single `axis`, the offset across that axis suffices, for as long as the body keeps to it."""
     limit = MAX_OFFSET_SIGMA * full.strength
-    fit, soft_held = full.determined(SOFT, MAX_SOFT_SIGMA)
-    fit, turn_held = fit.determined(TURN, MAX_TURN_SIGMA)
-    unknown, sigma, planar = full.unknown(OFFSET, limit), full.sigma(OFFSET), False
+    fit, soft_held = full.without_undetermined(SOFT, MAX_SOFT_SIGMA)
+    fit, turn_held = fit.without_undetermined(TURN, MAX_TURN_SIGMA)
+    unknown, sigma, planar = full.undetermined_directions(OFFSET, limit), full.sigma(OFFSET), False
     if axis is not None and len(unknown):
         if planar := math.hypot(*unknown @ axis) > SWEPT_AXIS:  # The unknown offset is along it.
-            fit = fit.holding(OFFSET, axis[None])
-        unknown, sigma = fit.unknown(OFFSET, limit), fit.sigma(OFFSET)
+            fit = fit.constrained(OFFSET, axis[None])
+        unknown, sigma = fit.undetermined_directions(OFFSET, limit), fit.sigma(OFFSET)
     if len(unknown):
         report.state("magnetometer", "unknown: the sensor turned too little")
         return Correction(fit.offset, fit.matrix), False

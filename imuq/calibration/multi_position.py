@@ -56,14 +56,14 @@ class Posterior:
         """The largest standard deviation among a group of the errors."""
         return math.sqrt(self.covariance.diagonal()[group].max(initial=0))
 
-    def unknown(self, group: slice, limit: float) -> Floats:
+    def undetermined_directions(self, group: slice, limit: float) -> Floats:
         """A group's undetermined directions: as rows, its covariance's eigenvectors whose sigma
         exceeds `limit`, except any along which the estimate is over CLEAR_SIGMAS sigmas from 0."""
         variances, directions = np.linalg.eigh(self.covariance[group, group])
         estimates = np.abs(self.errors[group] @ directions)
         return directions.T[variances > np.maximum(limit, estimates / CLEAR_SIGMAS) ** 2]
 
-    def holding(self, group: slice, held: Floats) -> Self:
+    def constrained(self, group: slice, held: Floats) -> Self:
         """The posterior given that `held` @ errors[group] = 0. `held` has a direction per row."""
         cross = held @ self.covariance[group]  # H P, as in a Kalman update with no noise.
         gain = np.linalg.solve(cross[:, group] @ held.T, cross).T
@@ -72,10 +72,10 @@ class Posterior:
             errors[group] = 0.0  # Exactly, so that no rounding residue is saved to a file.
         return replace(self, errors=errors, covariance=self.covariance - gain @ cross)
 
-    def determined(self, group: slice, limit: float) -> tuple[Self, Floats]:
-        """The fit with a group's `unknown` directions fixed at 0, and those directions as rows."""
-        held = self.unknown(group, limit)
-        return self.holding(group, held), held
+    def without_undetermined(self, group: slice, limit: float) -> tuple[Self, Floats]:
+        """The fit with a group's undetermined directions fixed at 0, and those, as rows."""
+        held = self.undetermined_directions(group, limit)
+        return self.constrained(group, held), held
 
 
 def format_vector(values: Floats) -> str:
@@ -270,9 +270,9 @@ def _gyro_is_determined(fit: PoseFit, report: Report) -> bool:
 def _determined_accel(full: PoseFit, report: Report) -> Correction | None:
     """Report and return the accelerometer's correction, with the `full` fit's undetermined terms at
     0. None if the residual is large, the gain implausible, or 2 or 3 offsets undetermined."""
-    fit, offset_held = full.determined(ACCEL_OFFSET, MAX_SIGMA)
-    fit, scale_held = fit.determined(ACCEL_SCALE, MAX_SCALE_SIGMA)
-    fit, skew_held = fit.determined(ACCEL_SKEW, MAX_SKEW_SIGMA)
+    fit, offset_held = full.without_undetermined(ACCEL_OFFSET, MAX_SIGMA)
+    fit, scale_held = fit.without_undetermined(ACCEL_SCALE, MAX_SCALE_SIGMA)
+    fit, skew_held = fit.without_undetermined(ACCEL_SKEW, MAX_SKEW_SIGMA)
     correction = accel_correction(fit.errors)
     residual = max(full.residual, full.norm_residual)  # Both are fractions of gravity.
     plausible = MIN_ACCEL_GAIN < correction.gain < MAX_ACCEL_GAIN

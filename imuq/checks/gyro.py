@@ -247,7 +247,7 @@ def _large_bias_from_gravity(statistics: WindowStatistics) -> Floats | None:
     biases = [*([] if rest_rate is None else [rest_rate]), fit_bias(gravity)]
     scores = [bias_improvement(gravity, bias) for bias in biases]
     bias = biases[0] if scores[0] > REST_RATE_PREFERENCE * max(scores) else biases[-1]
-    needed = max(hypotheses.STRONG_SCORE, MIN_BIAS_SCORE_PER_WINDOW * len(gravity.rows))
+    needed = max(hypotheses.STRONG_SCORE, MIN_BIAS_SCORE_PER_WINDOW * len(gravity.indices))
     return bias if max(scores) >= needed and np.abs(bias).max() >= MAX_BIAS else None
 
 
@@ -268,7 +268,7 @@ def check_remaining_faults(statistics: WindowStatistics, decisions: Decisions) -
             yield Finding("gyro scale", problem, remedy)
         else:
             yield Hint("gyro scale", problem, remedy)
-    if len(rows := gravity.rows[gravity.shrunk]) >= MIN_SHRUNK_WINDOWS:
+    if len(rows := gravity.indices[gravity.shrunk]) >= MIN_SHRUNK_WINDOWS:
         problem = f"near {windows.place(rows[0])}, the gyro turns far more than gravity allows"
         remedy = "Check whether its range or the device changed there, and the sample rate."
         yield Finding("gyro changes", problem, remedy)
@@ -276,7 +276,7 @@ def check_remaining_faults(statistics: WindowStatistics, decisions: Decisions) -
     dead = (tilt > MIN_UNEXPLAINED_TILT) & (rotation < tilt / TILT_TO_ROTATION)
     dead &= gravity.floor < MAX_DEAD_GYRO_FLOOR  # Little linear acceleration,
     dead &= gravity.excess(tilt - MIN_UNEXPLAINED_TILT / 2) > 0  # too little to mimic that tilt.
-    if len(rows := gravity.rows[dead]) >= MIN_FAULTY_WINDOWS:
+    if len(rows := gravity.indices[dead]) >= MIN_FAULTY_WINDOWS:
         problem = f"gravity turns near {windows.place(rows[0])}, but the gyro reads almost nothing"
         remedy = "The turn is lost. Check the gyro, and its columns and scale."
         yield Finding("frozen gyro", problem, remedy)

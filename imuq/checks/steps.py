@@ -61,10 +61,8 @@ class StepCheck(Observer[Samples]):
 
 def frozen_row(rows: Samples, tolerance: float) -> int | None:
     """The index of the row from which a moving gyro repeats one reading (a stuck-at fault, as when
-    its driver hangs), or None. Readings within `tolerance`, in rad/s, count as repeats. Simulated
-    rates are constant too, but are approached along a line or gradually. A gyro that rounds small
-    rates is constant only at rest. An analog gyro that hangs still varies by a count, but is far
-    from zero on every axis."""
+    its driver hangs), or None. Readings within `tolerance`, in rad/s, count as repeats. A run of
+    MIN_FROZEN_SECONDS is frozen if (fast and (abrupt or noisy)) or (fine and noisy); see below."""
     changes = np.diff(rows.gyro, axis=0)
     changed = np.flatnonzero((np.abs(changes) > tolerance).any(axis=1))
     ends = np.append(changed[1:], len(changes))[: len(changed)]  # The last row of each run.
@@ -75,12 +73,14 @@ def frozen_row(rows: Samples, tolerance: float) -> int | None:
         held = rows.gyro[last + 1]
         variation = np.ptp(rows.gyro[last + 1 : resumed + 1], axis=0).max()
         if variation > tolerance or (variation and np.abs(held).min() < MIN_FROZEN_RATE / 2):
-            continue
+            continue  # A stuck analog gyro varies by a count, but is far from zero on every axis.
         lead_in = changes[changed[k - LEAD_CHANGES : k]]  # The changes before the last one.
         singular, sizes = np.linalg.svd(lead_in, compute_uv=False), np.abs(lead_in)
+        # A simulated rate is constant too, but is approached along a line or gradually.
         along_a_line = singular[1] <= COLLINEAR * singular[0]
         abrupt = not along_a_line and sizes[-1].max() > MIN_LAST_CHANGE * sizes.max()
         noisy = np.count_nonzero(lead_in[1:] * lead_in[:-1] < 0) >= MIN_REVERSALS
+        # A gyro that rounds small rates is constant at rest: it is neither fine nor fast.
         fine = sizes.max() > MIN_CHANGE_RATIO * sizes[sizes > 0].min() and held.all()
         fast = np.abs(rows.gyro[last : last + 2]).max() > MIN_FROZEN_RATE
         if (fast and (abrupt or noisy)) or (fine and noisy):

@@ -9,7 +9,7 @@ from imuq.cli import console
 from imuq.cli.options import FILE, Command, output_option, settings
 from imuq.options import ReadSettings
 from imuq.report import Report
-from imuq.writers.destinations import guard, output_name, whole_file
+from imuq.writers.destinations import check_paths, output_name, whole_file
 
 if TYPE_CHECKING:
     from imuq.analysis.survey import Survey
@@ -43,7 +43,8 @@ def calibrate(
 
     target = output or f"{console.stem(log)}.calibration.json"
     pictures = [f"{console.stem(log)}.{kind}.png" for kind in ("allan", "field") if plot]
-    guard([log, reading.accel_from, reading.mag_from], [target, *pictures, "-" if kalibr else None])
+    inputs = [log, reading.accel_from, reading.mag_from]
+    check_paths(inputs, [target, *pictures, "-" if kalibr else None])
     if plot:
         console.load_matplotlib()
     source = console.input_name(log)

@@ -11,7 +11,7 @@ from imuq.cli.console import print_facts, print_tagged, progress_bar, say
 from imuq.cli.options import FILE, Command, settings
 from imuq.options import ReadSettings, TrackSettings
 from imuq.report import Finding, Report
-from imuq.writers.destinations import guard
+from imuq.writers.destinations import check_paths
 
 MAX_RESTS_SHOWN = 8
 
@@ -31,7 +31,7 @@ def inspect(log: str, as_json: bool, tracking: TrackSettings, reading: ReadSetti
     """
     from imuq.analysis.inspection import inspect_log
 
-    guard([log, tracking.calibration], ["-"])
+    check_paths([log, tracking.calibration], ["-"])
     report = Report()
     with progress_bar(log) as progress:
         result = inspect_log(log, reading, tracking, report, progress)

@@ -15,7 +15,7 @@ from imuq.cli.options import FILE, Command, output_option, settings
 from imuq.errors import ImuqError, UsageError
 from imuq.options import OutputSettings, PlotSettings, ReadSettings, TrackSettings
 from imuq.report import Report
-from imuq.writers.destinations import guard, make_folder
+from imuq.writers.destinations import check_paths, make_folder
 
 if TYPE_CHECKING:
     from imuq.track import Track
@@ -61,7 +61,7 @@ def integrate(
         jobs.append(Job(log, target, picture, reading, tracking, writing))
     outputs = [name for job in jobs for name in (job.target, job.picture)]
     shared_inputs = [reading.accel_from, reading.mag_from, tracking.calibration, writing.at]
-    guard([*logs, *shared_inputs * len(logs)], outputs)  # Shared inputs are read once per log.
+    check_paths([*logs, *shared_inputs * len(logs)], outputs)  # Each is read once per log.
     make_folder(folder)
     if plot:
         console.load_matplotlib()

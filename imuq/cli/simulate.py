@@ -10,7 +10,13 @@ from imuq.cli.options import Command, output_option, settings
 from imuq.errors import ImuqError, UsageError
 from imuq.options import MOTIONS, SimulationSettings
 from imuq.report import Report
-from imuq.writers.destinations import STANDARD_STREAM, guard, is_stream, output_name, whole_file
+from imuq.writers.destinations import (
+    STANDARD_STREAM,
+    check_paths,
+    is_stream,
+    output_name,
+    whole_file,
+)
 
 
 @click.command(cls=Command)
@@ -47,7 +53,7 @@ def simulate(output: str | None, truth: str | None, simulating: SimulationSettin
     ]
     remedy = "It is not a simulated one. Name the files with -o and --truth."
     try:
-        guard([], [output, truth], must_not_exist, remedy)
+        check_paths([], [output, truth], must_not_exist, remedy)
     except ImuqError as error:
         raise UsageError(error.problem, error.remedy) from None
     report = Report()

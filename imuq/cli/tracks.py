@@ -15,7 +15,7 @@ from imuq.cli.console import input_name, load_matplotlib, print_facts, print_fin
 from imuq.cli.options import FILE, Command, output_option, settings
 from imuq.errors import ImuqError, UsageError
 from imuq.report import Report
-from imuq.writers.destinations import guard
+from imuq.writers.destinations import check_paths
 
 if TYPE_CHECKING:
     from imuq.track import Track
@@ -60,7 +60,7 @@ def plot(
     if (target := destination(output, default_stem + ".png")) is not None:
         picture_format(target, PICTURE_FORMATS)
     shared_inputs = [reading.accel_from, reading.mag_from, tracking.calibration]
-    guard([*files, *shared_inputs * len(files)], [target])  # Shared inputs are read once per file.
+    check_paths([*files, *shared_inputs * len(files)], [target])  # Each is read once per file.
     overviews = [Overview(name, plotting) for name in console.short_names(files)]
     for file, overview in zip(files, overviews, strict=True):
         with console.progress_bar(file) as progress:
@@ -118,7 +118,7 @@ def compare(
     from imuq.analysis.comparison import compare_tracks, plot_comparison, summarize
 
     picture = output or (stem(track).removesuffix(".track") + ".compare.png" if plot else None)
-    guard([track, reference], [picture, "-"])
+    check_paths([track, reference], [picture, "-"])
     if picture:
         load_matplotlib()
     report = Report()
@@ -208,7 +208,7 @@ def convert(
         # <stem>.track.csv is integrate's name, and may be the input itself.
         tag = ".converted" if writing.to == "track" else ""
         output = "-" if track == "-" else stem(track).removesuffix(".track") + tag + writing.suffix
-    guard([*tracks, writing.at, frames.relative_to], [output])
+    check_paths([*tracks, writing.at, frames.relative_to], [output])
     report = Report()
     try:
         with ExitStack() as files:

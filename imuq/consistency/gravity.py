@@ -67,7 +67,7 @@ BIAS_FIT_RIDGE = 0.01  # Of the normal matrix's trace. A bias about the vertical
 class ReferenceVector:
     """A vector that is fixed in the world, usually gravity, as measured in n windows."""
 
-    rows: Integers  # (n,) indices into the Windows that these were taken from.
+    indices: Integers  # (n,) indices into the Windows that these were taken from.
     gyro: Floats  # (n, bins, 3) rad/s.
     dt: Floats  # (n, bins) s.
     vectors: Floats  # (n, bins, 3) in the body frame, divided by the nominal norm.
@@ -85,7 +85,7 @@ class ReferenceVector:
 
     def take(self, rows: Integers) -> Self:
         """A copy with only the windows at these indices, from 0 to n − 1."""
-        return type(self)(self.rows[rows], self.gyro[rows], self.dt[rows], self.vectors[rows])
+        return type(self)(self.indices[rows], self.gyro[rows], self.dt[rows], self.vectors[rows])
 
     def without_bias(self, bias: Floats) -> Self:
         """The same windows with a bias, in rad/s, subtracted from the gyro."""
@@ -271,9 +271,9 @@ def fit_bias(gravity: ReferenceVector) -> Floats:
     """The gyro bias, in rad/s, that minimises the residual, by Gauss–Newton with robust weights.
     The Jacobian is a forward difference, with a step of 1 °/s on each axis."""
     bias, offsets = np.zeros(3), np.vstack([np.zeros(3), UNCHANGED * DEGREE])  # 0, then x, y, z.
-    stride = len(gravity.rows) // BIAS_FIT_WINDOWS + 1
-    gravity = gravity.take(np.arange(len(gravity.rows))[::stride])
-    count = len(gravity.rows)
+    stride = len(gravity.indices) // BIAS_FIT_WINDOWS + 1
+    gravity = gravity.take(np.arange(len(gravity.indices))[::stride])
+    count = len(gravity.indices)
     copies = gravity.take(np.tile(np.arange(count), len(offsets)))  # All windows, once per offset.
     for _ in range(BIAS_FIT_ITERATIONS):
         trials = copies.without_bias((bias + offsets).repeat(count, 0)[:, None])

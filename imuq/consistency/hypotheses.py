@@ -146,7 +146,7 @@ def _refined(run: ReferenceVector, matrix: Floats, score: float, part: bool) -> 
         needed = MAST_POSE_CHANGE if 1 < scale < MAST_SCALE else MIN_POSE_CHANGE
         if pose_change < needed or (scale > SUSPENSION_SCALE and score < STRONG_SCORE):
             return None
-    return Hypothesis(axes, scale, (int(run.rows[0]), int(run.rows[-1])) if part else None)
+    return Hypothesis(axes, scale, (int(run.indices[0]), int(run.indices[-1])) if part else None)
 
 
 def _axes_without_excess(gravity: ReferenceVector) -> Hypothesis | None:

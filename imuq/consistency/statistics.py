@@ -97,7 +97,7 @@ class WindowStatistics:
         quartile above MIN_MEAN_FORCE × gravity. Also True if no window can be tested."""
         if self.gravity is None:
             return True
-        unrotated = self.force_norms[self.gravity.rows] / self.gravity_norm
+        unrotated = self.force_norms[self.gravity.indices] / self.gravity_norm
         larger = np.maximum(self.gravity.mean_norm, unrotated)
         return bool(np.percentile(larger, UPPER) > MIN_MEAN_FORCE)
 

@@ -56,7 +56,7 @@ class Mounting(Stage[Samples, Samples]):
         return self._stage.flush()
 
     def in_sensor_frame(self, *stages: Stage[Track, Track]) -> Stage[Track, Track]:
-        """Chain `stages` between a conversion of the body's track to the sensor's, and to_body."""
+        """Chain `stages` between a conversion of the body's track to the sensor's, and back."""
         to_sensor = Map[Track, Track](lambda track: reframed(track, body=self._mount))
         to_body = Map[Track, Track](lambda track: reframed(track, body=conjugate(self._mount)))
         return Chain(to_sensor, *stages, to_body)

@@ -85,11 +85,11 @@ class HostClock:
             self._accept_pause()
 
     def push(self, block: Samples) -> Samples | None:
-        """Queue a block whose `t` is sample indices, and return `ready()`: samples or None."""
+        """Queue a block whose `t` is sample indices, and return `release_if_ready()`."""
         self._held.append(block)
-        return self.ready()
+        return self.release_if_ready()
 
-    def ready(self) -> Samples | None:
+    def release_if_ready(self) -> Samples | None:
         """Time, remove and return the held samples, once the line is fitted or the link is silent
         for MAX_WAIT_SECONDS. None before that, while an arrival is late, or if none are held."""
         quiet = self._now - self._last_arrival >= MAX_WAIT_SECONDS

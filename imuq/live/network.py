@@ -172,7 +172,7 @@ class UdpLink(Link):
     def close(self) -> None:
         self._socket.close()
 
-    def silence(self) -> Finding:
+    def silence_warning(self) -> Finding:
         """Why no samples have come, with a remedy: unrecognised datagrams, or none at all."""
         if self._held_tail:
             return not_understood(self.name, self._held_tail, self._protocol)

@@ -238,7 +238,7 @@ class Phyphox(Link):
             lines, self._pending_header = self._pending_header + lines, b""
         return lines
 
-    def silence(self) -> Finding:
+    def silence_warning(self) -> Finding:
         return Finding("silence", f"{self.name} is not measuring", "Press play in phyphox.")
 
     def _poll(self) -> bytes:
@@ -362,7 +362,7 @@ class SensorLogger(Link):
         for connection in self._listener, *(client.socket for client in self._clients):
             connection.close()
 
-    def silence(self) -> Finding:
+    def silence_warning(self) -> Finding:
         return Finding(
             "silence",
             f"No readings have come to {self.name}",

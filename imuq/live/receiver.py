@@ -13,7 +13,7 @@ from imuq.options import ReadSettings, TrackSettings
 from imuq.pipeline import build
 from imuq.readers.decisions import Decisions, Timing
 from imuq.readers.log import LogReader
-from imuq.readers.ports import Arrival, Link, Search
+from imuq.readers.ports import Arrival, Link, ProtocolSearch
 from imuq.readers.protocols.decoder import Decoder, Dialogue
 from imuq.readers.table import Rows
 from imuq.report import Finding, Report
@@ -37,7 +37,7 @@ class Receiver:
 
     def __init__(
         self,
-        search: Search,
+        search: ProtocolSearch,
         settings: ReadSettings,
         tracking: TrackSettings,
         report: Report,
@@ -98,7 +98,7 @@ class Receiver:
         may_decide = enough and now - self.first_time >= DECIDE_SECONDS
         force = may_decide and (not self.decisions or now - self._last_time >= QUIET_SECONDS)
         if force:
-            self._store_rows(self.decoder, self.decoder.settle(), self._last_time)
+            self._store_rows(self.decoder, self.decoder.release_now(), self._last_time)
         yield from self._integrate_rows(force)
         if not self._clock_checked and self._last_time - self.first_time >= CLOCK_CHECK_SECONDS:
             self._check_clock((self._last_time - self.first_time) / self.decoder.samples)
@@ -168,7 +168,8 @@ class Receiver:
         if decisions := self.decisions:
             samples = samples and self._after_reconnection(samples, decisions)
             if not decisions.clock.is_known:  # No timestamps or --rate: use the arrival times.
-                samples = self._host_clock.push(samples) if samples else self._host_clock.ready()
+                clock = self._host_clock
+                samples = clock.push(samples) if samples else clock.release_if_ready()
             yield from self._process(samples)
 
     def _check_clock(self, period: float) -> None:
@@ -231,6 +232,6 @@ class Receiver:
     def why_no_samples(self, link: Link) -> Finding:
         """The likeliest reason that no samples have come, with its remedy."""
         if not (self.decoder and self._has_protocol):
-            return self._search.why_no_samples() or link.silence()
+            return self._search.why_no_samples() or link.silence_warning()
         message = f"{self.decoder.source} sends {self.decoder.format}, but no usable gyro samples"
         return Finding("no gyro", message, self.decoder.advice)

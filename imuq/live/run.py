@@ -19,14 +19,14 @@ from imuq.live.window import Window
 from imuq.options import LiveSettings, OutputSettings, ReadSettings, TrackSettings
 from imuq.pipeline import open_times
 from imuq.readers.decisions import Decisions
-from imuq.readers.ports import Arrival, Link, Port, Search, SerialLink, has_baud
+from imuq.readers.ports import Arrival, Link, Port, ProtocolSearch, SerialLink, has_baud
 from imuq.report import Finding, Report
 from imuq.rotation import to_euler
 from imuq.samples import Samples
 from imuq.stream import Block, Floats, Mark, Stage
 from imuq.track import Track, describe_attitude
 from imuq.writers import recording
-from imuq.writers.destinations import GrowingFile, dated_name, guard
+from imuq.writers.destinations import GrowingFile, check_paths, dated_name
 from imuq.writers.tracks import TrackWriter
 
 DEMO = "the simulated device"
@@ -51,12 +51,12 @@ class LiveRun:
         target = live.output or dated_name(writing.suffix)
         inputs, outputs = [tracking.calibration, writing.at], [target, live.record]
         remedy = "Choose another name, or replace it with --overwrite."
-        guard(inputs, outputs, [] if live.overwrite else outputs, remedy)
+        check_paths(inputs, outputs, [] if live.overwrite else outputs, remedy)
         self._files = ExitStack()  # Closes the --at file, the port and the window after the run.
         times = self._files.enter_context(open_times(writing))  # The output times of --at, or None.
         self.outputs = Outputs(target, live, writing, times, report)
         self._live, self._world, self._report = live, tracking.world, report
-        self._search = Search(self.source, reading.protocol, live.baud)  # Finds protocol and baud.
+        self._search = ProtocolSearch(self.source, reading.protocol, live.baud)
         self._receiver = Receiver(
             self._search, reading, tracking, report, live.count, [self.outputs]
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from imuq.errors import ImuqError, UsageError
 from imuq.options import SEQUENCES, Column
-from imuq.readers.columns import NOT_READINGS, column_number
+from imuq.readers.columns import NOT_READINGS, column_index
 from imuq.readers.table import Header, Rows
 from imuq.rotation import forms
 from imuq.rotation.forms import PER_RADIAN, QUATERNION, Form, axis_angle_form, euler_form
@@ -59,7 +59,7 @@ def given_quaternion(header: Header, given: str | Sequence[Column]) -> Attitude:
     parts = given if isinstance(given, tuple) else str(given).split(",")
     if len(set(parts)) != 4 or len(parts) != 4:
         raise UsageError(f"--quat is {given!r}", "Give four different columns, as W,X,Y,Z.")
-    columns = tuple(column_number(header, part, "--quat") for part in parts)
+    columns = tuple(column_index(header, part, "--quat") for part in parts)
     return Attitude(QUATERNION, columns, "w, x, y, z (--quat)")
 
 

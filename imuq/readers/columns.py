@@ -125,7 +125,7 @@ class Triple:
     guessed: bool = False  # Whether only their position suggests these columns.
 
 
-def column_number(header: Header, column: Column, option: str) -> int:
+def column_index(header: Header, column: Column, option: str) -> int:
     """The index, from 0, of the column that `option` names or numbers from 1; else raises."""
     wanted = str(column).strip()
     names = list(header.names)
@@ -146,7 +146,7 @@ def given_triple(header: Header, given: str | Sequence[Column], option: str) -> 
     parts = given if isinstance(given, tuple) else re.split(r",(?![^(\[]*[)\]])", str(given))
     if len(parts) != 3 or len(set(parts)) != 3:
         raise UsageError(f"{option} is {given!r}", "Give three different columns, as X,Y,Z.")
-    columns = tuple(column_number(header, part, option) for part in parts)
+    columns = tuple(column_index(header, part, option) for part in parts)
     return Triple(columns, option, split_unit(header.names[columns[0]])[0])
 
 

@@ -153,7 +153,7 @@ class Companions:
             return (Readings(self._main, triple) for triple in own.get(role, ()))
 
         def in_others(role: str) -> Iterator[Readings]:
-            return self._in_streams(self._recording, self._recording.beside(role), role)
+            return self._in_streams(self._recording, self._recording.companion_names(role), role)
 
         # A stream that is named for the gyro may have columns for other sensors that it lacks.
         sources = [in_others, in_main] if role_of(self._recording.chosen) else [in_main, in_others]
@@ -173,7 +173,7 @@ class Companions:
         """Yield a role's readings in the named streams; skip an unreadable one, with a hint."""
         for name in names:
             try:
-                table = recording.companion(name)
+                table = recording.take_companion(name)
                 table.peek(1)
             except ImuqError as error:
                 self._report.hint("stream", f"{error.problem}, so it was left out", error.remedy)
@@ -195,7 +195,7 @@ class Companions:
             raise ImuqError(problem, "Check its name.")
         self._accel_recording = recording if sensor == "accel" else self._accel_recording
         table = self._main if stream == recording.chosen else None
-        table = table or (recording.companion(names[0]) if names else None)
+        table = table or (recording.take_companion(names[0]) if names else None)
         if table and (given := getattr(self._settings, sensor)) is not None:
             return [Readings(table, given_triple(table.header, given, f"--{sensor}"))]
         triples = _triples_for(table, sensor) if table else {}
@@ -203,7 +203,7 @@ class Companions:
         def readings_for(role: str) -> Iterator[Readings]:
             if table and (role == sensor or role in triples):
                 return (Readings(table, triple) for triple in triples.get(role, ()))
-            return self._in_streams(recording, recording.beside(role), role)
+            return self._in_streams(recording, recording.companion_names(role), role)
 
         parts, complete = _best_parts(sensor, readings_for)
         if not parts:

@@ -64,7 +64,7 @@ def open_recording(
     with ExitStack() as stack:
         opener = Opener(stack, settings, report, progress)
         recording = opener.recording(path)
-        table = recording.main(settings.topic, any_topic)
+        table = recording.main_table(settings.topic, any_topic)
         recording = recording.inner.get(recording.chosen, recording)  # A file of several streams.
         yield _with_other_sensors(recording, table, opener, needed)
 

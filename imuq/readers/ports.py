@@ -56,7 +56,7 @@ class Link:
     def close(self) -> None:
         """Release the device."""
 
-    def silence(self) -> Finding:
+    def silence_warning(self) -> Finding:
         """The warning to show when no bytes arrive, with the likely cause and the remedy."""
         return Finding(
             "silence",
@@ -274,7 +274,7 @@ def has_baud(name: str) -> bool:
     return not is_url or scheme in ("rfc2217", "spy", "hwgrep", "alt", "cp2110")
 
 
-class Search:
+class ProtocolSearch:
     """Finds a port's protocol and baud rate from its first bytes, and keeps those for the decoder.
     Silence is no evidence about the baud rate, and readable text proves it right. So the next rate
     is tried only after noise: bytes that are neither text nor any protocol."""

@@ -119,7 +119,7 @@ def open_source(
     """Yield a path's main table, joining no sensors on. With `for_times` it may be a bare list."""
     with ExitStack() as stack:
         opener = Opener(stack, settings, report, progress, for_times)
-        yield opener.recording(path).main(settings.topic, any_topic=True)
+        yield opener.recording(path).main_table(settings.topic, any_topic=True)
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ class Opener:
 
         def open_table(member: str) -> Table:
             """Open a file's main table. A file of several streams is also kept in `inner`."""
-            table = (inner := open_member(member)).whole()
+            table = (inner := open_member(member)).unfiltered_main_table()
             if len(inner.streams) > 1:
                 recording.inner[member] = inner
             else:

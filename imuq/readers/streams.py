@@ -58,12 +58,12 @@ class Recording:
                 return found[0]
         return wanted if wanted and wanted in self.streams else None
 
-    def whole(self) -> Table:
+    def unfiltered_main_table(self) -> Table:
         """Set `chosen` to the main stream and return its table, with no filtering by device."""
         self.chosen = self._choose()
         return self.take(self.chosen)
 
-    def main(self, topic: str | None, any_topic: bool = False) -> Table:
+    def main_table(self, topic: str | None, any_topic: bool = False) -> Table:
         """Set `chosen` and return its table: the gyro's, or else the only one. `topic` names a
         stream, or a device whose rows are kept; matching neither is an error unless `any_topic`."""
 
@@ -111,7 +111,7 @@ class Recording:
         del self._opened[name]
         return table
 
-    def companion(self, name: str) -> Table:
+    def take_companion(self, name: str) -> Table:
         """As `take`, but only the rows of the device that --topic names, which may be absent."""
         on_no_match = None if self._any_topic else lambda: None  # With None, all rows are kept.
         return one_device(self.take(name), self._device_id, on_no_match)
@@ -138,7 +138,7 @@ class Recording:
 
     @cached_property
     def other_gyros(self) -> list[str]:
-        """The names of other devices' gyro streams. Files are judged by name, and not opened."""
+        """The names of other devices' gyro streams. Of a file, only the name is examined."""
         own = _device(self.chosen)
         names = (n for n in self.streams if _role(n) in ("gyro", None) and _device(n) != own)
         return [n for n in names if (_role(n) if self.of_files else self._holds(n, "gyro"))]
@@ -188,7 +188,7 @@ class Recording:
         listing = printable(", ".join(sorted(names)), 400)
         raise ImuqError(f"{self.name} has several gyros ({listing})", "Choose one with --topic.")
 
-    def beside(self, role: str) -> list[str]:
+    def companion_names(self, role: str) -> list[str]:
         """The names of the other streams that may hold `role` for the main gyro's device, best
         first. The distance between two streams is the number of device words that only one has. A
         stream that is no nearer to the main stream than to another device's gyro is left out."""

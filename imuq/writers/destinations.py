@@ -1,6 +1,6 @@
 """Opens output files safely, so that no input or earlier result is lost.
 
-`guard` checks a command's files against each other before work starts. Then a `whole_file` appears
+`check_paths` compares a command's files before work starts. Then a `whole_file` appears
 whole or not at all, and a `GrowingFile` holds whole rows however a live run ends.
 """
 
@@ -30,7 +30,7 @@ _drafts: set[Path] = set()  # The temporary files that are being written now.
 Name = str | Path | None
 
 
-def guard(
+def check_paths(
     inputs: Iterable[Name],
     outputs: Iterable[Name],
     must_be_new: Iterable[Name] = (),

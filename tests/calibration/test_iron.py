@@ -61,7 +61,7 @@ def test_the_gyros_errors_and_a_delay_are_not_fitted_as_iron():
         T, Rotation.concatenate(attitudes).as_matrix(), noisy_readings(tumbling(T - 0.04))
     )
     assert iron.offset == pytest.approx(HARD, abs=0.2)
-    assert iron.drift == pytest.approx(drift, abs=0.001)
+    assert iron.gyro_bias == pytest.approx(drift, abs=0.001)
     assert iron.errors[DELAY] == pytest.approx(0.04, abs=0.003)
 
 
@@ -152,7 +152,7 @@ def test_the_gyros_bias_and_scale_are_found():
     bias, scale = np.radians([0.1, -0.2, 0.15]), np.array([0.004, -0.006, 0.003])
     attitudes = integrated(FAST[0], increments_of(FAST) * (1 + scale) + 0.1 * bias)
     iron = fit_iron(SHORT_T, attitudes, exact_readings(FAST))
-    assert iron.drift == pytest.approx(bias, rel=0.05)
+    assert iron.gyro_bias == pytest.approx(bias, rel=0.05)
     assert iron.errors[GYRO_SCALE] == pytest.approx(scale, rel=0.05)
 
 

@@ -145,13 +145,14 @@ def test_holding_a_combination_at_zero_is_constrained_least_squares():
     random, group = np.random.default_rng(0), slice(1, 4)
     design, measured = random.normal(size=(9, 5)), random.normal(size=9)
     fit = Posterior(np.linalg.lstsq(design, measured)[0], np.linalg.inv(design.T @ design))
-    held = fit.holding(group, np.array([[0.6, 0, 0.8]]))
+    held = fit.constrained(group, np.array([[0.6, 0, 0.8]]))
     free = np.array([[1, 0, 0, 0, 0], [0, 0.8, 0, -0.6, 0], [0, 0, 1, 0, 0], [0, 0, 0, 0, 1]]).T
     reduced = design @ free
     assert held.errors == pytest.approx(free @ np.linalg.lstsq(reduced, measured)[0])
     assert held.covariance == pytest.approx(free @ np.linalg.inv(reduced.T @ reduced) @ free.T)
     assert (
-        fit.holding(group, Rotation.random(None, 1).as_matrix()).errors[group].tolist() == [0] * 3
+        fit.constrained(group, Rotation.random(None, 1).as_matrix()).errors[group].tolist()
+        == [0] * 3
     )
 
 
@@ -162,7 +163,7 @@ def test_holding_a_combination_at_zero_is_constrained_least_squares():
 def test_an_error_is_kept_if_its_sigma_is_under_the_limit_or_a_quarter_of_it(error, sigma, kept):
     axes = Rotation.random(None, 2).as_matrix()
     fit = Posterior(axes @ [error, 0.1, 0.2], axes * np.square([sigma, 1e-3, 2e-3]) @ axes.T)
-    determined, held = fit.determined(slice(3), 0.01)
+    determined, held = fit.without_undetermined(slice(3), 0.01)
     assert determined.errors @ axes == pytest.approx([error * kept, 0.1, 0.2])
     assert np.abs(held @ axes) == pytest.approx(np.eye(3)[: 1 - kept])
 

@@ -9,7 +9,7 @@ import pytest
 from imuq import ImuqWarning, Integrator, Samples
 from imuq.live.receiver import Receiver
 from imuq.options import ReadSettings, TrackSettings
-from imuq.readers.ports import Arrival, Search
+from imuq.readers.ports import Arrival, ProtocolSearch
 from imuq.report import Report
 from tests.imu_logs import DEGREE, G, handheld, measured, modified, scaled, times
 from tests.tables import lines
@@ -70,7 +70,7 @@ def test_a_healthy_stream_gets_no_warning():
 def reports(log, header="t (s),gx,gy,gz,ax,ay,az", rows=RATE):
     """The report after every so many rows of a log that arrives as text, on a simulated clock."""
     report = Report()
-    receiver = Receiver(Search("port", None, None), ReadSettings(), TrackSettings(), report)
+    receiver = Receiver(ProtocolSearch("port", None, None), ReadSettings(), TrackSettings(), report)
     text = lines(log.t, log.gyro, log.accel, header=header)
     for first in range(0, len(log), rows):
         now = 100 + log.t[first]

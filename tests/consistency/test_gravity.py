@@ -123,15 +123,15 @@ def test_windows_in_free_fall_at_high_g_or_clipped_are_not_used(norm, noise, use
     acceleration = np.outer((T > 10) * (norm - 1) * G, UP)
     found = windows_of(sensed(T[:1000], 0.0, acceleration=acceleration[:1000], noise=40 * noise))
     gravity = ReferenceVector.of(found, found.accel, G)
-    assert set(range(8)) <= set(gravity.rows)
-    assert np.isin(np.arange(11, len(found)), gravity.rows).tolist() == [used] * (len(found) - 11)
-    assert_allclose(gravity.vectors, found.accel[gravity.rows] / G)
+    assert set(range(8)) <= set(gravity.indices)
+    assert np.isin(np.arange(11, len(found)), gravity.indices).tolist() == [used] * (len(found) - 11)
+    assert_allclose(gravity.vectors, found.accel[gravity.indices] / G)
 
 
 def test_a_clipped_accelerometer_does_not_exclude_the_magnetic_field():
     found = windows_of(sensed(T[:300], 0.0, acceleration=15 * G * UP, noise=0))
     assert ReferenceVector.of(found, found.accel, G) is None
-    assert len(ReferenceVector.of(found, found.mag, 48).rows) == len(found)
+    assert len(ReferenceVector.of(found, found.mag, 48).indices) == len(found)
 
 
 @pytest.mark.parametrize(

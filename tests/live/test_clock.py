@@ -22,7 +22,7 @@ def released(sent, deliveries):
         clock.observe(count, START + now)
         index, done = np.arange(done, count, dtype=float), count
         block = Samples(index, gyro=np.zeros((len(index), 3)))
-        blocks.append(clock.push(block) if len(block) else clock.ready())
+        blocks.append(clock.push(block) if len(block) else clock.release_if_ready())
     return [*blocks, clock.flush()], clock
 
 

@@ -88,7 +88,7 @@ def test_every_protocol_is_decoded_however_it_is_cut_into_datagrams(udp, protoco
 def test_one_sender_is_followed_and_answered_and_the_rest_are_counted(udp):
     noise, first, second = udp.sender(), udp.sender(), udp.sender()
     noise(b"\x1b[2Jhello", b"", random.Random(0).randbytes(8000))
-    assert "not understood" in str(udp.link.silence())
+    assert "not understood" in str(udp.link.silence_warning())
     for line in LINES:
         first(line + b"\0")
         second(b"1,9,9,9")
@@ -156,9 +156,9 @@ def test_a_single_datagram_does_not_make_its_host_the_device(udp):
 
 
 def test_the_error_for_no_samples_says_whether_datagrams_came_and_shows_the_latest(udp):
-    assert f"No datagrams have come to {udp.link.name}" in str(udp.link.silence())
+    assert f"No datagrams have come to {udp.link.name}" in str(udp.link.silence_warning())
     udp.sender()(b"booting " * 3000, b"no sensor found")
-    assert "booting no sensor found'" in str(udp.link.silence())
+    assert "booting no sensor found'" in str(udp.link.silence_warning())
 
 
 def test_the_receive_buffer_is_enlarged(udp):

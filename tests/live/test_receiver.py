@@ -5,7 +5,7 @@ import pytest
 
 from imuq.live.receiver import Receiver
 from imuq.options import PROTOCOLS, ReadSettings, TrackSettings
-from imuq.readers.ports import Arrival, Search
+from imuq.readers.ports import Arrival, ProtocolSearch
 from imuq.report import Report
 from imuq.stream import Mark
 from imuq.track import Track
@@ -18,7 +18,10 @@ def receive(times, frames, bias=None, **options):
     """The track, each row's delay in s, and the report. The stream is never finished."""
     report, blocks, waits = Report(), [], []
     receiver = Receiver(
-        Search("port", None, None), ReadSettings(**options), TrackSettings(bias=bias), report
+        ProtocolSearch("port", None, None),
+        ReadSettings(**options),
+        TrackSettings(bias=bias),
+        report,
     )
     arrivals = list(map(Arrival, times, frames))
     for now in np.arange(times[0], times[-1] + 1, POLL_SECONDS):
@@ -72,7 +75,7 @@ def test_every_fourth_frame_cut_short_keeps_its_time(protocol, options):
     frames[3::4] = [frame[: len(frame) // 2] for frame in frames[3::4]]
     report = Report()
     receiver = Receiver(
-        Search("port", None, None), ReadSettings(**options), TrackSettings(), report
+        ProtocolSearch("port", None, None), ReadSettings(**options), TrackSettings(), report
     )
     blocks = [
         b
@@ -85,7 +88,7 @@ def test_every_fourth_frame_cut_short_keeps_its_time(protocol, options):
 
 def test_a_single_batch_with_no_clock_is_passed_on_with_a_rate_warning():
     report = Report()
-    receiver = Receiver(Search("port", None, None), ReadSettings(), TrackSettings(), report)
+    receiver = Receiver(ProtocolSearch("port", None, None), ReadSettings(), TrackSettings(), report)
     blocks = list(receiver.push([Arrival(100, b"0.0,0.0,0.1\n" * 100)], 100))
     blocks += [block for k in range(1, 60) for block in receiver.push([], 100 + k / 20)]
     assert sum(map(len, blocks)) == 100 and "rate" in report.warnings

@@ -68,7 +68,7 @@ def test_a_port_is_written_read_given_a_new_rate_and_released(tmp_path):
         link = SerialLink(str(wire.path), 9600)
         wire.wait_for_host()
         assert wire.is_at(9600) and link.read(100) == b""
-        assert str(wire.path) in link.silence().message
+        assert str(wire.path) in link.silence_warning().message
         link.set_baud(57_600)
         assert wire.is_at(57_600)
         link.write(b"request")

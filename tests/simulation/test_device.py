@@ -52,7 +52,7 @@ def clock(monkeypatch):
 
 def test_each_sample_is_sent_once_its_time_has_come(clock):
     device = Device("demo", "lines", rate=50)
-    assert "demo" in device.silence().message
+    assert "demo" in device.silence_warning().message
     greeting, header, first = device.read(10_000).splitlines()
     assert (greeting, header[:9], first[:2]) == (b"Simulated IMU", b"time (us)", b"0,")
     clock[0] += 0.019

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from imuq.errors import ImuqError, UsageError
-from imuq.writers.destinations import guard, remove_drafts, whole_file
+from imuq.writers.destinations import check_paths, remove_drafts, whole_file
 from tests.tables import lines, save, wobble
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs links, pipes and /dev/fd")
@@ -43,7 +43,7 @@ def test_files_that_collide_are_refused(inputs, outputs, problem):
     Path("link.csv").symlink_to("log.csv")
     os.mkfifo("pipe")
     with pytest.raises(ImuqError) as caught:
-        guard(inputs, outputs)
+        check_paths(inputs, outputs)
     assert caught.value.problem.startswith(problem)
 
 
@@ -57,32 +57,32 @@ def test_files_that_collide_are_refused(inputs, outputs, problem):
 )
 def test_files_that_can_be_shared_are_accepted_and_left_untouched(inputs, outputs):
     os.mkfifo("pipe")
-    guard(inputs, outputs)
+    check_paths(inputs, outputs)
     assert listing() == ["log.csv", "pipe"]
 
 
 def test_standard_output_that_is_redirected_to_an_input_is_refused():
     with Path("log.csv").open("a") as stream, redirect_stdout(stream):
-        guard(["log.csv"], ["new.csv"])
+        check_paths(["log.csv"], ["new.csv"])
         with pytest.raises(UsageError, match="standard output is an input"):
-            guard(["log.csv"], ["-"])
+            check_paths(["log.csv"], ["-"])
 
 
 def test_one_socket_may_be_both_standard_streams(monkeypatch):
     near, far = socket.socketpair()
     with near, far, redirect_stdout(near):
         monkeypatch.setattr("sys.stdin", near)
-        guard(["-"], ["-"])
+        check_paths(["-"], ["-"])
         with pytest.raises(UsageError, match="Two outputs"):
-            guard(["-"], ["-", "-"])
+            check_paths(["-"], ["-", "-"])
 
 
 def test_only_an_ordinary_file_prevents_a_new_one():
     Path("-").touch()
     with Path("log.csv").open("a") as stream:
-        guard([], [], ["new.csv", "-", os.devnull, f"/dev/fd/{stream.fileno()}", None])
+        check_paths([], [], ["new.csv", "-", os.devnull, f"/dev/fd/{stream.fileno()}", None])
     with pytest.raises(ImuqError, match=r"log\.csv exists\. Give --overwrite"):
-        guard([], [], ["log.csv"], "Give --overwrite.")
+        check_paths([], [], ["log.csv"], "Give --overwrite.")
 
 
 def test_a_file_is_replaced_at_the_end_and_keeps_its_permissions_and_links():

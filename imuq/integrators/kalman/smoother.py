@@ -21,7 +21,7 @@ from imuq.integrators.kalman import strapdown
 from imuq.integrators.kalman.filter import Filter
 from imuq.integrators.kalman.model import ATTITUDE, Estimate, Prediction, tilt_and_heading
 from imuq.integrators.kalman.noise import NoiseLevels, future_levels
-from imuq.integrators.kalman.strapdown import NONE, Preintegrator, Records, Strapdown, unpack
+from imuq.integrators.kalman.strapdown import NO_RECORDS, Preintegrator, Records, Strapdown, unpack
 from imuq.integrators.kalman.tracker import NODE, FusionSetup, Propagator, SensorCheck
 from imuq.options import TrackSettings
 from imuq.report import Report
@@ -59,7 +59,7 @@ def _preintegrate(
     Raises ImuqError if a sensor that fusion needs is missing, or the force lacks gravity."""
     integrator, preintegrator, finder = Strapdown(setup.with_mag), Preintegrator(), RestFinder()
     presence = SensorCheck(setup.with_mag, report)
-    records, end_times = [NONE], []
+    records, end_times = [NO_RECORDS], []
     samples = blocks if setup.with_mag else (replace(block, mag=None) for block in blocks)
     for block in Tap(finder).run(samples):
         presence.check_columns(block)
@@ -70,7 +70,7 @@ def _preintegrate(
             presence.observe(interval)
     presence.finish()
     if not end_times:
-        return NONE, np.zeros(0, bool)
+        return NO_RECORDS, np.zeros(0, bool)
     still = mark_rests(Block(np.concatenate(end_times)), finder.rests).marked(Mark.REST)
     return np.concatenate(records), still & np.append(False, still[:-1])
 

@@ -174,7 +174,7 @@ _SCALARS = [(name, float) for name in Interval._fields[1:-3]]
 _VECTORS = [(name, float, 3) for name in Interval._fields[-3:]]
 RECORD = np.dtype([("sums", float, (3, MAG_RATE + 1)), *_SCALARS, *_VECTORS])  # One Interval.
 Records = NDArray[np.void]
-NONE: Records = np.empty(0, RECORD)
+NO_RECORDS: Records = np.empty(0, RECORD)
 
 
 def unpack(records: Records) -> Iterator[Interval]:
@@ -198,7 +198,7 @@ class Preintegrator:
         """Return a RECORD for each interval that these rows close; buffer the rows left over."""
         if not steps.closes.any():
             self._pending.append(steps)
-            return NONE
+            return NO_RECORDS
         end = np.flatnonzero(steps.closes)[-1] + 1
         closed = Increments.join([*self._pending, steps.take(slice(end))])
         self._pending = [steps.take(slice(end, None))]

@@ -167,8 +167,7 @@ UP = np.array([0.0, 0.0, 1.0])
 class InitialAveraging:
     """Improves the output in the first seconds, before the filter has had a few updates.
     A row's tilt is corrected towards the mean specific force so far, and its heading towards the
-    mean field, both in the strapdown frame. The correction fades to 0. The filter is not
-    affected."""
+    mean field, both in the strapdown frame. The correction fades to 0, and is not fed back."""
 
     def __init__(self, with_mag: bool) -> None:
         self.over = False  # Whether the averaging has ended.

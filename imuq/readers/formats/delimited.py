@@ -114,7 +114,7 @@ def _parse_all(
 def is_whole_line(
     layout: Layout, last: str, earlier: Sequence[str], number: int, report: Report, stream: str = ""
 ) -> bool:
-    """Whether `last`, a file's unterminated last line, is complete, judged by the `earlier` lines.
+    """Whether `last`, a file's unterminated last line, is as complete as the `earlier` lines.
     If not, warn, naming its line `number` and its `stream` within the recording."""
     if cut := is_cut_short(layout, last, earlier):
         place = f"line {number}, the last{stream and ' of '}{stream},"

@@ -124,7 +124,7 @@ def open_events(stream: ByteStream, report: Report) -> Streams | None:
 
 
 def _find_type_column(head: bytes, above: Sequence[str]) -> TypeColumn | None:
-    """The column that holds each row's sensor type, judged by lines from all over `head`; or None.
+    """The column that holds each row's sensor type, in lines sampled from all over `head`; or None.
     A type is a label, or a number from Android's list or from a comment such as `# gyro = 2`."""
     sample = list(above[:SAMPLED_LINES])
     step = max(len(head) // SAMPLED_PLACES, SAMPLED_BYTES)

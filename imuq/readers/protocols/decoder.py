@@ -73,7 +73,7 @@ class Decoder:
         self._consume(data)
         return self._release(force=False)
 
-    def settle(self) -> Rows | None:
+    def release_now(self) -> Rows | None:
         """Fix the columns now, from the samples so far, and return the waiting rows or None."""
         return self._release(force=True)
 
@@ -83,7 +83,7 @@ class Decoder:
         self._synchronised = False
         self._close()
         self._synchronised = False
-        return self.settle()
+        return self.release_now()
 
     def warn_of_drops(self, report: Report, remedy: str = CHECK_THE_LINK) -> None:
         """Give one warning for all the damaged frames so far."""
@@ -123,34 +123,34 @@ class NamedDecoder(Decoder):
     def __init__(self, source: str) -> None:
         super().__init__(source)
         self._preamble: tuple[str, ...] = ()  # The lines of text before the first sample.
-        self._stream: MessageKind | None = None  # The kind of message that is read, once chosen.
+        self._chosen_kind: MessageKind | None = None  # The only kind that is read, once set.
         self._kind_counts: Counter[MessageKind] = Counter()  # Samples of each, until then.
         self._waiting: list[tuple[MessageKind, Readings]] = []  # Samples not yet returned.
 
-    def _add(self, readings: Readings, stream: MessageKind | None = None) -> None:
-        """Queue a sample of the kind `stream`, with an index that counts lost samples too. After
+    def _add(self, readings: Readings, kind: MessageKind | None = None) -> None:
+        """Queue a sample from a `kind` of message, with an index that counts lost samples. After
         SAMPLES_TO_LEARN of one kind, choose a kind; from then on, ignore the others."""
-        stream = stream or MessageKind(0, self.format)
+        kind = kind or MessageKind(0, self.format)
         self._synchronised = True
-        index = self._kind_counts[stream] if self._stream is None else self.samples
+        index = self._kind_counts[kind] if self._chosen_kind is None else self.samples
         readings = {**readings, COUNT_COLUMN: index + self.lost}
-        if self._stream is None:
-            self._waiting.append((stream, readings))
-            self._kind_counts[stream] += 1
+        if self._chosen_kind is None:
+            self._waiting.append((kind, readings))
+            self._kind_counts[kind] += 1
             self.samples = self._kind_counts[min(self._kind_counts)]
-            if self._kind_counts[stream] == SAMPLES_TO_LEARN:
+            if self._kind_counts[kind] == SAMPLES_TO_LEARN:
                 self._choose_columns()
-        elif stream == self._stream:
-            self._waiting.append((stream, readings))
+        elif kind == self._chosen_kind:
+            self._waiting.append((kind, readings))
             self.samples += 1
 
     def _choose_columns(self) -> None:
         """Choose the kind of lowest rank, drop others' samples, and make its names the header."""
-        self._stream = min(self._kind_counts)
-        self._waiting = [entry for entry in self._waiting if entry[0] == self._stream]
+        self._chosen_kind = min(self._kind_counts)
+        self._waiting = [entry for entry in self._waiting if entry[0] == self._chosen_kind]
         names = dict.fromkeys(name for _, readings in self._waiting for name in readings)
         columns = sorted(names, key=COUNT_COLUMN.__eq__)  # The sample index goes last.
-        self.header = Header(self.source, self._stream.name, tuple(columns), self._preamble)
+        self.header = Header(self.source, self._chosen_kind.name, tuple(columns), self._preamble)
 
     def _release(self, force: bool) -> Rows | None:
         """Empty the queue into Rows, with NaN for absent values; None if no header or samples."""

@@ -133,8 +133,8 @@ class Mavlink(BinaryDecoder):
         imu = f"IMU {instance} of system {self._sender[0]}/{self._sender[1]}"
         stream = MessageKind(NAMES.index(name), f"MAVLink {name}, {imu}{kind.remark}")
         self._add(readings, stream)
-        if self._stream in (None, stream):
-            self.dialogue.on_imu_message(frame, name, time, chosen=self._stream is not None)
+        if self._chosen_kind in (None, stream):
+            self.dialogue.on_imu_message(frame, name, time, chosen=self._chosen_kind is not None)
 
 
 def _sender(frame: bytes) -> bytes:
@@ -189,7 +189,7 @@ class StreamRequests(Dialogue):
         self._dialect = dialect  # pymavlink's module of message definitions.
         self._link = dialect.MAVLink(None, OWN_SYSTEM, dialect.MAV_COMP_ID_ONBOARD_COMPUTER)
         self._version_1 = True  # Every autopilot reads it, and version 2 would switch some over.
-        self._target = b""  # The autopilot's system and component ids; empty until it is heard.
+        self._target = b""  # The autopilot's system and component ids; empty until it sends.
         self._chosen: str | None = None  # The message that the decoder has settled on.
         self._stamps = defaultdict[str, deque[float]](lambda: deque(maxlen=RATE_STAMPS))  # In µs.
         self._plan: list[Request] | None = None  # The requests left to try; None before the first.

@@ -124,11 +124,11 @@ class WitMotionBle(BinaryDecoder):
         is_complete_last_frame = len(data) >= at + cls.SIZE and not cls.start.search(data, at + 1)
         return cls.SIZE if final and is_complete_last_frame else None
 
-    def settle(self) -> Rows | None:
+    def release_now(self) -> Rows | None:
         """Return the waiting rows, or None, after a silence, which validates a buffered frame."""
         if len(self._buffer) == self.SIZE:
             self._consume(b"", final=True)
-        return super().settle()
+        return super().release_now()
 
     def _samples_in(self, damage: bytes, frames: int, following: bytes) -> int:
         return frames - damage.count(b"\x55\x71")  # Of the damaged frames, replies held no sample.
@@ -404,7 +404,7 @@ class Xsens(BinaryDecoder):
         return True
 
     def _read(self, frame: bytes) -> None:
-        """Store a sample for each kind of gyro item, or for `_stream` alone once that is chosen."""
+        """Store a sample for each kind of gyro item, or only for `_chosen_kind`, once set."""
         self.dialogue.confirmed = True
         self.dialogue.measuring |= frame[2] == MTDATA2
         items, readings = self._items, {}
@@ -415,7 +415,7 @@ class Xsens(BinaryDecoder):
         for kind, names in OTHER_SENSORS.items():
             readings |= named(names, items.get(kind, ()))
         for kind, stream in STREAMS.items():
-            if kind in items and self._stream in (None, stream):
+            if kind in items and self._chosen_kind in (None, stream):
                 rate = self._mean_rate(items[kind], readings) if kind == DELTA_Q else items[kind]
                 if rate:
                     self._add(readings | named(XSENS_GYRO, rate), stream)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from imuq.errors import ImuqError, printable
 from imuq.options import LATEST_SECONDS, ReadSettings
-from imuq.readers.columns import CLOCK, NOT_A_CLOCK, column_number
+from imuq.readers.columns import CLOCK, NOT_A_CLOCK, column_index
 from imuq.readers.preamble import stated_rate, stated_scale
 from imuq.readers.table import ABSURD, COUNT_COLUMN, NO_INTEGER, Header, Rows
 from imuq.readers.timing import timestamps
@@ -199,7 +199,7 @@ def choose_timebase(
     first word of `sensor` (`gyro time` for `gyro`), then the most even steps."""
     rows = rows.take(slice(ESTIMATION_ROWS))
     if settings.time is not None:
-        columns = [column_number(header, settings.time, "--time")]
+        columns = [column_index(header, settings.time, "--time")]
     else:
         columns = named_clocks(header, rows)
     ranked = {}
@@ -218,7 +218,7 @@ def choose_timebase(
 
 
 def named_clocks(header: Header, rows: Rows) -> list[int]:
-    """The indices of the cells MAX_CLOCKS columns with a time's name, unit or text (`1:23`)."""
+    """The indices of the first MAX_CLOCKS columns with a time's name, unit or text (`1:23`)."""
     columns = []
     for column, name in enumerate(header.names):
         words, unit = split_unit(name)

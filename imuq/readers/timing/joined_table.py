@@ -132,7 +132,7 @@ class JoinedTable:
         self._report.warn(f"{NAMES[sensor]} stream", f"{problem}, so it was left out", remedy)
 
     def _check_coverage(self, sensor: str, first: float, last: float) -> None:
-        """Report a sensor whose joined readings, from `first` to `last` in s, span too little of
+        """Report a sensor whose joined readings, from `first` to `last` in s, cover too little of
         the gyro's time. If there are none (first > last), a needed sensor raises ImuqError."""
         part, origin = self._in_other_tables[sensor][-1], self._clocks[self._main].origin
         start, end = self._time_ranges[self._main]

@@ -90,7 +90,7 @@ def test_a_first_line_is_left_out_only_if_it_lacks_cells_or_digits_of_a_clock(fi
 def test_a_cut_line_after_a_reconnection_is_never_a_sample(cut):
     decoder, lines = new_decoder("lines"), rows(9)[cut:].encode().splitlines(True)
     assert count_of(decoder.feed((HEADER + rows(30)).encode())) == 30
-    assert decoder.end() is decoder.settle() is None
+    assert decoder.end() is decoder.release_now() is None
     assert [count_of(decoder.feed(line)) for line in lines] == [0, 0, 0, 0, 4, 1, 1, 1, 1]
     assert not decoder.dropped
 
@@ -100,7 +100,7 @@ def test_settle_releases_a_slow_devices_rows_after_a_reconnection():
     decoder.feed((HEADER + rows(30)).encode())
     decoder.end()
     decoder.feed(rows(2).encode())
-    assert count_of(decoder.settle()) == 2
+    assert count_of(decoder.release_now()) == 2
 
 
 def test_the_header_is_kept_through_long_start_up_text():

@@ -162,7 +162,7 @@ def test_the_first_request_waits_only_until_the_present_rate_is_known():
 
 def test_once_a_message_is_being_read_only_that_one_is_asked_for():
     host = Host().receive(raw_imu(0) + raw_imu(100_000)).run(STEP)
-    host.decoder.settle()
+    host.decoder.release_now()
     host.receive(raw_imu(200_000)).run(STEP)
     assert host.requests == [(HIGHRES_IMU, 50), (HIGHRES_IMU, STOP), (RAW_IMU, 100)]
 
@@ -181,7 +181,7 @@ def test_once_a_message_is_being_read_only_that_one_is_asked_for():
 )
 def test_the_earlier_rate_is_restored_once(times):
     host = Host().receive(b"".join(raw_imu(5_000_000 + time) for time in times))
-    host.decoder.settle()
+    host.decoder.release_now()
     host.receive(raw_imu(5_000_000 + times[-1])).run(1.5)
     assert host.requests == [(RAW_IMU, 100), (GROUP, 25)]
     assert host.close() == [(RAW_IMU, 10), (GROUP, 10)]

@@ -7,7 +7,7 @@ import pytest
 
 from imuq.live.receiver import Receiver
 from imuq.options import ReadSettings, TrackSettings
-from imuq.readers.ports import Arrival, Search
+from imuq.readers.ports import Arrival, ProtocolSearch
 from imuq.report import Report
 from imuq.track import Track
 from tests.devices import HIGHRES_IMU, RAW_IMU, SCALED_IMU, Autopilot, Mti
@@ -18,7 +18,7 @@ class Connection:
 
     def __init__(self, device, protocol=None, baud=115_200):
         self.device, self.baud, self.report = device, baud, Report()
-        self.search = Search("port", protocol, None)
+        self.search = ProtocolSearch("port", protocol, None)
         self.receiver = Receiver(self.search, ReadSettings(), TrackSettings(), self.report)
         self.blocks, self._outgoing, self._centiseconds = [], b"", 10_000
 

@@ -23,17 +23,17 @@ def test_after_the_first_samples_each_comes_out_with_its_last_byte(protocol):
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_settle_releases_the_first_few_samples_of_a_slow_device(protocol):
     frames, decoder = coning(protocol, 8)[0], new_decoder(protocol)
-    assert decoder.settle() is decoder.feed(b"".join(frames[:5])) is None
-    assert count_of(decoder.settle()) == 5
-    assert decoder.settle() is None
-    assert count_of(decoder.feed(b"".join(frames[5:]))) + count_of(decoder.settle()) == 3
+    assert decoder.release_now() is decoder.feed(b"".join(frames[:5])) is None
+    assert count_of(decoder.release_now()) == 5
+    assert decoder.release_now() is None
+    assert count_of(decoder.feed(b"".join(frames[5:]))) + count_of(decoder.release_now()) == 3
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_a_pause_in_mid_frame_loses_nothing(protocol):
     frames, decoder = coning(protocol, 8)[0], new_decoder(protocol)
     data, middle = b"".join(frames), len(b"".join(frames[:5])) + 9
-    parts = decoder.feed(data[:middle]), decoder.settle(), decoder.feed(data[middle:])
+    parts = decoder.feed(data[:middle]), decoder.release_now(), decoder.feed(data[middle:])
     assert (sum(map(count_of, [*parts, decoder.end()])), decoder.dropped) == (8, 0)
 
 
