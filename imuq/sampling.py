@@ -96,7 +96,7 @@ def in_batches(steps: Floats, previous: float | None = 1.0) -> Mask:
 
 def _is_batched(steps: Floats) -> bool:
     """Whether a clock is batched, from its steps in sample intervals. Short steps must be common,
-    mostly inside batches, and either form MIN_BATCHES runs or have at most that many pauses."""
+    mostly inside batches, and recur: in MIN_BATCHES runs, or else with hardly any other step."""
     short, batched = steps < SHORT_STEP, in_batches(steps)
     runs = np.sum(short[:-1] & ~short[1:])  # Runs of short steps that a pause ends.
     recur = runs >= MIN_BATCHES or np.sum(~short) <= MIN_BATCHES <= np.sum(short)

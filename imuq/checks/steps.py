@@ -8,7 +8,7 @@ from imuq.report import Report
 from imuq.rotation.algebra import length
 from imuq.samples import Samples
 from imuq.sampling import Extent, Sampling
-from imuq.stream import Mark, Observer, differences
+from imuq.stream import Floats, Mark, Observer, differences
 from imuq.units import DEGREE
 
 LARGE_STEP = 45 * DEGREE  # rad per sample. The default step rule then loses 2° in each step.
@@ -61,28 +61,32 @@ class StepCheck(Observer[Samples]):
 
 def frozen_row(rows: Samples, tolerance: float) -> int | None:
     """The index of the row from which a moving gyro repeats one reading (a stuck-at fault, as when
-    its driver hangs), or None. Readings within `tolerance`, in rad/s, count as repeats. A run of
-    MIN_FROZEN_SECONDS is frozen if (fast and (abrupt or noisy)) or (fine and noisy); see below."""
+    its driver hangs), or None. Readings within `tolerance`, in rad/s, count as repeats."""
     changes = np.diff(rows.gyro, axis=0)
     changed = np.flatnonzero((np.abs(changes) > tolerance).any(axis=1))
     ends = np.append(changed[1:], len(changes))[: len(changed)]  # The last row of each run.
     for k in np.flatnonzero(rows.t[ends] - rows.t[changed + 1] >= MIN_FROZEN_SECONDS).tolist():
-        last, resumed = changed[k], ends[k]  # Rows last + 1 to `resumed` hold one reading.
-        if k < LEAD_CHANGES or resumed - last < 2 * (last - changed[k - LEAD_CHANGES]):
-            continue  # Such repeats are usual in this stream.
-        held = rows.gyro[last + 1]
-        variation = np.ptp(rows.gyro[last + 1 : resumed + 1], axis=0).max()
-        if variation > tolerance or (variation and np.abs(held).min() < MIN_FROZEN_RATE / 2):
+        last, end = changed[k], ends[k]  # Rows last + 1 to `end` hold one reading.
+        if k < LEAD_CHANGES or end - last < 2 * (last - changed[k - LEAD_CHANGES]):
+            continue  # The run is under twice as long as the LEAD_CHANGES runs before it together.
+        variation = np.ptp(rows.gyro[last + 1 : end + 1], axis=0).max()
+        near_zero = np.abs(rows.gyro[last + 1]).min() < MIN_FROZEN_RATE / 2
+        if variation > tolerance or (variation and near_zero):
             continue  # A stuck analog gyro varies by a count, but is far from zero on every axis.
-        lead_in = changes[changed[k - LEAD_CHANGES : k]]  # The changes before the last one.
-        singular, sizes = np.linalg.svd(lead_in, compute_uv=False), np.abs(lead_in)
-        # A simulated rate is constant too, but is approached along a line or gradually.
-        along_a_line = singular[1] <= COLLINEAR * singular[0]
-        abrupt = not along_a_line and sizes[-1].max() > MIN_LAST_CHANGE * sizes.max()
-        noisy = np.count_nonzero(lead_in[1:] * lead_in[:-1] < 0) >= MIN_REVERSALS
-        # A gyro that rounds small rates is constant at rest: it is neither fine nor fast.
-        fine = sizes.max() > MIN_CHANGE_RATIO * sizes[sizes > 0].min() and held.all()
-        fast = np.abs(rows.gyro[last : last + 2]).max() > MIN_FROZEN_RATE
-        if (fast and (abrupt or noisy)) or (fine and noisy):
+        if _is_fault(changes[changed[k - LEAD_CHANGES : k]], rows.gyro[last : last + 2]):
             return int(last + 1)
     return None
+
+
+def _is_fault(changes: Floats, readings: Floats) -> bool:
+    """Whether a constant reading is a fault, from the (LEAD_CHANGES, 3) changes of rate before it
+    and the (2, 3) readings before and in it, rad/s. Two other causes are ruled out: a simulated
+    rate, which is approached smoothly, and a coarse gyro at rest, which rounds its noise away."""
+    singular, sizes = np.linalg.svd(changes, compute_uv=False), np.abs(changes)
+    along_a_line = singular[1] <= COLLINEAR * singular[0]
+    stops_abruptly = not along_a_line and sizes[-1].max() > MIN_LAST_CHANGE * sizes.max()
+    has_noise = np.count_nonzero(changes[1:] * changes[:-1] < 0) >= MIN_REVERSALS
+    if np.abs(readings).max() > MIN_FROZEN_RATE:  # Too fast for a rest.
+        return bool(stops_abruptly or has_noise)
+    resolves_small_rates = sizes.max() > MIN_CHANGE_RATIO * sizes[sizes > 0].min()
+    return bool(has_noise and resolves_small_rates and readings[1].all())

@@ -34,7 +34,7 @@ class TrackCheck(Stage[Track, Track]):
     ) -> None:
         self._checks, self._tracking, self._report = checks, tracking, report
         self._mounted, self._z_down = mounted, z_down  # A mount is applied; the logger's z is down.
-        self._is_level = bool(tracking.fuse or tracking.starts_level)  # The world's z is vertical.
+        self._z_vertical = bool(tracking.fuse or tracking.starts_level)  # Of the world frame.
         self._history: deque[tuple[float, Floats]] = deque(maxlen=HISTORY_LENGTH)  # (t, q).
         self._attitudes: dict[int, Floats] = {}  # The quaternion at mid-window, by window number.
         self._start: Floats | None = None  # The track's first quaternion.
@@ -57,7 +57,7 @@ class TrackCheck(Stage[Track, Track]):
         if self._history:  # The last windows are complete only now.
             t, q = self._history[-1]
             self._record(Track(np.array([t]), q=q[None]))
-        if self._is_level and not (self._mounted or self._tracking.has_start_pose):
+        if self._z_vertical and not (self._mounted or self._tracking.has_start_pose):
             self._hint_at_pose(self._start)
         rests = self._checks.results.rests
         if rests := rests and rests.take(np.isin(rests.number, list(self._attitudes))):
@@ -91,11 +91,13 @@ class TrackCheck(Stage[Track, Track]):
 
     def _compare_with_gravity(self, rests: Windows) -> None:
         """Report the tilt error at the rests, the angle from q f q* (f: specific force) to the
-        vertical, and warn of drift. If the track is not level, the first rest is the vertical."""
+        vertical: world z if that is aligned with gravity, and else the first rest's q f q*. Warn
+        if it is large although --fuse, --bias or --calibration should have prevented drift."""
         tracking = self._tracking
         up = rotate([self._attitudes[n] for n in rests.number.tolist()], rests.force)
         up /= length(up)
-        errors = np.arccos((up @ (up_in(tracking.world) if self._is_level else up[0])).clip(-1, 1))
+        vertical = up_in(tracking.world) if self._z_vertical else up[0]
+        errors = np.arccos((up @ vertical).clip(-1, 1))
         worst = int(errors.argmax())
         self._checks.results.tilt_error_deg = errors[worst] / DEGREE
         text = f"the track's tilt differs from gravity by up to {errors[worst] / DEGREE:.1f}°"

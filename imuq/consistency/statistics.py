@@ -77,14 +77,19 @@ class WindowStatistics:
 
     @cached_property
     def gravity_norm(self) -> float:
-        """Gravity's norm as the accelerometer reads it; 0 if the specific force averages to zero.
-        It is the median norm in the slowest still windows, or else the lower quartile of all."""
+        """Gravity's norm as the accelerometer reads it: in m/s², if its unit was read rightly.
+        It is the median norm in the slowest still windows, or else `_moving_gravity_norm`."""
         if (still := self.still & self.has_accel).any():
             rates = length(self.windows.rate[still])[:, 0]
             return float(np.median(self.force_norms[still][rates <= rates.min() + MAX_BIAS]))
+        return self._moving_gravity_norm()
+
+    def _moving_gravity_norm(self) -> float:
+        """The lower quartile of the windows' mean |specific force|. Motion adds to that, so within
+        MOVING_NORM_RANGE of one of GRAVITY_NORMS, that one is returned. Unless the result is g, it
+        is 0 if the force averages to nearly zero, as it does with gravity removed."""
         norms = length(self.windows.accel[self.has_accel]).mean(axis=(1, 2))
         norm = float(np.percentile(norms, LOWER)) if len(norms) else 0.0
-        # Motion adds to the norm, so a value somewhat above gravity's is taken for gravity's.
         low, high = MOVING_NORM_RANGE
         norm = next((g for g in GRAVITY_NORMS if low < norm / g < high), norm)
         ratios = self.force_norms[self.has_accel] / (norms + 1e-300)  # |mean f| / mean |f|.

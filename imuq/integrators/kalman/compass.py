@@ -24,9 +24,9 @@ _AXES_AND_FIELD = slice(strapdown.MAG_AXES.start, strapdown.FIELD + 1)
 
 
 class HardIronSearch:
-    """Detects hard iron far beyond the filter's sigma, by least squares with fading memory. With a
-    wide prior, the filter would take any disturbance of a calibrated sensor for iron. So it starts
-    narrow, and this decides when to widen it. R m = R h + e, and the local field e changes little
+    """Detects hard iron far beyond the filter's sigma, by least squares with fading memory. The
+    filter's prior on iron is narrow, lest a disturbance be fitted as iron; a detection widens it.
+    For attitude R, reading m and hard iron h, R m = R h + e. The local field e changes little
     within seconds, so the deviations of R and R m from their running means are linear in h."""
 
     def __init__(self) -> None:
@@ -181,7 +181,7 @@ class Compass:
         innovation = cos * x - sin * y, sin * x + cos * y, z / self._strength
         predicted = float(np.vdot(jacobian.dot(estimate.covariance), jacobian)) / self._strength**2
         predicted = 0.0 if adopted else predicted
-        variance = self.noise.add(noise, innovation, predicted, estimate, interval, ahead)
+        variance = self.noise.update(noise, innovation, predicted, estimate, interval, ahead)
         self._track_new_field(interval.seconds)
         return [model.Measurement(parts, jacobian, (variance, variance, variance))]
 

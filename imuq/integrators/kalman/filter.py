@@ -69,8 +69,8 @@ class Filter:
         prediction = model.predict(self.estimate, interval)
         prior, rest = prediction.estimate, self._rest
         rest.observe(interval, still)
-        levelled = not self._alignment
-        noise = self._force_noise.noise(prediction, interval, levelled, rest.still, ahead)
+        tilt_aligned = not self._alignment
+        noise = self._force_noise.noise(prediction, interval, tilt_aligned, rest.still, ahead)
         self.resting = rest.measures_bias(prediction, interval, noise)
         if interval.gap:
             noise.tilt = noise.heading = UNKNOWN_ANGLE

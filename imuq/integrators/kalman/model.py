@@ -353,11 +353,11 @@ def add_noise(prediction: Prediction, interval: Interval, noise: ProcessNoise) -
     attitude = gyro + interval.angle_noise
     accel, gravity_leak = interval.velocity_noise, GRAVITY * FAULT.lag  # Leak: m/s per rad of tilt.
     tilt = attitude + noise.tilt + noise.past_tilt
-    level = accel + noise.velocity + gravity_leak**2 * noise.past_tilt  # Horizontal velocity.
+    speed = accel + noise.velocity + gravity_leak**2 * noise.past_tilt  # Horizontal velocity.
 
     added = _SENSOR_WALKS[:size] * seconds
     added[DYNAMIC] = (
-        tilt, tilt, attitude + noise.heading, level, level, accel + noise.climb,
+        tilt, tilt, attitude + noise.heading, speed, speed, accel + noise.climb,
         noise.position, noise.position, noise.course, noise.course,
     )  # fmt: skip
     added[GYRO_BIAS] = SENSOR.bias_walk**2 * seconds + noise.bias

@@ -69,7 +69,7 @@ class ForceNoise:
         self,
         prediction: Prediction,
         interval: Interval,
-        levelled: bool,
+        tilt_aligned: bool,
         still: bool,
         ahead: NoiseLevels,
     ) -> ProcessNoise:
@@ -80,7 +80,7 @@ class ForceNoise:
             velocity  duration T a² (a² / (a² + threshold²))², for the sustained acceleration a
             position  position_walk² T × the mean squared speed; climb likewise
 
-        The force is used only if the tilt is aligned (`levelled`). `still` means the body rests.
+        The force is used only if `tilt_aligned`. `still` means that the body rests.
         """
         seconds = interval.seconds
         self.tilt_noise = self.acceleration = 0.0
@@ -89,7 +89,7 @@ class ForceNoise:
             self.tilt_rate_square = (roll * roll + pitch * pitch) / seconds**2
             change = self.tilt_rate_square - self._mean_tilt_rate_square
             self._mean_tilt_rate_square += mean_weight(seconds, FAULT.tilt_rate_memory) * change
-            if levelled and interval.accel_seconds:
+            if tilt_aligned and interval.accel_seconds:
                 self._attribute_force(prediction, interval, still)
 
         drift = FAULT.drift_growth * seconds * max(abs(self._drift) ** 2 - self._drift_variance, 0)
@@ -195,7 +195,7 @@ class FieldNoise:
         self._rate_square = 0.0  # (rad/s)²: the running mean of |ω|².
         self._usual_seconds = 0.0  # The time over which `usual` is averaged so far.
 
-    def add(
+    def update(
         self,
         noise: ProcessNoise,
         innovation: Vector,
@@ -204,76 +204,87 @@ class FieldNoise:
         interval: Interval,
         ahead: NoiseLevels,
     ) -> float:
-        """Update the statistics with an innovation ν, add to `noise`, and return the variance R.
-
-            heading  `fault_variance` of the mean bearing, with probability ω² / (ω² + turning²)
-            iron     T (learning × mean |ν|², saturating)² |ω|, plus a slow drift
-            R        strength² (noise² + outlier_noise x (1 + x / expected) + ahead) / mag_seconds
-
-        x is |ν|² beyond twice the `predicted` tr(H P Hᵀ), so R is robust, as from Student's t.
-        """
-        (north, across, up), seconds = innovation, interval.seconds
+        """Take in an innovation ν whose `predicted` square is tr(H P Hᵀ). Raise the process `noise`
+        in place, and return the measurement's variance R, in the magnetometer's unit squared."""
+        north, across, up = innovation
         x, y, z = prior.values[model.EARTH_FIELD].tolist()
         strength_square = x * x + y * y + z * z
-        level = math.sqrt((x * x + y * y) / strength_square)  # The cosine of the dip.
+        cos_dip = math.sqrt((x * x + y * y) / strength_square)
         square = north * north + across * across + up * up
         self.present = min(square, self.MAX_SQUARE)
         weight = mean_weight(interval.mag_seconds, FIELD.memory)
         self.mean = model.running_mean(self.mean, innovation, weight)
         self.recent += weight * (self.present - self.recent)
         self._rate_square += weight * (interval.rate_square - self._rate_square)
-
-        # A heading error leaves the strength and the dip unchanged; a disturbance does not.
-        shape_error = (math.hypot(level + north, across) - level) ** 2 + up * up
+        shape_error = (math.hypot(cos_dip + north, across) - cos_dip) ** 2 + up * up
         self._shape_error += weight * (min(shape_error, self.MAX_SQUARE) - self._shape_error)
-        heading_variance = prior.covariance.item(model.HEADING, model.HEADING)
-        gate = FAULT.min_bearing**2 + FAULT.bearing_gate * self._shape_error / (level**2 or 1e-9)
-        gate += FAULT.tilt_gate * heading_variance  # rad²: the bearing² expected with no fault.
-        fault_probability = self._rate_square / (self._rate_square + FAULT.turning**2)
-        bearing = math.atan2(self.mean[1], level + self.mean[0])
-        noise.heading += fault_variance(bearing**2, gate, fault_probability, seconds)
 
-        learning = IRON.learning * self.recent / (1 + self.recent / IRON.max_innovation**2)
-        drift = IRON.calibrated**2 / SENSOR.drift_time
-        iron = seconds * (learning**2 * math.sqrt(interval.rate_square) + drift)
+        noise.heading += self._heading_noise(prior, cos_dip, interval.seconds)
+        iron = self._iron_noise(interval)
         noise.soft_iron += iron
         noise.hard_iron += iron * strength_square
-        noise.strength_and_dip += seconds * FIELD.walk**2 * strength_square
-
+        noise.strength_and_dip += interval.seconds * FIELD.walk**2 * strength_square
         from_iron = 3 * noise.hard_iron / strength_square
-        self.predicted = predicted + level**2 * noise.heading + from_iron
-        expected = FIELD.min_usual**2 + self.usual + 2 * self.predicted
-        self._usual_seconds = min(self._usual_seconds + interval.mag_seconds, FIELD.usual_memory)
+        self.predicted = predicted + cos_dip**2 * noise.heading + from_iron
+        density = self._noise_density(square, interval.mag_seconds)
+        return strength_square * (density + ahead.disturbance) / interval.mag_seconds
+
+    def _heading_noise(self, prior: Estimate, cos_dip: float, seconds: float) -> float:
+        """The `fault_variance`, rad², of the mean field's bearing from north. A gyro fault has the
+        probability ω² / (ω² + turn_rate²). Only a disturbance changes the strength or the dip, so
+        their error widens the gate: the bearing² that is expected with no fault."""
+        gate = FAULT.min_bearing**2 + FAULT.bearing_gate * self._shape_error / (cos_dip**2 or 1e-9)
+        gate += FAULT.tilt_gate * prior.covariance.item(model.HEADING, model.HEADING)
+        fault_probability = self._rate_square / (self._rate_square + FAULT.turn_rate**2)
+        bearing = math.atan2(self.mean[1], cos_dip + self.mean[0])
+        return fault_variance(bearing**2, gate, fault_probability, seconds)
+
+    def _iron_noise(self, interval: Interval) -> float:
+        """The variance to add to the iron, in strengths²: T (w² |ω| + a slow drift). It walks by
+        w = walk_gain × m / (1 + m / max_innovation²) per √rad, where m is the recent mean |ν|²."""
+        walk = IRON.walk_gain * self.recent / (1 + self.recent / IRON.max_innovation**2)
+        drift = IRON.calibrated**2 / SENSOR.drift_time
+        return interval.seconds * (walk**2 * math.sqrt(interval.rate_square) + drift)
+
+    def _noise_density(self, square: float, seconds: float) -> float:
+        """The squared noise density, in strengths² s, for |ν|² = `square`; also updates `usual`.
+        It is FIELD.noise² + outlier_noise x (1 + x / expected), where x is the excess of |ν|² over
+        twice the predicted one. So an outlier has little weight, as under Student's t."""
+        expected = FIELD.min_usual**2 + self.usual + 2 * self.predicted  # The usual |ν|².
+        self._usual_seconds = min(self._usual_seconds + seconds, FIELD.usual_memory)
         capped = min(self.present, FIELD.usual_growth * expected)
-        self.usual += interval.mag_seconds / self._usual_seconds * (capped - self.usual)
+        self.usual += seconds / self._usual_seconds * (capped - self.usual)
         excess = max(square - 2 * self.predicted, 0.0)
-        variance = FIELD.noise**2 + FIELD.outlier_noise * excess * (1 + excess / expected)
-        return strength_square * (variance + ahead.disturbance) / interval.mag_seconds
+        return FIELD.noise**2 + FIELD.outlier_noise * excess * (1 + excess / expected)
 
 
-def future_levels(seen: Floats, seconds: Floats, rate_squares: Floats) -> Floats:
-    """Each interval's `ahead`, as (n, 6) NoiseLevels, from the (n, 6) `seen` in a first pass.
-    Speeds, acceleration and disturbance are running means, run backwards; all but the acceleration
-    use the speed's memory, and are multiplied by SECOND_PASS.weight. A gyro fault is detected a
-    second or two late, so its tilt noise is moved back to the intervals before it, in proportion to
-    their ω² T and with a weight that decays as exp(−t / lead)."""
-    lead, boost = settings.SECOND_PASS.lead, settings.SECOND_PASS.weight
+def lookahead_levels(first_pass: Floats, seconds: Floats, rate_squares: Floats) -> Floats:
+    """For each of n intervals, the NoiseLevels of those that follow it, as an (n, 6) array. The
+    inputs are each one's NoiseLevels in the filter's first pass, its length T and its mean ω².
+
+    Going backwards in time, the acceleration is a decaying peak, and the tilt rate, speeds and
+    disturbance are running means. A gyro fault is detected late, so its tilt noise is shared among
+    the intervals before it, in proportion to ω² T exp(−t / SECOND_PASS.lead), t seconds earlier."""
+    lead, gain = settings.SECOND_PASS.lead, settings.SECOND_PASS.weight
     decays = np.exp(-seconds / lead)
     weights = seconds * (rate_squares + SENSOR.gyro_bias**2)  # ω² T, with a floor on ω².
-    weight_sums, total = np.empty(len(seen)), 0.0
+    weight_sums, total = np.empty(len(first_pass)), 0.0
     for index, (decay, weight) in enumerate(zip(decays, weights, strict=True)):
         weight_sums[index] = total = decay * total + weight
 
-    ahead, means = np.empty_like(seen), np.zeros(3)  # The means of speed, climb and disturbance.
+    ahead, means = (
+        np.empty_like(first_pass),
+        np.zeros(3),
+    )  # The means of speed, climb and disturbance.
     noise_per_weight = tilt_rate_square = sustained = 0.0
-    for index in reversed(range(len(seen))):
-        levels, duration = NoiseLevels(*seen[index].tolist()), seconds.item(index)
-        noise_per_weight += boost * levels.tilt_noise / (weight_sums[index] or 1.0)
+    for index in reversed(range(len(first_pass))):
+        levels, duration = NoiseLevels(*first_pass[index].tolist()), seconds.item(index)
+        noise_per_weight += gain * levels.tilt_noise / (weight_sums[index] or 1.0)
         change = levels.tilt_rate_square - tilt_rate_square
         tilt_rate_square += mean_weight(duration, FAULT.tilt_rate_memory) * change
         sustained *= _acceleration_decay(duration, tilt_rate_square)
         sustained = max(sustained, levels.acceleration)
-        means += mean_weight(duration, MOTION.speed_memory) * (boost * seen[index, 3:] - means)
+        means += mean_weight(duration, MOTION.speed_memory) * (gain * first_pass[index, 3:] - means)
         ahead[index] = noise_per_weight * weights[index], tilt_rate_square, sustained, *means
         noise_per_weight *= decays[index]
     return ahead

@@ -90,7 +90,7 @@ class GyroFaultSettings:
     tilt_rate_memory: float = 7.0  # s, of the mean squared rate of roll and pitch.
     norm_tolerance: float = 0.07  # m/s²: the sigma of the force's norm in the likelihood ratio,
     norm_variance_weight: float = 0.24  # whose variance also gains this × the vertical force's.
-    turning: float = 1.0  # rad/s at which a heading innovation is a gyro fault with odds of 1.
+    turn_rate: float = 1.0  # rad/s at which a heading innovation is a gyro fault with odds of 1.
 
     # The noise that is added.
     growth: float = 30.0  # 1/s, times the innovation².
@@ -150,7 +150,7 @@ class IronSettings:
 
     calibrated: float = 0.003  # The initial sigma of both, which assumes a calibrated sensor.
     raw: float = 0.1  # The sigma after large hard iron is found: of soft iron; of both in pass 2.
-    learning: float = 0.12  # 1/√rad, times the innovation²: the walk of both as the sensor turns,
+    walk_gain: float = 0.12  # 1/√rad, times the innovation²: the walk of both as the sensor turns,
     max_innovation: float = 0.3  # which saturates at this innovation.
 
     # The least-squares search for large hard iron. Rotation is Σ (attitude − its mean)² dt, rad² s.

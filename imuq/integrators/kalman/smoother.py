@@ -20,7 +20,7 @@ from imuq.consistency.stationary import RestFinder, mark_rests
 from imuq.integrators.kalman import strapdown
 from imuq.integrators.kalman.filter import Filter
 from imuq.integrators.kalman.model import ATTITUDE, Estimate, Prediction, tilt_and_heading
-from imuq.integrators.kalman.noise import NoiseLevels, future_levels
+from imuq.integrators.kalman.noise import NoiseLevels, lookahead_levels
 from imuq.integrators.kalman.strapdown import NO_RECORDS, Preintegrator, Records, Strapdown, unpack
 from imuq.integrators.kalman.tracker import NODE, FusionSetup, Propagator, SensorCheck
 from imuq.options import TrackSettings
@@ -85,10 +85,10 @@ def _smoothed_nodes(table: Records, still: Mask, setup: FusionSetup) -> Records:
         for interval, is_still, levels in inputs:
             yield kalman.estimate, kalman.step(interval, bool(is_still), NoiseLevels(*levels))
 
-    first, seen = setup.new_filter(), np.zeros((len(table), len(NoiseLevels._fields)))
-    for stretch in stretches:  # `seen` is 0 until it is filled, so this pass has nothing `ahead`.
-        seen[stretch] = [first.levels for _ in run(first, stretch, seen)]
-    ahead = future_levels(seen, table["seconds"], table["rate_square"])  # Noise to add early.
+    first, levels = setup.new_filter(), np.zeros((len(table), len(NoiseLevels._fields)))
+    for stretch in stretches:  # `levels` is 0 until it is filled, so this pass has no lookahead.
+        levels[stretch] = [first.levels for _ in run(first, stretch, levels)]
+    ahead = lookahead_levels(levels, table["seconds"], table["rate_square"])
 
     kalman, checkpoints, north_variances = setup.new_filter(first), [], [0.0]
     for stretch in stretches:

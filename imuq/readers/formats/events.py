@@ -230,11 +230,12 @@ def _sensor_lines(
         return label if role_of_label(label) else ""  # Empty if the cell names no sensor.
 
     def select(lines: list[bytes], first_number: int) -> Iterator[tuple[str, int, bytes]]:
-        """Yield (label, line number, line) for each data line whose label names a sensor."""
+        """Yield (label, line number, line) for each data line whose label names a sensor. If an
+        ArduPilot FMT line gave its type an instance column, `I`, the instance joins the label."""
         for number, line in enumerate(lines, first_number):
             cells = line.split(delimiter, type_column.column + 3)
             if len(cells) > type_column.column and (label := label_of(cells[type_column.column])):
-                if formats.get(label, ())[2:3] == ("I",) and cells[2:3] != []:  # I: instance.
+                if formats.get(label, ())[2:3] == ("I",) and len(cells) > 2:
                     label = instance_name(label, parse_number(cells[2].decode(errors="replace")))
                 if _HAS_NUMBER.search(line):  # Not the type's header.
                     yield label, number, line

@@ -207,6 +207,7 @@ def _without_cut_start(lines: list[Line]) -> list[Line]:
         return lines[1:] if NUMBER.fullmatch(first.strip(" ,;\t").rpartition(",")[2]) else lines
     if _shape(first) != _shape(others[0]) or (first[0] in ",;" and others[0][0] not in ",;"):
         return lines[1:]
+    # Each line's first number. An Arduino prints `ovf` for a float that is too large.
     cut, *clock = (NUMBER.findall(text)[0].replace("ovf", "nan") for text in (first, *others))
     steps = [float(b) - float(a) for a, b in itertools.pairwise(clock)]
     jumps = min(steps) > 0 and abs(float(clock[0]) - float(cut)) > CUT_CLOCK_STEPS * max(steps)

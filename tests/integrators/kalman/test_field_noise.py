@@ -32,7 +32,7 @@ def feed(adaptive, innovations, predicted=0.0, prior=None, ahead=NOTHING_AHEAD, 
     prior = prior or estimate_with(earth_field=EARTH)
     for innovation in np.asarray(innovations).tolist():
         noise = ProcessNoise()
-        variance = adaptive.add(noise, innovation, predicted, prior, interval, ahead)
+        variance = adaptive.update(noise, innovation, predicted, prior, interval, ahead)
     strength = np.linalg.norm(prior.values[model.EARTH_FIELD])
     return noise, variance * interval.mag_seconds / strength**2
 
@@ -100,7 +100,7 @@ def test_one_huge_outlier_soon_leaves_the_recent_mean():
 def test_the_predicted_square_includes_the_noise_added_in_this_interval():
     adaptive, prior = FieldNoise(), estimate_with(earth_field=EARTH)
     interval, noise = constant_interval(field=EARTH), ProcessNoise(heading=0.02, hard_iron=30.0)
-    adaptive.add(noise, (0, 0, 0), 0.004, prior, interval, NOTHING_AHEAD)
+    adaptive.update(noise, (0, 0, 0), 0.004, prior, interval, NOTHING_AHEAD)
     _, jacobian = model.field_residual(prior, interval.sums)
     added = jacobian @ diagonal({"heading": 0.02, "hard_iron": 30.0}) @ jacobian.T
     assert adaptive.predicted == pytest.approx(0.004 + np.trace(added) / STRENGTH**2)
@@ -125,7 +125,7 @@ def test_a_bearing_error_during_rotation_with_the_same_strength_and_dip_adds_hea
     change = (1 + outward) * np.exp(1j * bearing) - 1
     innovation = HORIZONTAL / STRENGTH * np.array([change.real, change.imag, up])
     prior = estimate_with({"heading": heading_variance}, earth_field=EARTH)
-    gyro = (0, 0, rate * FAULT.turning)
+    gyro = (0, 0, rate * FAULT.turn_rate)
     noise, _ = feed(FieldNoise(), [innovation] * SETTLED, prior=prior, gyro=gyro)
     usual = FAULT.min_bearing**2 + FAULT.tilt_gate * heading_variance
     usual += FAULT.bearing_gate * (outward**2 + up**2)
@@ -142,7 +142,7 @@ def test_the_iron_noise_grows_with_the_rotation_and_with_the_innovation_up_to_a_
     """Sizes are multiples of the limit."""
     limit = IRON.max_innovation
     noise, _ = feed(FieldNoise(), [size * limit * DIRECTION] * SETTLED, gyro=(0, rate, 0))
-    per_radian = (IRON.learning * counted_square * limit**2) ** 2
+    per_radian = (IRON.walk_gain * counted_square * limit**2) ** 2
     drift = T * IRON.calibrated**2 / SENSOR.drift_time
     assert noise.soft_iron == pytest.approx(per_radian * rate * T + drift, rel=0.03)
     assert noise.hard_iron == pytest.approx(noise.soft_iron * STRENGTH**2)

@@ -28,14 +28,14 @@ NOTHING_AHEAD = NoiseLevels()
 
 def feed(
     adaptive, forces=(UPRIGHT,), rate=(0, 0, 0), prior=None, *,
-    levelled=True, still=False, ahead=NOTHING_AHEAD, **changes,
+    tilt_aligned=True, still=False, ahead=NOTHING_AHEAD, **changes,
 ):  # fmt: skip
     """The process noise of the last of some intervals, given each one's mean force."""
     interval, prior = constant_interval(**changes), prior or estimate_with()
     angle = [interval.seconds * part for part in rate]
     for impulse in (interval.accel_seconds * np.asarray(forces)).tolist():
         prediction = Prediction(prior, None, None, None, None, angle, impulse)
-        noise = adaptive.noise(prediction, interval, levelled, still, ahead)
+        noise = adaptive.noise(prediction, interval, tilt_aligned, still, ahead)
     return noise
 
 
@@ -67,7 +67,7 @@ def test_an_interval_of_no_length_adds_no_noise():
     assert feed(adaptive, seconds=0, accel_seconds=1e-6) == ProcessNoise()
 
 
-@pytest.mark.parametrize("unusable", [{"levelled": False}, {"accel_seconds": 0}])
+@pytest.mark.parametrize("unusable", [{"tilt_aligned": False}, {"accel_seconds": 0}])
 def test_the_force_is_ignored_before_alignment_and_without_readings(unusable):
     noise = feed(ForceNoise(0.0), steady(tilted_gravity(0.5)), **unusable)
     assert noise.past_tilt == noise.velocity == 0
@@ -218,14 +218,17 @@ def test_corrections_in_one_direction_add_noise_by_their_excess_over_independent
         adaptive.after_update(prior, correction, posterior, T)
     weights = np.exp(-T * np.arange(12) / FAULT.drift_memory)
     excess = max((0.01 * weights.sum()) ** 2 - removed * weights @ weights, 0)
-    noise = feed(adaptive, levelled=False)
+    noise = feed(adaptive, tilt_aligned=False)
     assert noise.tilt == pytest.approx(FAULT.drift_growth * T * excess)
     assert noise.heading == pytest.approx(FAULT.heading_fraction * noise.tilt)
 
 
 def test_future_noise_levels_add_the_same_noise_as_present_ones():
     ahead = NoiseLevels(tilt_noise=0.01, acceleration=2.0**2, speed=0.5, climb=0.7)
-    with_future, plain = feed(ForceNoise(0.0), ahead=ahead), feed(ForceNoise(2.0), levelled=False)
+    with_future, plain = (
+        feed(ForceNoise(0.0), ahead=ahead),
+        feed(ForceNoise(2.0), tilt_aligned=False),
+    )
     assert (with_future.tilt, with_future.heading) == pytest.approx(
         (0.01, 0.01 * FAULT.heading_fraction)
     )

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import imuq
 from imuq.integrators.kalman import model, smoother
-from imuq.integrators.kalman.noise import NoiseLevels, future_levels
+from imuq.integrators.kalman.noise import NoiseLevels, lookahead_levels
 from imuq.integrators.kalman.settings import (
     FAULT,
     INTERVAL_SECONDS,
@@ -31,10 +31,10 @@ ENDS = SECONDS.cumsum()
 def future_of(rate_squares=0 * SECONDS, **levels):
     """The future NoiseLevels of every interval, as arrays, from each interval's own."""
     seen = np.column_stack([level + 0 * SECONDS for level in NoiseLevels(**levels)])
-    return NoiseLevels(*future_levels(seen, SECONDS, rate_squares).T)
+    return NoiseLevels(*lookahead_levels(seen, SECONDS, rate_squares).T)
 
 
-def test_zero_noise_levels_give_zero_future_levels():
+def test_zero_noise_levels_give_zero_lookahead_levels():
     assert not np.any(future_of(rate_squares=1 + 0 * SECONDS))
 
 
