@@ -111,8 +111,6 @@ def _dip_sign(statistics: WindowStatistics, mag_map: Floats, accel_map: Floats) 
     """The factor ±1 on `mag_map` that makes the field dip down, as north of the equator. It is −1
     if Σ (m − b) · f > 0, for the field m, the hard iron b and the upward specific force f."""
     windows = statistics.windows
-    if not np.isfinite(windows.mag).any():
-        return 1
     mapped = replace(windows, mag=windows.mag @ (accel_map.T @ mag_map).T)
     upward = np.nansum((mapped.mag - MagneticResidual(mapped).offset) * windows.accel)
     return -1 if upward > 0 or (upward == 0 and mag_map.sum() < 0) else 1

@@ -214,9 +214,7 @@ class WindowStatistics:
     @cached_property
     def rate_per_g(self) -> float:
         """The upper quartile of std(rate) / std(specific force in g) over the windows that
-        accelerate; inf if too few do. A very low value suggests too small a gyro scale."""
-        if not self.gravity:
-            return math.inf
+        accelerate; inf if too few do. Needs `gravity`. It is very low if the scale is too small."""
         force_std = bin_std(self.windows.accel) / self.gravity_norm
         if np.count_nonzero(moving := force_std > MIN_FORCE_STD) < MIN_ACCELERATING_WINDOWS:
             return math.inf

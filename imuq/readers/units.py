@@ -157,8 +157,7 @@ class FirstRows:
         """Gravity in the accelerometer's unscaled values: their median norm in the tenth of the
         runs of rows where the gyro reads least. 0 if there are no readings, or if those runs' mean
         vectors are under half that norm, as when gravity was removed."""
-        if self.accel is None:
-            return 0.0
+        assert self.accel is not None
         norms = length(self.accel)[:, 0]
         if not len(rows := np.flatnonzero(norms > 0)):
             return 0.0

@@ -119,7 +119,9 @@ class TrackText:
         cells = [Cells(block.t, TIME_DECIMALS, self._row_start, block.origin)]
         cells += map(Cells, columns, self._decimals, self._prefixes)
         text = format_rows(cells, self._row_end)
-        return text.replace(b":nan", b":null").replace(b":inf", b":null") if self._json else text
+        for value in (b":nan", b":inf", b":-inf") if self._json else ():
+            text = text.replace(value, b":null")
+        return text
 
 
 class _Rising(Stage[Track, Track]):

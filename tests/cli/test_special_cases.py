@@ -62,7 +62,7 @@ def test_inspect_leaves_out_an_advised_option_that_conflicts_with_a_given_one(im
     assert found["findings"][0]["kind"] == "unreadable" and found["options"] == []
 
 
-def test_an_accelerometer_that_hits_its_limit_in_every_window_is_not_blamed_for_an_offset(imuq):
+def test_an_accelerometer_that_hits_its_limit_in_every_window_gets_no_offset_finding(imuq):
     log = waved(times(20, rate=100), start=-5).take(slice(1400))
     log.accel[0::10, 0], log.accel[1::10, 0] = 3 * G, -3 * G
     found = inspected(imuq, replace(log, mag=None))

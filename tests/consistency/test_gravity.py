@@ -124,7 +124,9 @@ def test_windows_in_free_fall_at_high_g_or_clipped_are_not_used(norm, noise, use
     found = windows_of(sensed(T[:1000], 0.0, acceleration=acceleration[:1000], noise=40 * noise))
     gravity = ReferenceVector.of(found, found.accel, G)
     assert set(range(8)) <= set(gravity.indices)
-    assert np.isin(np.arange(11, len(found)), gravity.indices).tolist() == [used] * (len(found) - 11)
+    assert np.isin(np.arange(11, len(found)), gravity.indices).tolist() == [used] * (
+        len(found) - 11
+    )
     assert_allclose(gravity.vectors, found.accel[gravity.indices] / G)
 
 

@@ -43,7 +43,7 @@ def test_a_quoted_line_too_long_for_the_csv_module_is_refused(load):
         load(content)
 
 
-def test_a_quote_that_is_not_closed_does_not_cost_the_next_row(load, in_chunks):
+def test_a_quote_that_is_not_closed_does_not_drop_the_next_row(load, in_chunks):
     in_chunks(1024)
     t, gyro = motion(2000)
     header, *rows = lines(t, gyro, form="{:.6e}")
@@ -90,7 +90,7 @@ def test_a_track_whose_clock_may_only_count_rows_gets_a_warning(imuq):
     assert "warning: time states no unit and rises by 1 a row" in said
 
 
-def test_inspect_reports_a_doubtful_clock_beside_the_error_that_stops_it(imuq):
+def test_inspect_reports_an_uncertain_time_unit_beside_the_error_that_stops_it(imuq):
     rows = (f"{n},{900 + n % 7},0,0,0,0,9.8" for n in range(200))
     save("a.csv", ["time,gx (rad/s),gy (rad/s),gz (rad/s),ax,ay,az", *rows])
     findings = json.loads(imuq("inspect", "a.csv", "--json").stdout)["findings"]

@@ -74,6 +74,12 @@ def test_json_lines_hold_the_standard_columns():
     assert rows[2] == pytest.approx({**table_of(track).iloc[2], "heading_sigma_deg": None})
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_json_lines_hold_null_for_a_value_that_is_not_finite(value):
+    track = replace(TRACK[:1], sigma=np.array([[0.1, value]]))
+    assert json.loads(text_of(track, to="jsonl"))["heading_sigma_deg"] is None
+
+
 @pytest.mark.parametrize(("frame", "sign"), [("body", 1), ("world", -1)])
 def test_the_rates_of_coning_equal_the_closed_form(frame, sign):
     cone, speed, step = np.radians(10), 4 * np.pi, 1e-3

@@ -33,9 +33,9 @@ MAX_STRUCT_DEPTH = 4
 
 def _refuse_if_large(path: Path, size: float = 0) -> None:
     """Raise if the file, its unzipped members or the estimate `size` exceed MAX_HELD_BYTES."""
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
+    with path.open("rb") as file:
+        if file.read(2) == b"PK" and zipfile.is_zipfile(file):  # is_zipfile reads only the end.
+            size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
     if (size := max(size, path.stat().st_size)) > MAX_HELD_BYTES:
         limit = f"this format is held in memory, up to {MAX_HELD_BYTES / 1e6:,.0f} MB"
         remedy = "Save the IMU's data as CSV or Parquet, which may have any size."

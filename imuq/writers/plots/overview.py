@@ -180,9 +180,8 @@ class Overview(Observer[Track]):
             self._add(rows)
 
     def conclude(self) -> None:
-        """End the stream, and add any rows that the trimming held back."""
-        for rows in self._trim.flush():
-            self._add(rows)
+        """End the stream, and raise if --start and --end left no rows."""
+        list(self._trim.flush())
 
     @property
     def rests(self) -> list[tuple[float, float]]:

@@ -154,6 +154,12 @@ def test_text_and_cell_arrays_in_a_mat_file_are_passed_over(tmp_path):
     assert_readings(read(tmp_path / "a.mat")[0])
 
 
+def test_a_mat_file_whose_data_end_as_a_zip_does_is_read(tmp_path):
+    zip_end = np.frombuffer(b"PK\x05\x06" + b"\x01" * 18, np.uint8)
+    savemat(tmp_path / "a.mat", {"t": T, "gyro": GYRO, "note": zip_end})
+    assert_readings(read(tmp_path / "a.mat")[0])
+
+
 def test_the_limit_on_memory_applies_to_the_unpacked_size_in_a_zips_directory(tmp_path):
     np.savez(tmp_path / "a.npz", t=T, gyro=GYRO)
     with zipfile.ZipFile(tmp_path / "a.npz", "a") as archive:
