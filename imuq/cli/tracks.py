@@ -107,8 +107,8 @@ def compare(
 ) -> None:
     """Measure the total, heading and inclination error of TRACK against REFERENCE.
 
-    Each is a file that imuq wrote, a TUM trajectory, or any table with a named quaternion or named
-    Euler angles.
+    Prints the RMS, largest and final error in degrees, and its drift. Each file is one that imuq
+    wrote, a TUM trajectory, or any table with a named quaternion or named Euler angles.
 
     \b
     Examples:

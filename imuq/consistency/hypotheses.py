@@ -86,21 +86,22 @@ def best_hypothesis(gravity: ReferenceVector) -> Hypothesis | None:
     """The scale and axes that fit gravity clearly better than the gyro as read, or None. It tries
     CANDIDATES; then, if the gyro as read is unconfirmed, wrong axes with a wrong range; then axes
     that remove a residual too large for any acceleration."""
-    found = _search(gravity, CANDIDATES, MIN_SCORE)
+    found = _best_of_maps(gravity, CANDIDATES, MIN_SCORE)
     if found and not found.part:  # A wrong scale may have hidden wrong axes, or the reverse.
         corrected = replace(gravity, gyro=gravity.gyro @ found.matrix.T)
-        further = _search(corrected, CANDIDATES, MIN_SCORE)
+        further = _best_of_maps(corrected, CANDIDATES, MIN_SCORE)
         if further and not further.part:
             return Hypothesis(further.axes @ found.axes, further.scale * found.scale)
     if not found and gravity.score < MIN_SCORE:
-        found = _search(gravity, OTHER_AXES_AND_RANGE, STRONG_SCORE)
+        found = _best_of_maps(gravity, OTHER_AXES_AND_RANGE, STRONG_SCORE)
     return found or _axes_without_excess(gravity)
 
 
-def _search(gravity: ReferenceVector, maps: Floats, min_score: float) -> Hypothesis | None:
-    """The best of (m, 3, 3) maps, with its scale refined. None if none scores `min_score`, or if
-    `_refined` rejects it. The residual to beat is the lower of that as read and the baseline."""
-    to_beat = np.minimum(gravity.residual, gravity.baseline)
+def _best_of_maps(gravity: ReferenceVector, maps: Floats, min_score: float) -> Hypothesis | None:
+    """The first (simplest) of the (m, 3, 3) gyro corrections `maps` that scores NEARLY_BEST, with
+    its scale fitted. It is marked as partial if it is worse than no correction outside its best run
+    of windows. None if no map scores `min_score`, or if `_refined` rejects it."""
+    to_beat = np.minimum(gravity.residual, gravity.baseline)  # With the gyro as read, or ignored.
     attainable = np.log(to_beat / gravity.floor)  # A perfect map's log ratio, per window.
     informative = attainable > 2 * PENALTY
     attainable *= gravity.residual > EXPLAINED * gravity.baseline  # 0 where the gyro fits already.
@@ -113,8 +114,7 @@ def _search(gravity: ReferenceVector, maps: Floats, min_score: float) -> Hypothe
         return None
     rough = np.maximum(np.log(to_beat[rows] / screening.residuals(maps)) - PENALTY, 0).sum(axis=1)
     maps = maps[np.sort(np.argsort(-rough, kind="stable")[:SHORTLIST])]
-    # Score the shortlist on all windows, and take the earliest (simplest) that is nearly the best.
-    residuals = gravity.residuals(maps)
+    residuals = gravity.residuals(maps)  # Of the shortlist, in all windows.
     ratios = np.log(to_beat / residuals)
     # A window with nothing to gain still counts against a map that raises its residual.
     losses = (ratios + PENALTY).clip(-MAX_LOSS, 0)

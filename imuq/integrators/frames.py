@@ -39,7 +39,8 @@ def rotated(block: Samples, q: Floats) -> Samples:
 
 
 class Mounting(Stage[Samples, Samples]):
-    """Rotates samples from the sensor's axes to the body's, where q_sensor = q_body · mount."""
+    """Rotates samples from the sensor's axes to the body's, where q_sensor = q_body · mount.
+    The mount is given, or measured from gravity."""
 
     def __init__(self, source: Source, world: str, report: Report) -> None:
         self._source, self._report, self._mount = source, report, IDENTITY

@@ -336,8 +336,8 @@ class ProtocolSearch:
         return len(recent) >= MIN_TEXT_BYTES and is_text(recent)
 
     def _maybe_change_baud(self, arrival: Arrival) -> None:
-        """Count the arrival, and move to the next baud rate after DWELL_SECONDS of noise (less
-        after DWELL_BYTES). Sets `failed` after GIVE_UP_SECONDS of noise with every rate tried."""
+        """Count the arrival, and move to the next baud rate after DWELL_SECONDS of noise, or after
+        MIN_DWELL_SECONDS and DWELL_BYTES. Sets `failed` after GIVE_UP_SECONDS and every rate."""
         now = arrival.time
         if not self._bytes_at_baud:  # Silence before the first bytes counts, up to half the dwell.
             self._dwell_start = max(self._dwell_start or now, now - DWELL_SECONDS / 2)

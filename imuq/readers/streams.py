@@ -60,7 +60,7 @@ class Recording:
 
     def unfiltered_main_table(self) -> Table:
         """Set `chosen` to the main stream and return its table, with no filtering by device."""
-        self.chosen = self._choose()
+        self.chosen = self._choose_main()
         return self.take(self.chosen)
 
     def main_table(self, topic: str | None, any_topic: bool = False) -> Table:
@@ -77,7 +77,7 @@ class Recording:
         else:
             self._device_id = topic
             try:
-                self.chosen = self._choose()
+                self.chosen = self._choose_main()
             except ImuqError:
                 if topic and len(self.streams) > 1:
                     no_match()
@@ -143,9 +143,10 @@ class Recording:
         names = (n for n in self.streams if _role(n) in ("gyro", None) and _device(n) != own)
         return [n for n in names if (_role(n) if self.of_files else self._holds(n, "gyro"))]
 
-    def _choose(self) -> str:
-        """The name of the sole stream, else of the best with gyro columns, else of the fallback.
-        Raises if several devices have a gyro, except in a flight log."""
+    def _choose_main(self) -> str:
+        """The name of the stream to read the gyro from: the only one, unless it cannot have a gyro;
+        else the first with gyro columns, by `_search_order` and `_preference`; else the only table
+        with a header. Raises if several devices have a gyro, except in a flight log."""
         if len(self.streams) == 1 and (self.of_files or not self._sole_topic_lacks_gyro()):
             return next(iter(self.streams))
         for group in self._search_order():
@@ -154,6 +155,7 @@ class Recording:
             group = sorted(group, key=_preference)[:MAX_OPENED]
             with_gyro = (name for name in group if self._holds(name, "gyro"))
             if best := next(with_gyro, None):
+                # Files that are named for a gyro were compared above, without opening them.
                 others = [] if _role(best) and self.of_files else list(with_gyro)
                 if not _on_autopilot(best) and {*map(_device, others)} - {_device(best)}:
                     self._refuse_several([best, *others])

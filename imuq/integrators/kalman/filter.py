@@ -31,7 +31,7 @@ class Filter:
         self, start: Quaternion, given: bool, with_mag: bool, earlier: "Filter | None" = None
     ) -> None:
         self.estimate = model.first_estimate(start, with_mag)
-        self._aligned_cov = model.aligned_covariance(MOTION.start_course if earlier else 0.0)
+        self._aligned_cov = model.aligned_covariance(MOTION.start_cruise if earlier else 0.0)
         self.estimate.covariance[model.DYNAMIC, model.DYNAMIC] = self._aligned_cov
         self.compass = Compass() if with_mag else None
         if self.compass and earlier and earlier.compass:
@@ -49,7 +49,7 @@ class Filter:
     def levels(self) -> NoiseLevels:
         """The squared quantities that set the last interval's adaptive noise, for the smoother."""
         force, disturbance = self._force_noise, self.compass.noise.present if self.compass else 0.0
-        motion = force.acceleration, force.speed, force.climb
+        motion = force.acceleration_square, force.speed_square, force.climb_square
         return NoiseLevels(force.tilt_noise, force.tilt_rate_square, *motion, disturbance)
 
     @property
@@ -81,7 +81,7 @@ class Filter:
         estimate = model.Estimate(prior.frame, prior.values.copy(), prior.covariance)
         self.estimate = estimate
         if self._alignment:
-            noise.velocity = noise.climb = noise.position = noise.course = UNKNOWN_MOTION
+            noise.velocity = noise.climb = noise.position = noise.cruise = UNKNOWN_MOTION
             model.add_noise(prediction, interval, noise)
             # A gap's readings are from before it, and the estimate from after.
             if interval.accel_seconds and not interval.gap:
@@ -89,8 +89,8 @@ class Filter:
             return prediction
         measurements = []
         if interval.seconds and (seconds := interval.accel_seconds):
-            climb_square = self._force_noise.climb_square
-            measurements.append(model.course_measurement(estimate, climb_square, seconds))
+            climb_square = self._force_noise.expected_climb_square
+            measurements.append(model.cruise_measurement(estimate, climb_square, seconds))
         if interval.seconds and interval.mag_seconds and self.compass:
             measurements += self.compass.measure(estimate, prediction, interval, noise, ahead)
         if self.resting:
@@ -105,7 +105,7 @@ class Filter:
         return prediction
 
     def _align(self, alignment: "Alignment", prediction: Prediction, interval: Interval) -> None:
-        """Set the tilt from the mean specific force, and reset velocity, position and course; set
+        """Set the tilt from the mean specific force, and reset velocity, position and cruise; set
         the heading if needed. Ends the alignment once it has settled. Does nothing in free fall."""
         if not (correction := alignment.correction(prediction.impulse, interval.accel_seconds)):
             return

@@ -14,8 +14,8 @@ A sensor that is late by τ reads a fixed vector v as v + τ ω × v. The earth'
 the filter's world, and north is wherever that points; so m is linear in the field and in h, of
 whatever size they are.
 
-The body follows a course: a horizontal velocity that turns as the body does, like a car's or a
-runner's. Position counts from that course, so it stays small.
+The cruise velocity is a steady horizontal one that turns as the body does, like a car's or a
+runner's. Position is the displacement from the path that it predicts, so it stays small.
 
 An interval is the samples between two updates. Its `sums` are the 3-row matrix of their
 pre-integrated terms, whose columns `strapdown` names; w is the time in s that a reading covers.
@@ -113,7 +113,7 @@ HEADING = 2
 VELOCITY = slice(3, 6)
 CLIMB = 5
 POSITION = slice(6, 8)
-COURSE = slice(8, 10)
+CRUISE = slice(8, 10)
 GRAVITY_ERROR = 10
 GYRO_BIAS = slice(11, 14)
 GYRO_GAIN = slice(14, 23)
@@ -127,7 +127,7 @@ EARTH_FIELD = slice(36, 39)
 SIZE = 39
 
 ATTITUDE = slice(TILT.start, HEADING + 1)
-DYNAMIC = slice(TILT.start, COURSE.stop)  # The states that change in a prediction.
+DYNAMIC = slice(TILT.start, CRUISE.stop)  # The states that change in a prediction.
 GYRO_ERRORS = slice(GYRO_BIAS.start, GYRO_GAIN.stop)
 ACCEL_ERRORS = slice(ACCEL_BIAS.start, ACCEL_DELAY + 1)
 IRONS = slice(HARD_IRON.start, SOFT_IRON.stop)
@@ -214,15 +214,15 @@ def first_estimate(frame: Quaternion, with_mag: bool) -> Estimate:
     return Estimate(frame, np.zeros(size), np.diag(_SENSOR_VARIANCES[:size]))
 
 
-def aligned_covariance(start_course: float) -> Floats:
-    """The DYNAMIC states' covariance after coarse levelling. `start_course` is the sigma, in m/s,
-    of the course; that error is also in the horizontal velocity, so the two are correlated."""
+def aligned_covariance(start_cruise: float) -> Floats:
+    """The DYNAMIC states' covariance after coarse levelling. `start_cruise` is the sigma, in m/s,
+    of the cruise; that error is also in the horizontal velocity, so the two are correlated."""
     stds = np.zeros(DYNAMIC.stop)
     stds[TILT], stds[POSITION] = ALIGNMENT.aligned, ALIGNMENT.position
     stds[VELOCITY] = MOTION.start_speed
-    course = np.zeros((DYNAMIC.stop, 2))
-    course[COURSE] = course[VELOCITY.start : CLIMB] = start_course * np.eye(2)
-    return np.diag(stds**2) + course.dot(course.T)
+    cruise = np.zeros((DYNAMIC.stop, 2))
+    cruise[CRUISE] = cruise[VELOCITY.start : CLIMB] = start_cruise * np.eye(2)
+    return np.diag(stds**2) + cruise.dot(cruise.T)
 
 
 def allow_for_sampling(estimate: Estimate, step: float) -> None:
@@ -252,7 +252,7 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
 
         C ← C exp(−Σ R (b + S ω) dt)
         v ← v + Σ (C R f − g) w                  f is the true force
-        c ← Rz(the turn about the vertical) c    c is the course
+        c ← Rz(the turn about the vertical) c    c is the cruise velocity
         p ← p + (v − the mean of c) T + Σ C R f w × (time left)
 
     The sums are rotated by the C of the interval's middle. In p, the accelerometer's errors are
@@ -275,7 +275,7 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
     climb = vz + z - (GRAVITY + gravity) * interval.accel_seconds
     px = px + seconds * (vx - (ex + cx + new_cx) / 2) + dx
     py = py + seconds * (vy - (ey + cy + new_cy) / 2) + dy
-    values[VELOCITY.start : COURSE.stop] = vx + x, vy + y, climb, px, py, new_cx, new_cy
+    values[VELOCITY.start : CRUISE.stop] = vx + x, vy + y, climb, px, py, new_cx, new_cy
 
     height = dz - seconds * ez / 2  # m; see `_transition`.
     transition = _transition(len(values), sums, impulse, height, (cos, sin), interval)
@@ -284,7 +284,7 @@ def predict(estimate: Estimate, interval: Interval) -> Prediction:
     return Prediction(predicted, transition, halfway, sums, drift_rate, turned, impulse)
 
 
-# The rows and columns of F's single entries: those of velocity, of position and of the course.
+# The rows and columns of F's single entries: those of velocity, of position and of the cruise.
 _SPARSE = np.transpose(
     [
         *[(3, 1), (4, 0), (5, 0), (5, 1), (CLIMB, GRAVITY_ERROR)],
@@ -310,7 +310,7 @@ def _transition(
 
     Two effects within the interval are left out. Δ / 2 acts on δv and δp as δθ does, so F lets a
     gyro error reach them half an interval late. And an error of the turn about the vertical,
-    from δb or δθ, turns the course, which F leaves to the course's process noise.
+    from δb or δθ, turns the cruise, which F leaves to the cruise's process noise.
     """
     (x, y, z), (cos, sin), half = impulse, yaw, interval.seconds / 2
     along, across, opposite = -half * (1 + cos), half * sin, -sums
@@ -337,7 +337,7 @@ class ProcessNoise:
     velocity: float = 0.0  # (m/s)², horizontal.
     climb: float = 0.0  # (m/s)², vertical.
     position: float = 0.0  # m².
-    course: float = 0.0  # (m/s)².
+    cruise: float = 0.0  # (m/s)².
     bias: float = 0.0  # (rad/s)², of the gyro.
     hard_iron: float = 0.0  # In the magnetometer's unit squared, as are the two for the field.
     soft_iron: float = 0.0  # No unit.
@@ -358,7 +358,7 @@ def add_noise(prediction: Prediction, interval: Interval, noise: ProcessNoise) -
     added = _SENSOR_WALKS[:size] * seconds
     added[DYNAMIC] = (
         tilt, tilt, attitude + noise.heading, speed, speed, accel + noise.climb,
-        noise.position, noise.position, noise.course, noise.course,
+        noise.position, noise.position, noise.cruise, noise.cruise,
     )  # fmt: skip
     added[GYRO_BIAS] = SENSOR.bias_walk**2 * seconds + noise.bias
     # A past tilt about y (state 1) has leaked gravity into v_x (3), and one about x (0) into v_y.
@@ -382,7 +382,7 @@ def add_noise(prediction: Prediction, interval: Interval, noise: ProcessNoise) -
 
 # The measurements, and the Kalman update.
 
-_ON_COURSE = {size: each[np.r_[POSITION, CLIMB]] for size, each in _IDENTITIES.items()}
+_ON_CRUISE = {size: each[np.r_[POSITION, CLIMB]] for size, each in _IDENTITIES.items()}
 
 
 class Measurement(NamedTuple):
@@ -393,15 +393,15 @@ class Measurement(NamedTuple):
     variances: Vector  # Of the noise in each element of the residual: the diagonal of R.
 
 
-def course_measurement(estimate: Estimate, climb_square: float, seconds: float) -> Measurement:
-    """A pseudo-measurement, over `seconds`, that the position about the course and the climb rate
-    are 0. `climb_square` is the expected squared climb rate, (m/s)². A tilt error δθ leaks gravity
-    into the position as ½ g δθ t², which soon outgrows any motion of a hand. The climb rate depends
-    on δθ too, whenever the body accelerates sideways."""
+def cruise_measurement(estimate: Estimate, climb_square: float, seconds: float) -> Measurement:
+    """A pseudo-measurement, over `seconds`, that the horizontal displacement (m) from the path at
+    cruise velocity and the vertical speed (m/s) are 0. The latter's expected square is
+    `climb_square`. This makes the tilt observable: an error δθ adds ½ g δθ t² to the displacement,
+    soon more than a hand does, and adds to the vertical speed in a sideways acceleration."""
     climb, x, y = estimate.values[CLIMB : POSITION.stop].tolist()
     position = MOTION.position_noise**2 / seconds
     variances = position, position, MOTION.climb_noise**2 * climb_square / seconds
-    return Measurement((-x, -y, -climb), _ON_COURSE[len(estimate.values)], variances)
+    return Measurement((-x, -y, -climb), _ON_CRUISE[len(estimate.values)], variances)
 
 
 def zero_rate_measurement(

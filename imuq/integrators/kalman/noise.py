@@ -6,8 +6,8 @@ from north is a heading error or a disturbance. A gyro error rotates the vector 
 whereas the surroundings add to it. A test between these two hypotheses gives the probability of a
 gyro fault, which divides the noise between the attitude and the motion or field.
 
-An interval is the time T between two updates. The course is a steady horizontal velocity that turns
-with the body. `ahead` holds the NoiseLevels of the near future in the smoother, and else zeros.
+An interval is the time T between two updates. The cruise velocity is steady and horizontal, and
+turns with the body. `ahead` is the NoiseLevels of the near future in the smoother, and else zeros.
 """
 
 import math
@@ -30,9 +30,9 @@ class NoiseLevels(NamedTuple):
 
     tilt_noise: float = 0.0  # rad²: the variance added to the tilt for a gyro fault.
     tilt_rate_square: float = 0.0  # (rad/s)²: the squared rate of roll and pitch.
-    acceleration: float = 0.0  # (m/s²)²: the sustained horizontal acceleration.
-    speed: float = 0.0  # (m/s)²: the horizontal speed, relative to the course.
-    climb: float = 0.0  # (m/s)²: the vertical speed.
+    acceleration_square: float = 0.0  # (m/s²)²: the sustained horizontal acceleration.
+    speed_square: float = 0.0  # (m/s)²: the horizontal speed, less the cruise velocity.
+    climb_square: float = 0.0  # (m/s)²: the vertical speed.
     disturbance: float = 0.0  # The field's innovation, in units of its strength.
 
 
@@ -49,13 +49,14 @@ class ForceNoise:
     """Adaptive process noise for the attitude and the motion, from the specific force."""
 
     def __init__(self, assumed_acceleration: float) -> None:
-        # These five are the last interval's NoiseLevels, which gives their meanings and units.
-        self.tilt_noise = self.tilt_rate_square = self.acceleration = self.speed = self.climb = 0.0
-        self.climb_square = 0.0  # (m/s)²: the vertical speed that the noise now assumes.
+        """`assumed_acceleration` is a guess at the sustained horizontal one at the start, m/s²."""
+        self.tilt_noise = self.tilt_rate_square = 0.0  # These five are as in NoiseLevels,
+        self.acceleration_square = self.speed_square = self.climb_square = 0.0  # for one interval.
+        self.expected_climb_square = 0.0  # (m/s)²: the vertical speed that the noise now assumes.
         self._mean_tilt_rate_square = 0.0  # (rad/s)²: a running mean.
         self._horizontal_variance = self._vertical_variance = 0.0  # (m/s²)², of the filtered force.
-        self._largest_acceleration = 0.0  # (m/s²)²: the decaying peak of `acceleration`.
-        self._assumed_acceleration = assumed_acceleration**2  # (m/s²)²: an initial guess; decays.
+        self._peak_square = 0.0  # (m/s²)²: the decaying peak of `acceleration_square`.
+        self._assumed_square = assumed_acceleration**2  # (m/s²)². It decays as the peak does.
         self._drift = 0j  # rad: the decaying sum of the tilt corrections, as x + iy.
         self._drift_variance = 0.0  # rad²: the expected |_drift|² in a consistent filter.
         self.restart()
@@ -63,7 +64,7 @@ class ForceNoise:
     def restart(self) -> None:
         """Reset the filtered forces and the speeds, after tilt and velocity were aligned anew."""
         self._forces: list[Vector] = [(0.0, 0.0, GRAVITY)] * 3  # m/s²: after 1, 2 and 3 low-passes.
-        self._mean_speed = self._mean_climb = MOTION.start_speed**2  # (m/s)²: mean squares.
+        self._mean_speed_square = self._mean_climb_square = MOTION.start_speed**2  # (m/s)².
 
     def noise(
         self,
@@ -83,7 +84,7 @@ class ForceNoise:
         The force is used only if `tilt_aligned`. `still` means that the body rests.
         """
         seconds = interval.seconds
-        self.tilt_noise = self.acceleration = 0.0
+        self.tilt_noise = self.acceleration_square = 0.0
         if seconds:
             roll, pitch, _ = prediction.angle
             self.tilt_rate_square = (roll * roll + pitch * pitch) / seconds**2
@@ -93,24 +94,25 @@ class ForceNoise:
                 self._attribute_force(prediction, interval, still)
 
         drift = FAULT.drift_growth * seconds * max(abs(self._drift) ** 2 - self._drift_variance, 0)
-        sustained = max(self._largest_acceleration, self._assumed_acceleration, ahead.acceleration)
+        sustained = max(self._peak_square, self._assumed_square, ahead.acceleration_square)
         gate = (sustained / (sustained + VEHICLE.threshold**2)) ** 2
         walk = seconds * VEHICLE.duration * sustained * gate
-        speed_square = MOTION.min_speed**2 + self._mean_speed + ahead.speed
-        self.climb_square = MOTION.min_speed**2 + self._mean_climb + ahead.climb
+        speed_square = MOTION.min_speed**2 + self._mean_speed_square + ahead.speed_square
+        climb_square = MOTION.min_speed**2 + self._mean_climb_square + ahead.climb_square
+        self.expected_climb_square = climb_square
         return ProcessNoise(
             tilt=drift + ahead.tilt_noise,
             past_tilt=self.tilt_noise,
             heading=FAULT.heading_fraction * (self.tilt_noise + drift + ahead.tilt_noise),
             velocity=walk,
-            climb=seconds * MOTION.climb_walk**2 * self.climb_square,
+            climb=seconds * MOTION.climb_walk**2 * climb_square,
             position=seconds * MOTION.position_walk**2 * speed_square,
-            course=seconds * MOTION.course_walk**2 + VEHICLE.along_course * walk,
+            cruise=seconds * MOTION.cruise_walk**2 + VEHICLE.along_cruise * walk,
             bias=min(FAULT.bias_fraction * self.tilt_noise, seconds * FAULT.max_bias_walk**2),
         )
 
     def _attribute_force(self, prediction: Prediction, interval: Interval, still: bool) -> None:
-        """Low-pass the force f; split its horizontal part into `tilt_noise` and `acceleration`.
+        """Low-pass the force f; split its horizontal part into `tilt_noise` and an acceleration.
         Rotated gravity has |f| = g, and gravity plus a horizontal acceleration has f_z = g. So the
         odds of a gyro fault are the prior odds × exp(((f_z − g)² − (|f| − g)²) / 2σ²): a likelihood
         ratio test between two Gaussian hypotheses."""
@@ -140,10 +142,10 @@ class ForceNoise:
         expected = expected_force / GRAVITY**2 + FAULT.tilt_gate * prior.tilt_variance
         tilt = math.atan2(math.hypot(x, y), z)
         self.tilt_noise = fault_variance(tilt**2, expected, fault_probability, seconds)
-        self.acceleration = (1 - fault_probability) * (sustained[0] ** 2 + sustained[1] ** 2)
+        self.acceleration_square = (1 - fault_probability) * (sustained[0] ** 2 + sustained[1] ** 2)
         decay = _acceleration_decay(seconds, self._mean_tilt_rate_square)
-        self._largest_acceleration = max(decay * self._largest_acceleration, self.acceleration)
-        self._assumed_acceleration *= 0.0 if still and _is_quiet(force, interval) else decay
+        self._peak_square = max(decay * self._peak_square, self.acceleration_square)
+        self._assumed_square *= 0.0 if still and _is_quiet(force, interval) else decay
 
     def after_update(
         self, prior: Estimate, error: Floats, posterior: Estimate, seconds: float
@@ -160,11 +162,11 @@ class ForceNoise:
         self._drift_variance = decay**2 * self._drift_variance + removed_variance
 
         x, y, z = prior.values[model.VELOCITY].tolist()
-        course_x, course_y = prior.values[model.COURSE].tolist()
-        self.speed, self.climb = (x - course_x) ** 2 + (y - course_y) ** 2, z * z
+        cruise_x, cruise_y = prior.values[model.CRUISE].tolist()
+        self.speed_square, self.climb_square = (x - cruise_x) ** 2 + (y - cruise_y) ** 2, z * z
         weight = mean_weight(seconds, MOTION.speed_memory)
-        self._mean_speed += weight * (self.speed - self._mean_speed)
-        self._mean_climb += weight * (self.climb - self._mean_climb)
+        self._mean_speed_square += weight * (self.speed_square - self._mean_speed_square)
+        self._mean_climb_square += weight * (self.climb_square - self._mean_climb_square)
 
 
 def _acceleration_decay(seconds: float, tilt_rate_square: float) -> float:
@@ -283,7 +285,7 @@ def lookahead_levels(first_pass: Floats, seconds: Floats, rate_squares: Floats) 
         change = levels.tilt_rate_square - tilt_rate_square
         tilt_rate_square += mean_weight(duration, FAULT.tilt_rate_memory) * change
         sustained *= _acceleration_decay(duration, tilt_rate_square)
-        sustained = max(sustained, levels.acceleration)
+        sustained = max(sustained, levels.acceleration_square)
         means += mean_weight(duration, MOTION.speed_memory) * (gain * first_pass[index, 3:] - means)
         ahead[index] = noise_per_weight * weights[index], tilt_rate_square, sustained, *means
         noise_per_weight *= decays[index]

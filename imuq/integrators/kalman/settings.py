@@ -40,8 +40,8 @@ class ClippingSettings:
 
 @dataclass(frozen=True)
 class MotionSettings:
-    """How far a body departs from its course, a steady horizontal velocity that turns with it.
-    Position and speed are relative to the course, and climb is the vertical speed."""
+    """How far a body departs from its cruise velocity, a steady horizontal one that turns with it.
+    Position and speed are relative to cruising, and climb is the vertical speed."""
 
     start_speed: float = 0.23  # m/s: the sigma of the velocity after an alignment.
     min_speed: float = 0.045  # m/s: a floor on the speeds that scale the noise below.
@@ -50,8 +50,8 @@ class MotionSettings:
     climb_walk: float = 0.48  # 1/√s, times the vertical speed.
     climb_noise: float = 0.78  # √s, times the vertical speed: of the measurement climb = 0.
     position_noise: float = 0.08  # m √s: the noise density of the measurement position = 0.
-    course_walk: float = 0.04  # m/s/√s.
-    start_course: float = 5.0  # m/s: the course's initial sigma, in the smoother's second pass.
+    cruise_walk: float = 0.04  # m/s/√s.
+    start_cruise: float = 5.0  # m/s: the cruise's initial sigma, in the smoother's second pass.
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class VehicleSettings:
     smoothing: float = 0.48  # s: the memory of the low-pass filter that gives the sustained force.
     threshold: float = 0.45  # m/s². A much smaller acceleration adds little noise.
     duration: float = 0.93  # s: the velocity's walk² is this times the acceleration².
-    along_course: float = 0.12  # The course's added variance, as a fraction of the velocity's.
+    along_cruise: float = 0.12  # The cruise's added variance, as a fraction of the velocity's.
     memory: float = 100.0  # s, of the largest sustained acceleration.
     tilt_rate_forgetting: float = 2.9  # s/rad². It also decays at this × (roll and pitch rate)².
 

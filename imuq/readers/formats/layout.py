@@ -184,7 +184,7 @@ class Layout:
 
 def find_layout(lines: Sequence[str]) -> Layout | None:
     """The layout of the table that starts somewhere in these lines; None if no line is a row."""
-    rows = _choose_rows(lines)
+    rows = _detect_delimiter(lines)
     if rows is None:
         return None
     delimiter, data = rows  # `data` holds each row's cells, by line index.
@@ -240,8 +240,9 @@ def _ran_together(rows: dict[int, list[str]], width: int) -> bool:
     return max(shared, default=0) > longest
 
 
-def _choose_rows(lines: Sequence[str]) -> tuple[str, dict[int, list[str]]] | None:
-    """The delimiter that yields most numbers, and the first rows' cells by line index; or None."""
+def _detect_delimiter(lines: Sequence[str]) -> tuple[str, dict[int, list[str]]] | None:
+    """The delimiter that splits the lines into the most numbers, and {line index: cells} for a
+    sample of the lines that it gives MIN_NUMBERS numbers. None if no line has that many."""
     found: dict[str, dict[int, list[str]]] = {delimiter: {} for delimiter in DELIMITERS}
     scores = dict.fromkeys(DELIMITERS, 0.0)
     for index, line in enumerate(lines):

@@ -68,16 +68,16 @@ def test_the_noise_levels_are_the_last_intervals_squared_rate_speeds_and_disturb
     force, field = np.add(UPRIGHT, (3, 4, 2)), EARTH * 1.1
     kalman.step(constant_interval(force, field, gyro=(0.3, 0.4, 0)))
     levels = kalman.levels
-    found = levels.tilt_rate_square, levels.speed, levels.climb, levels.disturbance
+    found = levels.tilt_rate_square, levels.speed_square, levels.climb_square, levels.disturbance
     assert found == pytest.approx((0.5**2, (5 * T) ** 2, (2 * T) ** 2, 0.1**2), rel=0.1)
 
 
-def test_only_a_second_run_allows_for_a_course_at_the_start():
+def test_only_a_second_run_allows_for_a_cruise_at_the_start():
     first = given_start(with_mag=True)
-    assert not first.estimate.variances[model.COURSE].any()
+    assert not first.estimate.variances[model.CRUISE].any()
     first.step(constant_interval(field=EARTH))
     second = Filter(IDENTITY, given=True, with_mag=True, earlier=first).estimate
-    assert_allclose(second.variances[model.COURSE], MOTION.start_course**2)
+    assert_allclose(second.variances[model.CRUISE], MOTION.start_cruise**2)
     assert_allclose(second.variances[model.HARD_IRON], (IRON.calibrated * STRENGTH) ** 2)
 
 
@@ -151,7 +151,7 @@ def test_after_a_gap_the_motion_starts_afresh_and_the_sensors_errors_are_kept():
     assert_allclose(after.values[model.DYNAMIC.stop :], before.values[model.DYNAMIC.stop :])
     # The smoother needs the prediction as it was before the alignment.
     assert prediction.estimate.tilt_variance > 2 * UNKNOWN_ANGLE
-    assert (prediction.estimate.variances[model.VELOCITY.start : model.COURSE.stop] > 100).all()
+    assert (prediction.estimate.variances[model.VELOCITY.start : model.CRUISE.stop] > 100).all()
 
 
 def test_after_a_gap_the_heading_waits_for_a_reading_of_the_field():

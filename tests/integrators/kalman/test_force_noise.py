@@ -58,7 +58,7 @@ def test_an_angle_gains_variance_only_from_an_innovation_beyond_the_usual(ratio,
 def test_gravity_alone_adds_no_noise_to_the_attitude_the_bias_or_the_velocity():
     noise = feed(ForceNoise(0.0), steady(UPRIGHT), rate=(1, 2, 3))
     assert noise.tilt == noise.past_tilt == noise.heading == noise.bias == noise.velocity == 0
-    assert noise.course == pytest.approx(T * MOTION.course_walk**2)
+    assert noise.cruise == pytest.approx(T * MOTION.cruise_walk**2)
 
 
 def test_an_interval_of_no_length_adds_no_noise():
@@ -94,8 +94,8 @@ def test_a_force_with_the_vertical_part_of_gravity_is_an_acceleration(accelerati
     assert noise.velocity / (T * VEHICLE.duration * acceleration**2) == pytest.approx(
         part, abs=0.02
     )
-    assert noise.course - T * MOTION.course_walk**2 == pytest.approx(
-        VEHICLE.along_course * noise.velocity
+    assert noise.cruise - T * MOTION.cruise_walk**2 == pytest.approx(
+        VEHICLE.along_cruise * noise.velocity
     )
     assert noise.past_tilt < 1e-6
 
@@ -130,7 +130,9 @@ def test_the_probability_of_a_gyro_fault_follows_bayes_rule(
     )
     odds = FAULT.odds + FAULT.resting_odds * still + (roll_and_pitch / FAULT.tilt_rate) ** 2
     fault, no_fault = likelihoods * (odds, 1)
-    assert adaptive.acceleration == pytest.approx(2.0**2 * no_fault / (fault + no_fault), rel=1e-4)
+    assert adaptive.acceleration_square == pytest.approx(
+        2.0**2 * no_fault / (fault + no_fault), rel=1e-4
+    )
     assert adaptive.tilt_rate_square == pytest.approx(roll_and_pitch**2)
 
 
@@ -195,9 +197,9 @@ def test_only_a_quiet_rest_drops_the_acceleration_assumed_at_the_start(
 
 
 @pytest.mark.parametrize("updates", [0, 3, SETTLED])
-def test_position_and_climb_noise_follow_the_speed_about_the_course(updates):
+def test_position_and_climb_noise_follow_the_speed_about_the_cruise(updates):
     adaptive = ForceNoise(0.0)
-    prior = estimate_with(velocity=(5.3, -2.4, 0.7), position=(9, 9), course=(5, -2))
+    prior = estimate_with(velocity=(5.3, -2.4, 0.7), position=(9, 9), cruise=(5, -2))
     for _ in range(updates):
         adaptive.after_update(prior, NO_CORRECTION, prior, T)
     noise = feed(adaptive)
@@ -224,7 +226,7 @@ def test_corrections_in_one_direction_add_noise_by_their_excess_over_independent
 
 
 def test_future_noise_levels_add_the_same_noise_as_present_ones():
-    ahead = NoiseLevels(tilt_noise=0.01, acceleration=2.0**2, speed=0.5, climb=0.7)
+    ahead = NoiseLevels(0.01, acceleration_square=2.0**2, speed_square=0.5, climb_square=0.7)
     with_future, plain = (
         feed(ForceNoise(0.0), ahead=ahead),
         feed(ForceNoise(2.0), tilt_aligned=False),
@@ -232,8 +234,8 @@ def test_future_noise_levels_add_the_same_noise_as_present_ones():
     assert (with_future.tilt, with_future.heading) == pytest.approx(
         (0.01, 0.01 * FAULT.heading_fraction)
     )
-    assert (with_future.velocity, with_future.course) == pytest.approx(
-        (plain.velocity, plain.course)
+    assert (with_future.velocity, with_future.cruise) == pytest.approx(
+        (plain.velocity, plain.cruise)
     )
     assert with_future.position - plain.position == pytest.approx(0.5 * T * MOTION.position_walk**2)
     assert with_future.climb - plain.climb == pytest.approx(0.7 * T * MOTION.climb_walk**2)

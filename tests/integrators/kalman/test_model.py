@@ -11,7 +11,7 @@ from imuq.integrators.kalman.model import (
     SIZE,
     Estimate,
     Measurement,
-    course_measurement,
+    cruise_measurement,
     field_residual,
     predict,
     update,
@@ -45,7 +45,7 @@ def interval():
 def estimate():
     random = np.random.default_rng(0)
     values = random.normal(0, 1e-3, SIZE)
-    values[model.TILT], values[model.HEADING], values[model.COURSE] = 0.0, 0.7, (0.02, -0.01)
+    values[model.TILT], values[model.HEADING], values[model.CRUISE] = 0.0, 0.7, (0.02, -0.01)
     return Estimate(model.rotation(0.3, -0.2, 1.0), values, random_covariance(random))
 
 
@@ -79,9 +79,9 @@ def left_out_of_the_transition(estimate, prediction, seconds):
     tilt = np.eye(3, SIZE) * [[1], [1], [0]]
     yaw = np.cross(tilt + half_drift, prediction.angle, axis=0)[2]
     yaw[model.GYRO_BIAS] -= sums[2, strapdown.TIME_INTEGRAL]
-    x, y = prediction.estimate.values[model.COURSE]
-    omitted[model.COURSE] = np.outer([-y, x], yaw)
-    omitted[model.POSITION] -= seconds / 2 * omitted[model.COURSE]
+    x, y = prediction.estimate.values[model.CRUISE]
+    omitted[model.CRUISE] = np.outer([-y, x], yaw)
+    omitted[model.POSITION] -= seconds / 2 * omitted[model.CRUISE]
     return omitted
 
 
@@ -105,7 +105,7 @@ def test_transition_is_the_derivative_of_the_prediction(estimate, interval):
 def test_transition_lacks_only_the_terms_that_it_names(estimate, interval):
     """With no gyro error in the state, every entry is exact, even at a car's speed."""
     estimate.values[model.GYRO_ERRORS] = 0.0
-    estimate.values[model.COURSE], estimate.values[model.VELOCITY] = (12, -16), (11, -17, 1)
+    estimate.values[model.CRUISE], estimate.values[model.VELOCITY] = (12, -16), (11, -17, 1)
     estimate.values[model.ACCEL_ERRORS] = 0.3, -0.2, 0.4, 0.01
     np.testing.assert_allclose(transition_error(estimate, interval)[1], 0, atol=1e-7)
 
@@ -141,7 +141,7 @@ def test_magnetic_jacobian_lacks_only_terms_in_the_soft_iron_and_the_delay(estim
 
 def test_linear_jacobians_are_the_derivatives_of_their_residuals(estimate, interval):
     for measure in (
-        (lambda e: course_measurement(e, 1, 1)),
+        (lambda e: cruise_measurement(e, 1, 1)),
         (lambda e: zero_rate_measurement(e, interval, 0)),
     ):
         numeric = -derivative(lambda state: np.array(measure(state).residual), estimate)  # noqa: B023

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from imuq.integrators.kalman import model
 from imuq.integrators.kalman.model import (
     ProcessNoise,
-    course_measurement,
+    cruise_measurement,
     predict,
     zero_rate_measurement,
 )
@@ -43,9 +43,9 @@ POSE = rotation_matrix(0.5, -0.9, 0.4)
 
 def test_uniform_acceleration_is_predicted_exactly():
     acceleration, bias, seconds = np.array([1.5, -0.7, 0.4]), np.array([0.1, -0.2, 0.3]), 0.7
-    velocity, position, course = np.array([2.0, 1.0, -0.5]), np.array([0.3, -0.4]), (1.2, -0.6)
+    velocity, position, cruise = np.array([2.0, 1.0, -0.5]), np.array([0.3, -0.4]), (1.2, -0.6)
     before = estimate_with(
-        velocity=velocity, position=position, course=course, accel_bias=bias, gravity_error=0.05
+        velocity=velocity, position=position, cruise=cruise, accel_bias=bias, gravity_error=0.05
     )
     before.frame = model.rotation(0.2, 0.1, -1.0)
     force = acceleration + UPRIGHT + (0, 0, 0.05)
@@ -54,13 +54,13 @@ def test_uniform_acceleration_is_predicted_exactly():
 
     expected = before.values.copy()
     expected[model.VELOCITY] += acceleration * seconds
-    expected[model.POSITION] += (velocity[:2] - course) * seconds
+    expected[model.POSITION] += (velocity[:2] - cruise) * seconds
     expected[model.POSITION] += acceleration[:2] * seconds**2 / 2
     assert_allclose(prediction.estimate.values, expected, atol=1e-12)
     assert_allclose(prediction.impulse, force * seconds)
 
 
-def test_a_body_in_a_steady_curve_stays_on_its_course():
+def test_a_body_in_a_steady_curve_stays_on_its_cruise():
     speed, rate, bias = 8.0, 0.3, 0.02
     t = np.arange(401) / 1000
     # The forces are means over each step, and the centre of the curve is to the left.
@@ -69,14 +69,14 @@ def test_a_body_in_a_steady_curve_stays_on_its_course():
     start, end = (speed * np.exp(1j * angle) for angle in (0.6, 0.6 + rate * interval.seconds))
     before = estimate_with(
         velocity=(start.real, start.imag, 0),
-        course=(start.real, start.imag),
+        cruise=(start.real, start.imag),
         gyro_bias=(0, 0, bias),
     )
     before.frame = model.rotation(0, 0, 0.6)
     after = predict(before, interval).estimate.values
-    assert_allclose(after[model.COURSE], (end.real, end.imag), atol=1e-9)
+    assert_allclose(after[model.CRUISE], (end.real, end.imag), atol=1e-9)
     assert_allclose(after[model.VELOCITY][:2], (end.real, end.imag), atol=1e-4)
-    # The trapezoidal rule for the course errs by |c″| T³ / 12.
+    # The trapezoidal rule for the cruise errs by |c″| T³ / 12.
     error = speed * rate**2 * interval.seconds**3 / 12
     assert np.hypot(*after[model.POSITION]) == pytest.approx(error, rel=0.1)
 
@@ -105,7 +105,7 @@ def test_the_rows_after_an_update_are_corrected_for_the_gyros_known_errors():
 
 
 def test_an_interval_of_no_length_changes_nothing():
-    before = estimate_with({"tilt": 0.1, "velocity": 2}, velocity=1, course=2, gyro_bias=0.1)
+    before = estimate_with({"tilt": 0.1, "velocity": 2}, velocity=1, cruise=2, gyro_bias=0.1)
     prediction = predict(before, constant_interval(seconds=0))
     assert_allclose(prediction.estimate.values, before.values)
     assert_allclose(prediction.estimate.covariance, before.covariance)
@@ -149,18 +149,18 @@ def test_the_first_covariance_holds_the_sensors_tolerances():
     assert_allclose(covariance, diagonal(sigmas) ** 2)
 
 
-def test_an_unknown_course_adds_variance_to_the_velocity_but_not_to_their_difference():
-    covariance = model.aligned_covariance(start_course=3.0)
-    about_course = np.eye(len(covariance))
-    about_course[model.VELOCITY, model.COURSE] = -np.eye(3, 2)
+def test_an_unknown_cruise_adds_variance_to_the_velocity_but_not_to_their_difference():
+    covariance = model.aligned_covariance(start_cruise=3.0)
+    about_cruise = np.eye(len(covariance))
+    about_cruise[model.VELOCITY, model.CRUISE] = -np.eye(3, 2)
     sigmas = {
         "tilt": ALIGNMENT.aligned,
         "velocity": MOTION.start_speed,
         "position": ALIGNMENT.position,
-        "course": 3.0,
+        "cruise": 3.0,
     }
     expected = diagonal(sigmas)[model.DYNAMIC, model.DYNAMIC] ** 2
-    assert_allclose(about_course @ covariance @ about_course.T, expected, atol=1e-12)
+    assert_allclose(about_cruise @ covariance @ about_cruise.T, expected, atol=1e-12)
 
 
 def process_covariance(interval=None, earth=EARTH, **noise):
@@ -181,7 +181,7 @@ def process_covariance(interval=None, earth=EARTH, **noise):
         ("velocity", {"velocity": (0.3, 0.3, 0)}),
         ("climb", {"climb": 0.3}),
         ("position", {"position": 0.3}),
-        ("course", {"course": 0.3}),
+        ("cruise", {"cruise": 0.3}),
         ("bias", {"gyro_bias": 0.3}),
         ("hard_iron", {"hard_iron": 0.3}),
         ("soft_iron", {"soft_iron": 0.3}),
@@ -236,10 +236,10 @@ def test_noise_of_strength_and_dip_leaves_north_where_it_is():
 @pytest.mark.parametrize("seconds", [0.1, 2.5])
 def test_measurement_noise_is_white_so_its_variance_falls_with_the_interval(seconds):
     estimate = estimate_with(position=(0.1, -0.2), climb=0.3, gyro_bias=(0.01, 0.02, 0.03))
-    course = course_measurement(estimate, climb_square=3.0**2, seconds=seconds)
+    cruise = cruise_measurement(estimate, climb_square=3.0**2, seconds=seconds)
     densities = MOTION.position_noise, MOTION.position_noise, 3.0 * MOTION.climb_noise
-    assert_allclose(np.sqrt(course.variances), densities / np.sqrt(seconds))
-    assert_allclose(course.residual, (-0.1, 0.2, -0.3))
+    assert_allclose(np.sqrt(cruise.variances), densities / np.sqrt(seconds))
+    assert_allclose(cruise.residual, (-0.1, 0.2, -0.3))
 
     interval = constant_interval(gyro=(0.03, 0.02, 0.01), seconds=seconds)
     steady, changing = (zero_rate_measurement(estimate, interval, change) for change in (0, 0.005))

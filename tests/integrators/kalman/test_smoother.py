@@ -48,11 +48,13 @@ def test_tilt_noise_is_divided_among_earlier_intervals_by_their_squared_rate_and
 
 
 def test_the_running_means_rise_backwards_from_the_end_with_their_time_constants():
-    ahead = future_of(tilt_rate_square=0.2, speed=0.3, climb=0.4, disturbance=0.5)
+    ahead = future_of(tilt_rate_square=0.2, speed_square=0.3, climb_square=0.4, disturbance=0.5)
     left = ENDS[-1] - ENDS + SECONDS
     assert_allclose(ahead.tilt_rate_square, 0.2 * (1 - np.exp(-left / FAULT.tilt_rate_memory)))
     rise = SECOND_PASS.weight * (1 - np.exp(-left / MOTION.speed_memory))
-    assert_allclose([ahead.speed, ahead.climb, ahead.disturbance], np.outer([0.3, 0.4, 0.5], rise))
+    assert_allclose(
+        [ahead.speed_square, ahead.climb_square, ahead.disturbance], np.outer([0.3, 0.4, 0.5], rise)
+    )
 
 
 @pytest.mark.parametrize("tilt_rate_square", [0, 0.1])
@@ -60,10 +62,10 @@ def test_a_future_acceleration_decays_backwards_and_faster_in_a_body_that_rolls(
     tilt_rate_square,
 ):
     ahead = future_of(
-        acceleration=4.0 * (np.arange(len(SECONDS)) == 20), tilt_rate_square=tilt_rate_square
+        acceleration_square=4.0 * (np.arange(len(SECONDS)) == 20), tilt_rate_square=tilt_rate_square
     )
-    assert ahead.acceleration[20:].tolist() == [4.0] + [0.0] * 9
-    decay = np.diff(np.log(ahead.acceleration[1:21])) / SECONDS[1:20]
+    assert ahead.acceleration_square[20:].tolist() == [4.0] + [0.0] * 9
+    decay = np.diff(np.log(ahead.acceleration_square[1:21])) / SECONDS[1:20]
     assert_allclose(
         decay, 1 / VEHICLE.memory + VEHICLE.tilt_rate_forgetting * ahead.tilt_rate_square[1:20]
     )
