@@ -280,8 +280,9 @@ def _has_other_clocks(table: Table, gyro: Triple) -> bool:
 
 
 def _split_by_clock(main: Table, gyro: Triple, found: Mapping[str, Parts]) -> dict[str, Parts]:
-    """`found`, with each sensor in `main` moved to a table that has only its own time column and
-    rows. `main` is changed in place to have only the gyro's."""
+    """Split a table, `main`, in which each sensor has its own time column. Returns `found`, the
+    readings by sensor, each on a view that hides the other time columns and drops the rows with no
+    time in its own. `main` is changed in place into the gyro's view."""
     header, spool = main.header, Spool(main.rows)
 
     def view(triple: Triple, stream: str) -> Table:

@@ -139,7 +139,7 @@ class ForceNoise:
         fault_probability = odds / (1 + odds)
 
         expected_force = FAULT.min_force**2 + FAULT.variance_gate * self._horizontal_variance
-        expected = expected_force / GRAVITY**2 + FAULT.tilt_gate * prior.tilt_variance
+        expected = expected_force / GRAVITY**2 + FAULT.angle_gate * prior.tilt_variance
         tilt = math.atan2(math.hypot(x, y), z)
         self.tilt_noise = fault_variance(tilt**2, expected, fault_probability, seconds)
         self.acceleration_square = (1 - fault_probability) * (sustained[0] ** 2 + sustained[1] ** 2)
@@ -232,11 +232,12 @@ class FieldNoise:
         return strength_square * (density + ahead.disturbance) / interval.mag_seconds
 
     def _heading_noise(self, prior: Estimate, cos_dip: float, seconds: float) -> float:
-        """The `fault_variance`, rad², of the mean field's bearing from north. A gyro fault has the
-        probability ω² / (ω² + turn_rate²). Only a disturbance changes the strength or the dip, so
-        their error widens the gate: the bearing² that is expected with no fault."""
+        """The heading's process noise, rad², for a field that points away from north because of a
+        gyro fault, whose probability is ω² / (ω² + FAULT.turn_rate²). `gate` is the bearing² that
+        is expected with no fault. It grows with errors of strength and dip, which no gyro causes.
+        """
         gate = FAULT.min_bearing**2 + FAULT.bearing_gate * self._shape_error / (cos_dip**2 or 1e-9)
-        gate += FAULT.tilt_gate * prior.covariance.item(model.HEADING, model.HEADING)
+        gate += FAULT.angle_gate * prior.covariance.item(model.HEADING, model.HEADING)
         fault_probability = self._rate_square / (self._rate_square + FAULT.turn_rate**2)
         bearing = math.atan2(self.mean[1], cos_dip + self.mean[0])
         return fault_variance(bearing**2, gate, fault_probability, seconds)

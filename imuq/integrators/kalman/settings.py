@@ -79,7 +79,7 @@ class GyroFaultSettings:
     # Terms of the expected square of the horizontal force, and of the field's bearing, if no fault.
     min_force: float = 0.35  # m/s²: the floor for the force.
     variance_gate: float = 8.0  # Times the horizontal force's variance.
-    tilt_gate: float = 0.6  # Times the variance of the tilt, or of the heading.
+    angle_gate: float = 0.6  # Times the variance of the tilt, or of the heading.
     min_bearing: float = 0.03  # rad: the floor for the bearing.
     bearing_gate: float = 60.0  # Times the squared error of the field's strength and dip.
 

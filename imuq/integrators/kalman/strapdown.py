@@ -161,11 +161,11 @@ class Interval(NamedTuple):
     accel_seconds: float  # The time that the accelerometer's readings cover, Σ w.
     mag_seconds: float  # Likewise for the magnetometer.
     gap: float  # Non-zero if it ends with a gap.
-    clipped: float  # The square of CLIPPED_ANGLE, rad².
+    clipped: float  # rad²: the square of the sum in column CLIPPED_ANGLE.
     rate_square: float  # The mean of |ω|², (rad/s)².
     angle_noise: float  # rad²: the variance that the gyro's measured white noise adds per axis.
     velocity_noise: float  # Likewise for the accelerometer, (m/s)².
-    gyro: Vector  # The mean in the body frame, as are `accel` and `mag`.
+    gyro: Vector  # rad/s: the mean in the body frame, as are `accel` (m/s²) and `mag`.
     accel: Vector
     mag: Vector
 

@@ -233,11 +233,11 @@ def _filled_width(rows: dict[int, list[str]]) -> int:
 
 
 def _ran_together(rows: dict[int, list[str]], width: int) -> bool:
-    """Whether lines of 2 × `width` − 1 cells are two rows joined by a lost line end. They are if
-    one's middle cell, which would be two cells merged, is longer than any normal row's last."""
+    """Whether any line is two rows of `width` cells, joined by a lost line end. It then has
+    2 × `width` − 1 cells, and its middle cell has more characters than any normal last cell."""
     longest = max(len(cells[-1]) for cells in rows.values() if len(cells) == width)
-    shared = [len(cells[width - 1]) for cells in rows.values() if len(cells) == 2 * width - 1]
-    return max(shared, default=0) > longest
+    middles = [len(cells[width - 1]) for cells in rows.values() if len(cells) == 2 * width - 1]
+    return max(middles, default=0) > longest
 
 
 def _detect_delimiter(lines: Sequence[str]) -> tuple[str, dict[int, list[str]]] | None:

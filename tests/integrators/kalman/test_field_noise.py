@@ -127,7 +127,7 @@ def test_a_bearing_error_during_rotation_with_the_same_strength_and_dip_adds_hea
     prior = estimate_with({"heading": heading_variance}, earth_field=EARTH)
     gyro = (0, 0, rate * FAULT.turn_rate)
     noise, _ = feed(FieldNoise(), [innovation] * SETTLED, prior=prior, gyro=gyro)
-    usual = FAULT.min_bearing**2 + FAULT.tilt_gate * heading_variance
+    usual = FAULT.min_bearing**2 + FAULT.angle_gate * heading_variance
     usual += FAULT.bearing_gate * (outward**2 + up**2)
     assert noise.heading == pytest.approx(
         fault_variance(bearing**2, usual, probability, T), rel=1e-5

@@ -138,7 +138,7 @@ def test_the_probability_of_a_gyro_fault_follows_bayes_rule(
 
 @pytest.mark.parametrize("tilt_variance", [0, 0.002])
 def test_a_tilt_error_that_the_covariance_explains_counts_half(tilt_variance):
-    square = (FAULT.min_force / GRAVITY) ** 2 + FAULT.tilt_gate * tilt_variance
+    square = (FAULT.min_force / GRAVITY) ** 2 + FAULT.angle_gate * tilt_variance
     prior = estimate_with({"tilt": tilt_variance / 2})
     noise = feed(ForceNoise(0.0), steady(tilted_gravity(square**0.5)), FAST_TILTING, prior)
     assert noise.past_tilt == pytest.approx(FAULT.growth * T * square / 2, rel=1e-4)
