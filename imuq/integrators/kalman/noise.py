@@ -275,10 +275,8 @@ def lookahead_levels(first_pass: Floats, seconds: Floats, rate_squares: Floats) 
     for index, (decay, weight) in enumerate(zip(decays, weights, strict=True)):
         weight_sums[index] = total = decay * total + weight
 
-    ahead, means = (
-        np.empty_like(first_pass),
-        np.zeros(3),
-    )  # The means of speed, climb and disturbance.
+    ahead = np.empty_like(first_pass)
+    means = np.zeros(3)  # Of speed_square, climb_square and disturbance.
     noise_per_weight = tilt_rate_square = sustained = 0.0
     for index in reversed(range(len(first_pass))):
         levels, duration = NoiseLevels(*first_pass[index].tolist()), seconds.item(index)

@@ -242,7 +242,7 @@ def _sensor_lines(
 
     number, lines = 1, list[bytes]()
     for text in whole_lines(chain([stream.head], stream.rest), stream.name):
-        format_lines = _FMT.findall(text) if b"FMT," in text else []  # The test is far faster.
+        format_lines = _FMT.findall(text) if b"FMT," in text else []  # `in` is faster than a regex.
         for name, fields in format_lines:
             names = split(fields.decode(errors="replace").replace("SampleUS", "SampleTimeUS"), ",")
             formats[name.decode()] = ("type", *names)

@@ -131,9 +131,9 @@ class Mavlink(BinaryDecoder):
             readings |= named(MAG, mag)
         instance = message.id if "id" in message.fieldnames else 0  # Else `id` is the message's.
         imu = f"IMU {instance} of system {self._sender[0]}/{self._sender[1]}"
-        stream = MessageKind(NAMES.index(name), f"MAVLink {name}, {imu}{kind.remark}")
-        self._add(readings, stream)
-        if self._chosen_kind in (None, stream):
+        message_kind = MessageKind(NAMES.index(name), f"MAVLink {name}, {imu}{kind.remark}")
+        self._add(readings, message_kind)
+        if self._chosen_kind in (None, message_kind):
             self.dialogue.on_imu_message(frame, name, time, chosen=self._chosen_kind is not None)
 
 

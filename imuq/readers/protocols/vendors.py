@@ -334,12 +334,12 @@ CLOCK_LIMITS = (1 << 32, 864_000_000)  # Models differ in where the clock wraps.
 RATE_OF_TURN, RATE_OF_TURN_HR, DELTA_Q, DELTA_V = 0x8020, 0x8040, 0x8030, 0x4010
 XSENS_GYRO, XSENS_ACCEL = triple("gyro", "rad/s"), triple("accel", "m/s2")
 OTHER_SENSORS = {0x4040: XSENS_ACCEL, 0x4020: XSENS_ACCEL, 0xC020: triple("mag")}
-STREAMS = {
+GYRO_KINDS = {
     RATE_OF_TURN: decoder.MessageKind(0, "Xsens MTData2 frames"),
     RATE_OF_TURN_HR: decoder.MessageKind(1, "Xsens MTData2 frames, high-rate gyro"),
     DELTA_Q: decoder.MessageKind(2, "Xsens MTData2 frames, rates from DeltaQ"),
 }
-VALUE_COUNTS = dict.fromkeys([*STREAMS, *OTHER_SENSORS, DELTA_V], 3) | {DELTA_Q: 4}
+VALUE_COUNTS = dict.fromkeys([*GYRO_KINDS, *OTHER_SENSORS, DELTA_V], 3) | {DELTA_Q: 4}
 
 
 class XsensStarter(decoder.Dialogue):
@@ -366,7 +366,7 @@ class XsensStarter(decoder.Dialogue):
 class Xsens(BinaryDecoder):
     """Decodes frames of `FA FF`, a message id, a length, items (id, size, data) and a checksum."""
 
-    format = STREAMS[RATE_OF_TURN].name
+    format = GYRO_KINDS[RATE_OF_TURN].name
     advice = "Add Rate of Turn and Sample Time Fine to its output in MT Manager."
     start = re.compile(rb"\xfa\xff")
 
@@ -412,13 +412,13 @@ class Xsens(BinaryDecoder):
             readings["time (us)"] = self._clock(int(items[SAMPLE_TIME_FINE][0])) * US_PER_COUNT
         if rate_hz := self._increment_rate_hz(DELTA_V, readings):
             readings |= named(XSENS_ACCEL, items[DELTA_V], rate_hz)
-        for kind, names in OTHER_SENSORS.items():
-            readings |= named(names, items.get(kind, ()))
-        for kind, stream in STREAMS.items():
-            if kind in items and self._chosen_kind in (None, stream):
-                rate = self._mean_rate(items[kind], readings) if kind == DELTA_Q else items[kind]
+        for item, names in OTHER_SENSORS.items():
+            readings |= named(names, items.get(item, ()))
+        for item, kind in GYRO_KINDS.items():
+            if item in items and self._chosen_kind in (None, kind):
+                rate = self._mean_rate(items[item], readings) if item == DELTA_Q else items[item]
                 if rate:
-                    self._add(readings | named(XSENS_GYRO, rate), stream)
+                    self._add(readings | named(XSENS_GYRO, rate), kind)
 
     def _increment_rate_hz(self, kind: int, readings: Readings) -> float:
         """Record the time of an increment of this `kind`, DELTA_Q or DELTA_V, and return 1 / the
