@@ -116,7 +116,8 @@ class JoinedTable:
             yield t, rows
 
     def _pieces(self, parts: Parts) -> Iterator[Piece]:
-        """A sensor's (times, readings) blocks. Two parts are summed, joined by time if need be."""
+        """Yield a sensor's blocks of (times in s, readings in the first part's unit). Two parts,
+        gravity and linear acceleration, are added; from two tables, they are joined by time."""
         if (table := parts[0].table) is parts[-1].table:
             table.wanted = self._columns_needed(table, parts)
             return ((t, sum_of(parts, rows)) for t, rows in self._with_times(table))
