@@ -72,7 +72,7 @@ def test_the_noise_levels_are_the_last_intervals_squared_rate_speeds_and_disturb
     assert found == pytest.approx((0.5**2, (5 * T) ** 2, (2 * T) ** 2, 0.1**2), rel=0.1)
 
 
-def test_only_a_second_run_allows_for_a_cruise_at_the_start():
+def test_only_a_second_run_allows_for_a_cruise_velocity_at_the_start():
     first = given_start(with_mag=True)
     assert not first.estimate.variances[model.CRUISE].any()
     first.step(constant_interval(field=EARTH))

@@ -197,7 +197,7 @@ def test_only_a_quiet_rest_drops_the_acceleration_assumed_at_the_start(
 
 
 @pytest.mark.parametrize("updates", [0, 3, SETTLED])
-def test_position_and_climb_noise_follow_the_speed_about_the_cruise(updates):
+def test_position_and_climb_noise_follow_the_speed_less_the_cruise_velocity(updates):
     adaptive = ForceNoise(0.0)
     prior = estimate_with(velocity=(5.3, -2.4, 0.7), position=(9, 9), cruise=(5, -2))
     for _ in range(updates):

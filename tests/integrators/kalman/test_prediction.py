@@ -60,7 +60,7 @@ def test_uniform_acceleration_is_predicted_exactly():
     assert_allclose(prediction.impulse, force * seconds)
 
 
-def test_a_body_in_a_steady_curve_stays_on_its_cruise():
+def test_a_body_in_a_steady_curve_keeps_its_cruise_velocity():
     speed, rate, bias = 8.0, 0.3, 0.02
     t = np.arange(401) / 1000
     # The forces are means over each step, and the centre of the curve is to the left.
@@ -76,7 +76,7 @@ def test_a_body_in_a_steady_curve_stays_on_its_cruise():
     after = predict(before, interval).estimate.values
     assert_allclose(after[model.CRUISE], (end.real, end.imag), atol=1e-9)
     assert_allclose(after[model.VELOCITY][:2], (end.real, end.imag), atol=1e-4)
-    # The trapezoidal rule for the cruise errs by |c″| T³ / 12.
+    # The trapezoidal rule for the cruise velocity errs by |c″| T³ / 12.
     error = speed * rate**2 * interval.seconds**3 / 12
     assert np.hypot(*after[model.POSITION]) == pytest.approx(error, rel=0.1)
 
@@ -149,7 +149,7 @@ def test_the_first_covariance_holds_the_sensors_tolerances():
     assert_allclose(covariance, diagonal(sigmas) ** 2)
 
 
-def test_an_unknown_cruise_adds_variance_to_the_velocity_but_not_to_their_difference():
+def test_an_unknown_cruise_velocity_adds_variance_to_the_velocity_but_not_to_their_difference():
     covariance = model.aligned_covariance(start_cruise=3.0)
     about_cruise = np.eye(len(covariance))
     about_cruise[model.VELOCITY, model.CRUISE] = -np.eye(3, 2)
